@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
 from pywrtest._checks import whole_number
-from pywrtest._parallel import Workers
+from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Seed
 from pywrtest.simulation import _checkpoint
 from pywrtest.simulation._design import Design, resolve_designs
@@ -117,7 +117,8 @@ def run_study(
         delayed(run_chunk)(seed, key, designs[key].generate, tests, run) for key, run in pending
     )
     bar = _bar(progress, sum(counts.values()), left=sum(len(run) for _, run in pending))
-    with bar:
+    # threadpoolctl may ignore a BLAS limit that a worker thread sets, so it is set here too.
+    with bar, single_blas_thread():
         for chunk in parallel(jobs):
             if path:
                 _checkpoint.append_chunk(path, chunk)
