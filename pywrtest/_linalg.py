@@ -1,0 +1,131 @@
+"""Orthonormal bases, and the one place where a rank is decided."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from pywrtest._types import Array, Indices
+
+# A unit column is aliased when a combination of unit columns matches it to this tolerance per
+# unit of coefficient. Rounding leaves about 1e-15; NIST's Filip polynomial leaves 1e-10.
+ALIASED = 2e-13
+# A derived column has collapsed when projection leaves less than this share of its norm.
+COLLAPSED = 1e-6
+
+_BLOCK_ELEMENTS = 2**19
+
+
+@dataclass(frozen=True)
+class Factors:
+    """``matrix[:, kept] = q @ r``, with orthonormal `q` and upper triangular `r`."""
+
+    q: Array
+    r: Array
+    kept: Indices
+
+
+def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[slice]:
+    """Cut `length` rows of `width` numbers into slices of about `elements` numbers."""
+    step = max(1, elements // max(width, 1))
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = False) -> Factors:
+    """QR factors of the columns that do not depend on earlier ones."""
+    n, width = matrix.shape
+    r, condition = _cholesky_factor(matrix)
+    if condition < 1e4:
+        kept, inverse = np.arange(width), lapack.dtrtri(r)[0]
+        q = matrix if overwrite else np.empty((n, width))
+        for rows in blocks(n, width):
+            q[rows] = matrix[rows] @ inverse
+    else:
+        r, kept = _householder_factor(matrix, tolerance)
+        q = np.empty((n, len(kept)))
+        for rows in blocks(n, width) if len(kept) else []:
+            q[rows] = solve_triangular(r, matrix[rows, kept].T, trans="T", check_finite=False).T
+    if condition > 30 and len(kept):  # a second pass restores orthogonality to rounding error
+        correction = np.linalg.cholesky(q.T @ q).T
+        inverse = lapack.dtrtri(correction)[0]
+        for rows in blocks(n, width):
+            q[rows] = q[rows] @ inverse
+        r = correction @ r
+    return Factors(q, r, kept)
+
+
+def _cholesky_factor(matrix: Array) -> tuple[Array, float]:
+    """R from the Gram matrix, and a bound on the norm of its inverse for unit columns."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = matrix.T @ matrix
+    norms = np.sqrt(gram.diagonal())
+    if not norms.size or not np.all((norms > 1e-140) & (norms < 1e140)):
+        return gram, np.inf
+    r, failed = lapack.dpotrf(gram / np.outer(norms, norms))
+    return r * norms, np.inf if failed else float(np.linalg.norm(lapack.dtrtri(r)[0]))
+
+
+def _householder_factor(matrix: Array, tolerance: float) -> tuple[Array, Indices]:
+    n, width = matrix.shape
+    if not width:
+        return np.empty((0, 0)), np.arange(0)
+    pieces = blocks(n, width, max(_BLOCK_ELEMENTS, 8 * width**2))
+    r = np.linalg.qr(np.vstack([np.linalg.qr(matrix[rows], mode="r") for rows in pieces]), mode="r")
+    norms = np.hypot.reduce(np.abs(r), axis=0)
+    kept = _independent_columns(r / np.where(norms > 0, norms, 1), tolerance)
+    return np.linalg.qr(r[:, kept], mode="r")[: len(kept)], kept
+
+
+def _independent_columns(columns: Array, tolerance: float) -> Indices:
+    size = min(columns.shape)
+    q, inverse = np.zeros((size, len(columns))), np.zeros((size, size))
+    kept: list[int] = []
+    for j, column in enumerate(columns.T):
+        k = len(kept)
+        rest = project_out(project_out(column, q[:k].T), q[:k].T)
+        length = np.linalg.norm(rest)
+        coefficients = inverse[:k, :k] @ (q[:k] @ column)
+        if k < size and length > tolerance * np.hypot(1, np.linalg.norm(coefficients)):
+            q[k], inverse[:k, k], inverse[k, k] = rest / length, -coefficients / length, 1 / length
+            kept.append(j)
+    return np.array(kept, dtype=np.intp)
+
+
+def project_out(vectors: Array, basis: Array) -> Array:
+    """Remove the span of the orthonormal columns of `basis` from vectors along the last axis."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    projection = (flat @ basis) @ basis.T
+    return np.subtract(flat, projection, out=projection).reshape(vectors.shape)
+
+
+def squared_norms(vectors: Array) -> Array:
+    """Sums of squares along the last axis."""
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def spans(basis: Array, vectors: Array) -> bool:
+    """Whether every vector along the last axis lies in the span of `basis`."""
+    rest = squared_norms(project_out(vectors, basis))
+    return bool(np.all(rest <= COLLAPSED**2 * squared_norms(vectors)))
+
+
+def gram_schmidt(vectors: Array, basis: Array) -> Array:
+    """Make each stack of vectors, shape (..., k, n), orthonormal and orthogonal to `basis`.
+
+    A vector that collapses becomes zero, so that all stacks keep one shape.
+    """
+    floors = COLLAPSED**2 * squared_norms(vectors)
+    result = project_out(vectors, basis)
+    for j in range(result.shape[-2]):
+        vector, earlier = result[..., j : j + 1, :], result[..., :j, :]
+        if j:
+            vector -= (vector @ earlier.swapaxes(-1, -2)) @ earlier
+        size = squared_norms(vector)
+        vector /= np.sqrt(np.where(size > floors[..., j : j + 1], size, np.inf))[..., None]
+    return result
+
+
+def extend(basis: Array, vector: Array) -> Array:
+    """`basis` with one more orthonormal column for `vector`, unless it spans that already."""
+    column = gram_schmidt(vector[None, :], basis)[0]
+    return np.column_stack([basis, column]) if column.any() else basis

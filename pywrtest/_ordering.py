@@ -1,0 +1,94 @@
+"""Sorting many rows at once, with ties judged up to rounding error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pywrtest._types import Array, Indices
+
+# Values on a unit scale that are closer than this are tied.
+TIED = 1e-9
+
+# Up to this length a position fits in the low bits of a value, far below TIED.
+_MAX_PACKED = 2**16
+
+
+@dataclass(frozen=True)
+class Ordering:
+    """How to sort each row of an array.
+
+    Attributes
+    ----------
+    order
+        The positions that sort each row.
+    tied_rows
+        The rows that hold ties.
+    ends
+        For each of those rows and each sorted position, the last position of its tie.
+    """
+
+    order: Indices
+    tied_rows: Indices
+    ends: Indices
+
+    def gather(self, values: Array) -> Array:
+        """Sort `values`: one row for each row of the ordering, or one vector for all."""
+        if values.ndim == 1:
+            return values.take(self.order, mode="clip")
+        return values.ravel().take(self._flat_order(), mode="clip")
+
+    def scatter(self, values: Array) -> Array:
+        """Undo `gather`."""
+        result = np.empty(self.order.size)
+        result[self._flat_order()] = values
+        return result.reshape(self.order.shape)
+
+    def share_ties(self, running: Array) -> Array:
+        """Give tied positions the running total at the end of their tie, in place."""
+        if self.tied_rows.size:
+            running[self.tied_rows] = running[self.tied_rows[:, None], self.ends]
+        return running
+
+    def starts(self) -> Indices:
+        """Like `ends`, the first position of each tie."""
+        first = np.diff(self.ends, axis=1, prepend=-1) > 0
+        return np.maximum.accumulate(first * np.arange(self.order.shape[1]), axis=1)
+
+    def ties_of_first_row(self) -> tuple[Indices, Indices]:
+        """The first and last position of each position's tie, for an ordering of one row."""
+        alone = np.arange(self.order.shape[1])
+        return (self.starts()[0], self.ends[0]) if self.tied_rows.size else (alone, alone)
+
+    def _flat_order(self) -> Indices:
+        return self.order + np.arange(0, self.order.size, self.order.shape[1])[:, None]
+
+
+def sort_rows(values: Array, tolerance: float = TIED) -> Ordering:
+    """Order each row of a 2-D array of finite values on a unit scale."""
+    n = values.shape[1]
+    if n <= _MAX_PACKED:  # NumPy sorts values 2.5 times as fast as it sorts their positions
+        mask = (1 << n.bit_length()) - 1
+        bits = np.ascontiguousarray(values).view(np.int64) & ~mask
+        bits |= np.arange(n)
+        ordered = bits.view(np.float64)
+        ordered.sort(axis=1)
+        order = (bits & mask).astype(np.intp, copy=False)
+    else:
+        order = values.argsort(axis=1)
+        ordered = np.take_along_axis(values, order, axis=1)
+    gaps = ordered[:, 1:] - ordered[:, :-1]
+    tied_rows = np.flatnonzero(gaps.min(axis=1) <= tolerance)
+    ends = np.full((len(tied_rows), n), n - 1)
+    if tied_rows.size:
+        ends[:, :-1] = np.where(gaps[tied_rows] > tolerance, np.arange(n - 1), n - 1)
+        ends = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
+    return Ordering(order, tied_rows, ends)
+
+
+def standardise(values: Array) -> Array:
+    """Centre and scale along the last axis; a constant becomes zero."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    spread = np.sqrt(np.einsum("...i,...i->...", centred, centred) / values.shape[-1])[..., None]
+    rounding = 1e-13 * np.abs(values[..., :1])
+    centred /= np.where(spread > rounding, spread, np.inf)
+    return centred

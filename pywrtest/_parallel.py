@@ -1,0 +1,120 @@
+"""Threads, the BLAS limit that keeps them from oversubscribing, and the progress bar."""
+
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from pywrtest._checks import whole_number
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BAR_DELAY = 2.0  # seconds of work before a bar that nobody asked for appears
+_MAX_DEFAULT_THREADS = 8  # more than this queue for the interpreter lock
+
+
+@cache
+def _cores() -> int:
+    return joblib.cpu_count()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """Holds BLAS at one thread while any test runs; the last one out restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limiter = _blas().limit(limits=1)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limiter.restore_original_limits()
+
+
+single_blas_thread = _BlasLimit()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    # joblib polls for results every 10 ms, which is longer than a whole small test. The
+    # process id is in the key because a forked child inherits the pool but not its threads.
+    return ThreadPoolExecutor(threads, thread_name_prefix="pywrtest")
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Runs tasks in order on threads, with a progress bar."""
+
+    threads: int = 1
+    progress: bool | None = False
+
+    @classmethod
+    def from_options(cls, n_jobs: Any, progress: Any) -> "Workers":
+        """Check the public options. As in joblib, -1 is every core and -2 all but one."""
+        if progress is not None and not isinstance(progress, bool | np.bool_):
+            raise ValueError(f"`progress` must be True, False or None; got {progress!r}.")
+        if n_jobs is None:
+            return cls(min(_cores(), _MAX_DEFAULT_THREADS), progress)
+        jobs = whole_number("n_jobs", n_jobs, -1024, 1024)
+        if jobs == 0:
+            raise ValueError("`n_jobs` cannot be 0; use 1 for no parallel work, -1 for all cores.")
+        return cls(jobs if jobs > 0 else max(1, _cores() + 1 + jobs), progress)
+
+    def map(self, work: Callable[[T], R], tasks: Sequence[T], label: str) -> Iterator[R]:
+        """Yield `work(task)` for each task, in order."""
+        with single_blas_thread():
+            serial = self.threads == 1 or len(tasks) == 1
+            results = map(work, tasks) if serial else self._threaded(work, tasks)
+            if not self._shows_bar():
+                yield from results
+                return
+            delay = 0 if self.progress else _BAR_DELAY
+            keep = bool(self.progress)
+            yield from tqdm(results, desc=label, total=len(tasks), delay=delay, leave=keep)
+
+    def _shows_bar(self) -> bool:
+        if self.progress is not None:
+            return bool(self.progress)
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+    def _threaded(self, work: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
+        # A short queue bounds the memory held, and leaves little to finish after Ctrl-C.
+        pool = _pool(self.threads, os.getpid())
+        pending: deque[Future[R]] = deque()
+        try:
+            for task in tasks:
+                pending.append(pool.submit(work, task))
+                if len(pending) > 4 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()

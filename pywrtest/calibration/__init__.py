@@ -1,0 +1,1 @@
+"""Null distributions: the bootstrap, and the law of the integral of squared Brownian motion."""

@@ -1,0 +1,81 @@
+"""The one bootstrap loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pywrtest._checks import whole_number
+from pywrtest._linalg import blocks
+from pywrtest._parallel import Workers
+from pywrtest._types import Array, Seed
+
+MIN_DRAWS, MAX_DRAWS = 19, 1_000_000
+MAX_FAILED_SHARE = 0.1
+_BATCH_ELEMENTS = 40_000  # a few arrays of this size stay in the processor's cache
+
+# Takes a generator, the number of draws, and the number of the first of them. Returns one row
+# for each draw that succeeded, with the statistic first, and anything else worth keeping.
+Replicate = Callable[[np.random.Generator, int, int], tuple[Array, Any]]
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The rows that the replicates gave, and the extras of each batch."""
+
+    values: Array
+    extras: list[Any]
+    n_failed: int
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Checked bootstrap options."""
+
+    n_boot: int
+    generator: np.random.Generator
+    workers: Workers
+
+    @classmethod
+    def from_options(cls, n_boot: Any, rng: Seed, workers: Workers) -> "Bootstrap":
+        count = whole_number("n_boot", n_boot, MIN_DRAWS, MAX_DRAWS)
+        try:
+            return cls(count, np.random.default_rng(rng), workers)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"`rng` must be a non-negative integer, a NumPy Generator or None; got {rng!r}."
+            ) from None
+
+    def run(self, replicate: Replicate, length: int, min_batch: int = 1) -> Draws:
+        """Run the replicates, whose draws have `length` numbers each, in batches.
+
+        Each batch has its own stream and a size that depends on `length` alone, so the workers
+        cannot change a result.
+        """
+        entropy = self.generator.integers(2**63, size=2).tolist()
+
+        def work(batch: slice) -> tuple[Array, Any, int]:
+            stream = np.random.SFC64(np.random.SeedSequence(entropy, spawn_key=(batch.start,)))
+            size = batch.stop - batch.start
+            return *replicate(np.random.Generator(stream), size, batch.start), size
+
+        batches = blocks(self.n_boot, length, max(_BATCH_ELEMENTS, min_batch * length))
+        values, extras, failed = [], [], 0
+        for rows, extra, size in self.workers.map(work, batches, "bootstrap"):
+            values.append(rows[np.isfinite(rows).all(axis=1)])
+            extras.append(extra)
+            failed += size - len(values[-1])
+            if failed > MAX_FAILED_SHARE * self.n_boot:
+                raise ValueError(
+                    f"Too many bootstrap refits failed to converge: {failed} so far, of "
+                    f"{self.n_boot} draws. The model is barely identified by these data; simplify "
+                    "its mean or variance function, or parametrise it another way."
+                )
+        return Draws(np.concatenate(values), extras, failed)
+
+
+def bootstrap_pvalue(observed: Any, draws: Array) -> Any:
+    """(1 + draws at least as large) / (1 + draws); a draw equal up to rounding counts."""
+    threshold = observed - 1e-10 * np.abs(observed)
+    return (1 + len(draws) - np.searchsorted(np.sort(draws), threshold)) / (1 + len(draws))

@@ -1,0 +1,1 @@
+"""Fitted models: linear and nonlinear means, variance functions, adapters and input checks."""

@@ -1,0 +1,79 @@
+"""Calling and differentiating a user's function of (X, parameters)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pywrtest._types import Array
+from pywrtest.models._columns import as_vector
+
+# What a function raises when an optimiser strays outside its domain.
+_DOMAIN_ERRORS = (ArithmeticError, ValueError)
+
+
+def starting_values(start: Any, argument: str, prefix: str) -> tuple[Array, tuple[str, ...]]:
+    """Values and names from a number, a sequence, a series or a dict."""
+    start = pd.Series(start) if isinstance(start, dict) else start
+    values = as_vector(start if isinstance(start, pd.Series) else np.atleast_1d(start), argument)
+    if not values.size:
+        raise ValueError(f"`{argument}` is empty; give a starting value for each parameter.")
+    if isinstance(start, pd.Series) and not isinstance(start.index, pd.RangeIndex):
+        return values, tuple(map(str, start.index))
+    return values, tuple(f"{prefix}[{j}]" for j in range(len(values)))
+
+
+def call(function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any) -> Array:
+    """Call a user's function, whose result must have `shape`; a scalar serves for every row."""
+    with np.errstate(all="ignore"):
+        result = np.asarray(function(*args))
+    if result.dtype.kind == "c":
+        result = np.where(result.imag == 0, result.real, np.nan)
+    if result.shape != shape:
+        if result.size == 1 and len(shape) == 1:
+            result = np.full(shape, result.item())
+        elif result.squeeze().shape == tuple(size for size in shape if size != 1):
+            result = result.reshape(shape)
+        else:
+            raise TypeError(
+                f"`{name}` must return an array of shape {shape}, one row for each observation; "
+                f"it returned shape {result.shape}."
+            )
+    return result.astype(np.float64)
+
+
+def call_or_nan(
+    function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any
+) -> Array:
+    """As `call`, but NaN outside the function's domain."""
+    try:
+        return call(function, name, shape, *args)
+    except _DOMAIN_ERRORS:
+        return np.full(shape, np.nan)
+
+
+def differentiate(function: Callable[[Array], Array], params: Array) -> Array:
+    """The Jacobian by central differences, with steps that follow each parameter's own scale."""
+    centre = function(params)
+    return np.column_stack([_derivative(function, params, j, centre) for j in range(len(params))])
+
+
+def _derivative(function: Callable[[Array], Array], params: Array, j: int, centre: Array) -> Array:
+    # The size of a parameter says little when it is near zero or a location, so the step
+    # shrinks while the function bends across it and grows while the change drowns in rounding.
+    step, shift = 1e-5 * (abs(params[j]) or 1.0), np.eye(len(params))[j]
+    rounding, direction = 1e-16 * np.abs(centre).max(), 0
+    with np.errstate(all="ignore"):
+        for _ in range(16):
+            above, below = function(params + step * shift), function(params - step * shift)
+            slope = (above - below) / (2 * step)
+            change, bend = np.abs(above - below).max(), np.abs(above - 2 * centre + below).max()
+            if not bend <= 1e-4 * change + 100 * rounding:
+                wanted = -1
+            else:
+                wanted = int(change <= 1e9 * rounding)
+            if wanted in (0, -direction):
+                break
+            step, direction = step * 30.0**wanted, wanted
+    return slope

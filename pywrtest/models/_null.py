@@ -1,0 +1,154 @@
+"""The model under the null hypothesis: a mean and a variance, ready to be refitted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pywrtest._linalg import extend, factorize, project_out, squared_norms
+from pywrtest._ordering import TIED
+from pywrtest._types import Array
+from pywrtest.models._joint_fit import JointFits, fit_jointly
+from pywrtest.models._model import Model, Threading
+from pywrtest.models._variance import PowerVariance, VarianceFunction, not_identified
+
+_OBSERVED_TOLERANCE = 1e-8
+# A replicate needs far less: 1e-3 is a hundredth of the sampling error at n = 200.
+_REPLICATE_TOLERANCE = 1e-3
+# Standard errors. The step that finds a fit this close is still taken, and ends closer.
+_REFIT_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """Fits to a batch of responses, one in each row; those that failed are left out."""
+
+    null: "NullModel"
+    errors: Array  # the response is null.fitted + null.sd * errors
+    residuals: Array  # divided by each fit's own standard deviations, up to a constant
+    means: Array | None = None  # None when the residuals imply them
+
+    @property
+    def response(self) -> Array:
+        """The responses, less any offset."""
+        return self.null.fitted - self.null.model._offset + self.null.sd * self.errors
+
+    @property
+    def index(self) -> Array:
+        """The fitted means, less any offset."""
+        if self.means is None:
+            return self.response - self.null.sd * self.residuals
+        return self.means - self.null.model._offset
+
+
+@dataclass(frozen=True, eq=False)
+class NullModel:
+    """The fitted mean and standard deviation of every row.
+
+    Attributes
+    ----------
+    residuals
+        Standardised: (y - fitted) / sd.
+    basis
+        Orthonormal columns that span Jacobian / sd.
+    coordinates, theta
+        The variance parameters as they are fitted, and as they are reported.
+    """
+
+    model: Model
+    variance: VarianceFunction | None
+    params: Array
+    fitted: Array
+    sd: Array
+    residuals: Array
+    basis: Array
+    coordinates: Array
+    theta: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.residuals)
+
+    @property
+    def threading(self) -> Threading:
+        return max(self.model._mean.threading, getattr(self.variance, "threading", Threading.FREE))
+
+    @property
+    def observed(self) -> Fits:
+        """The observed fit, as a batch of one."""
+        return Fits(self, self.residuals[None], self.residuals[None], self.fitted[None])
+
+    @cached_property
+    def tie_tolerance(self) -> float:
+        """Residuals closer than this differ by rounding alone."""
+        return TIED + 1e-15 * float(np.abs(self.fitted / self.sd).max())
+
+    @cached_property
+    def leverage(self) -> Array:
+        return squared_norms(self.basis)
+
+    @cached_property
+    def leverage_correction(self) -> Array:
+        """1 / sqrt(1 - h), which restores a residual's variance; 0 for a row fitted exactly."""
+        rest = 1 - self.leverage
+        return 1 / np.sqrt(np.where(rest > 1e-9, rest, np.inf))
+
+    @cached_property
+    def variance_basis(self) -> Array:
+        """Orthonormal columns that span the constant and d log sigma^2 / d theta."""
+        ones = np.ones(self.n)
+        if self.variance is None:
+            return ones[:, None] / np.sqrt(self.n)
+        gradient = self.variance.gradient(self.coordinates[None], self.fitted[None])[0]
+        return extend(factorize(gradient.T).q, ones)
+
+    def refit(self, errors: Array) -> Fits:
+        """Fit the model again to ``fitted + sd * errors``, for each row of `errors`."""
+        mean = self.model._mean
+        if self.variance is None and mean.linear:
+            return Fits(self, errors, project_out(errors, self.basis))
+        responses = self.fitted + self.sd * errors
+        if self.variance is None:
+            _, fitted, good = mean.refit(responses, self.sd**-2, self.params, _REFIT_TOLERANCE)
+            sd = self.sd
+        else:
+            start = (self.params, self.coordinates, self.fitted)
+            fits = fit_jointly(self.model, self.variance, responses, start, _REPLICATE_TOLERANCE)
+            fitted, good = fits.fitted, fits.converged
+            sd = np.sqrt(np.exp(fits.log_variance[good]) / self.model._weights)
+        return Fits(self, errors[good], (responses[good] - fitted[good]) / sd, fitted[good])
+
+
+def fit_null(model: Model, variance: VarianceFunction | None) -> NullModel:
+    """Estimate the variance; the mean is fitted again with it unless it is constant."""
+    if variance is None:
+        level = np.mean(model._weights * model.residuals**2)
+        sd, theta = np.sqrt(level / model._weights), np.log([level])
+        residuals = model.residuals / sd
+        return NullModel(
+            model, None, model.params, model.fitted, sd, residuals, model._basis, theta, theta
+        )
+    start = (model.params, variance.start, model.fitted)
+    fits = fit_jointly(model, variance, model._response[None], start, _OBSERVED_TOLERANCE)
+    _check_joint_fit(model, variance, fits)
+    params, coordinates, fitted, log_variance = (part[0] for part in fits[:4])
+    sd = np.sqrt(np.exp(log_variance) / model._weights)
+    basis = factorize(model._mean.jacobian(params) / sd[:, None], overwrite=True).q
+    residuals, theta = (model._response - fitted) / sd, variance.report(coordinates, fitted)
+    return NullModel(model, variance, params, fitted, sd, residuals, basis, coordinates, theta)
+
+
+def _check_joint_fit(model: Model, variance: VarianceFunction, fits: JointFits) -> None:
+    if not fits.converged[0]:
+        if isinstance(variance, PowerVariance) and model.fitted.min() < 0 < model.fitted.max():
+            raise variance.not_positive()
+        raise ValueError(
+            "The fit of the variance function did not converge. The variance of some rows may be "
+            "heading for zero, as in a group that the mean fits exactly. Use a simpler "
+            "`variance`, or other starting values for your own function."
+        )
+    gradient = variance.gradient(fits.theta, fits.fitted)[0]
+    for j in np.setdiff1d(np.arange(len(gradient)), factorize(gradient.T, 1e-7).kept):
+        raise not_identified(
+            f"{variance.names[j]} has no effect that the other parameters lack. Remove it"
+        )

@@ -1,0 +1,88 @@
+"""Fits from statsmodels, read without importing it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pywrtest.models._columns import Columns, as_vector, check_finite
+from pywrtest.models._formula import factor_labels
+from pywrtest.models._linear import fit_linear
+from pywrtest.models._model import Model, Source
+
+
+def is_statsmodels(fit: Any) -> bool:
+    return any(kind.__module__.startswith("statsmodels.") for kind in type(fit).__mro__)
+
+
+def statsmodels_model(fit: Any) -> Model:
+    """The model of an OLS or WLS fit; any other is refused by name."""
+    _check_kind(fit)
+    inner = fit.model
+    exog = np.array(inner.exog, dtype=float)
+    spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
+    design = Columns(exog, tuple(map(str, inner.exog_names)), factor_labels(spec, exog.shape[1]))
+    check_finite(design, "exog")
+    formula = getattr(inner, "formula", None)
+    model = fit_linear(
+        design,
+        as_vector(inner.endog, "endog"),
+        weights=inner.weights if type(inner).__name__ == "WLS" else None,
+        source=_source(inner.data, len(exog)),
+        description=formula
+        if isinstance(formula, str)
+        else f"a statsmodels {type(inner).__name__} fit",
+    )
+    _check_least_squares(fit, model)
+    return model
+
+
+def _check_kind(fit: Any) -> None:
+    if not hasattr(fit, "params") and hasattr(fit, "fit"):
+        raise TypeError(f"This {type(fit).__name__} model is not fitted yet; pass `model.fit()`.")
+    kind = type(getattr(fit, "model", fit)).__name__
+    results = type(getattr(fit, "_results", fit)).__name__
+    if "Regularized" in results:
+        kind = f"regularised {kind} ({results})"
+    if kind not in ("OLS", "WLS"):
+        raise TypeError(
+            f"Cannot test a statsmodels {kind} fit: the tests hold for least squares only. "
+            "Pass an OLS or WLS fit, or use `nonlinear_model`."
+        )
+    if fit.model.exog is None:
+        raise ValueError("This fit has no data (was `remove_data` called?). Fit the model again.")
+
+
+def _check_least_squares(fit: Any, model: Model) -> None:
+    """Some regularised and constrained fits come back as plain OLS results."""
+    theirs = np.sum(
+        fit.model.wendog**2
+        if not len(fit.params)
+        else (fit.model.wendog.ravel() - fit.model.wexog @ np.asarray(fit.params)) ** 2
+    )
+    ours = model._weights @ model.residuals**2
+    if theirs - ours > 1e-6 * ours + 1e-20 * (model._weights @ model._response**2):
+        raise ValueError(
+            "The coefficients of this fit are not the least-squares ones: it is regularised or "
+            "constrained, or statsmodels lost a badly scaled column. Pass a plain `.fit()` of "
+            "the columns that you want, rescaled if need be."
+        )
+
+
+def _source(data: Any, n: int) -> Source:
+    frame = getattr(data, "frame", None)
+    frame = pd.DataFrame(frame) if isinstance(frame, dict) else frame
+    missing = getattr(data, "missing_row_idx", None)
+    missing = [] if missing is None else list(missing)
+    labels = getattr(data, "row_labels", None)
+    total = n + len(missing)
+    used = np.delete(np.arange(total), missing)
+    if not isinstance(frame, pd.DataFrame):
+        exog = data.orig_exog if isinstance(data.orig_exog, pd.DataFrame) else None
+        whole = not missing
+        return Source(total, used, exog if whole else None, labels if whole else None)
+    if len(frame) == total and (labels is None or frame.index[used].equals(labels)):
+        return Source(total, used, frame, frame.index)
+    if labels is not None and frame.index.is_unique and labels.isin(frame.index).all():
+        return Source(len(frame), frame.index.get_indexer(labels), frame, frame.index)
+    return Source(max(total, len(frame)), None)

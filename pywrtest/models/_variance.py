@@ -1,0 +1,190 @@
+"""Variance functions. Each gives log sigma^2 and its gradient, for a batch of parameters."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pywrtest._linalg import factorize, spans
+from pywrtest._types import Array
+from pywrtest.models._adapters import columns_for
+from pywrtest.models._functions import call, call_or_nan, differentiate, starting_values
+from pywrtest.models._model import Model, Threading, threading_of
+
+
+class VarianceFunction(Protocol):
+    """A model for the variance of rows of weight one."""
+
+    description: str
+    names: tuple[str, ...]
+    threading: Threading
+    start: Array
+
+    def log_variance(self, theta: Array, fitted: Array) -> Array:
+        """Shape (fits, n), from `theta` (fits, q) and the fitted means (fits, n)."""
+
+    def gradient(self, theta: Array, fitted: Array) -> Array:
+        """The derivatives of `log_variance` in theta, shape (fits or 1, q, n)."""
+
+    def report(self, theta: Array, fitted: Array) -> Array:
+        """Check the final fit, and give theta as the user wrote the function."""
+
+
+def variance_function(variance: Any, start: Any, model: Model) -> VarianceFunction | None:
+    """Read the `variance` option; None stands for a constant."""
+    if callable(variance):
+        return UserVariance.checked(variance, start, model)
+    if start is not None:
+        raise ValueError("`variance_start` is for a `variance` that is a function; leave it out.")
+    keyword = variance if isinstance(variance, str) else None
+    if variance is None or keyword == "constant":
+        return None
+    level = float(np.log(np.mean(model._weights * model.residuals**2)))
+    if keyword == "power":
+        return PowerVariance.checked(model, level)
+    if keyword is not None and "~" not in keyword:
+        raise ValueError(
+            '`variance` must be "constant", "power", a one-sided formula such as "~ x1", a '
+            f"matrix or a function; got {variance!r}."
+        )
+    return LogLinearVariance.checked(variance, model, level)
+
+
+def not_identified(cause: str) -> ValueError:
+    return ValueError(f"The variance function is not identified: {cause}.")
+
+
+@dataclass(eq=False)
+class LogLinearVariance:
+    """log sigma^2 = z'theta, fitted in an orthonormal basis of z."""
+
+    description: str
+    names: tuple[str, ...]
+    start: Array
+    basis: Array
+    triangle: Array
+    threading: Threading = Threading.FREE
+
+    @classmethod
+    def checked(cls, variance: Any, model: Model, level: float) -> "LogLinearVariance | None":
+        columns, ones = columns_for(variance, model, "variance"), np.ones(model.nobs)
+        if not spans(factorize(columns.values).q, ones):
+            if isinstance(variance, str):
+                raise ValueError("`variance` needs its intercept, which sets the scale; keep it.")
+            columns = columns.with_intercept()
+        if len(columns.names) == 1:
+            if columns.names[0] in ("Intercept", "(Intercept)"):
+                return None
+            raise not_identified(f"{columns.names[0]!r} is constant. Leave `variance` out")
+        factors = factorize(columns.values)
+        unused = ~columns.values.any(axis=0) & (np.array(columns.factors) != "")
+        for j in np.setdiff1d(np.flatnonzero(~unused), factors.kept):
+            raise not_identified(
+                f"{columns.names[j]!r} is constant or a combination of other columns. Remove it"
+            )
+        columns = columns.select(factors.kept)
+        terms = dict.fromkeys(map(lambda f, n: f or n, columns.factors, columns.names))
+        listed = ", ".join(term for term in terms if term.strip("()") != "Intercept")
+        start = level * (ones @ factors.q)
+        return cls(f"log-linear in {listed}", columns.names, start, factors.q.T.copy(), factors.r)
+
+    def log_variance(self, theta: Array, fitted: Array) -> Array:
+        return theta @ self.basis
+
+    def gradient(self, theta: Array, fitted: Array) -> Array:
+        return self.basis[None]
+
+    def report(self, theta: Array, fitted: Array) -> Array:
+        return np.linalg.solve(self.triangle, theta)
+
+
+@dataclass(eq=False)
+class PowerVariance:
+    """log sigma^2 = theta_0 + theta_1 log|mean|, fitted with the logarithm centred."""
+
+    start: Array
+    centre: float
+    description: str = "a power of the mean"
+    names: tuple[str, ...] = ("Intercept", "log|mean|")
+    threading: Threading = Threading.FREE
+
+    @classmethod
+    def checked(cls, model: Model, level: float) -> "PowerVariance":
+        size = np.abs(model.fitted)
+        if np.ptp(size) <= 1e-10 * size.max():
+            raise not_identified('the fitted mean is constant. Use `variance="constant"`')
+        if size.min() <= 1e-12 * size.max():
+            raise cls.not_positive()
+        return cls(np.array([level, 0.0]), float(np.log(size).mean()))
+
+    @staticmethod
+    def not_positive() -> ValueError:
+        return ValueError(
+            "The variance function is not positive: a power of the mean vanishes where the "
+            'fitted mean reaches or crosses zero. Use a log-linear `variance`, such as "~ x1".'
+        )
+
+    def log_variance(self, theta: Array, fitted: Array) -> Array:
+        return theta[:, :1] + theta[:, 1:] * (np.log(np.abs(fitted)) - self.centre)
+
+    def gradient(self, theta: Array, fitted: Array) -> Array:
+        return np.stack([np.ones(fitted.shape), np.log(np.abs(fitted)) - self.centre], axis=1)
+
+    def report(self, theta: Array, fitted: Array) -> Array:
+        if fitted.min() <= 0 <= fitted.max():
+            raise self.not_positive()
+        return np.array([theta[0] - theta[1] * self.centre, theta[1]])
+
+
+@dataclass(eq=False)
+class UserVariance:
+    """sigma^2 = function(X, theta), or function(X, theta, fitted) if it has that parameter."""
+
+    function: Callable[[Array, Array], Any]
+    names: tuple[str, ...]
+    start: Array
+    threading: Threading
+    steps: Array
+    description: str = "the given function"
+
+    @classmethod
+    def checked(cls, variance: Callable[..., Any], start: Any, model: Model) -> "UserVariance":
+        if start is None:
+            raise ValueError("A `variance` function needs starting values in `variance_start`.")
+        theta, names = starting_values(start, "variance_start", "theta")
+        takes_mean, inputs = "fitted" in inspect.signature(variance).parameters, model._inputs
+
+        def function(theta: Array, fitted: Array) -> Any:
+            extra = {"fitted": fitted.copy()} if takes_mean else {}
+            return variance(inputs, theta.copy(), **extra)
+
+        first = call(function, "variance", (model.nobs,), theta, model.fitted)
+        if not np.all(np.isfinite(first) & (first > 0)):
+            raise ValueError(
+                "The variance function is not positive and finite in every row at "
+                "`variance_start`. Choose other starting values, or a form such as exp(...)."
+            )
+        slopes = differentiate(
+            lambda t: call_or_nan(function, "variance", first.shape, t, model.fitted), theta
+        )
+        sizes = np.sqrt(np.mean((slopes / first[:, None]) ** 2, axis=0))
+        steps = 1e-6 / np.where(sizes > 0, sizes, 1)
+        return cls(function, names, theta, threading_of(variance), steps)
+
+    def log_variance(self, theta: Array, fitted: Array) -> Array:
+        pairs = zip(theta, fitted, strict=True)
+        values = [call_or_nan(self.function, "variance", mean.shape, t, mean) for t, mean in pairs]
+        return np.log(np.array(values).reshape(fitted.shape))
+
+    def gradient(self, theta: Array, fitted: Array) -> Array:
+        steps = np.maximum(self.steps, 1e-7 * np.abs(theta).max(axis=0))
+        differences = [
+            self.log_variance(theta + shift, fitted) - self.log_variance(theta - shift, fitted)
+            for shift in np.diag(steps)
+        ]
+        return np.stack(differences, axis=1) / (2 * steps[:, None])
+
+    def report(self, theta: Array, fitted: Array) -> Array:
+        return theta

@@ -1,0 +1,56 @@
+"""What the three comparison tests share: a limit on rows, and a statistic of the residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.calibration._bootstrap import Bootstrap
+from pywrtest.calibration._errors import resampled_errors, wild_errors
+from pywrtest.models._adapters import as_model
+from pywrtest.procedures._problem import Problem, calibrated
+from pywrtest.results._result import Result
+
+MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
+
+_MIN_BATCH = 64  # draws that share one pass over the n x n matrix
+
+
+def pose_within_limit(
+    test: str, model: Any, data: Any, variance: Any, variance_start: Any, covariates: Any
+) -> Problem:
+    """Refuse too many rows before anything of size n x n exists."""
+    fit = as_model(model, data)
+    if fit.nobs > MAX_ROWS[test]:
+        raise ValueError(
+            f"`{test}` takes at most {MAX_ROWS[test]:,} rows, because its cost grows as the "
+            f"{'cube' if test == 'pcvm_test' else 'square'} of their number; this model has "
+            f"{fit.nobs:,}. Use `spec_test`, which scales to millions."
+        )
+    return Problem.pose(fit, None, "mean", variance, variance_start, covariates)
+
+
+def calibrate(
+    problem: Problem,
+    statistics: Callable[[Array], Array],
+    resampling: Bootstrap,
+    *,
+    wild: bool,
+    **fields: Any,
+) -> Result:
+    """Bootstrap a statistic of residuals that are in the units of the response."""
+    null = problem.null
+    draw = wild_errors(null) if wild else resampled_errors(null.residuals, smooth=False)
+    unit = np.mean(null.sd**-2) ** -0.5
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return statistics(null.refit(draw(generator, size)).residuals * unit)[:, None], None
+
+    observed = statistics(null.residuals[None] * unit).item()
+    return Result(
+        variant="wild bootstrap" if wild else "residual bootstrap",
+        **calibrated(observed, resampling.run(replicate, null.n, _MIN_BATCH)),
+        **problem.describe(independent_errors=not wild),
+        **fields,
+    )

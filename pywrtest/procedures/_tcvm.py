@@ -1,0 +1,103 @@
+"""The Cramer-von Mises test on the martingale-transformed process."""
+
+from typing import Any
+
+import numpy as np
+
+from pywrtest._checks import positive_number, warn
+from pywrtest._ordering import sort_rows
+from pywrtest._parallel import single_blas_thread
+from pywrtest.calibration._brownian import brownian_paths, brownian_square_sf
+from pywrtest.procedures._problem import Problem
+from pywrtest.procedures._weighting import choose_weight, describe_weight, needs_covariates
+from pywrtest.processes._martingale import martingale_transform, score_matrix, stopping_point
+from pywrtest.processes._residual_process import plotted_positions
+from pywrtest.processes._scores import density_score
+from pywrtest.results._pictures import NULL_PATHS, Process
+from pywrtest.results._result import Result
+
+_FEW_ROWS = 20
+
+
+@single_blas_thread()
+def tcvm_test(
+    model: Any,
+    data: Any = None,
+    *,
+    target: str = "mean",
+    variance: Any = None,
+    variance_start: Any = None,
+    covariates: Any = None,
+    dimension: int | None = None,
+    basis: Any = None,
+    weight: Any = None,
+    bandwidth: float | None = None,
+) -> Result:
+    """The martingale-transformed test of Tan, Guo and Zhu, which needs no bootstrap.
+
+    Its null law is that of the integral of squared Brownian motion. It makes the assumptions of
+    `cvm_test`, costs O(n log n), and has less power.
+
+    Parameters
+    ----------
+    model, data, target, variance, variance_start, covariates
+        As in `spec_test`.
+    dimension, basis, weight
+        As in `cvm_test`.
+    bandwidth : float, optional
+        Of the kernel estimate of the error density, in standard deviations of the residuals.
+        By default it is cross-validated, from 1.06 n^(-1/5) upwards.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import numpy as np, pywrtest as wr
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 4))
+    >>> y = X.sum(axis=1) + 0.3 * X.sum(axis=1) ** 2 + rng.normal(size=500)
+    >>> wr.tcvm_test(wr.linear_model(X, y)).pvalue < 0.05
+    True
+    """
+    bandwidth = None if bandwidth is None else positive_number("bandwidth", bandwidth)
+    needed = needs_covariates(covariates, dimension, basis, weight)
+    problem = Problem.pose(
+        model, data, target, variance, variance_start, covariates, needs_covariates=needed
+    )
+    chosen, null = choose_weight(problem, dimension, basis, weight), problem.null
+    if null.n < _FEW_ROWS:
+        warn(f"With {null.n} rows the limiting law of TCvM is a rough guide; use `cvm_test`.")
+
+    ordering = sort_rows(null.residuals[None], null.tie_tolerance)
+    starts, ends = ordering.ties_of_first_row()
+    points = ordering.gather(null.residuals)[0][ends] / null.residuals.std()
+    score, bandwidth = density_score(points, bandwidth)
+    scores = score_matrix(
+        points, score, scale_estimated=null.variance is not None or target == "variance"
+    )
+    marks = problem.target.marks(null.residuals[None])
+    weights = ordering.gather(getattr(chosen, "observed", chosen)(null.observed, marks))[0]
+    stop, size = stopping_point(ends), np.linalg.norm(weights)
+    if stop < 2:
+        raise ValueError("Nearly all residuals are tied, so they have no density; use `spec_test`.")
+    process = martingale_transform(weights, scores, starts, ends, stop) / (size or np.inf)
+    statistic = float(process @ process * null.n / stop**2)
+
+    positions = plotted_positions(stop)
+    levels = (positions + 1) / null.n
+    return Result(
+        method=f"Martingale-transformed residual process test of the {target}",
+        statistic_name="TCvM",
+        statistic=statistic,
+        pvalue=brownian_square_sf(statistic),
+        variant=f"{describe_weight(chosen)}; {scores.shape[1]} scores, bandwidth {bandwidth:.3g}; "
+        "law of the integral of squared Brownian motion",
+        dimension=getattr(chosen, "dimension", None),
+        bandwidth=bandwidth,
+        _process=Process(
+            levels, process[positions], brownian_paths(levels, NULL_PATHS), "TU(t) / sd(g)"
+        ),
+        **problem.describe(independent_errors=True),
+    )

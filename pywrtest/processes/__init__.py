@@ -1,0 +1,1 @@
+"""The weighted residual process, its martingale transform, and the comparison statistics."""

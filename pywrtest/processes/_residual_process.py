@@ -1,0 +1,33 @@
+"""The weighted residual empirical process and its Cramer-von Mises statistic."""
+
+import numpy as np
+
+from pywrtest._linalg import squared_norms
+from pywrtest._ordering import sort_rows
+from pywrtest._types import Array, Indices
+
+_PLOTTED_POINTS = 400
+
+
+def residual_process(residuals: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
+    """U(t) / sd(g) at the sorted residuals of each row, as running sums and their scale.
+
+    `weights` are centred. The process is ``sums * scale[:, None]``; most draws need only its
+    mean square, so the product is left to those that are plotted.
+    """
+    ordering = sort_rows(residuals, tolerance)
+    sums = ordering.gather(weights)
+    sums = ordering.share_ties(np.cumsum(sums, axis=1, out=sums))
+    size = squared_norms(weights)
+    return sums, 1 / np.sqrt(np.where(size > 0, size, np.inf))
+
+
+def cramer_von_mises(sums: Array, scale: Array) -> Array:
+    """The mean square of each process."""
+    return squared_norms(sums) * scale**2 / sums.shape[1]
+
+
+def plotted_positions(length: int) -> Indices:
+    """Evenly spaced positions at which a process is kept for its plot."""
+    count = min(length, _PLOTTED_POINTS)
+    return np.arange(count) * (length - 1) // (count - 1)

@@ -1,0 +1,1 @@
+"""What the tests return, in text and in pictures."""

@@ -1,0 +1,32 @@
+"""The numbers behind each plot. Python and R both draw from these."""
+
+from dataclasses import dataclass
+
+from pywrtest._types import Array
+
+SIGNIFICANT = 0.05  # the level at which text and plots call a departure found
+NULL_PATHS = 50
+PLOTTED_COMPONENTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A process at the quantile levels `levels` of the residuals, and paths from its null law."""
+
+    levels: Array
+    observed: Array
+    null_paths: Array  # one in each row
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """Residuals `y` along `x` (a few thousand at most), and a smooth of all of them."""
+
+    x: Array
+    y: Array
+    smooth_x: Array
+    smooth_y: Array
+    x_label: str
+    y_label: str
+    reference: float  # where the smooth lies if the model is right

@@ -1,0 +1,1 @@
+"""Weight functions: directions, bases, and the families of `spec_test`."""

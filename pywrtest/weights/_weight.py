@@ -1,0 +1,99 @@
+"""The weight g of the residual process: fixed, or estimated in a basis."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pywrtest._linalg import COLLAPSED, blocks, extend, gram_schmidt, spans, squared_norms
+from pywrtest._types import Array
+from pywrtest.models._null import Fits
+from pywrtest.weights._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
+from pywrtest.weights._target import Target
+
+MAX_POWER = 4
+
+
+@dataclass(frozen=True, eq=False)
+class FixedWeight:
+    """A weight that was chosen without the response, and so stays fixed."""
+
+    values: Array
+
+    def __call__(self, fits: Fits, marks: Array) -> Array:
+        return np.tile(self.values - self.values.mean(), (len(marks), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class BasisWeight:
+    """g = W W' marks, centred, for the orthonormal rows W of `basis`."""
+
+    basis: Array
+    centred: Array
+
+    @classmethod
+    def spanning(cls, functions: Array, target: Target) -> "BasisWeight":
+        """From functions of the covariates, one in each row."""
+        basis = gram_schmidt(functions * target.multiplier, target.nuisance)
+        centred = basis - basis.mean(axis=1, keepdims=True)
+        if squared_norms(centred).max(initial=0) < COLLAPSED**2:
+            raise ValueError(
+                "There is nothing to test: every function in the basis of the weight is constant "
+                "or in the model already. Use `spec_test`, or give other `covariates` or `basis`."
+            )
+        kept = basis.any(axis=1)
+        return cls(basis[kept], centred[kept])
+
+    def __call__(self, fits: Fits, marks: Array) -> Array:
+        return (marks @ self.basis.T) @ self.centred
+
+
+@dataclass(frozen=True, eq=False)
+class IndexWeight:
+    """A basis weight on powers of indices that are estimated from each response."""
+
+    whitened: Array
+    dimension: int
+    first_power: int
+    target: Target
+    observed: BasisWeight
+    well_determined: bool = False
+
+    @classmethod
+    def estimate(
+        cls, covariates: Array, fits: Fits, target: Target, dimension: int | None, own: bool
+    ) -> "IndexWeight":
+        """`own` says that the covariates are the model's, whose first power it has fitted."""
+        whitened = whiten(covariates)
+        n, width = whitened.shape
+        if dimension is not None and dimension > width:
+            raise ValueError(
+                f"`dimension` is {dimension}, but the covariates span only {width}; lower it."
+            )
+        matrices = slicing_matrices(whitened, fits.response)
+        dimension = dimension or ridge_dimension(matrices[0], n)
+        indices = leading_indices(whitened, matrices, dimension)
+        fitted_already = target.name == "mean" and (
+            own or spans(extend(target.nuisance, target.multiplier), indices * target.multiplier)
+        )
+        first_power = 2 if fitted_already else 1
+        observed = BasisWeight.spanning(_powers(indices, first_power)[0], target)
+        return cls(whitened, dimension, first_power, target, observed)
+
+    def __call__(self, fits: Fits, marks: Array) -> Array:
+        matrices = slicing_matrices(self.whitened, fits.response)
+        indices = leading_indices(self.whitened, matrices, self.dimension)
+        weights = np.empty(marks.shape)
+        for rows in blocks(len(marks), indices[0].size * MAX_POWER, 2**16):
+            functions = _powers(indices[rows], self.first_power)
+            functions *= self.target.multiplier
+            basis = gram_schmidt(functions, self.target.nuisance)
+            weights[rows] = ((basis @ marks[rows, :, None]).swapaxes(1, 2) @ basis)[:, 0]
+        weights -= weights.mean(axis=1, keepdims=True)
+        return weights
+
+
+def _powers(indices: Array, first: int) -> Array:
+    powers = [indices]
+    for _ in range(MAX_POWER - 1):
+        powers.append(powers[-1] * indices)
+    return np.concatenate(powers[first - 1 :], axis=1)
