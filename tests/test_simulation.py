@@ -208,7 +208,7 @@ def test_a_name_a_function_and_a_partial_are_one_test():
     by_name = study("cvm", n_boot=49)
     assert_frame_equal(by_name, study(wr.cvm_test, n_boot=49))
     assert_frame_equal(by_name, study({"cvm": partial(wr.cvm_test, n_boot=49)}))
-    assert study(partial(wr.cvm_test, n_boot=9)).test[0] == "cvm(n_boot=9)"
+    assert study(partial(wr.cvm_test, n_boot=19)).test[0] == "cvm(n_boot=19)"
 
 
 def test_n_boot_reaches_the_tests_that_leave_it_open():

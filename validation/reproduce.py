@@ -11,16 +11,19 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pywrtest import pcvm_test
 from pywrtest.simulation import Design, paper_designs, paper_tables, run_study
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 1
 N_REP, N_BOOT = 1000, 500
-N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 500}
+N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 200}
 NAMES = {"cvm": "CvM", "tcvm": "TCvM", "pcvm": "PCvM", "zheng": "Zheng", "dcov": "dCov"}
 # On the mean absolute difference in power. The paper gives no bandwidth for Zheng's test.
 BOUNDS = {"cvm": 0.04, "tcvm": 0.10, "pcvm": 0.06, "dcov": 0.06}
@@ -37,17 +40,54 @@ def replications(test: str, most: int, design: Design) -> int:
     return min(most, N_REP_FROM_400_ROWS.get(test, most)) if large else most
 
 
+def study(test: str, designs: list[Design], tests: Any, name: str, options: Any) -> pd.DataFrame:
+    return run_study(
+        designs,
+        tests,
+        n_rep=partial(replications, test, options.replications),
+        n_boot=None if test == "tcvm" else N_BOOT,
+        rng=SEED,
+        n_jobs=options.jobs,
+        checkpoint=options.output / "validation" / "checkpoints" / f"{name}.jsonl",
+    )
+
+
+def on_common_covariates(designs: list[Design], rng: Any) -> dict[str, Any]:
+    seed = rng.integers(2**63)
+    return {repr(design): design.generate(np.random.default_rng(seed)) for design in designs}
+
+
+def pcvm_of(key: str, models: dict[str, Any], rng: Any, n_boot: int) -> float:
+    return pcvm_test(models[key], n_boot=n_boot, rng=rng, n_jobs=1, progress=False).pvalue
+
+
+def study_pcvm(designs: list[Design], options: argparse.Namespace) -> pd.DataFrame:
+    """Designs of one size and covariance share their draws, and so PCvM's costly matrix."""
+    groups: dict[tuple[Any, ...], list[Design]] = {}
+    for design in designs:
+        groups.setdefault(tuple(design.labels[k] for k in ("covariance", "n", "p")), []).append(
+            design
+        )
+    tables = []
+    for (covariance, n, p), members in groups.items():
+        common = Design(
+            "all", partial(on_common_covariates, members), covariance=covariance, n=n, p=p
+        )
+        tests = {repr(design): partial(pcvm_of, repr(design)) for design in members}
+        table = study("pcvm", [common], tests, f"pcvm-{covariance}-{n}-{p}", options)
+        names, sizes = zip(*((design.name, design.labels["a"]) for design in members), strict=True)
+        tables.append(table.assign(design=names, a=sizes, test="pcvm"))
+    return pd.concat(tables)
+
+
 def simulate(test: str, options: argparse.Namespace) -> pd.DataFrame:
     """One test's 128 rows of the paper's tables, with ours beside them."""
     n_boot = None if test == "tcvm" else N_BOOT
-    ours = run_study(
-        [d for d in paper_designs() if simulated_as(d.name, float(d.labels["a"])) == d.name],
-        test,
-        n_rep=partial(replications, test, options.replications),
-        n_boot=n_boot,
-        rng=SEED,
-        n_jobs=options.jobs,
-        checkpoint=options.output / "validation" / "checkpoints" / f"{test}.jsonl",
+    designs = [d for d in paper_designs() if simulated_as(d.name, float(d.labels["a"])) == d.name]
+    ours = (
+        study_pcvm(designs, options)
+        if test == "pcvm"
+        else study(test, designs, test, test, options)
     )
     for row in ours[ours["failed"] > 0].itertuples():
         print(f"{row.failed} failed, {row.design} at n={row.n}: {row.error}", file=sys.stderr)

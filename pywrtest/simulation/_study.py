@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
-from pywrtest import __version__
+import pywrtest
 from pywrtest._checks import whole_number
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Seed
@@ -146,7 +146,7 @@ def _settings(
 ) -> dict[str, Any]:
     """Everything that the table depends on."""
     return {
-        "pywrtest": __version__,
+        "pywrtest": pywrtest.__version__,
         "rng": seed,
         "level": sorted(levels),
         "n_boot": n_boot,

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from pywrtest._checks import warn
+from pywrtest.procedures import TESTS
 from pywrtest.simulation._design import Label
 
 
@@ -39,25 +40,18 @@ def resolve_tests(tests: Any, n_boot: int | None) -> dict[str, StudyTest]:
     return resolved
 
 
-def _builtin_tests() -> Mapping[str, Callable[..., Any]]:
-    from pywrtest.procedures import TESTS
-
-    return TESTS
-
-
 def _as_partial(test: Any) -> partial:
     if isinstance(test, str):
-        known = _builtin_tests()
-        if test not in known:
-            raise ValueError(f"Unknown test {test!r}; choose from {', '.join(known)}.")
-        return partial(known[test])
+        if test not in TESTS:
+            raise ValueError(f"Unknown test {test!r}; choose from {', '.join(TESTS)}.")
+        return partial(TESTS[test])
     if not callable(test):
         raise TypeError(f"A test is a short name or a function, not {type(test).__name__}.")
     return partial(test)
 
 
 def _short_name(function: Callable[..., Any]) -> str | None:
-    return next((name for name, test in _builtin_tests().items() if test is function), None)
+    return next((name for name, test in TESTS.items() if test is function), None)
 
 
 def _label(call: partial) -> str:
