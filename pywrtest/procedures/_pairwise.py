@@ -14,7 +14,7 @@ from pywrtest.results._result import Result
 
 MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
 
-_MIN_BATCH = 64  # draws that share one pass over the n x n matrix
+_MIN_BATCH = 250  # draws that share one pass over the n x n matrix
 
 
 def pose_within_limit(

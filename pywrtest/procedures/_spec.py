@@ -1,15 +1,137 @@
+"""The default test: many kinds of departure at once, calibrated together."""
+
+from typing import Any
+
+import numpy as np
+
+from pywrtest._checks import choice
+from pywrtest._parallel import Workers, single_blas_thread
+from pywrtest._types import Array, Seed
+from pywrtest.calibration._bootstrap import Bootstrap, Draws
+from pywrtest.calibration._errors import resampled_errors, signs, wild_errors
+from pywrtest.procedures._diagnosis import diagnose
+from pywrtest.procedures._problem import Problem, calibrated
+from pywrtest.processes import _block_scoring
+from pywrtest.processes._block_scoring import N_BLOCKS, BlockScoring, shuffled_rows
+from pywrtest.processes._scoring import RowScoring, Scores, Search
+from pywrtest.results._result import SpecResult
+
+_MIN_BATCH = 50  # draws that share one pass over the weights
+
+
+@single_blas_thread()
 def spec_test(
-    model,
-    data=None,
+    model: Any,
+    data: Any = None,
     *,
-    target="mean",
-    variance=None,
-    variance_start=None,
-    covariates=None,
-    errors="heteroscedastic",
-    n_boot=999,
-    rng=None,
-    n_jobs=None,
-    progress=None,
-):
-    raise ValueError("being written")
+    target: str = "mean",
+    variance: Any = None,
+    variance_start: Any = None,
+    covariates: Any = None,
+    errors: str = "heteroscedastic",
+    n_boot: int = 999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> SpecResult:
+    """Test whether a model's form is right, and say where it is wrong. The recommended test.
+
+    It looks for curvature along the fit and in each covariate, for interactions, and for
+    variables left out. The test of the mean holds whatever the variance of the errors.
+
+    Parameters
+    ----------
+    model : str, Model or fit
+        A formula, the result of `linear_model` or `nonlinear_model`, a statsmodels OLS or WLS
+        fit, or an R `lm` or `nls` fit through rpy2.
+    data : DataFrame, optional
+        The variables of a formula. Beside a fit, the variables that other options name.
+    target : {"mean", "variance"}, default "mean"
+        The function to test. A test of the variance supposes that the mean is right, and that
+        the standardised errors are identically distributed.
+    variance : str, array_like or callable, optional
+        The variance function, fitted together with the mean. By default it is constant. A
+        one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A
+        function ``variance(X, theta)`` returns each row's variance; if it has a parameter named
+        `fitted`, that receives the fitted mean. Weights divide the variance in every case.
+    variance_start : array_like or dict, optional
+        Starting values of `theta`, for a `variance` that is a function.
+    covariates : str, list of str, array_like or DataFrame, optional
+        Where to look for a departure: a one-sided formula, column names or a matrix. By default
+        the model's own non-constant columns. It may name variables that the model left out.
+    errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
+        "iid" gains power in a test of the mean, and is valid only if the standardised errors
+        are identically distributed. A test of the variance always supposes so.
+    n_boot : int, default 999
+        Bootstrap draws, from 19 to a million.
+    rng : optional
+        A seed: anything that `numpy.random.default_rng` takes.
+    n_jobs : int, optional
+        Threads, which never change the result; -1 for every core. By default up to eight, or
+        one if the model calls a function of yours.
+    progress : bool, optional
+        Show a bar. By default one appears on a terminal or in a notebook after two seconds.
+
+    Returns
+    -------
+    SpecResult
+        With `components` and `effect_size` for the diagnosis.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pywrtest as wr
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame(rng.normal(size=(200, 4)), columns=["a", "b", "c", "noise"])
+    >>> data["y"] = data.a + data.b + data.c + 0.6 * data.a * data.c + data.noise
+    >>> result = wr.spec_test("y ~ a + b + c", data, rng=1)
+    >>> result.pvalue, result.components.component[0]
+    (0.001, 'interaction of a and c')
+    """
+    robust = choice("errors", errors, ("heteroscedastic", "iid")) != "iid" and target == "mean"
+    problem = Problem.pose(model, data, target, variance, variance_start, covariates)
+    in_blocks = problem.null.n > _block_scoring.MAX_ROWS_DRAWN_SINGLY
+    workers = (
+        Workers.from_options(n_jobs, progress) if in_blocks else problem.workers(n_jobs, progress)
+    )
+    resampling = Bootstrap.from_options(n_boot, rng, workers)
+    if in_blocks:
+        search, observed, draws = _draw_blocks(problem, resampling)
+        variant = f"wild bootstrap of {N_BLOCKS:,} blocks of rows"
+    else:
+        search, observed, draws = _draw_rows(problem, resampling, robust)
+        variant = "wild bootstrap" if robust else "residual bootstrap"
+    fields = calibrated(search.summarise(observed)[0, 0], draws)
+    return SpecResult(
+        method=f"Adaptive specification test of the {target}",
+        statistic_name="S",
+        variant=variant + search.dictionary.note,
+        **fields,
+        **diagnose(search, observed, draws.values[:, 1], fields["pvalue"]),
+        **problem.describe(independent_errors=not robust),
+    )
+
+
+def _draw_rows(
+    problem: Problem, resampling: Bootstrap, robust: bool
+) -> tuple[Search, Scores, Draws]:
+    null = problem.null
+    search = Search.plan(null, problem.target, problem.covariates, slice(None))
+    scoring = RowScoring(search, robust)
+    draw = wild_errors(null) if robust else resampled_errors(null.residuals, smooth=False)
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return search.summarise(scoring(null.refit(draw(generator, size)))), None
+
+    return search, scoring(null.observed), resampling.run(replicate, null.n, _MIN_BATCH)
+
+
+def _draw_blocks(problem: Problem, resampling: Bootstrap) -> tuple[Search, Scores, Draws]:
+    order = shuffled_rows(problem.null.n)
+    sample = order[: _block_scoring.MAX_ROWS_DRAWN_SINGLY]
+    search = Search.plan(problem.null, problem.target, problem.covariates, sample)
+    scoring = BlockScoring.gather(search, order, resampling.workers)
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return search.summarise(scoring(signs(generator, size, N_BLOCKS).astype(float))), None
+
+    return search, scoring(np.ones((1, N_BLOCKS))), resampling.run(replicate, N_BLOCKS, _MIN_BATCH)

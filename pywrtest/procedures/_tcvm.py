@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._checks import positive_number, warn
+from pywrtest._linalg import factorize, project_out
 from pywrtest._ordering import sort_rows
 from pywrtest._parallel import single_blas_thread
 from pywrtest.calibration._brownian import brownian_paths, brownian_square_sf
@@ -77,12 +78,17 @@ def tcvm_test(
     scores = score_matrix(
         points, score, scale_estimated=null.variance is not None or target == "variance"
     )
-    marks = problem.target.marks(null.residuals[None])
+    # The transform frees the process from the scores alone. So the weight is estimated from the
+    # part of the marks that the scores span, or the two would depend on each other.
+    score_basis = factorize(scores, 1e-8).q
+    marks = problem.target.marks(points)
+    marks = ordering.scatter(marks - project_out(marks, score_basis))
     weights = ordering.gather(getattr(chosen, "observed", chosen)(null.observed, marks))[0]
-    stop, size = stopping_point(ends), np.linalg.norm(weights)
-    if stop < 2:
-        raise ValueError("Nearly all residuals are tied, so they have no density; use `spec_test`.")
-    process = martingale_transform(weights, scores, starts, ends, stop) / (size or np.inf)
+    # The transform sums only what the scores leave of the weight, so that sets the scale.
+    stop, size = stopping_point(ends), np.linalg.norm(project_out(weights, score_basis))
+    if stop < 2 or size <= 1e-6 * np.linalg.norm(weights):
+        raise ValueError("The residuals take too few values to have a density; use `spec_test`.")
+    process = martingale_transform(weights, scores, starts, ends, stop) / size
     statistic = float(process @ process * null.n / stop**2)
 
     positions = plotted_positions(stop)

@@ -97,15 +97,11 @@ def dcov_statistics(centred: Array, residuals: Array) -> Array:
     """
     n, columns = len(centred), np.ascontiguousarray(residuals.T)
     totals = np.zeros(len(residuals))
-    size = max(1, int(np.sqrt(2**16 / len(residuals))))
-    buffer = np.empty(size * size * len(residuals))
-    tiles = blocks(n, 1, size)
-    for i, rows in enumerate(tiles):
-        for others in tiles[i:]:
-            block = centred[rows, others]
-            maxima = buffer[: block.size * len(residuals)].reshape(*block.shape, -1)
-            np.maximum(columns[rows, None], columns[None, others], out=maxima)
-            totals += (2 if others is rows else 4) * (
-                block.ravel() @ maxima.reshape(block.size, -1)
-            )
-    return totals / (n - 3)
+    for band in blocks(n, len(residuals), 2**15):  # a band of rows stays in the cache
+        earlier = columns[band]
+        maxima = np.empty(earlier.shape)
+        for i in range(band.start + 1, n):
+            count = min(i, band.stop) - band.start
+            np.maximum(earlier[:count], columns[i], out=maxima[:count])
+            totals += centred[i, band][:count] @ maxima[:count]
+    return 4 * totals / (n - 3)

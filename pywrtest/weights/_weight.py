@@ -11,6 +11,9 @@ from pywrtest.weights._directions import leading_indices, ridge_dimension, slici
 from pywrtest.weights._target import Target
 
 MAX_POWER = 4
+# An estimated index follows the errors a little. The bootstrap may ignore that only if the model
+# has absorbed the index's first power, and there are this many rows for each covariate.
+ROWS_PER_COVARIATE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +59,7 @@ class IndexWeight:
     first_power: int
     target: Target
     observed: BasisWeight
-    well_determined: bool = False
+    well_determined: bool
 
     @classmethod
     def estimate(
@@ -72,12 +75,13 @@ class IndexWeight:
         matrices = slicing_matrices(whitened, fits.response)
         dimension = dimension or ridge_dimension(matrices[0], n)
         indices = leading_indices(whitened, matrices, dimension)
-        fitted_already = target.name == "mean" and (
-            own or spans(extend(target.nuisance, target.multiplier), indices * target.multiplier)
+        in_model = target.name == "mean" and spans(
+            extend(target.nuisance, target.multiplier), indices * target.multiplier
         )
-        first_power = 2 if fitted_already else 1
+        first_power = 2 if in_model or (own and target.name == "mean") else 1
         observed = BasisWeight.spanning(_powers(indices, first_power)[0], target)
-        return cls(whitened, dimension, first_power, target, observed)
+        settled = in_model and n >= ROWS_PER_COVARIATE * width
+        return cls(whitened, dimension, first_power, target, observed, settled)
 
     def __call__(self, fits: Fits, marks: Array) -> Array:
         matrices = slicing_matrices(self.whitened, fits.response)

@@ -1,0 +1,128 @@
+"""Covariates as `spec_test` sees them: bounded numbers, ranks, and the levels of factors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pywrtest._ordering import TIED, standardise
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+
+# Products and powers of a skewed covariate would rest on a few rows, which no bootstrap can
+# calibrate. So each is clipped at this many standard deviations, twice over.
+CLIP = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class Number:
+    """A numeric or binary covariate. Its scales are learnt on a sample of the rows."""
+
+    name: str
+    column: Array
+    distinct: Array
+    ranks: Array  # of the distinct values, between 0 and 1
+    limits: tuple[float, float]
+    centre: float
+    spread: float
+    width = 1
+
+    @classmethod
+    def learn(cls, name: str, column: Array, sample: Indices | slice) -> "Number":
+        ordered = np.sort(column[sample])
+        if ordered[0] == ordered[-1]:  # a rare value that the sample missed
+            ordered = np.sort(column)
+        first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIED * ordered.std())
+        ranks = (first + np.append(first[1:], len(ordered))) / (2 * len(ordered))
+        clipped = ordered
+        for _ in range(2):
+            centre, reach = clipped.mean(), CLIP * clipped.std()
+            clipped = np.clip(clipped, centre - reach, centre + reach)
+        limits = (clipped[0], clipped[-1])
+        return cls(name, column, ordered[first], ranks, limits, clipped.mean(), clipped.std())
+
+    @property
+    def binary(self) -> bool:
+        return len(self.distinct) <= 2
+
+    def bounded(self, values: Array) -> Array:
+        return (np.clip(values, *self.limits) - self.centre) / self.spread
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A factor of three or more levels, numbered from the most frequent."""
+
+    name: str
+    column: Indices
+    shares: Array
+
+    @classmethod
+    def learn(cls, name: str, coding: Array) -> "Factor":
+        # Any coding gives the same levels. A weighted sum tells its rows apart, up to the
+        # rounding error of a matrix product.
+        keys = standardise(coding @ np.sqrt(np.arange(coding.shape[1]) + np.pi))
+        ordered = np.sort(keys)
+        codes = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-12], keys, side="right")
+        _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+        order = np.lexsort((first, -counts))
+        return cls(name, order.argsort()[codes], counts[order] / len(codes))
+
+    @property
+    def width(self) -> int:
+        return len(self.shares)
+
+
+Variable = Number | Factor
+
+
+def variables_of(covariates: Columns, sample: Indices | slice) -> list[Variable]:
+    """One variable for each numeric column, and one for all the columns of a factor."""
+    variables: list[Variable] = []
+    factors = np.array(covariates.factors)
+    for j, (name, factor) in enumerate(zip(covariates.names, covariates.factors, strict=True)):
+        members = np.flatnonzero(factors == factor) if factor else np.array([j])
+        if j != members[0]:
+            continue
+        coded = (
+            Factor.learn(factor, covariates.select(members).values) if len(members) > 1 else None
+        )
+        if coded is not None and coded.width > 2:
+            variables.append(coded)
+        else:
+            variables.append(Number.learn(factor or name, covariates.values[:, j], sample))
+    return variables
+
+
+class Rows:
+    """Some rows of the variables. Each transform is an array (k, rows), computed once."""
+
+    def __init__(self, rows: Indices | slice) -> None:
+        self._rows = rows
+        self._linear: dict[Variable, Array] = {}
+
+    def linear(self, variable: Variable) -> Array:
+        """A number, bounded and standardised; or the centred dummies of a factor."""
+        if variable not in self._linear:
+            values = variable.column[self._rows]
+            if isinstance(variable, Factor):
+                levels = np.arange(variable.width)[:, None]
+                self._linear[variable] = (values == levels) - variable.shares[:, None]
+            else:
+                self._linear[variable] = variable.bounded(values.astype(float))[None]
+        return self._linear[variable]
+
+    def cosines(self, variable: Number, count: int) -> Array:
+        """cos(k pi rank) for k = 1 to `count`."""
+        return cosines(
+            np.interp(variable.column[self._rows], variable.distinct, variable.ranks), count
+        )
+
+
+def cosines(ranks: Array, count: int) -> Array:
+    """cos(k pi rank) for k = 1 to `count`, by Chebyshev's recurrence."""
+    waves = np.empty((count + 1, len(ranks)))
+    waves[0], waves[1] = 1, np.cos(np.pi * ranks)
+    double = 2 * waves[1]
+    for k in range(2, count + 1):
+        np.subtract(double * waves[k - 1], waves[k - 2], out=waves[k])
+    return waves[1:]
