@@ -70,10 +70,14 @@ def _householder_factor(matrix: Array, tolerance: float) -> tuple[Array, Indices
     if not width:
         return np.empty((0, 0)), np.arange(0)
     pieces = blocks(n, width, max(_BLOCK_ELEMENTS, 8 * width**2))
-    r = np.linalg.qr(np.vstack([np.linalg.qr(matrix[rows], mode="r") for rows in pieces]), mode="r")
+    r = _triangle(np.vstack([_triangle(matrix[rows]) for rows in pieces]))
     norms = np.hypot.reduce(np.abs(r), axis=0)
     kept = _independent_columns(r / np.where(norms > 0, norms, 1), tolerance)
-    return np.linalg.qr(r[:, kept], mode="r")[: len(kept)], kept
+    return _triangle(r[:, kept])[: len(kept)], kept
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _independent_columns(columns: Array, tolerance: float) -> Indices:

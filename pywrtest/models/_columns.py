@@ -160,7 +160,7 @@ def check_finite(columns: Columns, argument: str) -> None:
 
 
 def _gaps_message(argument: str, name: str, bad: Mask, position: int | None = None) -> str:
-    where = f"Column {name!r} of `{argument}`"
+    where = f"`{argument}`" if name == argument else f"Column {name!r} of `{argument}`"
     if position is not None and name == f"x{position + 1}":
         where += f" (column {position + 1}, counting from 1)"
     return (
@@ -199,6 +199,16 @@ def check_aligned(named: Sequence[tuple[str, Any]]) -> None:
                 f"`{indexed[0][0]}` and `{name}` have different indexes, so their rows may not "
                 "match. Align them, or pass `.to_numpy()` to match rows by position."
             )
+
+
+def rows_by_label(index: pd.Index, wanted: pd.Index) -> Indices | None:
+    """Where the labels `wanted` are in `index`; None if some are absent or ambiguous."""
+    if index.equals(wanted):
+        return np.arange(len(index))
+    if not (index.is_unique and wanted.is_unique) or index.nlevels != wanted.nlevels:
+        return None
+    rows = index.get_indexer(wanted)
+    return rows if (rows >= 0).all() else None
 
 
 def count_rows(data: Any, argument: str) -> int:

@@ -27,7 +27,10 @@ def starting_values(start: Any, argument: str, prefix: str) -> tuple[Array, tupl
 def call(function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any) -> Array:
     """Call a user's function, whose result must have `shape`; a scalar serves for every row."""
     with np.errstate(all="ignore"):
-        result = np.asarray(function(*args))
+        returned = function(*args)
+    if returned is None:
+        raise TypeError(f"`{name}` returned None; it must return its values.")
+    result = np.asarray(returned)
     if result.dtype.kind == "c":
         result = np.where(result.imag == 0, result.real, np.nan)
     if result.shape != shape:

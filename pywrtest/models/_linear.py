@@ -157,4 +157,5 @@ class LinearMean:
         gram = (np.ascontiguousarray(q.T) * relative[:, None, :]) @ q
         coordinates = solve_each(gram, ((responses - self.offset) * root * relative) @ q)
         fitted = self.offset + (coordinates @ q.T) / root
-        return MeanFits(self.params_of(coordinates), fitted, np.isfinite(coordinates).all(axis=1))
+        solved = np.asarray(np.isfinite(coordinates).all(axis=1))
+        return MeanFits(self.params_of(coordinates), fitted, solved)

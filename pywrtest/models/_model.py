@@ -59,10 +59,18 @@ class Source:
     used: Indices | None = None  # None for all
     data: pd.DataFrame | None = None
     index: pd.Index | None = None
+    response_name: str | None = None
+    extended: bool = False  # whether `data` was given beside a fit
 
     def keep(self, rows: Indices) -> "Source":
         """Use only `rows` of those used so far."""
         return replace(self, used=rows if self.used is None else self.used[rows])
+
+    def spread(self, rows: Indices) -> Indices:
+        """Put one position for each row used where that row is; the rest are never read."""
+        layout = np.zeros(self.total, dtype=np.intp)
+        layout[slice(None) if self.used is None else self.used] = rows
+        return layout
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +112,10 @@ class Model:
     def __post_init__(self) -> None:
         for name in ("params", "fitted", "residuals"):
             object.__setattr__(self, name, read_only(getattr(self, name)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
 
     @property
     def response(self) -> Array:
@@ -160,7 +172,9 @@ def check_shape(n: int, parameters: int) -> None:
 
 
 def source_of(n: int, *arguments: Any) -> Source:
-    """The source of a model given as arrays, with the first data frame and index among them."""
+    """The source of a model given as X and y, with the first index among them."""
     labelled = [value for value in arguments if isinstance(value, pd.DataFrame | pd.Series)]
     frame = arguments[0].copy() if isinstance(arguments[0], pd.DataFrame) else None
-    return Source(n, None, frame, labelled[0].index if labelled else None)
+    name = getattr(arguments[-1], "name", None)
+    index = labelled[0].index if labelled else None
+    return Source(n, None, frame, index, None if name is None else str(name))

@@ -1,11 +1,13 @@
 """Fits from statsmodels, read without importing it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pywrtest.models._columns import Columns, as_vector, check_finite
+from pywrtest.models._alignment import contradicted_column
+from pywrtest.models._columns import Columns, as_vector, check_finite, rows_by_label
 from pywrtest.models._formula import factor_labels
 from pywrtest.models._linear import fit_linear
 from pywrtest.models._model import Model, Source
@@ -28,12 +30,16 @@ def statsmodels_model(fit: Any) -> Model:
         design,
         as_vector(inner.endog, "endog"),
         weights=inner.weights if type(inner).__name__ == "WLS" else None,
-        source=_source(inner.data, len(exog)),
+        source=replace(_source(inner.data, len(exog)), response_name=str(inner.endog_names)),
         description=formula
         if isinstance(formula, str)
         else f"a statsmodels {type(inner).__name__} fit",
     )
     _check_least_squares(fit, model)
+    source = model._source
+    if source.data is not None and contradicted_column(model, source.data, source.used):
+        # statsmodels keeps no copy, and the caller has changed the data frame since the fit.
+        return replace(model, _source=replace(source, data=None))
     return model
 
 
@@ -55,11 +61,7 @@ def _check_kind(fit: Any) -> None:
 
 def _check_least_squares(fit: Any, model: Model) -> None:
     """Some regularised and constrained fits come back as plain OLS results."""
-    theirs = np.sum(
-        fit.model.wendog**2
-        if not len(fit.params)
-        else (fit.model.wendog.ravel() - fit.model.wexog @ np.asarray(fit.params)) ** 2
-    )
+    theirs = np.sum((fit.model.wendog.ravel() - fit.model.wexog @ np.asarray(fit.params)) ** 2)
     ours = model._weights @ model.residuals**2
     if theirs - ours > 1e-6 * ours + 1e-20 * (model._weights @ model._response**2):
         raise ValueError(
@@ -77,12 +79,14 @@ def _source(data: Any, n: int) -> Source:
     labels = getattr(data, "row_labels", None)
     total = n + len(missing)
     used = np.delete(np.arange(total), missing)
-    if not isinstance(frame, pd.DataFrame):
-        exog = data.orig_exog if isinstance(data.orig_exog, pd.DataFrame) else None
-        whole = not missing
-        return Source(total, used, exog if whole else None, labels if whole else None)
-    if len(frame) == total and (labels is None or frame.index[used].equals(labels)):
-        return Source(total, used, frame, frame.index)
-    if labels is not None and frame.index.is_unique and labels.isin(frame.index).all():
-        return Source(len(frame), frame.index.get_indexer(labels), frame, frame.index)
-    return Source(max(total, len(frame)), None)
+    if isinstance(frame, pd.DataFrame):
+        if len(frame) == total and (labels is None or frame.index[used].equals(labels)):
+            return Source(total, used, frame, frame.index)
+        if labels is not None and (rows := rows_by_label(frame.index, labels)) is not None:
+            return Source(len(frame), rows, frame, frame.index)
+    # Only the rows that the fit used are known.
+    source = Source(total, used)
+    layout = source.spread(np.arange(n))
+    if frame is None and isinstance(data.orig_exog, pd.DataFrame) and len(data.orig_exog) == n:
+        source = replace(source, data=data.orig_exog.iloc[layout])
+    return replace(source, index=labels[layout]) if labels is not None else source

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array
 from pywrtest.models._adapters import columns_for
+from pywrtest.models._alignment import frame_of
 from pywrtest.models._functions import call, call_or_nan, differentiate, starting_values
 from pywrtest.models._model import Model, Threading, threading_of
 
@@ -44,10 +46,10 @@ def variance_function(variance: Any, start: Any, model: Model) -> VarianceFuncti
     level = float(np.log(np.mean(model._weights * model.residuals**2)))
     if keyword == "power":
         return PowerVariance.checked(model, level)
-    if keyword is not None and "~" not in keyword:
+    if keyword is not None and "~" not in keyword and keyword not in frame_of(model)[0].columns:
         raise ValueError(
-            '`variance` must be "constant", "power", a one-sided formula such as "~ x1", a '
-            f"matrix or a function; got {variance!r}."
+            '`variance` must be "constant", "power", a one-sided formula such as "~ x1", '
+            f"column names, a matrix or a function; got {variance!r}."
         )
     return LogLinearVariance.checked(variance, model, level)
 
@@ -71,7 +73,7 @@ class LogLinearVariance:
     def checked(cls, variance: Any, model: Model, level: float) -> "LogLinearVariance | None":
         columns, ones = columns_for(variance, model, "variance"), np.ones(model.nobs)
         if not spans(factorize(columns.values).q, ones):
-            if isinstance(variance, str):
+            if isinstance(variance, str) and "~" in variance:
                 raise ValueError("`variance` needs its intercept, which sets the scale; keep it.")
             columns = columns.with_intercept()
         if len(columns.names) == 1:
@@ -97,7 +99,7 @@ class LogLinearVariance:
         return self.basis[None]
 
     def report(self, theta: Array, fitted: Array) -> Array:
-        return np.linalg.solve(self.triangle, theta)
+        return solve_triangular(self.triangle, theta)
 
 
 @dataclass(eq=False)
