@@ -60,7 +60,7 @@ def formula_columns(
     formula: str, frame: pd.DataFrame, rows: Indices | None, argument: str
 ) -> Columns:
     """Evaluate a one-sided formula, which must be complete in `rows`."""
-    matrix, inputs = _evaluate(formula, frame)
+    matrix, inputs = _evaluate(formula, frame, rows)
     if not isinstance(matrix, ModelMatrix):
         raise ValueError(f'`{argument}` must be one-sided, such as "~ x1 + x2"; got {formula!r}.')
     columns, kept = _complete(matrix, inputs)
@@ -78,10 +78,10 @@ def formula_columns(
     return columns
 
 
-def _evaluate(formula: str, frame: pd.DataFrame) -> tuple[Any, Inputs]:
+def _evaluate(formula: str, frame: pd.DataFrame, rows: Indices | None = None) -> tuple[Any, Inputs]:
     """Model matrices whose index holds positions in `frame`, and the variables behind them."""
     try:
-        inputs = Inputs.of(formula, frame)
+        inputs = Inputs.of(formula, frame, rows)
         try:
             return _matrices(formula, inputs), inputs
         except ValueError as error:  # as from a variable of another length

@@ -12,7 +12,7 @@ import pandas as pd
 from formulaic import Formula, SimpleFormula
 
 from pywrtest._checks import caller
-from pywrtest._types import Mask
+from pywrtest._types import Indices, Mask
 from pywrtest.models._columns import check_levels, is_factor, rows_by_label
 
 # A gap in the argument of one of these need not be a gap in that row of its result.
@@ -30,6 +30,7 @@ class Names:
     called: set[str] = field(default_factory=set)
     bare: set[str] = field(default_factory=set)  # a term as it stands
     coded: set[str] = field(default_factory=set)  # the argument of C()
+    computed: set[str] = field(default_factory=set)  # part of any other code
     required: set[str] = field(default_factory=set)  # a gap here drops the row
 
     @classmethod
@@ -52,7 +53,9 @@ class Names:
         read = {_variable(node) for node in nodes if node not in functions} - {""}
         self.read |= read
         self.called |= {_variable(function) for function in functions} - {""}
-        self.coded |= {_variable(c.args[0]) for c in calls if _variable(c.func) == "C" and c.args}
+        coded = {_variable(c.args[0]) for c in calls if _variable(c.func) == "C" and c.args}
+        self.coded |= coded
+        self.computed |= read - coded
         if not any(_HANDLES_GAPS.fullmatch(getattr(f, "attr", _variable(f))) for f in functions):
             self.required |= read
 
@@ -82,7 +85,8 @@ class Inputs:
     complete: Mask
 
     @classmethod
-    def of(cls, formula: str, frame: pd.DataFrame) -> "Inputs":
+    def of(cls, formula: str, frame: pd.DataFrame, rows: Indices | None) -> "Inputs":
+        """Only `rows`, by default all, can be complete and give a factor its levels."""
         names = Names.of(formula, frame)
         found, context = _columns_read(names, frame), {}
         for name, value in _from_scope(names, found).items():
@@ -93,7 +97,9 @@ class Inputs:
                 context[name] = value
         columns = {name: _plain(column, name, names) for name, column in found.items()}
         gaps = {name: columns[name].isna().to_numpy() for name in columns if name in names.required}
-        complete = ~np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+        unwanted = np.ones(len(frame), dtype=bool)
+        unwanted[slice(None) if rows is None else rows] = False
+        complete = ~np.any([unwanted, *gaps.values()], axis=0)
         for name, column in columns.items():
             if isinstance(column.dtype, pd.CategoricalDtype):
                 seen = column[complete] if name in gaps else column
@@ -151,11 +157,14 @@ def _aligned(value: Any, name: str, frame: pd.DataFrame) -> Any:
 def _plain(column: pd.Series, name: str, names: Names) -> pd.Series:
     """The column in a type that formulaic reads rightly."""
     column, kind = column.reset_index(drop=True), column.dtype.kind
-    if is_factor(column) or name in names.coded:
-        if name in names.bare | names.coded:
-            check_levels(name, column.nunique())
-        if is_factor(column):
-            return column.astype("category")
+    factor = is_factor(column)
+    if name in names.coded or (factor and name in names.bare):
+        check_levels(name, column.nunique())
+    if factor and name in names.computed and not isinstance(column.dtype, pd.CategoricalDtype):
+        # Code on text, such as g.map(doses), must not give a categorical in turn.
+        return pd.Series(column.to_numpy(dtype=object, na_value=np.nan), dtype=object)
+    if factor:
+        return column.astype("category")
     if kind in "mMc":
         if name in names.bare:
             held = "complex numbers" if kind == "c" else "dates or times"
@@ -163,7 +172,11 @@ def _plain(column: pd.Series, name: str, names: Names) -> pd.Series:
         return column
     if kind == "b" and not column.isna().any():
         return column.astype(bool)
-    if name in names.coded and isinstance(column.dtype, np.dtype):
-        return column
+    if (
+        name in names.coded - names.computed - names.bare
+        and kind in "iu"
+        and not column.isna().any()
+    ):
+        return column.astype(np.int64)  # so that a level is called 2 and not 2.0
     # Powers of integers overflow in silence, and nullable types hide their gaps.
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))

@@ -81,8 +81,8 @@ class LogLinearVariance:
                 return None
             raise not_identified(f"{columns.names[0]!r} is constant. Leave `variance` out")
         factors = factorize(columns.values)
-        unused = ~columns.values.any(axis=0) & (np.array(columns.factors) != "")
-        for j in np.setdiff1d(np.flatnonzero(~unused), factors.kept):
+        # An aliased dummy is only a level, or a cell, without rows.
+        for j in np.setdiff1d(np.flatnonzero(np.array(columns.factors) == ""), factors.kept):
             raise not_identified(
                 f"{columns.names[j]!r} is constant or a combination of other columns. Remove it"
             )
