@@ -1,0 +1,48 @@
+# PYTHON is the interpreter that .venv is built on: make test PYTHON=python3.11
+export PYTHON ?= python3
+PY := $(CURDIR)/.venv/bin/python
+
+# The R package is installed inside .venv, and uses its Python.
+export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
+export RETICULATE_PYTHON := $(PY)
+
+.PHONY: demo test lint pytest r-check validate reproduce bench vignettes setup setup-python
+.NOTPARALLEL:
+
+demo: setup-python
+	"$(PY)" examples/demo.py
+
+test: lint pytest r-check validate
+	"$(PY)" vignettes/build.py --check
+
+lint: setup
+	"$(PY)" -m ruff check
+	"$(PY)" -m ruff format --check
+	"$(PY)" -m mypy
+	Rscript scripts/lint.R
+
+pytest: setup
+	OMP_NUM_THREADS=1 MPLBACKEND=Agg "$(PY)" -m pytest -n 2 --dist loadfile --doctest-modules pywrtest tests
+
+r-check: setup
+	sh scripts/check-r.sh
+
+validate: setup
+	"$(PY)" validation/against_r.py
+
+reproduce: setup-python
+	"$(PY)" validation/reproduce.py
+
+bench: setup
+	"$(PY)" benchmarks/run.py
+	Rscript benchmarks/r_overhead.R
+
+vignettes: setup
+	"$(PY)" vignettes/build.py
+
+# Both look at what is installed every time, which takes seconds; a stamp file could be stale.
+setup-python:
+	@sh scripts/setup-python.sh '.[plot]'
+
+setup:
+	@sh scripts/setup-all.sh

@@ -1,0 +1,69 @@
+"""The one function that R calls, through reticulate or through rpy2."""
+
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from pywrtest import __version__, compare_tests
+from pywrtest.procedures import TESTS
+from pywrtest.rbridge import _simulation
+from pywrtest.rbridge._message import Callback, read
+from pywrtest.rbridge._tests import run_test
+from pywrtest.rbridge._wire import encode
+from pywrtest.simulation import paper_tables
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "version": lambda: __version__,
+    **{f"{name}_test": partial(run_test, test) for name, test in TESTS.items()},
+    "compare_tests": partial(run_test, compare_tests),
+    "paper_design": _simulation.paper_design,
+    "paper_designs": _simulation.paper_designs,
+    "paper_tables": paper_tables,
+    "power_layout": _simulation.power_layout,
+    "run_study": _simulation.run_study,
+}
+
+# Whole phrases, so that a user's column named None or rng is left as it is.
+_R_TERMS = {
+    r"True, False or None": "TRUE, FALSE or NULL",
+    r"True or False": "TRUE or FALSE",
+    r"got True\.$": "got TRUE.",
+    r"got False\.$": "got FALSE.",
+    r"got None\.$": "got NULL.",
+    r"got nan\.$": "got NA.",
+    r"got \[(.*)\]\.$": r"got c(\1).",
+    r"missing \(NaN\)": "missing (NA)",
+    r'such as "(~ [^"]*)"': r"such as \1",
+    r"`rng`": "`seed`",
+    r"\brng has changed": "seed has changed",
+    r"^(generating the data: )?(Value|Type)Error: ": r"\1",
+}
+
+
+def serve(message: Any, callback: Callback) -> bytearray:
+    """Answer a request with ``{value, warnings, error, interrupt}``; R signals the last three.
+
+    Left alone, a warning would only reach stderr, and each host treats an exception its own way.
+    """
+    reply: dict[str, Any] = {"value": None, "error": None, "interrupt": False}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            request = read(message, callback)
+            reply["value"] = _OPERATIONS[request["operation"]](**(request["arguments"] or {}))
+        except KeyboardInterrupt:
+            reply["interrupt"] = True
+        except (ValueError, TypeError, OSError) as error:
+            reply["error"] = _in_r_terms(str(error))
+        except Exception as error:
+            reply["error"] = f"pywrtest failed with {type(error).__name__}: {error}"
+    reply["warnings"] = tuple(dict.fromkeys(_in_r_terms(str(item.message)) for item in caught))
+    return encode(reply)
+
+
+def _in_r_terms(message: str) -> str:
+    for pattern, replacement in _R_TERMS.items():
+        message = re.sub(pattern, replacement, message)
+    return message

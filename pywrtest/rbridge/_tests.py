@@ -1,0 +1,59 @@
+"""The tests, called with R's arguments, and their results as R's lists."""
+
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any
+
+import pandas as pd
+
+from pywrtest._types import Array
+from pywrtest.models._model import Model
+from pywrtest.rbridge._message import RFunction, plain
+from pywrtest.rbridge._models import as_columns, as_start, build_model
+from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
+from pywrtest.results._result import Result, SpecResult
+
+
+def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
+    fit = build_model(model)
+    options = {name: _option(name, value) for name, value in given.items()}
+    for name in ("basis", "weight"):
+        if callable(options.get(name)):
+            options[name] = _of_covariates(options[name], fit, options["covariates"])
+    result = test(fit, **options)
+    return result if isinstance(result, pd.DataFrame) else _as_list(result)
+
+
+def _option(name: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return as_start(value) if name == "variance_start" else as_columns(value)
+    if name == "variance" and callable(value):
+        return _variance(value)
+    return plain(value)
+
+
+def _variance(function: RFunction) -> Callable[..., Array]:
+    def variance(_: Any, theta: Array, fitted: Array) -> Array:
+        return function(theta, fitted)  # R keeps the covariates, which never change
+
+    variance.main_thread_only = True  # type: ignore[attr-defined]
+    return variance
+
+
+def _of_covariates(function: RFunction, fit: Model, covariates: Any) -> Callable[[Array], Array]:
+    columns = fit._covariates if covariates is None else covariates.varying()
+    return lambda values: function(values, columns.names)
+
+
+def _as_list(result: Result) -> dict[str, Any]:
+    public = [item.name for item in fields(result) if not item.name.startswith("_")]
+    parts = {name: getattr(result, name) for name in [*public, "monte_carlo_error"]}
+    picture: dict[str, Any] = {"process": result._process and asdict(result._process)}
+    if isinstance(result, SpecResult):
+        parts["components"] = result.components
+        picture |= {
+            "departure": asdict(result._departure),
+            "level": SIGNIFICANT,
+            "shown": PLOTTED_COMPONENTS,
+        }
+    return parts | {"picture": picture, "text": repr(result)}

@@ -1,0 +1,144 @@
+# Options that name or hold variables, as numeric columns in the rows that the test uses.
+
+option_columns <- function(value, fit, argument) {
+  if (is_string(value) && grepl("~", value, fixed = TRUE)) value <- parse_formula(value, argument)
+  if (inherits(value, "formula")) return(formula_columns(value, fit, argument))
+  if (is.character(value) && is.null(dim(value))) {
+    labels_rows <- anyDuplicated(value) && length(value) >= length(fit$keep)
+    if (!labels_rows) return(named_columns(value, fit, argument))
+    value <- factor(value)
+  }
+  value_columns(value, fit, argument)
+}
+
+value_columns <- function(value, fit, argument) {
+  if (!is.data.frame(value) && !is.factor(value)) check_numbers(value, argument)
+  value <- aligned(value, fit, argument)
+  if (is.factor(value)) value <- stats::setNames(list(value), argument)
+  if (is.list(value)) frame_columns(value, length(fit$keep)) else matrix_columns(as.matrix(value))
+}
+
+check_numbers <- function(value, argument) {
+  if (!(is.numeric(value) || is.logical(value)) || length(dim(value)) > 2) {
+    abort(
+      "`", argument, "` must be a one-sided formula, names of variables, a numeric matrix or a ",
+      "data frame; got ", class(value)[1], "."
+    )
+  }
+}
+
+# `factors` names, for each column, the term made only of factors that it helps to code.
+matrix_columns <- function(values, factors = character(ncol(values))) {
+  names <- colnames(values) %or% character(ncol(values))
+  unnamed <- is.na(names) | !nzchar(names)
+  names[unnamed] <- paste0("x", which(unnamed))
+  storage.mode(values) <- "double"
+  attributes(values) <- list(dim = dim(values), dimnames = list(NULL, names))
+  list(values = values, names = array(names), factors = array(factors))
+}
+
+design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
+  labels <- attr(terms, "term.labels")
+  uses <- attr(terms, "factors") > 0
+  is_factor <- vapply(frame, is_labels, TRUE)[seq_len(NROW(uses))]
+  pure <- vapply(seq_along(labels), function(j) all(is_factor[uses[, j]]), TRUE)
+  factors <- c("", ifelse(pure, labels, ""))[attr(design, "assign") + 1]
+  dimnames(design) <- list(NULL, colnames(design))
+  matrix_columns(if (length(rows) < nrow(design)) take_rows(design, rows) else design, factors)
+}
+
+# The model matrix of `terms`, from the values of its variables.
+coded_columns <- function(terms, values, size) {
+  frame <- lapply(values, with_dummies)
+  check_levels(frame)
+  frame <- structure(frame, class = "data.frame", row.names = seq_len(size), terms = terms)
+  design_columns(stats::model.matrix(terms, frame), terms, frame)
+}
+
+with_dummies <- function(x) {
+  if (is.logical(x)) return(x + 0)
+  if (!is_labels(x) || !is.null(attr(x, "contrasts"))) return(x)
+  x <- factor(x, ordered = FALSE)
+  if (nlevels(x) < 2) as.double(x) else x
+}
+
+max_columns <- 2000 # the core's limit, checked here before any dummies are made
+
+check_levels <- function(frame) {
+  counts <- vapply(Filter(is_labels, as.list(frame)), function(x) length(unique(x)), 1)
+  for (name in names(which(counts > max_columns))) {
+    abort(
+      "The factor ", name, " has ", counts[[name]], " levels, and the limit is ",
+      max_columns, " columns. Pool its levels; or, if it holds numbers as text, convert it."
+    )
+  }
+}
+
+frame_columns <- function(variables, size) {
+  if (!length(variables)) return(matrix_columns(matrix(0, size, 0)))
+  names(variables) <- make.unique(names(variables))
+  sum <- Reduce(function(a, b) call("+", a, b), lapply(names(variables), as.name))
+  terms <- stats::terms(eval(call("~", sum)))
+  select_columns(in_words(coded_columns(terms, variables, size), "Cannot code the variables"), -1)
+}
+
+select_columns <- function(columns, which) {
+  matrix_columns(columns$values[, which, drop = FALSE], columns$factors[which])
+}
+
+named_columns <- function(names, fit, argument) {
+  names <- unique(names)
+  if (!length(names) || anyNA(names) || !all(nzchar(names))) {
+    abort("`", argument, "` must name at least one variable, and no empty or missing name.")
+  }
+  own <- fit$parts$columns
+  if (all(names %in% own$names)) {
+    return(matrix_columns(fit$inputs[, names, drop = FALSE], own$factors[match(names, own$names)]))
+  }
+  scope <- if (is.null(fit$call$data)) environment(fit$formula) else emptyenv()
+  found <- find_variables(names, fit, scope, argument)
+  for (name in setdiff(names, names(found))) {
+    abort(
+      "`", argument, "` names \"", name, "\", which is not a variable of the model or its data. ",
+      "Pass `data` that holds it."
+    )
+  }
+  frame_columns(lapply(found[names], take_rows, fit$keep), length(fit$keep))
+}
+
+formula_columns <- function(formula, fit, argument) {
+  if (length(formula) != 2) abort("`", argument, "` must be one-sided, such as ~ x1 + x2.")
+  terms <- stats::terms(formula, data = if ("." %in% all.vars(formula)) dot_variables(fit))
+  if (!is.null(attr(terms, "offset"))) abort("`", argument, "` cannot have an offset.")
+  expressions <- as.list(attr(terms, "variables"))[-1]
+  names(expressions) <- vapply(expressions, deparse1, "")
+  columns <- in_words(
+    {
+      values <- lapply(expressions, evaluate_variable, fit, environment(formula), argument)
+      coded_columns(terms, values, length(fit$keep))
+    },
+    paste0("Cannot evaluate `", argument, "`; pass `data` if the fit's own are gone")
+  )
+  if (argument == "variance" && !attr(terms, "intercept") && !any(nzchar(columns$factors))) {
+    abort("`variance` needs its intercept, which sets the scale; keep it.")
+  }
+  columns
+}
+
+dot_variables <- function(fit) {
+  variables <- all_variables(fit)
+  response <- fit$formula[[2]]
+  others <- c(all.vars(response), deparse1(response), "(weights)", "(offset)")
+  variables[setdiff(names(variables), others)]
+}
+
+evaluate_variable <- function(expression, fit, scope, argument) {
+  value <- fit$frame[[deparse1(expression)]]
+  if (is.null(value)) {
+    found <- find_variables(all.vars(expression), fit, scope, argument)
+    value <- eval(expression, found, scope)
+    if (!is.atomic(value)) stop(deparse1(expression), " is not a variable")
+    if (!length(found) || NROW(value) != fit$size) return(aligned(value, fit, argument))
+  }
+  take_rows(value, fit$keep)
+}

@@ -1,0 +1,107 @@
+# From the arguments of a test to the request for the core.
+
+run_test <- function(name, arguments) {
+  options <- arguments[setdiff(names(arguments), c("model", "data"))]
+  if ("seed" %in% names(options)) {
+    options$rng <- check_seed(options$seed) %or% draw_seed()
+    options$seed <- NULL
+  }
+  fit <- read_model(arguments$model, arguments$data)
+  if (is.list(arguments$model)) check_data_is_read(arguments$data, options)
+  readers <- list(
+    covariates = option_columns, basis = read_basis, weight = read_basis,
+    variance = function(value, ...) read_variance(value, fit, options$variance_start),
+    variance_start = function(value, ...) read_start(value)
+  )
+  request <- simple_options(options[setdiff(names(options), names(readers))])
+  for (option in intersect(names(readers), names(options))) {
+    value <- options[[option]]
+    request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
+  }
+  call_core(name, c(list(model = fit$parts), request))
+}
+
+check_data_is_read <- function(data, options) {
+  names_variables <- function(value) {
+    inherits(value, "formula") || (is.character(value) && !all(value %in% c("constant", "power")))
+  }
+  readers <- options[intersect(c("covariates", "variance", "basis", "weight"), names(options))]
+  if (!is.null(data) && !any(vapply(readers, names_variables, TRUE))) {
+    abort(
+      "`data` has no effect here: beside a fit it only holds the variables that options such as ",
+      "`covariates` name. Name some, or leave `data` out."
+    )
+  }
+}
+
+check_seed <- function(seed, highest = 2^53) {
+  if (!is.null(seed) && !is_whole(seed, 0, highest)) {
+    abort("`seed` must be a whole number from 0 to ", sprintf("%.0f", highest), ", or NULL.")
+  }
+  seed
+}
+
+draw_seed <- function() sample.int(.Machine$integer.max, 1)
+
+# Evaluates `expression` after set.seed(seed), and leaves R's generator as it was.
+with_seed <- function(seed, expression) {
+  if (is.null(seed)) return(expression)
+  keeping_generator({
+    set.seed(seed)
+    expression
+  })
+}
+
+keeping_generator <- function(expression) {
+  name <- ".Random.seed"
+  before <- get0(name, globalenv(), inherits = FALSE)
+  on.exit({
+    rm(list = intersect(name, names(globalenv())), envir = globalenv())
+    if (!is.null(before)) assign(name, before, envir = globalenv())
+  })
+  expression
+}
+
+read_basis <- function(value, fit, argument) {
+  if (!is.function(value)) return(option_columns(value, fit, argument))
+  function(covariates, names) {
+    colnames(covariates) <- names
+    result <- in_words(value(covariates), paste0("The `", argument, "` function failed"))
+    returned(if (is.data.frame(result)) as.matrix(result) else result, argument, nrow(covariates))
+  }
+}
+
+read_variance <- function(value, fit, start) {
+  if (is_string(value) && value %in% c("constant", "power")) return(value)
+  if (!is.function(value)) return(option_columns(value, fit, "variance"))
+  inputs <- varying(fit$inputs)
+  takes_mean <- "fitted" %in% names(formals(value))
+  labels <- names(unlist(start))
+  function(theta, fitted) {
+    names(theta) <- labels
+    result <- in_words(
+      if (takes_mean) value(inputs, theta, fitted = fitted) else value(inputs, theta),
+      "The `variance` function failed"
+    )
+    if (length(result) == 1) result <- rep(result, nrow(inputs))
+    if (NCOL(result) > 1) abort("The `variance` function must return one number for each row.")
+    as.vector(returned(result, "variance", nrow(inputs)))
+  }
+}
+
+varying <- function(x) x[, apply(x, 2, function(column) any(column != column[1])), drop = FALSE]
+
+returned <- function(result, argument, size) {
+  if (!(is.numeric(result) || is.logical(result)) || NROW(result) != size) {
+    abort("The `", argument, "` function must return numbers for each of the ", size, " rows.")
+  }
+  result + 0
+}
+
+read_start <- function(start) {
+  start <- unlist(start)
+  if (!is.numeric(start)) abort("`variance_start` must be a numeric vector.")
+  names <- names(start) %or% character(length(start))
+  names[!nzchar(names)] <- paste0("theta", which(!nzchar(names)))
+  list(values = array(as.double(start)), names = array(names))
+}

@@ -1,0 +1,157 @@
+#' Test the form of a regression model, and say where it is wrong
+#'
+#' The recommended test. It looks for many kinds of departure at once, needs no tuning, and for
+#' the mean is valid under heteroscedasticity of unknown form.
+#'
+#' Variables that options name are looked up in the fit, then in `data` or the data of the fit's
+#' call, then where the formula was written. They are matched to the rows that the fit used, after
+#' `subset`, missing values and zero weights.
+#'
+#' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
+#' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
+#'
+#' @param model A fit from [lm()], [aov()] or [nls()], or a formula for a linear model.
+#' @param data A data frame: the variables of a formula, or with a fit, those that options name.
+#' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
+#'   that the mean is right.
+#' @param variance The variance function, constant by default. A one-sided formula, names of
+#'   variables or a matrix make it log-linear; `"power"` makes it a power of the mean. Or your own
+#'   `function(x, theta)`, which returns the variance of each row from the matrix `x` of the
+#'   model's non-constant columns; if it has an argument `fitted`, that receives the fitted mean.
+#' @param variance_start Starting values of `theta`, for a `variance` that is a function.
+#' @param covariates What to look for a departure in: a one-sided formula, names of variables, a
+#'   matrix or a data frame. It may hold variables that the model left out. By default, the
+#'   model's own non-constant columns.
+#' @param errors `"heteroscedastic"`, or `"iid"` for more power where the standardised errors are
+#'   known to be identically distributed.
+#' @param n_boot The number of bootstrap draws.
+#' @param seed A whole number; `seed = 1` gives what `rng=1` gives in Python, and leaves R's
+#'   generator alone. By default it is drawn from R's generator, so [set.seed()] works.
+#' @param n_jobs Threads, which never change a result; -1 for every core. Refits that call R (an
+#'   `nls` fit or a `variance` function) use one.
+#' @param progress Whether to show a bar. By default one appears in a terminal after two seconds.
+#' @return A [wrtest-result], with `components` and `effect_size`.
+#' @examplesIf pywrtest_available()
+#' fit <- lm(mpg ~ wt + hp, mtcars)
+#' result <- spec_test(fit, seed = 1)
+#' result
+#' head(result$components)
+#' plot(result)
+#'
+#' spec_test(fit, covariates = ~ wt + hp + qsec, seed = 1)
+#' spec_test(dist ~ speed, cars, target = "variance", variance = ~ log(speed), seed = 1)
+#' @export
+spec_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
+                      covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
+                      n_jobs = NULL, progress = NULL) {
+  as_result(run_test("spec_test", as.list(environment())))
+}
+
+#' The weighted residual process tests of Tan, Guo and Zhu
+#'
+#' `cvm_test()` is calibrated by the bootstrap. `tcvm_test()` applies a martingale transform and
+#' needs no bootstrap, but has less power. Both suppose that the standardised errors are
+#' independent of the covariates; if the variance may vary in a way that `variance` does not
+#' describe, use [spec_test()].
+#'
+#' @inheritParams spec_test
+#' @param dimension The number of indices in the weight; by default it is estimated.
+#' @param basis Functions of the covariates in which to estimate the weight, in place of powers of
+#'   the indices: a one-sided formula, names of variables, a matrix, or a function of the matrix of
+#'   covariates. They must be chosen without looking at the response.
+#' @param weight One such function, used as the weight itself.
+#' @param bootstrap `"smooth"` or `"residual"`: whether resampled residuals get a little noise.
+#' @param reestimate What each draw estimates again: `"directions"` (the whole weight), or only its
+#'   `"coefficients"`. `"auto"` takes the second where the directions are well determined.
+#' @param bandwidth Of the kernel estimate of the error density, in standard deviations of the
+#'   residuals. By default it is cross-validated.
+#' @return A [wrtest-result].
+#' @references Falong Tan, Xu Guo and Lixing Zhu, "Weighted residual empirical processes,
+#'   martingale transformations, and model specification tests for regressions with diverging
+#'   number of parameters", arXiv 2201.12537.
+#' @examplesIf pywrtest_available()
+#' plot(cvm_test(lm(mpg ~ wt + hp, mtcars), seed = 1))
+#' tcvm_test(nls(rate ~ Vm * conc / (K + conc), Puromycin, start = c(Vm = 200, K = 0.05)))
+#' @export
+cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
+                     covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
+                     bootstrap = "smooth", reestimate = "auto", n_boot = 999, seed = NULL,
+                     n_jobs = NULL, progress = NULL) {
+  as_result(run_test("cvm_test", as.list(environment())))
+}
+
+#' @rdname cvm_test
+#' @export
+tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
+                      covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
+                      bandwidth = NULL) {
+  as_result(run_test("tcvm_test", as.list(environment())))
+}
+
+#' Three earlier tests of the mean
+#'
+#' Each builds a matrix with a row and a column for each observation, and refuses a model that is
+#' too large for it.
+#' * `zheng_test()`: Zheng's (1996) kernel test, with the wild bootstrap; at most 10,000 rows.
+#' * `pcvm_test()`: Escanciano's (2006) projected Cramer-von Mises test, with the wild bootstrap;
+#'   at most 2,000 rows.
+#' * `dcov_test()`: Xu and He's (2021) distance covariance test, with the residual bootstrap; at
+#'   most 10,000 rows. A wrong variance makes it reject too.
+#'
+#' @inheritParams spec_test
+#' @param bandwidth In standard deviations of the covariates; by default `1.06 * n^(-1 / (4 + d))`
+#'   for `d` of them.
+#' @return A [wrtest-result].
+#' @examplesIf pywrtest_available()
+#' fit <- lm(mpg ~ wt + hp, mtcars)
+#' zheng_test(fit, seed = 1)
+#' pcvm_test(fit, seed = 1)
+#' dcov_test(fit, seed = 1)
+#' @export
+zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NULL,
+                       covariates = NULL, bandwidth = NULL, n_boot = 999, seed = NULL,
+                       n_jobs = NULL, progress = NULL) {
+  as_result(run_test("zheng_test", as.list(environment())))
+}
+
+#' @rdname zheng_test
+#' @export
+pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
+                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL) {
+  as_result(run_test("pcvm_test", as.list(environment())))
+}
+
+#' @rdname zheng_test
+#' @export
+dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
+                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL) {
+  as_result(run_test("dcov_test", as.list(environment())))
+}
+
+#' Run several tests on one model
+#'
+#' Choose your test before you look: the smallest of these p-values is not a p-value.
+#'
+#' @inheritParams spec_test
+#' @param tests Any of `"spec"`, `"cvm"`, `"tcvm"`, `"zheng"`, `"pcvm"` and `"dcov"`, or the
+#'   functions themselves. By default, all that can test `target`.
+#' @return A data frame with the columns `test`, `statistic`, `pvalue`, `method` and `note`. A test
+#'   that refuses this model has no numbers, and its reason is in `note`.
+#' @examplesIf pywrtest_available()
+#' compare_tests(lm(mpg ~ wt + hp, mtcars), seed = 1)[1:3]
+#' @export
+compare_tests <- function(model, data = NULL, tests = NULL, target = "mean", variance = NULL,
+                          variance_start = NULL, covariates = NULL, n_boot = 999, seed = NULL,
+                          n_jobs = NULL, progress = NULL) {
+  if (!is.null(tests)) tests <- array(vapply(c(tests), short_name, ""))
+  run_test("compare_tests", as.list(environment()))
+}
+
+short_name <- function(test) {
+  if (is.function(test)) {
+    names <- grep("_test$", getNamespaceExports("wrtest"), value = TRUE)
+    test <- Find(function(name) identical(get(name), test), names)
+  }
+  if (!is_string(test)) abort("`tests` must name tests of this package, such as \"spec\".")
+  sub("_test$", "", test)
+}

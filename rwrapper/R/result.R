@@ -1,0 +1,50 @@
+#' The result of a test
+#'
+#' A list of plain R values with the class `c("wrtest", "htest")`. It needs no Python to be
+#' printed, plotted, saved or passed to `broom::tidy()`.
+#'
+#' @section Elements:
+#' * `statistic`, `p.value` (also as `pvalue`, its name in Python), `monte_carlo_error`.
+#' * `method`, `statistic_name`, `variant`: the test, and how it was calibrated.
+#' * `target`, `model` (also as `data.name`), `null_hypothesis`, `alternative`: in words.
+#' * `nobs`, `n_dropped`: rows used, and rows dropped for a missing value or a zero weight.
+#' * `null_distribution`, `n_boot`, `n_failed`: the bootstrap statistics (`NULL` for an analytic
+#'   law), the draws made, and those whose refit failed.
+#' * `params`, `theta`: named estimates for the mean and for the variance function, with
+#'   `param_names` and `theta_names`. Those in `aliased` are not identified, and are `NA`.
+#' * `dimension`, `bandwidth`: for the tests that have them.
+#' * From [spec_test()], `components`: a data frame of the departures looked for, strongest first,
+#'   with adjusted p-values; and `effect_size`: the share of the residual variance that the
+#'   strongest explains.
+#'
+#' @param x The result of a test.
+#' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`
+#'   ignores them.
+#' @return `x`, invisibly.
+#' @examplesIf pywrtest_available()
+#' result <- cvm_test(dist ~ speed, cars, seed = 1)
+#' result
+#' result$p.value
+#' plot(result)
+#' @name wrtest-result
+NULL
+
+as_result <- function(result) {
+  result$theta_names[result$theta_names == "Intercept"] <- "(Intercept)"
+  names(result$statistic) <- result$statistic_name
+  names(result$theta) <- result$theta_names
+  names(result$params) <- result$param_names
+  result$params[result$aliased] <- NA
+  elements <- result[setdiff(names(result), c("picture", "text"))]
+  structure(
+    c(elements, p.value = result$pvalue, data.name = result$model),
+    picture = result$picture, text = result$text, class = c("wrtest", "htest")
+  )
+}
+
+#' @rdname wrtest-result
+#' @export
+print.wrtest <- function(x, ...) {
+  writeLines(attr(x, "text"))
+  invisible(x)
+}

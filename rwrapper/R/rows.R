@@ -1,0 +1,104 @@
+# Matching other variables to the rows of a fit, after `subset` and missing values.
+
+take_rows <- function(x, rows) if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
+
+# The `data` that the user gave, or else those of the fit's call if they can still be found.
+data_of <- function(fit) {
+  data <- fit$data %or% or_null(eval(fit$call$data, environment(fit$formula)))
+  if (is.list(data) || is.environment(data)) data
+}
+
+# Where the rows of the fit are in `data`, or NULL. Data can change after a fit, so each way to
+# match them is checked against the variables that the fit has stored.
+locate_rows <- function(fit, data) {
+  response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
+  size <- if (is.data.frame(data)) nrow(data) else NROW(response)
+  candidates <- list(
+    if (is.data.frame(data) && !is.null(fit$labels)) match(fit$labels, attr(data, "row.names")),
+    subset_rows(fit, data, size),
+    if (size == fit$total) fit$complete,
+    if (size == fit$size) seq_len(size)
+  )
+  shared <- intersect(names(fit$frame), names(data))
+  stored <- c(list(fit$response), fit$frame[shared])
+  current <- c(list(response), lapply(shared, function(name) data[[name]]))
+  comparable <- vapply(current, NROW, 1) == size
+  if (is.null(fit$data) && !comparable[1]) return(NULL) # another object now has the data's name
+  for (rows in Filter(function(rows) length(rows) && !anyNA(rows), candidates)) {
+    same <- mapply(same_values, stored[comparable], lapply(current[comparable], take_rows, rows))
+    if (all(unlist(same))) return(list(rows = rows, size = size))
+  }
+  NULL
+}
+
+subset_rows <- function(fit, data, size) {
+  chosen <- or_null(eval(fit$call$subset, data, environment(fit$formula)))
+  rows <- or_null(stats::setNames(seq_len(size), rownames(data))[chosen])
+  if (length(rows) == fit$total) unname(rows[fit$complete])
+}
+
+same_values <- function(a, b) {
+  flat <- function(x) if (is_labels(x)) as.character(x) else as.vector(unclass(x))
+  isTRUE(all.equal(flat(a), flat(b), tolerance = 1e-10))
+}
+
+# `value` in the rows of `fit$frame`, or NULL if it has no layout that the fit knows.
+in_model_rows <- function(value, fit) {
+  size <- NROW(value)
+  by_name <- rows_by_name(value, fit$labels)
+  if (!is.null(by_name)) return(take_rows(value, by_name))
+  place <- if (!is.null(fit$call$subset)) locate_rows(fit, data_of(fit))
+  if (isTRUE(size == place$size)) return(take_rows(value, place$rows))
+  if (size == fit$size) return(value)
+  if (size == fit$total) return(take_rows(value, fit$complete))
+  if (size == length(fit$keep)) return(take_rows(value, match(seq_len(fit$size), fit$keep)))
+  NULL
+}
+
+rows_by_name <- function(value, labels) {
+  if (is.data.frame(value) && .row_names_info(value) < 0) return(NULL) # just 1, 2, ...
+  names <- if (is.null(dim(value))) names(value) else rownames(value)
+  if (is.null(names) || is.null(labels) || anyDuplicated(names)) return(NULL)
+  rows <- match(labels, names)
+  if (!anyNA(rows)) rows
+}
+
+# `value` in the rows that the test uses.
+aligned <- function(value, fit, argument) {
+  rows <- in_model_rows(value, fit) %or% abort(
+    "The lengths do not match: `", argument, "` has ", NROW(value), " rows and the model uses ",
+    length(fit$keep), ". Give one value for each row."
+  )
+  take_rows(rows, fit$keep)
+}
+
+# The variables `names` in the rows of `fit$frame`: from the fit, else its data, else `scope`.
+find_variables <- function(names, fit, scope, argument) {
+  found <- as.list(fit$frame[intersect(names, names(fit$frame))])
+  names <- setdiff(names, names(found))
+  data <- if (length(names)) data_of(fit)
+  in_data <- intersect(names, names(data))
+  if (length(in_data)) {
+    place <- locate_rows(fit, data) %or% abort(
+      "`", argument, "` needs ", toString(in_data), " from the data, but their rows do not match ",
+      "the model's. Pass the `data` that it was fitted to, or fit it again."
+    )
+    found[in_data] <- lapply(in_data, function(name) {
+      if (NROW(data[[name]]) == place$size) take_rows(data[[name]], place$rows) else data[[name]]
+    })
+  }
+  for (name in setdiff(names, in_data)) {
+    value <- get0(name, scope)
+    if (is.data.frame(value) || is.atomic(value)) found[[name]] <- in_model_rows(value, fit)
+  }
+  found
+}
+
+# Every plain column that an option given in Python may name.
+all_variables <- function(fit) {
+  data <- data_of(fit)
+  known <- is.data.frame(data) && !is.null(locate_rows(fit, data))
+  found <- find_variables(union(if (known) names(data), names(fit$frame)), fit, emptyenv(), "data")
+  usable <- function(x) (is.numeric(x) || is.logical(x) || is_labels(x)) && NCOL(x) == 1
+  list2DF(lapply(Filter(usable, found), function(x) drop(x)[fit$keep]), length(fit$keep))
+}

@@ -1,0 +1,96 @@
+# Requests to the Python core. They travel as serialised plain values, whichever language is host.
+
+call_core <- function(operation, arguments = list(), serve = core()) {
+  request <- as_message(list(operation = operation, arguments = arguments))
+  # On returning, reticulate writes back whatever state a callback left in the generator.
+  reply <- unserialize(keeping_generator(serve(request$bytes, request$callback)))
+  for (text in reply$warnings) warning(warningCondition(text, class = "wrtest_warning"))
+  if (reply$interrupt) {
+    signalCondition(structure(list(), class = c("interrupt", "condition")))
+    invokeRestart("abort")
+  }
+  if (!is.null(reply$error)) abort(reply$error)
+  reply$value
+}
+
+# The bytes of `value`, with a number for each function, and the callback that runs these.
+as_message <- function(value) {
+  functions <- list()
+  lasting <- Inf
+  register <- function(f) {
+    functions[[length(functions) + 1]] <<- f
+    list(.function = length(functions))
+  }
+  as_bytes <- function(x) serialize(plain(x, register), NULL, xdr = FALSE, version = 2)
+  callback <- function(bytes) {
+    call <- unserialize(bytes)
+    reply <- tryCatch(
+      # An optimiser strays outside a function's domain, and the core deals with the NaNs.
+      list(value = suppressWarnings(do.call(functions[[call[[1]]]], call[[2]]))),
+      error = function(e) list(error = conditionMessage(e)),
+      interrupt = function(e) list(interrupt = TRUE)
+    )
+    # A study's replication brings a mean function, which is done with when the next one comes.
+    if (is.list(reply$value)) functions <<- functions[seq_len(lasting)]
+    as_bytes(reply)
+  }
+  bytes <- as_bytes(value)
+  lasting <- length(functions)
+  list(bytes = bytes, callback = callback)
+}
+
+# Only what the core reads: dimensions, levels, and the names of lists and data frames.
+plain <- function(x, register) {
+  if (is.function(x)) return(register(x))
+  if (is.data.frame(x)) return(plain_frame(x))
+  if (is.list(x)) {
+    return(stats::setNames(lapply(unclass(x), plain, register), as_utf8(names(x))))
+  }
+  if (is.factor(x)) return(structure(as.integer(x), levels = as_utf8(levels(x))))
+  if (is.character(x)) x[] <- as_utf8(x)
+  if (!is.null(attributes(x))) attributes(x) <- list(dim = dim(x))
+  x
+}
+
+plain_frame <- function(frame) {
+  columns <- lapply(frame, function(x) plain(if (is.factor(x)) x else array(x)))
+  structure(columns, names = as_utf8(names(frame)), row.names = seq_len(nrow(frame)))
+}
+
+# In the C locale, enc2utf8() would spell out the bytes of text that is UTF-8 already.
+as_utf8 <- function(text) {
+  if (is.null(text)) return(NULL)
+  ifelse(Encoding(text) == "unknown" & validUTF8(text), text, enc2utf8(text))
+}
+
+# Options that go to the core as they are, which checks their values.
+simple_options <- function(options) {
+  for (name in names(options)) {
+    value <- options[[name]]
+    simple <- !is.object(value) && typeof(value) %in% c("logical", "integer", "double", "character")
+    if (!is.null(value) && !simple) {
+      abort("`", name, "` cannot be a ", class(value)[1], "; give a number, a string or a flag.")
+    }
+  }
+  options
+}
+
+# The other direction: what Python asks of the R that it embeds.
+answer_python <- function(request, fit = NULL) {
+  reply <- tryCatch(
+    list(value = switch(request$task,
+      describe = describe_for_python(fit),
+      reference_tests = reference_tests(fit, n_boot = request$n_boot, seed = request$seed),
+      run_references = run_references(request$parts, request$n_boot, request$seed)
+    )),
+    error = function(e) {
+      list(error = conditionMessage(e), unsupported = inherits(e, "wrtest_unsupported"))
+    }
+  )
+  as_message(reply)
+}
+
+describe_for_python <- function(fit) {
+  fit <- read_model(fit, NULL)
+  list(model = fit$parts, variables = all_variables(fit), response = deparse1(fit$formula[[2]]))
+}

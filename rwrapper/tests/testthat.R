@@ -1,0 +1,4 @@
+library(testthat)
+library(wrtest)
+
+test_check("wrtest")
