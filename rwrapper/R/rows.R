@@ -13,22 +13,26 @@ data_of <- function(fit) {
 locate_rows <- function(fit, data) {
   response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
   size <- if (is.data.frame(data)) nrow(data) else NROW(response)
-  candidates <- list(
-    if (is.data.frame(data) && !is.null(fit$labels)) match(fit$labels, attr(data, "row.names")),
-    subset_rows(fit, data, size),
-    if (size == fit$total) fit$complete,
-    if (size == fit$size) seq_len(size)
-  )
   shared <- intersect(names(fit$frame), names(data))
   stored <- c(list(fit$response), fit$frame[shared])
   current <- c(list(response), lapply(shared, function(name) data[[name]]))
   comparable <- vapply(current, NROW, 1) == size
   if (is.null(fit$data) && !comparable[1]) return(NULL) # another object now has the data's name
-  for (rows in Filter(function(rows) length(rows) && !anyNA(rows), candidates)) {
+  for (rows in candidate_rows(fit, data, size)) {
     same <- mapply(same_values, stored[comparable], lapply(current[comparable], take_rows, rows))
     if (all(unlist(same))) return(list(rows = rows, size = size))
   }
   NULL
+}
+
+candidate_rows <- function(fit, data, size) {
+  candidates <- list(
+    if (is.data.frame(data)) match(fit$labels, attr(data, "row.names")),
+    subset_rows(fit, data, size),
+    if (size == fit$total) fit$complete,
+    if (size == fit$size) seq_len(size)
+  )
+  Filter(function(rows) length(rows) && !anyNA(rows), candidates)
 }
 
 subset_rows <- function(fit, data, size) {

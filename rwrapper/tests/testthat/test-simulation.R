@@ -7,7 +7,7 @@ test_that("a study resumes from its checkpoint, and refuses other settings", {
   table <- run()
   expect_identical(dim(table), c(16L, 13L))
   expect_identical(unique(table$test), c("tcvm", "one"))
-  writeLines(head(readLines(file), -3), file)
+  writeLines(head(readLines(file, warn = FALSE), -3), file)
   expect_identical(run(n_jobs = 2), table)
   refuses(run(seed = 1), "seed has changed")
 
