@@ -37,9 +37,9 @@ class Ordering:
             return values.take(self.order, mode="clip")
         return values.ravel().take(self._flat_order(), mode="clip")
 
-    def scatter(self, values: Array) -> Array:
+    def scatter(self, values: np.ndarray) -> np.ndarray:
         """Undo `gather`."""
-        result = np.empty(self.order.size)
+        result = np.empty(self.order.size, dtype=values.dtype)
         result[self._flat_order()] = values
         return result.reshape(self.order.shape)
 

@@ -32,6 +32,9 @@ def _cores() -> int:
 
 @cache
 def _blas() -> ThreadpoolController:
+    # Once it has freed one large block, glibc keeps the memory of smaller ones. Otherwise it
+    # returns each batch's arrays to the system, and page faults take a tenth of the time.
+    np.empty(3 * 2**20)
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -100,8 +100,8 @@ def cross_validation_loss(points, h):
 
 def truncated_scores(points, phi, count):
     n = len(points)
-    low = np.quantile(points, 0.01) - np.sqrt(np.log(n))
-    high = np.quantile(points, 0.99) + np.sqrt(np.log(n))
+    low = np.quantile(points, 0.01) - 3 * np.sqrt(np.log(n))
+    high = np.quantile(points, 0.99) + 3 * np.sqrt(np.log(n))
     rows = [[1, f, 1 + t * f][:count] for t, f in zip(points, phi, strict=True)]
     return np.array(rows) * ((low <= points) & (points <= high))[:, None]
 

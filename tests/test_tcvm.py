@@ -16,7 +16,7 @@ from pywrtest.processes._martingale import (
     score_matrix,
     stopping_point,
 )
-from pywrtest.processes._scores import BANDWIDTH_FACTORS, BinnedSample, density_score
+from pywrtest.processes._scores import BinnedSample, density_score
 
 
 def sorted_points(kind, n=150, seed=0):
@@ -43,7 +43,7 @@ def ties(points):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_binned_score_and_loss_match_the_kernel_sums(kind, bandwidth):
     points = sorted_points(kind)
-    score, used = density_score(points, bandwidth)
+    score, used = density_score(points, bandwidth, 1.06)
     assert used == bandwidth
     assert_allclose(score, literal.score(points, bandwidth), atol=1e-3 / bandwidth)
     loss = BinnedSample(points, bandwidth, bandwidth).cross_validation_loss(bandwidth)
@@ -54,8 +54,10 @@ def test_the_binned_score_and_loss_match_the_kernel_sums(kind, bandwidth):
 @pytest.mark.parametrize("kind", ["normal", "skewed"])
 def test_the_bandwidth_has_the_least_loss_among_those_tried(kind, seed):
     points = sorted_points(kind, 40, seed)
-    losses = [literal.cross_validation_loss(points, h) for h in BANDWIDTH_FACTORS * 40**-0.2]
-    chosen = density_score(points, None)[1]
+    losses = [
+        literal.cross_validation_loss(points, h) for h in (1.06 * 1.2 ** np.arange(6)) * 40**-0.2
+    ]
+    chosen = density_score(points, None, 1.06)[1]
     assert literal.cross_validation_loss(points, chosen) == pytest.approx(min(losses), rel=1e-4)
 
 
@@ -145,10 +147,11 @@ def test_the_statistic_from_data_to_number(target, variance, duplicates):
     count = 3 if variance or target == "variance" else 2
     scores = literal.truncated_scores(eta, literal.score(eta, result.bandwidth), count)
 
-    # Two departures from the paper: the weight is estimated from what the scores span of the
-    # marks, and rho^2 is the variance of what the scores leave of the weight.
+    # Two departures from the paper: with three scores the weight is estimated from what they span
+    # of the marks, and rho^2 is the variance of what the scores leave of the weight.
     marks = eta if target == "mean" else eta**2 / np.mean(eta**2) - 1
-    marks = marks - literal.least_squares_residuals(scores, marks)
+    if count == 3:
+        marks = marks - literal.least_squares_residuals(scores, marks)
     if target == "mean":
         g = literal.weight(design / sd, literal.powers(t) / sd, marks)
     else:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from pywrtest._checks import whole_number
-from pywrtest._linalg import blocks
 from pywrtest._parallel import Workers
 from pywrtest._types import Array, Seed
 
 MIN_DRAWS, MAX_DRAWS = 19, 1_000_000
 MAX_FAILED_SHARE = 0.1
-_BATCH_ELEMENTS = 40_000  # a few arrays of this size stay in the processor's cache
+_BATCH_ELEMENTS = 80_000  # large enough to outweigh the interpreter, small enough for the cache
+_MAX_BATCH_ELEMENTS = 1_000_000
 
 # Takes a generator, the number of draws, and the number of the first of them. Returns one row
 # for each draw that succeeded, with the statistic first, and anything else worth keeping.
@@ -47,11 +47,11 @@ class Bootstrap:
                 f"`rng` must be a non-negative integer, a NumPy Generator or None; got {rng!r}."
             ) from None
 
-    def run(self, replicate: Replicate, length: int, min_batch: int = 1) -> Draws:
+    def run(self, replicate: Replicate, length: int, min_batch: int = 16) -> Draws:
         """Run the replicates, whose draws have `length` numbers each, in batches.
 
-        Each batch has its own stream and a size that depends on `length` alone, so the workers
-        cannot change a result.
+        Each batch has its own stream and a size that does not depend on the workers, so they
+        cannot change a result. `min_batch` draws share each pass over the model's matrices.
         """
         entropy = self.generator.integers(2**63, size=2).tolist()
 
@@ -60,7 +60,7 @@ class Bootstrap:
             size = batch.stop - batch.start
             return *replicate(np.random.Generator(stream), size, batch.start), size
 
-        batches = blocks(self.n_boot, length, max(_BATCH_ELEMENTS, min_batch * length))
+        batches = _batches(self.n_boot, length, min_batch)
         values, extras, failed = [], [], 0
         for rows, extra, size in self.workers.map(work, batches, "bootstrap"):
             values.append(rows[np.isfinite(rows).all(axis=1)])
@@ -73,6 +73,14 @@ class Bootstrap:
                     "its mean or variance function, or parametrise it another way."
                 )
         return Draws(np.concatenate(values), extras, failed)
+
+
+def _batches(draws: int, length: int, min_batch: int) -> list[slice]:
+    """Batches of one size; an even number of them, so that two workers finish together."""
+    elements = min(max(_BATCH_ELEMENTS, min_batch * length), _MAX_BATCH_ELEMENTS)
+    count = -(-draws // max(1, elements // length))
+    count = min(count + count % 2 * (count > 1), draws)
+    return [slice(k * draws // count, (k + 1) * draws // count) for k in range(count)]
 
 
 def bootstrap_pvalue(observed: Any, draws: Array) -> Any:

@@ -21,24 +21,33 @@ def _smoothing_noise() -> Array:
     return quantiles * (SMOOTHING / quantiles.std() / np.hypot(1, SMOOTHING))
 
 
+def _words(generator: np.random.Generator, count: int, dtype: str) -> np.ndarray:
+    """Raw random bits, from a generator that makes 64 at a time."""
+    raw = generator.bit_generator.random_raw(count * np.dtype(dtype).itemsize // 8 + 1)
+    return np.asarray(raw).view(dtype)[:count]
+
+
 def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
     """Draw from the centred residuals, plus a little normal noise if `smooth`; variance one."""
     n, centred = len(residuals), residuals - residuals.mean()
     pool = centred / (centred.std() * (np.hypot(1, SMOOTHING) if smooth else 1))
 
     def draw(generator: np.random.Generator, size: int) -> Array:
-        errors = pool.take(generator.integers(n, size=(size, n)), mode="clip")
-        if smooth:
-            bits = generator.bit_generator.random_raw(-(-size * n // 4)).view("<u2") >> 4
-            errors += _smoothing_noise().take(bits[: size * n], mode="clip").reshape(size, n)
+        # One 32-bit word serves a draw: its high bits pick the residual, its low bits the noise.
+        words = _words(generator, size * n, "<u4").reshape(size, n).astype(np.int64)
+        noise = _smoothing_noise().take(words & 4095, mode="clip") if smooth else 0
+        words *= n
+        words >>= 32
+        errors = pool.take(words, mode="clip")
+        errors += noise
         return errors
 
     return draw
 
 
-def signs(generator: np.random.Generator, size: int, n: int) -> Array:
+def signs(generator: np.random.Generator, size: int, n: int) -> np.ndarray:
     """Rademacher signs, shape (size, n)."""
-    octets = generator.bit_generator.random_raw(-(-size * n // 64)).view(np.uint8)
+    octets = _words(generator, -(-size * n // 8), "u1")
     return (np.unpackbits(octets, count=size * n).view(np.int8) * 2 - 1).reshape(size, n)
 
 

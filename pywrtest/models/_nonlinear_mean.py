@@ -14,7 +14,7 @@ from pywrtest.models._model import MeanFits, Threading, threading_of
 from pywrtest.models._normal_equations import solve_each
 
 _MAX_ITERATIONS = 100
-_DAMPINGS = (0.0, *np.logspace(-2, 5, 11))
+_DAMPINGS = (0.0, *np.logspace(-10, 5, 16))
 _STALLED = 1e-2  # standard errors from the optimum at which a fit that cannot improve counts
 
 

@@ -8,11 +8,12 @@ import pandas as pd
 from pywrtest._linalg import project_out
 from pywrtest._types import Array, Indices
 from pywrtest.calibration._bootstrap import bootstrap_pvalue
+from pywrtest.processes._effect_size import effect_size
 from pywrtest.processes._evidence import CONSTANT
 from pywrtest.processes._scoring import Scores, Search
 from pywrtest.results._pictures import SIGNIFICANT, Departure
 from pywrtest.results._smooth import smooth
-from pywrtest.weights._along_fit import WIDTH, AlongFit
+from pywrtest.weights._along_fit import WIDTH, along_fit
 from pywrtest.weights._dictionary import Component
 from pywrtest.weights._variables import Number, Rows
 
@@ -24,9 +25,12 @@ def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> di
     """The fields of a `SpecResult`; `maxima` is the largest evidence in each draw."""
     groups = search.evidence.of_groups(scores.weights, scores.variances)
     components, logs = search.evidence.of_components(groups, scores.constant)
-    order = np.argsort(-logs.round(9), kind="stable")
     # The floor keeps a component from being significant when the test is not.
-    adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)[order]
+    adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)
+    # Among equal p-values, a departure that can be named goes before one that merely holds it.
+    vague = [component.kind == "diffuse" for component in components] & (adjusted <= SIGNIFICANT)
+    order = np.lexsort((-logs.round(9), vague, adjusted))
+    adjusted = adjusted[order]
     ranked = [components[k] for k in order]
     table = pd.DataFrame(
         {
@@ -40,13 +44,9 @@ def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> di
     found = order[: max(1, int((adjusted <= SIGNIFICANT).sum()))]
     chosen = [_best_weights(search, groups[:, 0], k) for k in found if components[k] != CONSTANT]
     weights, values = _weights_and_scores(search, scores, chosen)
-    return {
-        "_components": table,
-        "effect_size": _effect_size(search, weights, values, CONSTANT in ranked[: len(found)]),
-        "_departure": _departure(
-            search, ranked[0], weights, values, len(chosen[0]) if chosen else 0
-        ),
-    }
+    departure = _departure(search, ranked[0], weights, values, len(chosen[0]) if chosen else 0)
+    effect = effect_size(search, ranked[: len(found)], weights, values, pvalue <= SIGNIFICANT)
+    return {"_components": table, "effect_size": effect, "_departure": departure}
 
 
 def _best_weights(search: Search, groups: Array, component: int) -> Indices:
@@ -68,26 +68,11 @@ def _weights_and_scores(
     weights, values = np.empty((len(numbers), len(dictionary.nuisance))), scores.weights[numbers, 0]
     weights[~along] = dictionary.weights[numbers[~along] - WIDTH]
     if along.any():
-        features = AlongFit.of(null.observed.index).features()[numbers[along]]
+        features = along_fit(null.observed.index)[numbers[along], 0]
         features *= search.target.multiplier / np.sqrt(weights.shape[1])
         values[along] = features @ search.marks(null.residuals)
         weights[along] = project_out(features[:, dictionary.sample], dictionary.nuisance)
     return weights, values
-
-
-def _effect_size(search: Search, weights: Array, scores: Array, with_constant: bool) -> float:
-    """R^2 of the marks on the weights found, adjusted for their number and for the search."""
-    null, marks = search.null, search.marks(search.null.residuals)
-    df = null.n - search.target.nuisance.shape[1]
-    sizes, directions = np.linalg.eigh(weights @ weights.T * (null.n / weights.shape[1]))
-    kept = np.flatnonzero(sizes > 1e-4 * sizes.max(initial=1e-4))[-(df // 2) :]
-    explained, total = np.sum((scores @ directions[:, kept]) ** 2 / sizes[kept]), marks @ marks
-    if search.constant is not None:
-        shift = (search.constant @ null.residuals) ** 2
-        explained, total = explained + shift * with_constant, total + shift
-    # The best of C components explains about 2 log C degrees of freedom more by chance alone.
-    chance = min((len(kept) + 2 * np.log(len(search.evidence.components))) / df, 0.75)
-    return float(np.clip((explained / total - chance) / (1 - chance), 0, 1))
 
 
 def _departure(

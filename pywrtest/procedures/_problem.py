@@ -6,7 +6,7 @@ from typing import Any
 from pywrtest._checks import choice, warn
 from pywrtest._parallel import Workers
 from pywrtest.calibration._bootstrap import Draws, bootstrap_pvalue
-from pywrtest.models._adapters import as_model, columns_for
+from pywrtest.models._adapters import as_model, check_data_is_read, columns_for
 from pywrtest.models._columns import Columns
 from pywrtest.models._model import Threading, check_shape
 from pywrtest.models._null import NullModel, fit_null
@@ -38,6 +38,8 @@ class Problem:
     ) -> "Problem":
         choice("target", target, ("mean", "variance"))
         fit = as_model(model, data)
+        if needs_covariates:
+            check_data_is_read(fit, covariates, variance)
         check_testable(fit)
         own = covariates is None
         columns = fit._covariates if own else columns_for(covariates, fit, "covariates").varying()

@@ -18,6 +18,12 @@ from pywrtest.results._pictures import NULL_PATHS, Process
 from pywrtest.results._result import Result
 
 _FEW_ROWS = 20
+# In units of n^(-1/5), without and with a fitted scale, whose drift needs a sharper score.
+_BANDWIDTH_FLOORS = (1.4, 1.06)
+# The transform frees the process from the scores alone, so a weight fitted to other marks depends
+# on it. The paper's marks, the residuals, are near enough to a smooth score only at small n.
+# Otherwise the weight is fitted to the part of the marks that the scores span.
+_MAX_ROWS_WITH_PLAIN_MARKS = 1000
 
 
 @single_blas_thread()
@@ -47,7 +53,8 @@ def tcvm_test(
         As in `cvm_test`.
     bandwidth : float, optional
         Of the kernel estimate of the error density, in standard deviations of the residuals.
-        By default it is cross-validated, from 1.06 n^(-1/5) upwards.
+        By default it is cross-validated, from 1.4 n^(-1/5) upwards (1.06 n^(-1/5) with a
+        variance function or target).
 
     Returns
     -------
@@ -74,15 +81,13 @@ def tcvm_test(
     ordering = sort_rows(null.residuals[None], null.tie_tolerance)
     starts, ends = ordering.ties_of_first_row()
     points = ordering.gather(null.residuals)[0][ends] / null.residuals.std()
-    score, bandwidth = density_score(points, bandwidth)
-    scores = score_matrix(
-        points, score, scale_estimated=null.variance is not None or target == "variance"
-    )
-    # The transform frees the process from the scores alone. So the weight is estimated from the
-    # part of the marks that the scores span, or the two would depend on each other.
-    score_basis = factorize(scores, 1e-8).q
-    marks = problem.target.marks(points)
-    marks = ordering.scatter(marks - project_out(marks, score_basis))
+    with_scale = null.variance is not None or target == "variance"
+    score, bandwidth = density_score(points, bandwidth, _BANDWIDTH_FLOORS[with_scale])
+    scores = score_matrix(points, score, with_scale)
+    score_basis, marks = factorize(scores, 1e-8).q, problem.target.marks(points)
+    if with_scale or null.n > _MAX_ROWS_WITH_PLAIN_MARKS:
+        marks = marks - project_out(marks, score_basis)
+    marks = ordering.scatter(marks)
     weights = ordering.gather(getattr(chosen, "observed", chosen)(null.observed, marks))[0]
     # The transform sums only what the scores leave of the weight, so that sets the scale.
     stop, size = stopping_point(ends), np.linalg.norm(project_out(weights, score_basis))

@@ -12,7 +12,7 @@ from pywrtest._linalg import blocks, factorize
 from pywrtest._parallel import Workers
 from pywrtest._types import Array, Indices
 from pywrtest.processes._scoring import SIZE_POWER, Scores, Search
-from pywrtest.weights._along_fit import AlongFit
+from pywrtest.weights._along_fit import along_fit
 
 MAX_ROWS_DRAWN_SINGLY = 10_000
 N_BLOCKS = 2000
@@ -99,7 +99,7 @@ def _pilot_weights(search: Search, order: Indices) -> Array:
     step = np.zeros(null.basis.shape[1])
     step[factors.kept] = np.linalg.solve(factors.r, null.residuals[pilot] @ factors.q)
     index = null.observed.index + null.sd * (null.basis @ step)
-    weights = AlongFit.of(index).features().T * search.target.multiplier[:, None]
+    weights = along_fit(index)[:, 0].T * search.target.multiplier[:, None]
     weights[pilot] = 0
     gram = np.eye(nuisance.shape[1]) - nuisance[pilot].T @ nuisance[pilot]
     weights -= nuisance @ (np.linalg.pinv(gram, 1e-10, hermitian=True) @ (nuisance.T @ weights))

@@ -17,8 +17,8 @@ from pywrtest.weights._dictionary import Component, Group
 
 CONSTANT = Component("a missing intercept", "constant")
 # The prior of a model that lacks the constant: it alone is wrong, something else is, or both are.
-_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.25, 0.35, 0.40
-_CONSTANT_G = 6.0
+_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.2, 0.1, 0.7
+_CONSTANT_G = 3.0
 
 
 def _signal(df: Array) -> Array:

@@ -8,13 +8,16 @@ from pywrtest._types import Array, Indices
 # The statistic stops at the 99% quantile, and earlier if fewer points than this lie beyond:
 # Gamma is estimated from those points, and is singular in the last few.
 MIN_TAIL = 5
+# Scores are truncated this many sqrt(log n) beyond the 1% and 99% quantiles. The paper has 1,
+# which hides the outlying residuals that a wrong mean makes, and falls short of its own tables.
+TRUNCATION = 3
 
 
 def score_matrix(points: Array, score: Array, scale_estimated: bool) -> Array:
     """(1, phi), with 1 + t phi if a variance function was fitted; zero outside the truncation."""
     columns = [np.ones(len(points)), score] + ([1 + points * score] if scale_estimated else [])
     low, high = np.quantile(points, [0.01, 0.99])
-    margin = np.sqrt(np.log(len(points)))
+    margin = TRUNCATION * np.sqrt(np.log(len(points)))
     return (
         np.column_stack(columns) * ((points >= low - margin) & (points <= high + margin))[:, None]
     )

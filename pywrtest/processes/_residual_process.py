@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pywrtest._linalg import squared_norms
+from pywrtest._linalg import running_sums, squared_norms
 from pywrtest._ordering import sort_rows
 from pywrtest._types import Array, Indices
 
@@ -16,8 +16,9 @@ def residual_process(residuals: Array, weights: Array, tolerance: float) -> tupl
     mean square, so the product is left to those that are plotted.
     """
     ordering = sort_rows(residuals, tolerance)
-    sums = ordering.gather(weights)
-    sums = ordering.share_ties(np.cumsum(sums, axis=1, out=sums))
+    # Each row sums to zero, so one running sum serves them all.
+    sums = running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+    sums = ordering.share_ties(sums)
     size = squared_norms(weights)
     return sums, 1 / np.sqrt(np.where(size > 0, size, np.inf))
 

@@ -5,10 +5,7 @@ from scipy.fft import next_fast_len
 
 from pywrtest._types import Array
 
-# Bandwidths tried, in units of sd * n^(-1/5). Cross-validation suits the density and
-# undersmooths its score, which inflates the size of the test; so the normal rule is a floor.
-BANDWIDTH_FACTORS = 1.06 * 1.2 ** np.arange(7)
-
+_BANDWIDTH_STEPS = 1.2 ** np.arange(6)  # the multiples of the floor that are cross-validated
 _BINS_PER_BANDWIDTH = 64
 _MAX_BINS = 2**17
 
@@ -49,10 +46,14 @@ class BinnedSample:
         return np.exp(-0.5 * (self.frequencies * bandwidth) ** 2)
 
 
-def density_score(points: Array, bandwidth: float | None) -> tuple[Array, float]:
-    """f' / max(f, n^-2) at sorted points of unit variance, and the bandwidth used."""
+def density_score(points: Array, bandwidth: float | None, floor: float) -> tuple[Array, float]:
+    """f' / max(f, n^-2) at sorted points of unit variance, and the bandwidth used.
+
+    Cross-validation suits the density and undersmooths its score, which inflates the size of
+    the test. So it searches upwards from ``floor * n^(-1/5)``.
+    """
     n = len(points)
-    candidates = BANDWIDTH_FACTORS * n**-0.2 if bandwidth is None else np.array([bandwidth])
+    candidates = floor * n**-0.2 * _BANDWIDTH_STEPS if bandwidth is None else np.array([bandwidth])
     sample = BinnedSample(points, candidates[0], candidates[-1])
     best = float(min(candidates, key=sample.cross_validation_loss))
     return sample.density(best, 1) / np.maximum(sample.density(best), n**-2.0), best

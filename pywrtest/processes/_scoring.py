@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pywrtest._linalg import extend, project_out, squared_norms
+from pywrtest._linalg import blocks, extend, project_out, squared_norms
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.processes._evidence import Evidence
-from pywrtest.weights._along_fit import WIDTH, AlongFit
+from pywrtest.weights._along_fit import WIDTH, along_fit
 from pywrtest.weights._dictionary import Dictionary
 from pywrtest.weights._target import Target
 
@@ -81,37 +81,66 @@ class RowScoring:
     @cached_property
     def _loadings(self) -> Array:
         """What each row's squared mark adds to the variance of each group of fixed weights."""
-        search = self.search
-        squares = search.evidence.membership[:, WIDTH:] @ search.dictionary.weights**2
-        return squares * search.null.leverage_correction**2
+        return self.search.evidence.membership[:, WIDTH:] @ self.search.dictionary.weights**2
 
     @cached_property
-    def _along_fit(self) -> Array:
-        """Which weights along the fit each of the first groups holds."""
-        count = sum(group.component.kind == "fit" for group in self.search.evidence.groups)
-        return self.search.evidence.membership[:count, :WIDTH].toarray()
+    def _along_fit(self) -> Indices:
+        """The groups whose weights move with the fit."""
+        return np.flatnonzero(
+            [group.component.kind == "fit" for group in self.search.evidence.groups]
+        )
+
+    @cached_property
+    def _inflation(self) -> Array:
+        """1 / (1 - h)^2, as in HC3, scaled to suit a row of average leverage.
+
+        With 1 / (1 - h), one large error at high leverage would inflate every score at once.
+        """
+        null = self.search.null
+        return null.leverage_correction**4 * (1 - null.basis.shape[1] / null.n)
+
+    @cached_property
+    def _own_pull(self) -> Array:
+        """sd h / (1 - h): times a residual, how far that row pulled its own fitted value.
+
+        The fit without it is ranked instead. Otherwise rows of large variance drift to the ends
+        of the ranking in the direction of their errors, which looks like curvature.
+        """
+        null = self.search.null
+        return null.sd * null.leverage * null.leverage_correction**2
 
     @cached_property
     def _group_sizes(self) -> Array:
         return np.diff(self.search.evidence.membership.indptr)[:, None]
 
+    def _score_fit(self, fits: Fits, marks: Array, spreads: Array) -> Array:
+        """The standardised scores of the weights along each fit."""
+        target, indices = self.search.target, fits.index - self._own_pull * fits.residuals
+        scores = np.empty((WIDTH, len(marks)))
+        for rows in blocks(len(marks), WIDTH * marks.shape[1], 2**16):
+            weights = along_fit(indices[rows])
+            weights *= target.multiplier
+            weights = project_out(weights, target.nuisance).swapaxes(0, 1)
+            sums = weights @ marks[rows, :, None]
+            weights *= weights
+            # A weight that the model holds leaves rounding error, which must not be scaled up.
+            floor = 1e-10 * spreads[rows].sum(axis=1)[:, None, None]
+            scores[:, rows] = (sums / np.sqrt(weights @ spreads[rows, :, None] + floor))[..., 0].T
+        return scores
+
     def __call__(self, fits: Fits) -> Scores:
-        search, multiplier = self.search, self.search.target.multiplier
-        marks, along = search.marks(fits.residuals), AlongFit.of(fits.index)
-        scores = np.vstack([along.sums(marks * multiplier), search.dictionary.weights @ marks.T])
+        search, marks = self.search, self.search.marks(fits.residuals)
         if self.robust:
-            squares = marks * marks
-            variances, own = self._loadings @ squares.T, squares * multiplier**2
-            of_fit = along.sums(own, 2)
+            spreads = marks * marks * self._inflation
+            variances = self._loadings @ spreads.T
         else:
             level = squared_norms(marks) / (search.null.n - search.target.nuisance.shape[1])
-            variances = self._group_sizes * level
-            of_fit = np.ones((WIDTH, 1)) * (squared_norms(marks) * np.mean(multiplier**2))
-        variances[: len(self._along_fit)] = self._along_fit @ of_fit
+            spreads, variances = np.tile(level[:, None], search.null.n), self._group_sizes * level
+        scores = np.vstack(
+            [self._score_fit(fits, marks, spreads), search.dictionary.weights @ marks.T]
+        )
+        variances[self._along_fit] = self._group_sizes[self._along_fit]
         if search.constant is None:
             return Scores(scores, variances, None)
-        loading = (search.constant * search.null.leverage_correction) ** 2
-        spread = squares @ loading if self.robust else level
-        return Scores(
-            scores, variances, (fits.residuals @ search.constant) ** 2 / (spread + 1e-300)
-        )
+        spread = spreads @ search.constant**2 + 1e-300
+        return Scores(scores, variances, (fits.residuals @ search.constant) ** 2 / spread)

@@ -19,7 +19,9 @@ def smooth(x: Array, y: Array) -> tuple[Array, Array]:
     if len(starts) <= _FEW_VALUES:
         return x, y
     ranks = (starts + counts / 2) / n
-    kernel = counts * np.exp(-0.5 * np.minimum(((ranks[:, None] - ranks) / (0.2 * n**-0.2)) ** 2, 400))
+    kernel = counts * np.exp(
+        -0.5 * np.minimum(((ranks[:, None] - ranks) / (0.2 * n**-0.2)) ** 2, 400)
+    )
     kernel /= kernel.sum(axis=1, keepdims=True)
     offsets = x - (kernel @ x)[:, None]
     weighted = kernel * offsets

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from pywrtest._linalg import blocks, factorize
+from pywrtest._linalg import blocks, factorize, running_sums
 from pywrtest._ordering import Ordering, sort_rows, standardise
 from pywrtest._types import Array
-
-_RUN = 16  # rows that one triangular product accumulates
 
 
 def whiten(covariates: Array) -> Array:
@@ -29,7 +27,9 @@ def slicing_matrices(whitened: Array, responses: Array) -> Array:
     for fits in blocks(len(responses), n * width, 2**16):
         carried: Array | float = 0.0
         for rows in blocks(n, width):
-            sums = _running_sums(whitened, ordering.order[fits, rows], carried)
+            ordered = whitened[ordering.order[fits, rows]]
+            ordered[:, 0] += carried
+            sums = running_sums(ordered)
             carried = sums[:, -1].copy()
             if repeats is not None:
                 sums *= np.sqrt(repeats[fits, rows, None])
@@ -45,17 +45,6 @@ def _repeats(ordering: Ordering) -> Array | None:
     for row, ends in zip(ordering.tied_rows, ordering.ends, strict=True):
         repeats[row] = np.bincount(ends)
     return repeats
-
-
-def _running_sums(whitened: Array, order: np.ndarray, carried: Array | float) -> Array:
-    """Cumulative sums of the rows `order`. Triangular products are 3 times as fast as cumsum."""
-    fits, length = order.shape
-    padded = np.zeros((fits, -(-length // _RUN) * _RUN), dtype=np.intp)
-    padded[:, :length] = order
-    runs = whitened[padded.reshape(fits, -1, _RUN)]
-    runs[:, 0, 0] += carried
-    runs[:, 1:, 0] += (np.ones(_RUN) @ runs[:, :-1]).cumsum(axis=1)
-    return (np.tri(_RUN) @ runs).reshape(fits, -1, whitened.shape[1])[:, :length]
 
 
 def ridge_dimension(matrix: Array, n: int) -> int:

@@ -10,7 +10,7 @@ from pywrtest.models._columns import Columns
 
 # Products and powers of a skewed covariate would rest on a few rows, which no bootstrap can
 # calibrate. So each is clipped at this many standard deviations, twice over.
-CLIP = 2.5
+CLIP = 2.25
 
 
 @dataclass(frozen=True, eq=False)

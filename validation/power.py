@@ -1,0 +1,110 @@
+"""The power of `spec_test` at level 0.05, and how often its diagnosis is right."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import rivals
+from designs import DEPARTURES, SD, index, true_mean, wrong_mean
+from study import Study, main
+
+import pywrtest as wr
+from pywrtest.simulation import Design, paper_designs, paper_tables
+
+
+def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
+    cell = ["design", "covariance", "a", "n", "p"]
+    paper = paper_tables().rename(columns={"model": "design"})
+    best = paper.groupby(cell, as_index=False)["rejection_rate"].max()
+    both = rates.merge(best, on=cell)
+    gaps = both["spec"] - both["rejection_rate"]
+    worst = ", ".join(map(str, both.loc[gaps.idxmin(), cell]))
+    mean, theirs = both["spec"].mean(), both["rejection_rate"].mean()
+    return {
+        f"mean power {mean:.3f} (the paper's best in each cell: {theirs:.3f}), at least 0.85": mean
+        >= 0.85,
+        f"largest shortfall {-gaps.min():.3f} ({worst}), at most 0.10": round(gaps.min(), 6)
+        >= -0.1,
+    }
+
+
+def beats_rivals(rates: pd.DataFrame) -> dict[str, bool]:
+    means = rates.loc[:, "spec":].mean()
+    return {
+        f"mean power {means['spec']:.3f} above {rival}'s {value:.3f}": means["spec"] > value
+        for rival, value in means.drop("spec").items()
+    }
+
+
+PLANTED = {"square": (0.29, ("x1",)), "product": (0.41, ("x1", "x2"))}
+
+
+def diagnosed(name: str, rng: Any) -> dict[str, Any]:
+    X, (strength, variables) = rng.normal(size=(200, 10)), PLANTED[name]
+    y = index(X) + strength * X[:, 0] * X[:, len(variables) - 1] + rng.normal(size=200)
+    result = wr.spec_test(wr.linear_model(X, y), rng=rng, n_jobs=1, progress=False)
+    return {"pvalue": result.pvalue, "right": result.components["variables"][0] == variables}
+
+
+def names_the_term(rates: pd.DataFrame) -> dict[str, bool]:
+    shares = zip(rates["design"], rates["rejects and names it"] / rates["rejects"], strict=True)
+    return {
+        f"{name} named in {share:.3f} of rejections, at least 0.8": share >= 0.8
+        for name, share in shares
+    }
+
+
+STUDIES = {
+    "power-paper": Study(
+        [design for design in paper_designs() if design.labels["a"] != 0],
+        {"spec": "spec"},
+        lambda design: {100: 1000, 200: 400}.get(design.labels["n"], 100),
+        None,
+        beats_paper,
+    ),
+    "power-other": Study(
+        [wrong_mean(name, n, p) for n, p in [(100, 5), (150, 10)] for name in DEPARTURES],
+        {
+            "spec": "spec",
+            "CvM": "cvm",
+            "RESET": rivals.reset,
+            "Zheng": "zheng",
+            "PCvM": "pcvm",
+            "dCov": "dcov",
+        },
+        200,
+        199,
+        beats_rivals,
+    ),
+    "power-iid": Study(
+        [wrong_mean(name, 100, 5) for name in DEPARTURES],
+        {"spec": partial(wr.spec_test, errors="iid"), "the default": "spec"},
+        200,
+        199,
+        beats_rivals,
+    ),
+    "power-variance": Study(
+        [true_mean(n, p, sd=sd) for n, p in [(100, 10), (200, 5)] for sd in list(SD)[4:]],
+        {
+            "spec": partial(wr.spec_test, target="variance"),
+            "Breusch-Pagan": rivals.breusch_pagan,
+            "White": rivals.white,
+        },
+        300,
+        199,
+        beats_rivals,
+    ),
+    "diagnosis": Study(
+        [Design(name, partial(diagnosed, name), n=200, p=10) for name in PLANTED],
+        {
+            "rejects": lambda found: found["pvalue"],
+            "rejects and names it": lambda found: found["pvalue"] if found["right"] else 1.0,
+        },
+        500,
+        None,
+        names_the_term,
+    ),
+}
+
+if __name__ == "__main__":
+    main(STUDIES, __doc__)

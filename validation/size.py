@@ -1,0 +1,58 @@
+"""How often each test of the mean rejects a true model, at level 0.05."""
+
+from functools import partial
+
+import rivals
+from designs import SD, heteroscedastic_nulls, homoscedastic_nulls, true_mean
+from study import Study, main, within
+
+import pywrtest as wr
+
+BOUNDS = within(CvM=(0.03, 0.07), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
+UNEQUAL = list(SD)[1:4]
+
+STUDIES = {
+    "size-paper": Study(homoscedastic_nulls(), {"CvM": "cvm", "TCvM": "tcvm"}, 2000, 99, BOUNDS),
+    "size-spec": Study(
+        homoscedastic_nulls() + heteroscedastic_nulls(), {"spec": "spec"}, 2000, 99, BOUNDS
+    ),
+    "size-iid": Study(
+        [
+            true_mean(30, 3),
+            true_mean(100, 10, errors="t3"),
+            true_mean(100, 10, x="log-normal", errors="exponential"),
+        ],
+        {"spec, iid": partial(wr.spec_test, errors="iid")},
+        2000,
+        99,
+        BOUNDS,
+    ),
+    # Why the paper's tests are not the default.
+    "size-unequal": Study(
+        [true_mean(100, 10, sd=sd) for sd in UNEQUAL],
+        {"RESET": rivals.reset, "TCvM": "tcvm", "CvM": "cvm"},
+        1000,
+        99,
+    ),
+    # The rule of reestimate="auto" takes the coefficients alone from n = 20 p.
+    "size-reestimate": Study(
+        [
+            true_mean(n, p, mean=mean)
+            for n, p in [(100, 30), (100, 10), (200, 10)]
+            for mean in ("linear", "none")
+        ],
+        {what: partial(wr.cvm_test, reestimate=what) for what in ("coefficients", "directions")},
+        2000,
+        99,
+    ),
+    "size-tcvm-large": Study(
+        [true_mean(n, 5, errors=e) for n in (1000, 5000) for e in ("t3", "exponential")],
+        {"TCvM": "tcvm"},
+        2000,
+        None,
+        BOUNDS,
+    ),
+}
+
+if __name__ == "__main__":
+    main(STUDIES, __doc__)

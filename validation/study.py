@@ -1,0 +1,96 @@
+"""What the size and power scripts share: running a named study, and printing it."""
+
+import argparse
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pywrtest.simulation import Design, run_study
+
+HERE = Path(__file__).resolve().parent
+SEED = 2026  # no tuning used it
+
+
+@dataclass(frozen=True)
+class Study:
+    """Designs and tests, and a function from the table of rates to {claim: whether it holds}."""
+
+    designs: list[Design]
+    tests: Mapping[str, Any]
+    n_rep: int | Callable[[Design], int]
+    n_boot: int | None
+    check: Callable[[pd.DataFrame], dict[str, bool]] = lambda rates: {}
+
+
+def markdown(table: pd.DataFrame) -> str:
+    cells = table.map(lambda value: f"{value:.3f}" if isinstance(value, float) else str(value))
+    lines = [list(table.columns), ["---"] * table.shape[1], *cells.to_numpy().tolist()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def within(**bounds: tuple[float, float]) -> Callable[[pd.DataFrame], dict[str, bool]]:
+    """Check every rate of the tests whose labels start with each key."""
+
+    def check(rates: pd.DataFrame) -> dict[str, bool]:
+        return {
+            f"{test}: {rates[test].min():.4f} to {rates[test].max():.4f}, bounds {low} to {high}": bool(
+                rates[test].between(low, high).all()
+            )
+            for name, (low, high) in bounds.items()
+            for test in rates.columns
+            if test.startswith(name)
+        }
+
+    return check
+
+
+def _simulate(name: str, study: Study, jobs: int) -> pd.DataFrame:
+    table = run_study(
+        study.designs,
+        study.tests,
+        n_rep=study.n_rep,
+        n_boot=study.n_boot,
+        rng=SEED,
+        n_jobs=jobs,
+        checkpoint=HERE / "checkpoints" / f"{name}.jsonl",
+    )
+    return table.drop(columns="level").round(4)
+
+
+def _report(name: str, study: Study, table: pd.DataFrame) -> bool:
+    labels = list(table.columns[: table.columns.get_loc("test")])
+    rates = table.drop_duplicates(labels)[labels].reset_index(drop=True)
+    for test, rows in table.groupby("test", sort=False):
+        rates[test] = rows["rejection_rate"].to_numpy()
+    counts = " or ".join(f"{n:,}" for n in sorted(set(table["replications"] + table["failed"])))
+    print(f"## {name}: {counts} replications, B = {study.n_boot or 999}\n\n{markdown(rates)}\n")
+    for row in table[table["failed"] > 0].to_dict("records"):
+        where = ", ".join(str(row[label]) for label in [*labels, "test"])
+        print(f"- {row['failed']} failed ({where}): {row['error'][:80]}")
+    claims = study.check(rates)
+    for claim, holds in claims.items():
+        print(f"- {claim}: {'met' if holds else 'MISSED'}")
+    return all(claims.values())
+
+
+def main(studies: Mapping[str, Study], description: str | None) -> None:
+    """Run studies, or resume them, into results/NAME.csv; exit with 1 if a claim fails."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
+    parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
+    parser.add_argument("--report", action="store_true", help="print the saved results only")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(studies):
+        parser.error(f"no study is named {', '.join(sorted(unknown))}")
+    passed = []
+    for name in options.names or studies:
+        path = HERE / "results" / f"{name}.csv"
+        if not options.report:
+            path.parent.mkdir(exist_ok=True)
+            _simulate(name, studies[name], options.jobs).to_csv(path, index=False)
+        passed.append(_report(name, studies[name], pd.read_csv(path)))
+    sys.exit(int(not all(passed)))

@@ -1,0 +1,143 @@
+"""Size and power with a variance function, and with lagged responses as covariates."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import rivals
+from designs import ERRORS, index, true_mean
+from study import Study, main, within
+
+import pywrtest as wr
+from pywrtest.simulation import Design
+
+Case = dict[str, Any]  # a model, and the options that give its right variance function
+
+
+def regression(form: str, n: int, p: int, errors: str, rng: Any) -> Case:
+    X = rng.normal(size=(n, p))
+    mean = 10 + 1.5 * index(X)
+    sd, variance = {
+        "constant": (1.0, None),
+        "log-linear": (np.exp(0.3 * X[:, 0] - 0.2 * X[:, 1]), X[:, :2]),
+        "power": ((mean / 10) ** 2, "power"),
+    }[form]
+    return {"model": wr.linear_model(X, mean + sd * ERRORS[errors](rng, n)), "variance": variance}
+
+
+def arch_variance(X: np.ndarray, theta: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The last error is the first lag less its own fitted mean."""
+    last = np.concatenate([[0], X[1:, 0] - fitted[:-1]])
+    return theta[0] ** 2 + theta[1] ** 2 * last**2
+
+
+# The mean given the last two values, the ARCH coefficient, and the lags fitted.
+SERIES = {
+    "AR(1), 0.5": (lambda y1, y2: 0.5 * y1, 0, 1),
+    "AR(1), 0.9": (lambda y1, y2: 0.9 * y1, 0, 1),
+    "AR(2), ARCH(1)": (lambda y1, y2: 0.5 * y1 + 0.2 * y2, 0.4, 2),
+    "threshold AR": (lambda y1, y2: (0.6 if y1 > 0 else -0.2) * y1, 0, 1),
+}
+
+
+def series(name: str, n: int, rng: Any) -> Case:
+    mean, arch, lags = SERIES[name]
+    values, error = [0.0, 0.0], 0.0
+    for shock in rng.normal(size=n + 200):
+        error = shock * (1 - arch + arch * error**2) ** 0.5
+        values.append(mean(values[-1], values[-2]) + error)
+    y = np.array(values)
+    X = np.column_stack([y[-n - lag : -lag] for lag in range(1, lags + 1)])
+    options = {"variance": arch_variance, "variance_start": [0.8, 0.5]} if arch else {}
+    return {"model": wr.linear_model(X, y[-n:]), **options}
+
+
+def resampled(test: Any, target: str, case: Case, rng: Any, n_boot: int) -> float:
+    return test(**case, target=target, rng=rng, n_boot=n_boot, n_jobs=1, progress=False).pvalue
+
+
+def transformed(target: str, case: Case) -> float:
+    return wr.tcvm_test(**case, target=target).pvalue
+
+
+TESTS = {
+    f"{name}, {target}": partial(test, target)
+    for target in ("mean", "variance")
+    for name, test in [("CvM", partial(resampled, wr.cvm_test)), ("TCvM", transformed)]
+}
+SPEC = {
+    f"spec, {target}": partial(resampled, wr.spec_test, target) for target in ("mean", "variance")
+}
+BOUNDS = within(CvM=(0.03, 0.08), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
+
+
+def nulls(shapes: list[tuple[int, int]]) -> list[Design]:
+    return [
+        Design(form, partial(regression, form, n, p, errors), n=n, p=p, errors=errors)
+        for form in ("constant", "log-linear", "power")
+        for n, p in shapes
+        for errors in ("normal", "t5", "exponential")
+    ]
+
+
+def autoregressions(names: list[str]) -> list[Design]:
+    return [Design(name, partial(series, name, n), n=n) for name in names for n in (100, 400)]
+
+
+def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
+    largest = rates["CvM"][rates["n"] == 400].item()
+    grows = {
+        f"{test} grows with n": rates[test].is_monotonic_increasing for test in ("CvM", "TCvM")
+    }
+    return {**grows, f"CvM at n = 400 has {largest:.3f}, at least 0.8": largest >= 0.8}
+
+
+STUDIES = {
+    "variance-size": Study(nulls([(100, 4), (400, 6)]), TESTS, 1000, 99, BOUNDS),
+    "variance-size-spec": Study(
+        nulls([(100, 4), (400, 6)]), {"spec": SPEC["spec, variance"]}, 2000, 99, BOUNDS
+    ),
+    "variance-power": Study(
+        [true_mean(n, p, sd="exp(0.25 b'x)") for n, p in [(100, 10), (200, 14), (400, 19)]],
+        {
+            "CvM": partial(wr.cvm_test, target="variance"),
+            "TCvM": partial(wr.tcvm_test, target="variance"),
+            "Breusch-Pagan": rivals.breusch_pagan,
+        },
+        1000,
+        199,
+        power_grows,
+    ),
+    # Where the index is noisy and the errors skewed, it follows their size.
+    "variance-limits": Study(
+        [true_mean(100, 10, errors="exponential", mean=mean) for mean in ("linear", "none")],
+        {
+            name: partial(test, target="variance")
+            for name, test in [("CvM", wr.cvm_test), ("TCvM", wr.tcvm_test), ("spec", wr.spec_test)]
+        },
+        1000,
+        99,
+    ),
+    "series-size": Study(autoregressions(list(SERIES)[:3]), TESTS, 1000, 99, BOUNDS),
+    "series-size-spec": Study(
+        autoregressions(list(SERIES)[:3]),
+        {
+            "spec": lambda case, rng, n_boot: resampled(
+                wr.spec_test, "mean", {"model": case["model"]}, rng, n_boot
+            )
+        },
+        2000,
+        99,
+        BOUNDS,
+    ),
+    "series-power": Study(
+        autoregressions(["threshold AR"]),
+        {name: test for name, test in (TESTS | SPEC).items() if name.endswith("mean")},
+        1000,
+        99,
+    ),
+}
+
+if __name__ == "__main__":
+    main(STUDIES, __doc__)
