@@ -83,12 +83,13 @@ class Workers:
         """Check the public options. As in joblib, -1 is every core and -2 all but one."""
         if progress is not None and not isinstance(progress, bool | np.bool_):
             raise ValueError(f"`progress` must be True, False or None; got {progress!r}.")
+        shown = None if progress is None else bool(progress)
         if n_jobs is None:
-            return cls(min(_cores(), _MAX_DEFAULT_THREADS), progress)
+            return cls(min(_cores(), _MAX_DEFAULT_THREADS), shown)
         jobs = whole_number("n_jobs", n_jobs, -1024, 1024)
         if jobs == 0:
             raise ValueError("`n_jobs` cannot be 0; use 1 for no parallel work, -1 for all cores.")
-        return cls(jobs if jobs > 0 else max(1, _cores() + 1 + jobs), progress)
+        return cls(jobs if jobs > 0 else max(1, _cores() + 1 + jobs), shown)
 
     def map(self, work: Callable[[T], R], tasks: Sequence[T], label: str) -> Iterator[R]:
         """Yield `work(task)` for each task, in order."""

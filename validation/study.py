@@ -36,14 +36,12 @@ def within(**bounds: tuple[float, float]) -> Callable[[pd.DataFrame], dict[str, 
     """Check every rate of the tests whose labels start with each key."""
 
     def check(rates: pd.DataFrame) -> dict[str, bool]:
-        return {
-            f"{test}: {rates[test].min():.4f} to {rates[test].max():.4f}, bounds {low} to {high}": bool(
-                rates[test].between(low, high).all()
-            )
-            for name, (low, high) in bounds.items()
-            for test in rates.columns
-            if test.startswith(name)
-        }
+        claims = {}
+        for name, (low, high) in bounds.items():
+            for test, sizes in rates.filter(regex=f"^{name}").items():
+                claim = f"{test}: {sizes.min():.4f} to {sizes.max():.4f}, bounds {low} to {high}"
+                claims[claim] = bool(sizes.between(low, high).all())
+        return claims
 
     return check
 

@@ -53,7 +53,9 @@ def spec_test(
         The variance function, fitted together with the mean. By default it is constant. A
         one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A
         function ``variance(X, theta)`` returns each row's variance; if it has a parameter named
-        `fitted`, that receives the fitted mean. Weights divide the variance in every case.
+        `fitted`, that receives the fitted mean. `X` is a linear model's columns without the
+        intercept, as a 2-D array, or what a nonlinear mean receives. Weights divide the variance
+        in every case.
     variance_start : array_like or dict, optional
         Starting values of `theta`, for a `variance` that is a function.
     covariates : str, list of str, array_like or DataFrame, optional

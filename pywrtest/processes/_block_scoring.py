@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pywrtest._linalg import blocks, factorize
+from pywrtest._linalg import blocks, factorize, squared_norms
 from pywrtest._parallel import Workers
 from pywrtest._types import Array, Indices
 from pywrtest.processes._scoring import SIZE_POWER, Scores, Search
-from pywrtest.weights._along_fit import along_fit
+from pywrtest.weights._along_fit import WIDTH, along_fit
 
 MAX_ROWS_DRAWN_SINGLY = 10_000
 N_BLOCKS = 2000
@@ -36,55 +36,56 @@ class BlockScoring:
 
     @classmethod
     def gather(cls, search: Search, order: Indices, workers: Workers) -> "BlockScoring":
-        null, dictionary, multiplier = search.null, search.dictionary, search.target.multiplier
+        null, nuisance = search.null, search.target.nuisance
         marks, drift = search.marks(null.residuals), _drift(search)
-        along, nuisance = _pilot_weights(search, order), search.target.nuisance
-        edges, rank = np.arange(N_BLOCKS + 1) * null.n // N_BLOCKS, nuisance.shape[1]
+        along, rank = _pilot_weights(search, order), nuisance.shape[1]
+        edges = np.arange(N_BLOCKS + 1) * null.n // N_BLOCKS
 
-        def work(chunk: slice) -> tuple[Array, ...]:
-            rows = order[edges[chunk.start] : edges[chunk.stop]]
-            member = np.eye(chunk.stop - chunk.start).repeat(
-                np.diff(edges[chunk.start : chunk.stop + 1]), axis=0
+        def work(chunk: slice) -> tuple[Array, Array, Array]:
+            """Products of the weights, and of the nuisance columns, with what corrects them and
+            with each block's marks; and each block's pull on the fit."""
+            bounds = edges[chunk.start : chunk.stop + 1]
+            rows = order[bounds[0] : bounds[-1]]
+            member = np.eye(len(bounds) - 1).repeat(np.diff(bounds), axis=0)
+            drifting = [] if drift is None else [null.basis[rows] * drift[rows, None]]
+            columns = np.hstack([nuisance[rows], *drifting, member * marks[rows, None]])
+            raw = search.dictionary.features(rows) @ (
+                columns * search.target.multiplier[rows, None]
             )
-            right = [nuisance[rows], member * marks[rows, None]]
-            if drift is not None:
-                right.append(null.basis[rows] * drift[rows, None])
-            columns = np.hstack(right)
-            scaled = columns * multiplier[rows, None]
             products = np.vstack(
                 [
                     along[rows].T @ columns,
-                    dictionary.rotation @ (dictionary.features(rows) @ scaled),
+                    search.dictionary.rotation @ raw,
+                    columns[:, :rank].T @ columns,
                 ]
             )
-            errors = member * null.residuals[rows, None]
-            basis = null.basis if search.constant is None else nuisance
-            return products, columns[:, :rank].T @ columns, basis[rows].T @ errors
+            basis = columns[:, :rank] if drift is None else null.basis[rows]
+            pulls = basis.T @ (member * null.residuals[rows, None])
+            return products[:, : -member.shape[1]], products[:, -member.shape[1] :].copy(), pulls
 
         chunks = blocks(N_BLOCKS, 1, min(_CHUNK_BLOCKS, _CHUNK_ROWS * N_BLOCKS // null.n))
-        within, absorbed, shifts, whole, overlap = [], [], [], 0.0, 0.0
-        for products, projections, errors in workers.map(work, chunks, "scores"):
-            own = np.arange(rank, rank + errors.shape[1])
-            (
-                within.append(products[:, own]),
-                absorbed.append(projections[:, own]),
-                shifts.append(errors),
-            )
-            whole, overlap = (
-                whole + np.delete(products, own, 1),
-                overlap + np.delete(projections, own, 1),
-            )
-        on_nuisance, on_drift = np.hsplit(whole, [rank])
-        sums = np.hstack(within) - on_nuisance @ np.hstack(absorbed)
+        totals, within, pulls = np.zeros((1, 1)), [], []
+        for shared, own, pull in workers.map(work, chunks, "scores"):
+            totals = totals + shared
+            within.append(own)
+            pulls.append(pull)
+        products = np.hstack([totals[:, rank:], *within])
+        projected = products[:-rank] - totals[:-rank, :rank] @ products[-rank:]
+        on_drift, sums = np.hsplit(projected, [-N_BLOCKS])
         if drift is not None:
-            sums -= (on_drift - on_nuisance @ np.hsplit(overlap, [rank])[1]) @ np.hstack(shifts)
-        variances = search.evidence.membership @ (sums * sums).sum(axis=1, keepdims=True)
-        return cls(sums, variances, None if search.constant is None else np.hstack(shifts)[-1])
+            sums = sums - on_drift @ np.hstack(pulls)
+        sums[:WIDTH] = _unit_rows(sums[:WIDTH])
+        variances = search.evidence.membership @ squared_norms(sums)[:, None]
+        constant = None if search.constant is None else _unit_rows(np.hstack(pulls)[-1])
+        return cls(np.ascontiguousarray(sums), variances, constant)
 
     def __call__(self, signs: Array) -> Scores:
-        constant = self.constant
-        squared = None if constant is None else (signs @ constant) ** 2 / (constant @ constant)
-        return Scores(self.sums @ signs.T, self.variances, squared)
+        constant = None if self.constant is None else signs @ self.constant
+        return Scores(self.sums @ signs.T, self.variances, constant)
+
+
+def _unit_rows(values: Array) -> Array:
+    return values / np.sqrt(squared_norms(values) + 1e-300)[..., None]
 
 
 def _pilot_weights(search: Search, order: Indices) -> Array:

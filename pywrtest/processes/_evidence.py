@@ -17,8 +17,11 @@ from pywrtest.weights._dictionary import Component, Group
 
 CONSTANT = Component("a missing intercept", "constant")
 # The prior of a model that lacks the constant: it alone is wrong, something else is, or both are.
-_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.2, 0.1, 0.7
+_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.18, 0.02, 0.8
 _CONSTANT_G = 3.0
+# A departure that vanishes at the origin, where such a model is presumably right, shifts the mean
+# the way that it bends. So the prior favours like signs by (1 + this) to (1 - this).
+_LIKE_SIGNS = 0.5
 
 
 def _signal(df: Array) -> Array:
@@ -73,18 +76,20 @@ class Evidence:
             return self.components, logs
         return [*self.components, CONSTANT], np.append(logs, _constant_evidence(constant))
 
-    def summarise(self, groups: Array, constant: Array | None) -> Array:
+    def summarise(self, groups: Array, constant: Array | None, bend: Array) -> Array:
         """For each draw, the statistic and the largest log evidence of a component.
 
-        `constant` is the squared standardised score of the constant, if the model lacks it. Most
-        departures shift the mean too, so its evidence also multiplies that of the others.
+        `constant` is the standardised score of the constant, if the model lacks it, and `bend` that
+        of the square of the fit. Most departures shift the mean too, so the evidence for the
+        constant also multiplies that for the others.
         """
         peak = groups.max(axis=0)
         shares = self.summing @ np.exp(np.maximum(groups - peak, -700))
         total, largest = peak + np.log(shares.sum(axis=0)), peak + np.log(shares.max(axis=0))
         if constant is not None:
             shift = _constant_evidence(constant)
-            others = total + np.logaddexp(np.log(_OTHER_ONLY), np.log(_BOTH) + shift)
+            both = _BOTH * (1 + _LIKE_SIGNS * np.tanh(1.5 * constant) * np.tanh(1.2 * bend))
+            others = total + np.logaddexp(np.log(_OTHER_ONLY), np.log(both) + shift)
             total, largest = (
                 np.logaddexp(np.log(_CONSTANT_ONLY) + shift, others),
                 np.maximum(largest, shift),
@@ -92,5 +97,5 @@ class Evidence:
         return np.column_stack([total, largest])
 
 
-def _constant_evidence(squared: Array) -> Array:
-    return (squared * _CONSTANT_G / (1 + _CONSTANT_G) - np.log1p(_CONSTANT_G)) / 2
+def _constant_evidence(score: Array) -> Array:
+    return (score**2 * _CONSTANT_G / (1 + _CONSTANT_G) - np.log1p(_CONSTANT_G)) / 2

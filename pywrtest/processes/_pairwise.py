@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from pywrtest._linalg import blocks
 from pywrtest._ordering import TIED, standardise
 from pywrtest._parallel import Workers
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 
 
 def unit_scale(covariates: Array) -> Array:
@@ -56,7 +56,7 @@ def angle_matrix(points: Array, workers: Workers) -> Array:
     return matrix[np.ix_(codes, codes)]
 
 
-def _angle_sums(points: Array, counts: Array, band: slice) -> Array:
+def _angle_sums(points: Array, counts: Indices, band: slice) -> Array:
     """The angles summed over r, for i in `band` and j from its start on; points are distinct."""
     later = points[band.start :]
     sums = np.zeros((band.stop - band.start, len(later)))

@@ -11,7 +11,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.processes._evidence import Evidence
-from pywrtest.weights._along_fit import WIDTH, along_fit
+from pywrtest.weights._along_fit import SQUARE, WIDTH, along_fit
 from pywrtest.weights._dictionary import Dictionary
 from pywrtest.weights._target import Target
 
@@ -22,9 +22,9 @@ SIZE_POWER = 1.5
 class Scores(NamedTuple):
     """One column for each draw."""
 
-    weights: Array  # the score of each weight
+    weights: Array  # the score of each weight; those along the fit are standardised
     variances: Array  # for each group, the sum of its scores' variances
-    constant: Array | None  # the squared standardised score of the constant, if it is tested
+    constant: Array | None  # the standardised score of the constant, if it is tested
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Search:
 
     def summarise(self, scores: Scores) -> Array:
         groups = self.evidence.of_groups(scores.weights, scores.variances)
-        return self.evidence.summarise(groups, scores.constant)
+        return self.evidence.summarise(groups, scores.constant, scores.weights[SQUARE])
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,4 +143,4 @@ class RowScoring:
         if search.constant is None:
             return Scores(scores, variances, None)
         spread = spreads @ search.constant**2 + 1e-300
-        return Scores(scores, variances, (fits.residuals @ search.constant) ** 2 / spread)
+        return Scores(scores, variances, fits.residuals @ search.constant / np.sqrt(spread))

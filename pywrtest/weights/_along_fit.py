@@ -16,13 +16,13 @@ TREND, CURVATURE = "trend along the fit", "curvature along the fit"
 # its normal score. Each line is a label, the weights tested together, and their shares of the
 # prior in a test of the mean and of the variance.
 GROUPS = (
-    (CURVATURE, range(0, 1), 0.08, 0.14),
-    (CURVATURE, range(0, 2), 0.40, 0.02),
-    (CURVATURE, range(2, 5), 0.05, 0.0),
-    (CURVATURE, range(2, 8), 0.10, 0.0),
+    (CURVATURE, range(0, 1), 0.05, 0.14),
+    (CURVATURE, range(0, 2), 0.45, 0.02),
+    (CURVATURE, range(2, 5), 0.15, 0.0),
+    (CURVATURE, range(2, 8), 0.12, 0.0),
     (TREND, range(8, 9), 0.0, 0.24),
 )
-WIDTH = 9
+WIDTH, SQUARE = 9, 0
 
 _MAX_GRID = 20_001
 

@@ -41,7 +41,7 @@ class Term:
 
 @dataclass(frozen=True)
 class Family:
-    """Terms of one kind, and their shares of the prior in a test of the mean and of the variance."""
+    """Terms of one kind, with their prior in a test of the mean and in one of the variance."""
 
     kind: str
     terms: Callable[[Sequence[Variable]], Iterator[Term]]
