@@ -1,0 +1,226 @@
+"""Time each test beside its yardstick, in one run, and record peak memory.
+
+Times are medians of elapsed seconds and include the fit of the model. Memory is the peak that
+NumPy allocates, as tracemalloc sees it in a separate call. Run it on an idle machine.
+"""
+
+import argparse
+import platform
+import subprocess
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from scipy.optimize import least_squares
+
+import pywrtest as wr
+from pywrtest.simulation import paper_design, run_study
+
+HERE = Path(__file__).resolve().parent
+BASEBALL = HERE.parents[1] / "shared" / "data" / "baseball.csv"
+
+Row = tuple[str, ...]  # case, ours, yardstick, its figure, ratio, target, memory
+
+
+def seconds(call: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peak_bytes(call: Callable[[], Any]) -> int:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def in_r(*arguments: Any) -> float:
+    command = ["Rscript", str(HERE / "baseline.R"), *map(str, arguments)]
+    return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+
+
+def sample(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(n, p))
+    return X, X.sum(axis=1) / np.sqrt(p) + rng.normal(size=n)
+
+
+def fit_and(test: Any, X: np.ndarray, y: np.ndarray, **options: Any) -> Callable[[], Any]:
+    return lambda: test(wr.linear_model(X, y), **options)
+
+
+def compare(case: str, call: Any, repeats: int, yardstick: str, theirs: float, least: float) -> Row:
+    """`least` is the speed-up wanted; below 1, it allows ours to be slower."""
+    memory = peak_bytes(call)
+    ours = seconds(call, repeats)
+
+    def words(ratio: float) -> str:
+        return f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× its time"
+
+    target = ("no slower" if least == 1 else words(least)) + (
+        ", met" if theirs / ours >= least else ", MISSED"
+    )
+    return (
+        case,
+        f"{ours:.3g} s",
+        yardstick,
+        f"{theirs:.3g} s",
+        words(theirs / ours),
+        target,
+        f"{memory / 1e6:,.0f} MB",
+    )
+
+
+def beside_r() -> Iterator[Row]:
+    for n, p, repeats in [(600, 22, 101), (10_000, 50, 9)]:
+        X, y = sample(n, p)
+        theirs = in_r("cvm", n, p, 500, repeats // 3)
+        yield compare(
+            f"`cvm_test`, B = 500, ({n:,}, {p})",
+            fit_and(wr.cvm_test, X, y, n_boot=500),
+            repeats,
+            "plain R",
+            theirs,
+            15,
+        )
+        if n == 600:
+            yield compare(
+                "`spec_test`, (600, 22)", fit_and(wr.spec_test, X, y), 21, "the same", theirs, 1
+            )
+    for n, repeats in [(200, 11), (2000, 1)]:
+        theirs = in_r("dcov", n, 10, 999, repeats)
+        yield compare(
+            f"`dcov_test`, ({n:,}, 10)",
+            fit_and(wr.dcov_test, *sample(n, 10)),
+            repeats,
+            "`energy::dcov.test`",
+            theirs,
+            1,
+        )
+
+
+def million_rows() -> Iterator[Row]:
+    X, y = sample(10**6, 50)
+    theirs = seconds(lambda: np.linalg.lstsq(X, y, rcond=None), 3)
+    for test, most in [(wr.spec_test, 10), (wr.tcvm_test, 3)]:
+        yield compare(
+            f"`{test.__name__}`, (10⁶, 50)",
+            fit_and(test, X, y),
+            1,
+            "`np.linalg.lstsq`",
+            theirs,
+            1 / most,
+        )
+
+
+def growth() -> Iterator[Row]:
+    """X takes 400 MB at a million rows."""
+    small, large = sample(10**5, 50), sample(10**6, 50)
+    for test, options in [(wr.spec_test, {}), (wr.cvm_test, {"n_boot": 199}), (wr.tcvm_test, {})]:
+        tenth = seconds(fit_and(test, *small, **options), 3)
+        case = f"`{test.__name__}`, {'B = 199, ' * bool(options)}(10⁶, 50)"
+        yield compare(
+            case, fit_and(test, *large, **options), 1, "a tenth of the rows", tenth, 1 / 15
+        )
+
+
+def more_draws() -> Iterator[Row]:
+    X, y = sample(2000, 10)
+    for test in (wr.spec_test, wr.cvm_test):
+        few, many = (peak_bytes(fit_and(test, X, y, n_boot=b)) / 1e6 for b in (999, 19_999))
+        yield (
+            f"`{test.__name__}`, B = 19,999, (2,000, 10)",
+            "",
+            "B = 999",
+            f"{few:.0f} MB",
+            "",
+            "",
+            f"{many:.0f} MB",
+        )
+
+
+def quadratic(X: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    index = X @ beta[1:-1]
+    return beta[0] + index + beta[-1] * index**2
+
+
+def pvalue_by_scipy(
+    X: np.ndarray, y: np.ndarray, model: wr.Model, draws: int
+) -> tuple[float, float]:
+    """The p-value from a loop of SciPy refits, and the time spent in those refits alone."""
+    rng, spent, statistics = np.random.default_rng(1), 0.0, []
+    for response in [y, *(model.fitted + noise for noise in smooth_errors(model, rng, draws))]:
+        start = time.perf_counter()
+        params = least_squares(partial(misfit, X, response), model.params).x
+        spent += time.perf_counter() - start
+        refit = wr.nonlinear_model(quadratic, X, response, start=params)
+        statistics.append(wr.cvm_test(refit, n_boot=19, n_jobs=1).statistic)
+    return float(np.mean(np.array(statistics) >= statistics[0])), spent
+
+
+def misfit(X: np.ndarray, y: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    return quadratic(X, beta) - y
+
+
+def smooth_errors(model: wr.Model, rng: Any, draws: int) -> np.ndarray:
+    shape, residuals = (draws, model.nobs), model.residuals
+    return (
+        rng.choice(residuals, shape) + 0.2 * residuals.std() * rng.normal(size=shape)
+    ) / np.hypot(1, 0.2)
+
+
+def nonlinear() -> Iterator[Row]:
+    if not BASEBALL.exists():
+        yield "`cvm_test`, nonlinear", f"not run: no {BASEBALL.name}", "", "", "", "", ""
+        return
+    data = np.loadtxt(BASEBALL, delimiter=",", skiprows=1)
+    data = (data - data.mean(axis=0)) / data.std(axis=0, ddof=1)
+    X, y = data[:, 1:], data[:, 0]
+    fit = partial(
+        wr.nonlinear_model, quadratic, X, y, start=np.append(wr.linear_model(X, y).params, 0)
+    )
+    pvalue, theirs = pvalue_by_scipy(X, y, fit(), 500)
+
+    def call() -> float:
+        return wr.cvm_test(fit(), n_boot=500, rng=1).pvalue
+
+    case = f"`cvm_test`, quadratic baseball model, B = 500 (p = {call():.3f})"
+    yield compare(case, call, 5, f"`least_squares` refits (p = {pvalue:.3f})", theirs, 5)
+
+
+def paper_timing() -> Iterator[Row]:
+    """The last column of the paper's Table 6, which was timed in R on the authors' laptop."""
+    design = paper_design("H11", n=600, p=22)
+    for test, theirs, n_boot in [("cvm", 1011, 500), ("tcvm", 246, None)]:
+        ours = seconds(partial(run_study, design, test, n_boot=n_boot, rng=1, n_jobs=-1), 1)
+        case = f"1,000 replications of `{test}_test`, (600, 22)"
+        yield case, f"{ours:.3g} s", "the paper's Table 6", f"{theirs:,} s", "", "", ""
+
+
+CASES = {
+    f.__name__: f for f in (beside_r, nonlinear, million_rows, growth, more_draws, paper_timing)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)} (default: all)")
+    chosen = parser.parse_args().cases or list(CASES)
+    versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
+    print(f"{joblib.cpu_count()} cores, {platform.machine()}, {versions}\n")
+    print(
+        "| case (rows, columns) | ours | beside | its figure | ratio | target | our peak memory |"
+    )
+    print("| --- " * 7 + "|")
+    for name in chosen:
+        for row in CASES[name]():
+            print(f"| {' | '.join(row)} |", flush=True)
