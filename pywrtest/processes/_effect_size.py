@@ -1,52 +1,114 @@
 """The share of the residual variation that the departures found by `spec_test` explain."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from pywrtest._linalg import project_out
+from pywrtest._linalg import factorize, project_out
 from pywrtest._ordering import standardise
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.processes._evidence import CONSTANT
-from pywrtest.processes._scoring import Search
+from pywrtest.processes._scoring import Scores, Search
+from pywrtest.weights._along_fit import WIDTH, along_fit
 from pywrtest.weights._dictionary import Component
 from pywrtest.weights._variables import Number
 
 _MAX_UNBOUNDED = 20  # components whose plain polynomial joins their bounded weights
+_TAIL_SHARE = 0.2  # rows taken for their extreme values, as a share of the sample
 
 
-def effect_size(
-    search: Search, found: list[Component], weights: Array, scores: Array, significant: bool
-) -> float:
-    """The adjusted R^2 of the marks on the weights of the components `found`.
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The weights of some components outside the model, and their scores over all rows.
 
-    `weights` are given in the dictionary's sample of rows, and `scores` are over all rows.
+    Attributes
+    ----------
+    weights
+        At `rows`, times `root`; their products then estimate those over all rows.
+    root
+        The square root of the number of rows that each of `rows` stands for.
     """
-    null, dictionary = search.null, search.dictionary
+
+    components: list[Component]
+    weights: Array
+    scores: Array
+    rows: Indices
+    root: Array
+
+    @classmethod
+    def of(
+        cls, search: Search, components: list[Component], numbers: Indices, scores: Scores
+    ) -> "Found":
+        """The weights `numbers` come first, then the components' plain polynomials."""
+        dictionary, target = search.dictionary, search.target
+        rows, root = _standing_in(search, components)
+        along, values = numbers < WIDTH, scores.weights[numbers, 0]
+        weights, nuisance = np.empty((len(numbers), len(rows))), target.nuisance
+        if isinstance(dictionary.sample, slice):
+            weights[~along] = dictionary.weights[numbers[~along] - WIDTH]
+        else:
+            nuisance = factorize(nuisance[rows] * root[:, None]).q
+            rotation = dictionary.rotation[numbers[~along] - WIDTH]
+            weights[~along] = rotation @ dictionary.features(rows) * target.multiplier[rows]
+        marks = search.marks(search.null.residuals)
+        scale = target.multiplier / np.sqrt(len(dictionary.nuisance))
+        if along.any():
+            features = along_fit(search.null.observed.index)[numbers[along], 0] * scale
+            weights[along], values[along] = features[:, rows], features @ marks
+        pieces = [weights]
+        for plain in _unbounded(search, components):
+            pieces.append((plain[rows] * scale[rows])[None])
+            values = np.append(values, (plain * scale) @ marks)
+        return cls(components, project_out(np.vstack(pieces) * root, nuisance), values, rows, root)
+
+
+def effect_size(search: Search, found: Found, significant: bool) -> float:
+    """The adjusted R^2 of the marks on the weights that were found."""
+    null = search.null
     marks, df = search.marks(null.residuals), null.n - search.target.nuisance.shape[1]
-    for plain in _unbounded(search, found[:_MAX_UNBOUNDED]):
-        plain = standardise(plain) * search.target.multiplier / np.sqrt(weights.shape[1])
-        weights = np.vstack([weights, project_out(plain[dictionary.sample], dictionary.nuisance)])
-        scores = np.append(scores, plain @ marks)
-    sizes, directions = np.linalg.eigh(weights @ weights.T * (null.n / weights.shape[1]))
+    sizes, directions = np.linalg.eigh(found.weights @ found.weights.T)
     kept = np.flatnonzero(sizes > 1e-4 * sizes.max(initial=1e-4))[-(df // 2) :]
-    explained, total = np.sum((scores @ directions[:, kept]) ** 2 / sizes[kept]), marks @ marks
+    whitening = (directions[:, kept] / np.sqrt(sizes[kept])).T
+    explained, total = np.sum((whitening @ found.scores) ** 2), marks @ marks
     if search.constant is not None:
         shift = (search.constant @ null.residuals) ** 2
-        explained, total = explained + shift * (CONSTANT in found), total + shift
-    # Where nothing stands out, the best of C components owes about 2 log C degrees of freedom to
-    # the search alone.
-    searched = 0 if significant else 2 * np.log(len(search.evidence.components))
-    chance = min((len(kept) + searched) / df, 0.75)
+        explained, total = explained + shift * (CONSTANT in found.components), total + shift
+    used = float(len(kept))
+    if not significant:
+        # The best of C components owes about 2 log C degrees of freedom to the search alone, and
+        # each is worth more where the weights lean on rows of large variance.
+        leaning = np.sum((whitening @ found.weights * marks[found.rows]) ** 2)
+        worth = max(1, leaning * null.n / total / max(used, 1))
+        used = worth * (used + 2 * np.log(len(search.evidence.components)))
+    chance = min(used / df, 0.75)
     return float(np.clip((explained / total - chance) / (1 - chance), 0, 1))
 
 
-def _unbounded(search: Search, found: list[Component]) -> Iterator[Array]:
+def _standing_in(search: Search, components: list[Component]) -> tuple[Indices, Array]:
+    """The dictionary's sample of rows and the extremes, with the root of what each stands for.
+
+    The square of a skewed covariate lies in a few rows, which a sample would miss or overcount.
+    """
+    n, sample = search.null.n, search.dictionary.sample
+    if isinstance(sample, slice):
+        return np.arange(n), np.ones(n)
+    reach = np.zeros(n)
+    for plain in _unbounded(search, components):
+        reach += plain * plain
+    tails = np.flatnonzero(reach > np.quantile(reach, 1 - _TAIL_SHARE * len(sample) / n))
+    rest = np.setdiff1d(sample, tails)
+    counts = np.repeat([(n - len(tails)) / len(rest), 1], [len(rest), len(tails)])
+    return np.concatenate([rest, tails]), np.sqrt(counts)
+
+
+def _unbounded(search: Search, components: list[Component]) -> Iterator[Array]:
     """Bounded weights suit a test, but miss the part of a departure that lies in the tails."""
-    for component in found:
-        numbers = [standardise(v.column) for v in component.variables if isinstance(v, Number)]
+    for component in components[:_MAX_UNBOUNDED]:
+        numbers = [v.unbounded(slice(None)) for v in component.variables if isinstance(v, Number)]
         if component.kind == "fit":
             index = standardise(search.null.observed.index[0])
-            yield from (index**2, index**3)
+            yield from (standardise(index * index), standardise(index * index * index))
         elif numbers and len(numbers) == len(component.variables):
-            yield np.prod(numbers, axis=0) ** (2 if component.kind == "curvature" else 1)
+            power = 2 if component.kind == "curvature" else 1
+            yield standardise(np.prod(numbers, axis=0) ** power)

@@ -20,13 +20,23 @@ class Process:
 
 
 @dataclass(frozen=True, eq=False)
-class Departure:
+class Series:
     """Residuals `y` along `x` (a few thousand at most), and a smooth of all of them."""
 
+    name: str
     x: Array
     y: Array
     smooth_x: Array
     smooth_y: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Departure:
+    """One series of residuals, or one for each level of the variable `by`."""
+
+    series: list[Series]
     x_label: str
     y_label: str
     reference: float  # where the smooth lies if the model is right
+    ticks: tuple[str, ...]  # if x is a factor, the names of its levels at 0, 1, ...
+    by: str

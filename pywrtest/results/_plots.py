@@ -13,6 +13,7 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 
 _OBSERVED, _NULL, _POINTS = "#b2182b", "#bbbbbb", "#4d6f8f"
+_SERIES = (_OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
 
 
 def plot_test(result: Any, ax: Any) -> Any:
@@ -47,15 +48,37 @@ def plot_diagnosis(result: Any, axes: Any) -> Any:
 
 def _draw_departure(result: Any, ax: Any) -> None:
     departure, strongest = result._departure, result._components.iloc[0]
-    size = 14 if len(departure.x) < 500 else 4
-    ax.scatter(departure.x, departure.y, s=size, color=_POINTS, alpha=0.55, linewidths=0)
+    several = len(departure.series) > 1
+    size = 14 if sum(len(series.x) for series in departure.series) < 1000 else 4
+    style = "none" if departure.ticks and not several else "-"
     ax.axhline(departure.reference, color="black", linewidth=0.7)
-    marker = "o" if len(departure.smooth_x) <= 12 else None
-    ax.plot(departure.smooth_x, departure.smooth_y, color=_OBSERVED, linewidth=2, marker=marker)
+    lines = []
+    for series, colour in zip(departure.series, _SERIES, strict=False):
+        points = colour if several else _POINTS
+        ax.scatter(series.x, series.y, s=size, color=points, alpha=0.45, linewidths=0)
+        marker = "o" if departure.ticks or len(series.smooth_x) <= 12 else None
+        lines += ax.plot(
+            series.smooth_x, series.smooth_y, color=colour, lw=2, ls=style, marker=marker
+        )
+    if several:
+        _draw_key(departure, lines, ax)
+    if departure.ticks:
+        upright = 90 * (sum(map(len, departure.ticks)) > 50)
+        ax.set_xticks(
+            range(len(departure.ticks)), departure.ticks, rotation=upright, parse_math=False
+        )
     ax.set_xlabel(departure.x_label, parse_math=False)
     ax.set_ylabel(departure.y_label)
     lead = "Found" if strongest["pvalue"] <= SIGNIFICANT else "Strongest, not significant"
     ax.set_title(textwrap.fill(f"{lead}: {strongest['component']}", 55), parse_math=False)
+
+
+def _draw_key(departure: Any, lines: list[Any], ax: Any) -> None:
+    key = ax.legend(lines, ["-"] * len(lines), title=departure.by, fontsize="small")
+    key.get_title().set_parse_math(False)
+    # Set afterwards, because a legend leaves out a name that begins with an underscore.
+    for text, series in zip(key.get_texts(), departure.series, strict=True):
+        text.set(text=series.name, parse_math=False)
 
 
 def _draw_evidence(result: Any, ax: Any) -> None:
@@ -65,6 +88,7 @@ def _draw_evidence(result: Any, ax: Any) -> None:
     ax.scatter(top["pvalue"], places, color=colours, zorder=3)
     ax.axvline(SIGNIFICANT, color="black", linewidth=0.7, linestyle="--")
     ax.set(xscale="log", xlim=(1.3, 0.6 / (len(result.null_distribution) + 1)))
+    ax.set_ylim(len(top) - max(len(top), 5) - 0.5, len(top) - 0.5)
     ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
     ax.set_yticks(places, [textwrap.fill(name, 32) for name in top["component"]], parse_math=False)
     ax.set(xlabel="adjusted p-value", title=f"Overall p = {result.pvalue:.3g}")

@@ -2,28 +2,34 @@
 
 import numpy as np
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 
 _BINS, _FEW_VALUES = 200, 12
 
 
-def smooth(x: Array, y: Array) -> tuple[Array, Array]:
-    """A local linear fit with a Gaussian kernel in the rank of x; for few values, their means."""
+def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
+    """The means of x and y, and the count, in up to `bins` bins of x that keep ties together."""
     order = x.argsort()
     x, y, n = x[order], y[order], len(x)
     starts = np.flatnonzero(np.diff(x, prepend=-np.inf) > 1e-9 * (x[-1] - x[0]))
-    if len(starts) > _BINS:
-        starts = starts[np.arange(_BINS) * len(starts) // _BINS]
+    if len(starts) > bins:
+        starts = starts[np.arange(bins) * len(starts) // bins]
     counts = np.diff(starts, append=n)
-    x, y = np.add.reduceat(x, starts) / counts, np.add.reduceat(y, starts) / counts
-    if len(starts) <= _FEW_VALUES:
+    return np.add.reduceat(x, starts) / counts, np.add.reduceat(y, starts) / counts, counts
+
+
+def smooth(x: Array, y: Array, span: float = 1) -> tuple[Array, Array]:
+    """A local linear fit with a Gaussian kernel in the rank of x; for few values, their means."""
+    n = len(x)
+    x, y, counts = binned(x, y)
+    if len(x) <= _FEW_VALUES:
         return x, y
-    ranks = (starts + counts / 2) / n
-    kernel = counts * np.exp(
-        -0.5 * np.minimum(((ranks[:, None] - ranks) / (0.2 * n**-0.2)) ** 2, 400)
-    )
+    ranks = (counts.cumsum() - counts / 2) / n
+    width = span * max(0.2 * n**-0.2, 3 / n)
+    kernel = counts * np.exp(-0.5 * np.minimum(((ranks[:, None] - ranks) / width) ** 2, 400))
     kernel /= kernel.sum(axis=1, keepdims=True)
-    offsets = x - (kernel @ x)[:, None]
+    unit = (x - x[0]) / np.ptp(x)
+    offsets = unit - (kernel @ unit)[:, None]
     weighted = kernel * offsets
-    slopes = weighted @ y / ((weighted * offsets).sum(axis=1) + (1e-6 * np.ptp(x)) ** 2)
+    slopes = weighted @ y / ((weighted * offsets).sum(axis=1) + 1e-12)
     return x, kernel @ y + slopes * offsets.diagonal()

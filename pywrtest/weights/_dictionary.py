@@ -5,16 +5,16 @@ Weights are numbered in one sequence: those along the fit, then those of the cov
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pywrtest._linalg import blocks, factorize, project_out, squared_norms
+from pywrtest._linalg import blocks, factorize, project_out, spans, squared_norms
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.weights import _along_fit
-from pywrtest.weights._families import FAMILIES, POOLS, Family, Term, interacting
+from pywrtest.weights._families import FAMILIES, POOLS, Family, Term, curvature, interacting
 from pywrtest.weights._target import Target
 from pywrtest.weights._variables import Number, Rows, Variable, variables_of
 
@@ -67,7 +67,7 @@ class Dictionary:
         cls, covariates: Columns, target: Target, index: Array, sample: Indices | slice
     ) -> "Dictionary":
         """`target.nuisance` must span the constant; `index` is the fitted mean."""
-        variables, rows = variables_of(covariates, sample), Rows(sample)
+        variables, rows = variables_of(covariates, index, sample), Rows(sample)
         nuisance = (
             target.nuisance if isinstance(sample, slice) else factorize(target.nuisance[sample]).q
         )
@@ -87,6 +87,8 @@ class Dictionary:
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
+        held = _held_trends(alive, sample, target.multiplier[sample], nuisance)
+        groups = [_as_curvature(g) if held.issuperset(g.weights) else g for g in groups]
         note = f"; interactions among the {len(partners)} most influential covariates"
         terms = [term for _, term in listed]
         return cls(
@@ -176,6 +178,27 @@ def _pool_groups(alive: Alive, weights: Array, target: str) -> Iterator[Group]:
             own = np.concatenate(parts)
             df = _effective_df(weights[own - _along_fit.WIDTH])
             yield Group(Component(pool.label, "diffuse"), own, df, getattr(pool, target))
+
+
+def _held_trends(
+    alive: Alive, sample: Indices | slice, multiplier: Array, nuisance: Array
+) -> set[int]:
+    """The weights of trends that the model holds, so that only the bend of the clipping is left."""
+    held: set[int] = set()
+    for family, term, own in alive:
+        v = term.variables[0]
+        if family.kind == "trend" and isinstance(v, Number):
+            held.update(own if spans(nuisance, v.unbounded(sample) * multiplier) else ())
+    return held
+
+
+def _as_curvature(group: Group) -> Group:
+    variables = group.component.variables
+    if variables:
+        return replace(
+            group, component=Component(curvature(variables[0].name), "curvature", variables)
+        )
+    return replace(group, component=Component(curvature("many covariates"), "diffuse"))
 
 
 def _effective_df(weights: Array) -> float:

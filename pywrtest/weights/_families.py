@@ -60,13 +60,16 @@ class Pool:
     variance: float
 
 
+def curvature(name: str) -> str:
+    """The label that every kind of bend in one covariate shares."""
+    return f"curvature in {name}"
+
+
 def trends(variables: Sequence[Variable]) -> Iterator[Term]:
     """The variable itself, which is left only where the model lacks it."""
     for v in variables:
-        label = (
-            f"{'trend in' if isinstance(v, Number) else 'differences between levels of'} {v.name}"
-        )
-        yield Term(label, (v,), partial(Rows.linear, variable=v))
+        lead = "trend in" if _curvable([v]) else "differences between levels of"
+        yield Term(f"{lead} {v.name}", (v,), partial(Rows.linear, variable=v))
 
 
 def powers(variables: Sequence[Variable]) -> Iterator[Term]:
@@ -77,7 +80,7 @@ def powers(variables: Sequence[Variable]) -> Iterator[Term]:
         return np.vstack([x * x - 1, 0.05 * x * (x * x - 3)])
 
     for v in _curvable(variables):
-        yield Term(f"curvature in {v.name}", (v,), partial(features, v), (1, 2))
+        yield Term(curvature(v.name), (v,), partial(features, v), (1, 2))
 
 
 def waves(variables: Sequence[Variable]) -> Iterator[Term]:
@@ -88,7 +91,7 @@ def waves(variables: Sequence[Variable]) -> Iterator[Term]:
         return rows.cosines(v, _WAVES) * decay
 
     for v in _curvable(variables):
-        yield Term(f"curvature in {v.name}", (v,), partial(features, v), (3, 7))
+        yield Term(curvature(v.name), (v,), partial(features, v), (3, 7))
 
 
 def pairs(variables: Sequence[Variable]) -> Iterator[Term]:

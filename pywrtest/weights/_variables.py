@@ -1,6 +1,7 @@
 """Covariates as `spec_test` sees them: bounded numbers, ranks, and the levels of factors."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Number:
     limits: tuple[float, float]
     centre: float
     spread: float
+    levels: tuple[str, ...] = ()  # the names of its two values, if it codes a factor
     width = 1
 
     @classmethod
@@ -31,14 +33,14 @@ class Number:
         ordered = np.sort(column[sample])
         if ordered[0] == ordered[-1]:  # a rare value that the sample missed
             ordered = np.sort(column)
-        first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIED * ordered.std())
+        first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIED * _spread(ordered))
         ranks = (first + np.append(first[1:], len(ordered))) / (2 * len(ordered))
         clipped = ordered
         for _ in range(2):
-            centre, reach = clipped.mean(), CLIP * clipped.std()
+            centre, reach = clipped.mean(), CLIP * _spread(clipped)
             clipped = np.clip(clipped, centre - reach, centre + reach)
         limits = (clipped[0], clipped[-1])
-        return cls(name, column, ordered[first], ranks, limits, clipped.mean(), clipped.std())
+        return cls(name, column, ordered[first], ranks, limits, clipped.mean(), _spread(clipped))
 
     @property
     def binary(self) -> bool:
@@ -46,6 +48,15 @@ class Number:
 
     def bounded(self, values: Array) -> Array:
         return (np.clip(values, *self.limits) - self.centre) / self.spread
+
+    def unbounded(self, rows: Indices | slice) -> Array:
+        return (self.column[rows] - self.centre) / self.spread
+
+
+def _spread(ordered: Array) -> float:
+    """The standard deviation, in units where its square could overflow or vanish too."""
+    reach = ordered[-1] - ordered[0]
+    return float(reach * (ordered / reach).std())
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +66,40 @@ class Factor:
     name: str
     column: Indices
     shares: Array
+    levels: tuple[str, ...]
 
     @classmethod
-    def learn(cls, name: str, coding: Array) -> "Factor":
+    def learn(cls, name: str, columns: Columns, index: Array) -> "Factor":
+        coding = columns.values
         # Any coding gives the same levels. A weighted sum tells its rows apart, up to the
         # rounding error of a matrix product.
         keys = standardise(coding @ np.sqrt(np.arange(coding.shape[1]) + np.pi))
         ordered = np.sort(keys)
         codes = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-12], keys, side="right")
         _, first, counts = np.unique(codes, return_index=True, return_counts=True)
-        order = np.lexsort((first, -counts))
-        return cls(name, order.argsort()[codes], counts[order] / len(codes))
+        # Only the leading levels interact, so the order of the rows must not settle a tie.
+        influence = np.abs(np.bincount(codes, standardise(index)) / counts).round(8)
+        order = np.lexsort((-influence, -counts))
+        levels = _level_names(name, columns.names, coding[first[order]])
+        return cls(name, order.argsort()[codes], counts[order] / len(codes), levels)
 
     @property
     def width(self) -> int:
         return len(self.shares)
 
 
+def _level_names(factor: str, names: tuple[str, ...], coding: Array) -> tuple[str, ...]:
+    """Read from the names of dummies, as in "g[T.b]", "g[b]" or "gb"; a row for each level."""
+    if not np.isin(coding, (0, 1)).all() or coding.sum(axis=1).max() > 1:
+        return tuple(f"level {k + 1}" for k in range(len(coding)))
+    short = [re.sub(r"^\[(?:T\.)?([^]]*)\]$", r"\1", name.removeprefix(factor)) for name in names]
+    return tuple(short[row.argmax()] if row.any() else "(reference)" for row in coding)
+
+
 Variable = Number | Factor
 
 
-def variables_of(covariates: Columns, sample: Indices | slice) -> list[Variable]:
+def variables_of(covariates: Columns, index: Array, sample: Indices | slice) -> list[Variable]:
     """One variable for each numeric column, and one for all the columns of a factor."""
     variables: list[Variable] = []
     factors = np.array(covariates.factors)
@@ -84,12 +108,19 @@ def variables_of(covariates: Columns, sample: Indices | slice) -> list[Variable]
         if j != members[0]:
             continue
         coded = (
-            Factor.learn(factor, covariates.select(members).values) if len(members) > 1 else None
+            Factor.learn(factor, covariates.select(members), index) if len(members) > 1 else None
         )
         if coded is not None and coded.width > 2:
             variables.append(coded)
-        else:
-            variables.append(Number.learn(factor or name, covariates.values[:, j], sample))
+            continue
+        number = Number.learn(factor or name, covariates.values[:, j], sample)
+        if factor:
+            coding, ends = (
+                covariates.select(members),
+                [number.column.argmin(), number.column.argmax()],
+            )
+            number = replace(number, levels=_level_names(factor, coding.names, coding.values[ends]))
+        variables.append(number)
     return variables
 
 

@@ -1,4 +1,5 @@
-palette_of <- list(observed = "#b2182b", null = "#bbbbbb", points = "#4d6f8f8c")
+palette_of <- list(observed = "#b2182b", null = "#bbbbbb", points = "#4d6f8f")
+series_colours <- c(palette_of$observed, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
 
 #' @description `plot()` draws the observed process among paths from its null law, or the
 #'   statistic among its bootstrap draws. For [spec_test()] it draws the residuals along the
@@ -64,14 +65,52 @@ draw_departure <- function(x, picture, ...) {
   lead <- if (strongest$pvalue <= picture$level) "Found" else "Strongest, not significant"
   title <- wrapped(paste0(lead, ": ", strongest$component), 10 * graphics::par("pin")[1] + 6)
   labels <- list(xlab = along$x_label, ylab = along$y_label, main = title)
-  open_panel(along$x, c(along$y, along$smooth_y), labels, ...)
-  size <- if (length(along$x) < 500) 0.8 else 0.4
-  graphics::points(along$x, along$y, pch = 16, cex = size, col = palette_of$points)
+  heights <- of_series(along, c("y", "smooth_y"))
+  if (nzchar(along$by)) heights <- with_headroom(heights)
+  if (length(along$ticks)) labels$xaxt <- "n"
+  open_panel(of_series(along, c("x", "smooth_x")), heights, labels, ...)
+  if (length(along$ticks)) draw_ticks(along$ticks)
   graphics::abline(h = along$reference, lwd = 0.7)
-  graphics::lines(
-    along$smooth_x, along$smooth_y,
-    type = if (length(along$smooth_x) <= 12) "o" else "l",
-    col = palette_of$observed, lwd = 2.5, pch = 16
+  draw_series(along)
+}
+
+of_series <- function(along, parts) unlist(lapply(along$series, `[`, parts), use.names = FALSE)
+
+draw_series <- function(along) {
+  levels <- length(along$ticks) > 0
+  several <- nzchar(along$by)
+  colours <- series_colours[seq_along(along$series)]
+  size <- if (length(of_series(along, "x")) < 1000) 0.8 else 0.4
+  for (k in seq_along(colours)) {
+    series <- along$series[[k]]
+    faint <- paste0(if (several) colours[k] else palette_of$points, "73")
+    graphics::points(series$x, series$y, pch = 16, cex = size, col = faint)
+  }
+  for (k in seq_along(colours)) {
+    series <- along$series[[k]]
+    marked <- levels || length(series$smooth_x) <= 12
+    type <- if (levels && !several) "p" else if (marked) "o" else "l"
+    graphics::lines(
+      series$smooth_x, series$smooth_y, type,
+      col = colours[k], lwd = 2.5, pch = 16, cex = 1.3
+    )
+  }
+  if (several) {
+    graphics::legend(
+      "topleft", of_series(along, "name"),
+      title = along$by, col = colours, lwd = 2.5, bty = "n", cex = 0.75, ncol = 2, seg.len = 1
+    )
+  }
+}
+
+# Small enough that no name is left out for want of room.
+draw_ticks <- function(names) {
+  room <- graphics::par("pin")[1] / length(names)
+  size <- min(1, 0.8 * room / max(graphics::strwidth(names, "inches"), 0.01))
+  upright <- size < 0.6
+  graphics::axis(
+    1, seq_along(names) - 1, names,
+    cex.axis = max(size, 0.6), las = if (upright) 2 else 1, gap.axis = 0
   )
 }
 
@@ -80,7 +119,7 @@ draw_evidence <- function(x, picture) {
   places <- rev(seq_len(nrow(top)))
   colours <- ifelse(top$pvalue <= picture$level, palette_of$observed, palette_of$null)
   graphics::par(mar = c(4.1, 1.1, 3.1, 1.1))
-  open_panel(1, c(0.8, nrow(top) + 0.7), list(
+  open_panel(1, c(min(0.8, nrow(top) - 4.2), nrow(top) + 0.7), list(
     xlim = c(1, 0.6 / (length(x$null_distribution) + 1)), log = "x", axes = FALSE,
     xlab = "adjusted p-value", ylab = "", main = sprintf("Overall p = %.3g", x$p.value)
   ))
