@@ -123,8 +123,9 @@ class SpecResult(Result):
         description, `kind` its family and `variables` the covariates in it; `statistic` is its
         log evidence, and `pvalue` is adjusted for looking at all of them.
     effect_size : float
-        The share of the residual variance that the strongest departure explains, less what
-        chance would. For the variance target, the share of the variance of |residual|^1.5.
+        The share of the residual variance that the significant departures explain together (or
+        the strongest, if none is), less what chance would. For the variance target, the share of
+        the variance of |residual|^1.5.
     """
 
     effect_size: float
