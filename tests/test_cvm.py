@@ -107,8 +107,14 @@ def test_each_replicate_estimates_the_weight_again(responses, reestimate, bootst
     model = wr.linear_model(X, y, weights=w)
     result = wr.cvm_test(model, reestimate=reestimate, bootstrap=bootstrap, n_boot=19, rng=0)
     expected = []
+    # Directions come from the draw with the fit's spurious signal moved back into the noise.
+    n, p = X.shape
+    variance = w @ model.residuals**2 / (n - p - 1)
+    signal = model.fitted - np.average(model.fitted, weights=w)
+    signal *= np.sqrt(1 - p * variance / (w @ signal**2))
     for drawn in responses:
-        t = literal.indices(X, drawn if reestimate == "directions" else y, result.dimension)
+        sliced = signal + (drawn - model.fitted) * np.sqrt(n / (n - p - 1))
+        t = literal.indices(X, sliced if reestimate == "directions" else y, result.dimension)
         expected.append(literal.cvm_of_linear_fit(with_ones(X), drawn, literal.powers(t), w))
     assert_allclose(result.null_distribution, expected, rtol=1e-5)
     assert result.pvalue == (1 + np.sum(np.array(expected) >= result.statistic)) / 20

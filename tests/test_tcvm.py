@@ -147,8 +147,9 @@ def test_the_statistic_from_data_to_number(target, variance, duplicates):
     count = 3 if variance or target == "variance" else 2
     scores = literal.truncated_scores(eta, literal.score(eta, result.bandwidth), count)
 
-    # Two departures from the paper: with three scores the weight is estimated from what they span
-    # of the marks, and rho^2 is the variance of what the scores leave of the weight.
+    # Three departures from the paper: with three scores the weight is estimated from what they span
+    # of the marks, and rho^2 is the variance of what the scores leave of the weight, over
+    # 1 - p / 2n.
     marks = eta if target == "mean" else eta**2 / np.mean(eta**2) - 1
     if count == 3:
         marks = marks - literal.least_squares_residuals(scores, marks)
@@ -157,6 +158,7 @@ def test_the_statistic_from_data_to_number(target, variance, duplicates):
     else:
         g = literal.weight(of_variance, literal.powers(t, first=1), marks)
     left = np.mean(literal.least_squares_residuals(scores, g - g.mean()) ** 2) / np.var(g)
+    left /= 1 - design.shape[1] / (2 * len(eta))
     t0 = max(e for e in eta if np.sum(~literal.at_most(eta, e)) >= MIN_TAIL)
     assert result.statistic == pytest.approx(literal.tcvm(eta, g, scores, t0) / left, rel=1e-3)
     assert result.pvalue == brownian_square_sf(result.statistic)

@@ -12,7 +12,9 @@ BOUNDS = within(CvM=(0.03, 0.07), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
 UNEQUAL = list(SD)[1:4]
 
 STUDIES = {
-    "size-paper": Study(homoscedastic_nulls(), {"CvM": "cvm", "TCvM": "tcvm"}, 2000, 99, BOUNDS),
+    "size-paper": Study(
+        homoscedastic_nulls(), {"CvM": "cvm", "TCvM": "tcvm"}, 2000, 99, BOUNDS, seed=2027
+    ),
     "size-spec": Study(
         homoscedastic_nulls() + heteroscedastic_nulls(), {"spec": "spec"}, 2000, 99, BOUNDS
     ),

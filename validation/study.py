@@ -12,7 +12,6 @@ import pandas as pd
 from pywrtest.simulation import Design, run_study
 
 HERE = Path(__file__).resolve().parent
-SEED = 2026  # no tuning used it
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,7 @@ class Study:
     n_rep: int | Callable[[Design], int]
     n_boot: int | None
     check: Callable[[pd.DataFrame], dict[str, bool]] = lambda rates: {}
+    seed: int = 2026  # one that took no part in tuning the tests of this study
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -52,7 +52,7 @@ def _simulate(name: str, study: Study, jobs: int) -> pd.DataFrame:
         study.tests,
         n_rep=study.n_rep,
         n_boot=study.n_boot,
-        rng=SEED,
+        rng=study.seed,
         n_jobs=jobs,
         checkpoint=HERE / "checkpoints" / f"{name}.jsonl",
     )

@@ -94,6 +94,8 @@ def tcvm_test(
     if stop < 2 or size <= 1e-6 * np.linalg.norm(weights):
         raise ValueError("The residuals take too few values to have a density; use `spec_test`.")
     process = martingale_transform(weights, scores, starts, ends, stop) / size
+    # Residuals depend on an estimated index by a term of order p / n. The 2 is from simulation.
+    process *= np.sqrt(1 - null.model.rank / (2 * null.n))
     statistic = float(process @ process * null.n / stop**2)
 
     positions = plotted_positions(stop)

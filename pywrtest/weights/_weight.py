@@ -84,7 +84,7 @@ class IndexWeight:
         return cls(whitened, dimension, first_power, target, observed, settled)
 
     def __call__(self, fits: Fits, marks: Array) -> Array:
-        matrices = slicing_matrices(self.whitened, fits.response)
+        matrices = slicing_matrices(self.whitened, _as_noisy_as_the_data(fits))
         indices = leading_indices(self.whitened, matrices, self.dimension)
         weights = np.empty(marks.shape)
         for rows in blocks(len(marks), indices[0].size * MAX_POWER, 2**16):
@@ -94,6 +94,20 @@ class IndexWeight:
             weights[rows] = ((basis @ marks[rows, :, None]).swapaxes(1, 2) @ basis)[:, 0]
         weights -= weights.mean(axis=1, keepdims=True)
         return weights
+
+
+def _as_noisy_as_the_data(fits: Fits) -> Array:
+    """Bootstrap responses with the data's ratio of signal to noise.
+
+    A fit overstates the signal by one variance for each parameter, and understates the noise by
+    as much. Uncorrected, the directions would be better determined in the draws than in the data.
+    """
+    null = fits.null
+    rank, signal = null.model.rank, null.observed.index[0]
+    signal = signal - np.average(signal, weights=null.sd**-2)
+    noise = null.n / (null.n - rank)
+    spurious = (rank - 1) * noise / (squared_norms(signal / null.sd) + 1e-300)
+    return np.sqrt(max(0, 1 - spurious)) * signal + np.sqrt(noise) * null.sd * fits.errors
 
 
 def _powers(indices: Array, first: int) -> Array:
