@@ -75,3 +75,12 @@ def run(request):
 def resample(request):
     """The same, for the tests that have a bootstrap."""
     return _quick(request.param)
+
+
+LIBRARY_PATH = os.environ.get("LD_LIBRARY_PATH", "")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """Starting rpy2 puts R's libraries first, and child Pythons then load the wrong ones."""
+    os.environ["LD_LIBRARY_PATH"] = LIBRARY_PATH

@@ -4,7 +4,6 @@ import ast
 import dataclasses
 import importlib.util
 import inspect
-import os
 import re
 import subprocess
 import sys
@@ -28,7 +27,6 @@ def load(name):
 
 
 build, baseball_data = load("build"), load("baseball_data")
-LIBRARIES = os.environ.get("LD_LIBRARY_PATH")
 DOCS = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", *DOCS, *sorted((ROOT / "vignettes").glob("*.md"))]
 
@@ -46,9 +44,9 @@ def prose(page):
 
 
 def python(*arguments, cwd=None):
-    """Run Python as the shell would. An R embedded by an earlier test changes the library path."""
+    """Run Python as the shell would."""
     variables = {"R_LIBS": r_hosts.library(), "RETICULATE_PYTHON": sys.executable}
-    return r_hosts.run(sys.executable, *arguments, cwd=cwd, LD_LIBRARY_PATH=LIBRARIES, **variables)
+    return r_hosts.run(sys.executable, *arguments, cwd=cwd, **variables)
 
 
 def test_the_readme_shows_what_its_code_prints():

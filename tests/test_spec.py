@@ -357,3 +357,15 @@ def test_a_slope_by_group_has_a_line_for_each_group(picture):
 def test_a_small_departure_among_many_rows_can_be_seen(picture):
     ax = picture("y ~ a + b", sample(MANY).eval("y = a + 0.1 * b * b + e"))
     assert np.ptp(ax.lines[-1].get_ydata()) > np.ptp(ax.get_ylim()) / 3
+
+
+def test_an_interaction_of_factors_is_found_although_every_fitted_value_is_tied():
+    # Ranking tied rows by their own residuals would leave a power of about a third.
+    rejections = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        g, h = rng.integers(4, size=200), rng.integers(3, size=200)
+        y = (g == 1) + 0.5 * h + 1.5 * (g == 0) * (h == 0) + rng.normal(size=200)
+        model = wr.linear_model(pd.DataFrame({"g": g.astype(str), "h": h.astype(str)}), y)
+        rejections += wr.spec_test(model, n_boot=99, rng=seed).pvalue <= 0.05
+    assert rejections >= 26

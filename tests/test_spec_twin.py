@@ -105,7 +105,8 @@ def weights_along(index):
 
 def fit_without_own_row(design, y, root):
     def without(i):
-        others = np.arange(len(y)) != i
+        tied = np.isclose(design, design[i], rtol=0, atol=1e-12).all(axis=1).sum() > 1
+        others = (np.arange(len(y)) != i) | tied
         return np.linalg.lstsq((design * root[:, None])[others], (y * root)[others], rcond=None)[0]
 
     return np.array([design[i] @ without(i) for i in range(len(y))])

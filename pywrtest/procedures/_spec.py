@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._checks import choice
+from pywrtest._checks import choice, warn
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Array, Seed
 from pywrtest.calibration._bootstrap import Bootstrap, Draws
@@ -97,6 +97,9 @@ def spec_test(
     )
     resampling = Bootstrap.from_options(n_boot, rng, workers)
     if in_blocks:
+        if errors == "iid" and target == "mean":
+            warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
+        robust = target == "mean"
         search, observed, draws = _draw_blocks(problem, resampling)
         variant = f"wild bootstrap of {N_BLOCKS:,} blocks of rows"
     else:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._linalg import blocks, extend, project_out, squared_norms
+from pywrtest._ordering import sort_rows, standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._null import Fits, NullModel
@@ -104,10 +105,13 @@ class RowScoring:
         """sd h / (1 - h): times a residual, how far that row pulled its own fitted value.
 
         The fit without it is ranked instead. Otherwise rows of large variance drift to the ends
-        of the ranking in the direction of their errors, which looks like curvature.
+        of the ranking in the direction of their errors, which looks like curvature. Tied rows
+        are left alone: this would rank them by their residuals, and that swamps all else.
         """
         null = self.search.null
-        return null.sd * null.leverage * null.leverage_correction**2
+        ordering = sort_rows(standardise(null.observed.index))
+        untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
+        return untied * null.sd * null.leverage * null.leverage_correction**2
 
     @cached_property
     def _group_sizes(self) -> Array:

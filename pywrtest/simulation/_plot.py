@@ -48,7 +48,7 @@ def plot_power(table: pd.DataFrame, x: str | None = None, *, ncols: int | None =
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError("plot_power needs matplotlib: pip install 'pywrtest[plot]'.") from error
+        raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
     along, across = _layout(table, x)
     panels = (
         [rows for _, rows in table.groupby(across, sort=False, dropna=False)] if across else [table]
