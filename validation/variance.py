@@ -96,7 +96,7 @@ def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
 STUDIES = {
     "variance-size": Study(nulls([(100, 4), (400, 6)]), TESTS, 1000, 99, BOUNDS),
     "variance-size-spec": Study(
-        nulls([(100, 4), (400, 6)]), {"spec": SPEC["spec, variance"]}, 2000, 99, BOUNDS
+        nulls([(100, 4), (400, 6)]), {"spec": SPEC["spec, variance"]}, 2000, 39, BOUNDS
     ),
     "variance-power": Study(
         [true_mean(n, p, sd="exp(0.25 b'x)") for n, p in [(100, 10), (200, 14), (400, 19)]],

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pywrtest._linalg import Factors, factorize, project_out
+from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns, as_columns, as_vector, check_aligned, read_only
 from pywrtest.models._model import (
@@ -81,6 +82,7 @@ def _refuse_coded_factors(columns: Columns) -> None:
         )
 
 
+@single_blas_thread()  # idle BLAS threads spin on, and would take cores from the test that follows
 def fit_linear(
     design: Columns,
     response: Array,

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from pywrtest._linalg import Factors, factorize
+from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns, as_columns, as_vector, check_aligned, read_only
 from pywrtest.models._functions import call, starting_values
@@ -76,6 +77,7 @@ def nonlinear_model(
     )
 
 
+@single_blas_thread()
 def fit_nonlinear(
     mean: Callable[[Any, Array], Any],
     inputs: Any,

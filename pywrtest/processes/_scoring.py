@@ -12,7 +12,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.processes._evidence import Evidence
-from pywrtest.weights._along_fit import SQUARE, WIDTH, along_fit
+from pywrtest.weights._along_fit import SQUARE, WIDTH, ranked
 from pywrtest.weights._dictionary import Dictionary
 from pywrtest.weights._target import Target
 
@@ -92,6 +92,11 @@ class RowScoring:
         )
 
     @cached_property
+    def _used_along_fit(self) -> Indices:
+        """The weights in those groups."""
+        return np.flatnonzero(self.search.evidence.membership[:, :WIDTH].sum(axis=0))
+
+    @cached_property
     def _inflation(self) -> Array:
         """1 / (1 - h)^2, as in HC3, scaled to suit a row of average leverage.
 
@@ -120,16 +125,21 @@ class RowScoring:
     def _score_fit(self, fits: Fits, marks: Array, spreads: Array) -> Array:
         """The standardised scores of the weights along each fit."""
         target, indices = self.search.target, fits.index - self._own_pull * fits.residuals
-        scores = np.empty((WIDTH, len(marks)))
-        for rows in blocks(len(marks), WIDTH * marks.shape[1], 2**16):
-            weights = along_fit(indices[rows])
-            weights *= target.multiplier
-            weights = project_out(weights, target.nuisance).swapaxes(0, 1)
-            sums = weights @ marks[rows, :, None]
+        (table, places), used = ranked(indices), self._used_along_fit
+        table, uneven = table[used], np.ptp(target.multiplier) > 0
+        sums, variances = np.empty((2, len(marks), len(used), 1))
+        for rows in blocks(len(marks), len(used) * marks.shape[1], 2**16) if len(used) else []:
+            weights = table.take(places[rows], axis=1, mode="clip")
+            if uneven:
+                weights *= target.multiplier
+            weights = project_out(weights, target.nuisance)
+            np.matmul(weights.swapaxes(0, 1), marks[rows, :, None], out=sums[rows])
             weights *= weights
-            # A weight that the model holds leaves rounding error, which must not be scaled up.
-            floor = 1e-10 * spreads[rows].sum(axis=1)[:, None, None]
-            scores[:, rows] = (sums / np.sqrt(weights @ spreads[rows, :, None] + floor))[..., 0].T
+            np.matmul(weights.swapaxes(0, 1), spreads[rows, :, None], out=variances[rows])
+        # A weight that the model holds leaves rounding error, which must not be scaled up.
+        variances += 1e-10 * spreads.sum(axis=1)[:, None, None]
+        scores = np.zeros((WIDTH, len(marks)))
+        scores[used] = (sums / np.sqrt(variances))[..., 0].T
         return scores
 
     def __call__(self, fits: Fits) -> Scores:

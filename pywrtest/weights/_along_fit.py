@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from pywrtest._linalg import gram_schmidt
 from pywrtest._ordering import sort_rows, standardise
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.weights._variables import CLIP, cosines
 
 TREND, CURVATURE = "trend along the fit", "curvature along the fit"
@@ -43,11 +43,19 @@ def _table(points: int) -> Array:
 
 
 def along_fit(indices: Array) -> Array:
-    """The weights for each row of fitted means, shape (WIDTH, fits, n). Ties share a rank."""
+    """The weights for each row of fitted means, shape (WIDTH, fits, n)."""
+    table, places = ranked(indices)
+    return table.take(places, axis=1, mode="clip")
+
+
+def ranked(indices: Array) -> tuple[Array, Indices]:
+    """A table of the weights, and the column of it for each fitted mean. Ties share a rank."""
     ordering, n = sort_rows(standardise(indices)), indices.shape[1]
-    doubled = np.tile(np.arange(0, 2 * n, 2), (len(indices), 1))
-    doubled[ordering.tied_rows] = ordering.starts() + ordering.ends
+    doubled = np.arange(0, 2 * n, 2)
+    if ordering.tied_rows.size:
+        doubled = np.tile(doubled, (len(indices), 1))
+        doubled[ordering.tied_rows] = ordering.starts() + ordering.ends
     points = min(2 * n - 1, _MAX_GRID)
     if points < 2 * n - 1:
         doubled = doubled * points // (2 * n - 1)
-    return _table(points).take(ordering.scatter(doubled), axis=1, mode="clip")
+    return _table(points), ordering.scatter(doubled)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pywrtest._linalg import COLLAPSED, blocks, extend, gram_schmidt, spans, squared_norms
 from pywrtest._types import Array
-from pywrtest.models._null import Fits
+from pywrtest.models._null import Fits, NullModel
 from pywrtest.weights._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
 from pywrtest.weights._target import Target
 
@@ -66,7 +66,7 @@ class IndexWeight:
         cls, covariates: Array, fits: Fits, target: Target, dimension: int | None, own: bool
     ) -> "IndexWeight":
         """`own` says that the covariates are the model's, whose first power it has fitted."""
-        whitened = whiten(covariates)
+        whitened = _own_whitened(fits.null) if own else whiten(covariates)
         n, width = whitened.shape
         if dimension is not None and dimension > width:
             raise ValueError(
@@ -96,6 +96,15 @@ class IndexWeight:
         return weights
 
 
+def _own_whitened(null: NullModel) -> Array:
+    """An unweighted linear fit that starts with its intercept has whitened its columns already."""
+    model = null.model
+    plain = model._mean.linear and np.ptp(model._weights) == 0
+    if plain and model.rank == model.covariates.shape[1] + 1 and np.ptp(model._basis[:, 0]) == 0:
+        return model._basis[:, 1:] * np.sqrt(null.n)
+    return whiten(model.covariates)
+
+
 def _as_noisy_as_the_data(fits: Fits) -> Array:
     """Bootstrap responses with the data's ratio of signal to noise.
 
@@ -107,7 +116,7 @@ def _as_noisy_as_the_data(fits: Fits) -> Array:
     signal = signal - np.average(signal, weights=null.sd**-2)
     noise = null.n / (null.n - rank)
     spurious = (rank - 1) * noise / (squared_norms(signal / null.sd) + 1e-300)
-    return np.sqrt(max(0, 1 - spurious)) * signal + np.sqrt(noise) * null.sd * fits.errors
+    return np.sqrt(np.maximum(0, 1 - spurious)) * signal + np.sqrt(noise) * null.sd * fits.errors
 
 
 def _powers(indices: Array, first: int) -> Array:
