@@ -9,8 +9,8 @@ from pywrtest._types import Array, Indices
 # Values on a unit scale that are closer than this are tied.
 TIED = 1e-9
 
-# Up to this length a position fits in the low bits of a value, far below TIED.
-_MAX_PACKED = 2**16
+# Up to this length a position fits in the low bits of a value, and displaces less than TIED of it.
+_MAX_PACKED = 2**21
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,8 @@ def sort_rows(values: Array, tolerance: float = TIED) -> Ordering:
         ordered = bits.view(np.float64)
         ordered.sort(axis=1)
         order = (bits & mask).astype(np.intp, copy=False)
+        if n > 2**12:  # long positions would open gaps between tied values
+            bits ^= order
     else:
         order = values.argsort(axis=1)
         ordered = np.take_along_axis(values, order, axis=1)

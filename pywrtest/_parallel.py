@@ -110,15 +110,28 @@ class Workers:
 
     def _threaded(self, work: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
         # A short queue bounds the memory held, and leaves little to finish after Ctrl-C.
-        pool = _pool(self.threads, os.getpid())
-        pending: deque[Future[R]] = deque()
+        pool = _pool(self.threads - 1, os.getpid())
+        pending: deque[tuple[T, Future[R]]] = deque()
         try:
             for task in tasks:
-                pending.append(pool.submit(work, task))
+                pending.append((task, pool.submit(work, task)))
                 if len(pending) > 4 * self.threads:
-                    yield pending.popleft().result()
+                    yield _first_result(work, pending)
             while pending:
-                yield pending.popleft().result()
+                yield _first_result(work, pending)
         finally:
-            for future in pending:
+            for _, future in pending:
                 future.cancel()
+
+
+def _first_result(work: Callable[[T], R], pending: deque[tuple[T, Future[R]]]) -> R:
+    """The caller is a worker too: until the first task is done, it takes those not yet started."""
+    for k in range(len(pending)):
+        if pending[0][1].done():
+            break
+        task, future = pending[k]
+        if future.cancel():
+            finished: Future[R] = Future()
+            finished.set_result(work(task))
+            pending[k] = (task, finished)
+    return pending.popleft()[1].result()

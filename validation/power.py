@@ -12,6 +12,12 @@ import pywrtest as wr
 from pywrtest.simulation import Design, paper_designs, paper_tables
 
 
+def paper_replications(design: Design) -> int:
+    """Most go where tuning came closest to the bound; from n = 400 the power is nearly 1."""
+    close = design.name in ("H21", "H22") or (design.name, design.labels["p"]) == ("H12", 2)
+    return {100: 1000 if close else 250, 200: 250}.get(design.labels["n"], 50)
+
+
 def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
     cell = ["design", "covariance", "a", "n", "p"]
     paper = paper_tables().rename(columns={"model": "design"})
@@ -58,7 +64,7 @@ STUDIES = {
     "power-paper": Study(
         [design for design in paper_designs() if design.labels["a"] != 0],
         {"spec": "spec"},
-        lambda design: {100: 1000, 200: 400}.get(design.labels["n"], 100),
+        paper_replications,
         None,
         beats_paper,
     ),

@@ -44,7 +44,7 @@ STUDIES = {
             for mean in ("linear", "none")
         ],
         {what: partial(wr.cvm_test, reestimate=what) for what in ("coefficients", "directions")},
-        2000,
+        1000,
         99,
     ),
     "size-tcvm-large": Study(

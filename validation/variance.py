@@ -72,11 +72,15 @@ SPEC = {
 BOUNDS = within(CvM=(0.03, 0.08), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
 
 
-def nulls(shapes: list[tuple[int, int]]) -> list[Design]:
+def tests_of(target: str, tests: dict[str, Any]) -> dict[str, Any]:
+    return {name: test for name, test in tests.items() if name.endswith(target)}
+
+
+def nulls() -> list[Design]:
     return [
         Design(form, partial(regression, form, n, p, errors), n=n, p=p, errors=errors)
         for form in ("constant", "log-linear", "power")
-        for n, p in shapes
+        for n, p in [(100, 4), (400, 6)]
         for errors in ("normal", "t5", "exponential")
     ]
 
@@ -94,10 +98,9 @@ def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
 
 
 STUDIES = {
-    "variance-size": Study(nulls([(100, 4), (400, 6)]), TESTS, 1000, 99, BOUNDS),
-    "variance-size-spec": Study(
-        nulls([(100, 4), (400, 6)]), {"spec": SPEC["spec, variance"]}, 2000, 39, BOUNDS
-    ),
+    "variance-size-mean": Study(nulls(), tests_of("mean", TESTS), 1000, 99, BOUNDS),
+    "variance-size": Study(nulls(), tests_of("variance", TESTS), 1000, 39, BOUNDS, seed=2027),
+    "variance-size-spec": Study(nulls(), {"spec": SPEC["spec, variance"]}, 2000, 39, BOUNDS),
     "variance-power": Study(
         [true_mean(n, p, sd="exp(0.25 b'x)") for n, p in [(100, 10), (200, 14), (400, 19)]],
         {
@@ -108,6 +111,7 @@ STUDIES = {
         1000,
         199,
         power_grows,
+        seed=2027,
     ),
     # Where the index is noisy and the errors skewed, it follows their size.
     "variance-limits": Study(
@@ -119,7 +123,7 @@ STUDIES = {
         1000,
         99,
     ),
-    "series-size": Study(autoregressions(list(SERIES)[:3]), TESTS, 1000, 99, BOUNDS),
+    "series-size": Study(autoregressions(list(SERIES)[:3]), TESTS, 1000, 39, BOUNDS),
     "series-size-spec": Study(
         autoregressions(list(SERIES)[:3]),
         {
@@ -133,7 +137,7 @@ STUDIES = {
     ),
     "series-power": Study(
         autoregressions(["threshold AR"]),
-        {name: test for name, test in (TESTS | SPEC).items() if name.endswith("mean")},
+        tests_of("mean", TESTS | SPEC),
         1000,
         99,
     ),

@@ -13,7 +13,7 @@ from pywrtest._types import Array, Seed
 MIN_DRAWS, MAX_DRAWS = 19, 1_000_000
 MAX_FAILED_SHARE = 0.1
 _BATCH_ELEMENTS = 80_000  # large enough to outweigh the interpreter, small enough for the cache
-_MAX_BATCH_ELEMENTS = 1_000_000
+_MAX_BATCH_ELEMENTS = 4_000_000
 
 # Takes a generator, the number of draws, and the number of the first of them. Returns one row
 # for each draw that succeeded, with the statistic first, and anything else worth keeping.

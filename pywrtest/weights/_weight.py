@@ -10,7 +10,6 @@ from pywrtest.models._null import Fits, NullModel
 from pywrtest.weights._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
 from pywrtest.weights._target import Target
 
-MAX_POWER = 4
 # An estimated index follows the errors a little. The bootstrap may ignore that only if the model
 # has absorbed the index's first power, and there are this many rows for each covariate.
 ROWS_PER_COVARIATE = 20
@@ -56,7 +55,7 @@ class IndexWeight:
 
     whitened: Array
     dimension: int
-    first_power: int
+    powers: range
     target: Target
     observed: BasisWeight
     well_determined: bool
@@ -78,17 +77,20 @@ class IndexWeight:
         in_model = target.name == "mean" and spans(
             extend(target.nuisance, target.multiplier), indices * target.multiplier
         )
-        first_power = 2 if in_model or (own and target.name == "mean") else 1
-        observed = BasisWeight.spanning(_powers(indices, first_power)[0], target)
+        if target.name == "variance":
+            powers = range(1, 4)
+        else:
+            powers = range(2 if in_model or own else 1, 5)
+        observed = BasisWeight.spanning(_powers(indices, powers)[0], target)
         settled = in_model and n >= ROWS_PER_COVARIATE * width
-        return cls(whitened, dimension, first_power, target, observed, settled)
+        return cls(whitened, dimension, powers, target, observed, settled)
 
     def __call__(self, fits: Fits, marks: Array) -> Array:
         matrices = slicing_matrices(self.whitened, _as_noisy_as_the_data(fits))
         indices = leading_indices(self.whitened, matrices, self.dimension)
         weights = np.empty(marks.shape)
-        for rows in blocks(len(marks), indices[0].size * MAX_POWER, 2**16):
-            functions = _powers(indices[rows], self.first_power)
+        for rows in blocks(len(marks), indices[0].size * len(self.powers), 2**16):
+            functions = _powers(indices[rows], self.powers)
             functions *= self.target.multiplier
             basis = gram_schmidt(functions, self.target.nuisance)
             weights[rows] = ((basis @ marks[rows, :, None]).swapaxes(1, 2) @ basis)[:, 0]
@@ -119,8 +121,8 @@ def _as_noisy_as_the_data(fits: Fits) -> Array:
     return np.sqrt(np.maximum(0, 1 - spurious)) * signal + np.sqrt(noise) * null.sd * fits.errors
 
 
-def _powers(indices: Array, first: int) -> Array:
+def _powers(indices: Array, wanted: range) -> Array:
     powers = [indices]
-    for _ in range(MAX_POWER - 1):
+    while len(powers) < wanted[-1]:
         powers.append(powers[-1] * indices)
-    return np.concatenate(powers[first - 1 :], axis=1)
+    return np.concatenate(powers[wanted[0] - 1 :], axis=1)
