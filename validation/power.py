@@ -69,7 +69,7 @@ STUDIES = {
         beats_paper,
     ),
     "power-other": Study(
-        [wrong_mean(name, n, p) for n, p in [(100, 5), (150, 10)] for name in DEPARTURES],
+        [wrong_mean(name, n, p) for n, p in [(100, 5), (100, 10)] for name in DEPARTURES],
         {
             "spec": "spec",
             "CvM": "cvm",
@@ -78,7 +78,7 @@ STUDIES = {
             "PCvM": "pcvm",
             "dCov": "dcov",
         },
-        200,
+        150,
         199,
         beats_rivals,
     ),

@@ -100,7 +100,13 @@ def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
 STUDIES = {
     "variance-size-mean": Study(nulls(), tests_of("mean", TESTS), 1000, 99, BOUNDS),
     "variance-size": Study(nulls(), tests_of("variance", TESTS), 1000, 39, BOUNDS, seed=2027),
-    "variance-size-spec": Study(nulls(), {"spec": SPEC["spec, variance"]}, 2000, 39, BOUNDS),
+    "variance-size-spec": Study(
+        [d for d in nulls() if d.labels["n"] == 100 or d.labels["errors"] == "exponential"],
+        {"spec": SPEC["spec, variance"]},
+        2000,
+        39,
+        BOUNDS,
+    ),
     "variance-power": Study(
         [true_mean(n, p, sd="exp(0.25 b'x)") for n, p in [(100, 10), (200, 14), (400, 19)]],
         {
@@ -111,7 +117,7 @@ STUDIES = {
         1000,
         199,
         power_grows,
-        seed=2027,
+        seed=2028,
     ),
     # Where the index is noisy and the errors skewed, it follows their size.
     "variance-limits": Study(

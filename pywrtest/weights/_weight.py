@@ -77,10 +77,9 @@ class IndexWeight:
         in_model = target.name == "mean" and spans(
             extend(target.nuisance, target.multiplier), indices * target.multiplier
         )
-        if target.name == "variance":
-            powers = range(1, 4)
-        else:
-            powers = range(2 if in_model or own else 1, 5)
+        of_mean = range(2 if in_model or own else 1, 5)
+        # Squared residuals are noisy marks: higher powers cost more power than they bring.
+        powers = of_mean if target.name == "mean" else range(1, 3)
         observed = BasisWeight.spanning(_powers(indices, powers)[0], target)
         settled = in_model and n >= ROWS_PER_COVARIATE * width
         return cls(whitened, dimension, powers, target, observed, settled)
