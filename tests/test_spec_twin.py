@@ -120,7 +120,8 @@ def bayes_factor(chi_squared, df, g=None):
 def combine(groups, along, constant, target):
     """S, from each group's prior, df and ratio to its null mean, and standardised scores."""
     for _, rows, *priors in _along_fit.GROUPS:
-        groups = [*groups, (priors[target == "variance"], len(rows), np.mean(along[rows] ** 2))]
+        prior = priors[target == "variance"] * (1 if constant is None else 7)
+        groups = [*groups, (prior, len(rows), np.mean(along[rows] ** 2))]
     priors, factors = np.transpose([(p, bayes_factor(df * ratio, df)) for p, df, ratio in groups])
     others = np.average(factors, weights=priors)
     if constant is None:
@@ -153,12 +154,14 @@ class Twin:
         variances = np.full(n, marks @ marks / (n - self.nuisance.shape[1]))
         if robust:
             variances = (marks / (1 - self.leverage)) ** 2 * (1 - p / n)
-        groups = [
-            (prior, df, np.sum((marks @ W) ** 2) / np.sum(variances @ W**2))
-            for prior, df, W in covariate_groups(
-                covariates, self.target, self.multiplier, self.nuisance
-            )
-        ]
+        groups = []
+        for prior, df, W in covariate_groups(
+            covariates, self.target, self.multiplier, self.nuisance
+        ):
+            ratio = np.sum((marks @ W) ** 2) / np.sum(variances @ W**2)
+            if robust and isinstance(df, int):  # not a pool
+                ratio *= 1 + np.sum(np.sum(W**2, axis=1) ** 2) / (2 * df) * max(ratio - 1, 0)
+            groups.append((prior, df, ratio))
         W = weights_along(fit_without_own_row(self.design, self.y, self.root))
         W = rest(self.nuisance, W * self.multiplier[:, None])
         constant = self.constant

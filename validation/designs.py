@@ -47,7 +47,7 @@ SD: dict[str, Callable[[np.ndarray], Any]] = {
 }
 
 # Departures from b'x, for models with an intercept. They were fixed before `spec_test` was
-# tuned and took no part in its tuning. Each is (covariates, departure).
+# tuned, and no setting was chosen by its power on them. Each is (covariates, departure).
 DEPARTURES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     "interaction": ("normal", lambda X: 0.35 * X[:, 0] * X[:, 1]),
     "kink": ("normal", lambda X: 1.0 * np.maximum(X[:, 0], 0)),

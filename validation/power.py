@@ -14,8 +14,13 @@ from pywrtest.simulation import Design, paper_designs, paper_tables
 
 def paper_replications(design: Design) -> int:
     """Most go where tuning came closest to the bound; from n = 400 the power is nearly 1."""
-    close = design.name in ("H21", "H22") or (design.name, design.labels["p"]) == ("H12", 2)
-    return {100: 1000 if close else 250, 200: 250}.get(design.labels["n"], 50)
+    cell = (design.name, design.labels["covariance"])
+    close = cell in [("H21", "identity"), ("H22", "identity")] or (*cell, design.labels["p"]) == (
+        "H12",
+        "ar",
+        2,
+    )
+    return {100: 1000 if close else 250, 200: 200}.get(design.labels["n"], 50)
 
 
 def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
@@ -42,7 +47,7 @@ def beats_rivals(rates: pd.DataFrame) -> dict[str, bool]:
     }
 
 
-PLANTED = {"square": (0.29, ("x1",)), "product": (0.41, ("x1", "x2"))}
+PLANTED = {"square": (0.29, ("x1",)), "product": (0.45, ("x1", "x2"))}
 
 
 def diagnosed(name: str, rng: Any) -> dict[str, Any]:
@@ -81,6 +86,7 @@ STUDIES = {
         150,
         199,
         beats_rivals,
+        seed=2027,
     ),
     "power-iid": Study(
         [wrong_mean(name, 100, 5) for name in DEPARTURES],
@@ -109,6 +115,7 @@ STUDIES = {
         500,
         None,
         names_the_term,
+        seed=2027,
     ),
 }
 

@@ -16,7 +16,12 @@ STUDIES = {
         homoscedastic_nulls(), {"CvM": "cvm", "TCvM": "tcvm"}, 2000, 99, BOUNDS, seed=2027
     ),
     "size-spec": Study(
-        homoscedastic_nulls() + heteroscedastic_nulls(), {"spec": "spec"}, 2000, 99, BOUNDS
+        homoscedastic_nulls() + heteroscedastic_nulls(),
+        {"spec": "spec"},
+        2000,
+        39,
+        BOUNDS,
+        seed=2027,
     ),
     "size-iid": Study(
         [

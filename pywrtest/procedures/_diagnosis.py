@@ -18,7 +18,7 @@ _MAX_EFFECT_WEIGHTS = 1500
 
 def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> dict[str, Any]:
     """The fields of a `SpecResult`; `maxima` is the largest evidence in each draw."""
-    groups = search.evidence.of_groups(scores.weights, scores.variances)
+    groups = search.evidence.of_groups(scores.weights, scores.variances, scores.tails)
     components, logs = search.evidence.of_components(groups, scores.constant)
     # The floor keeps a component from being significant when the test is not.
     adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)

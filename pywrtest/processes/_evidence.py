@@ -61,10 +61,12 @@ class Evidence:
             list(numbers), groups, membership, owners, summing, slopes[:, None], intercepts[:, None]
         )
 
-    def of_groups(self, scores: Array, variances: Array) -> Array:
+    def of_groups(self, scores: Array, variances: Array, tails: Array | None = None) -> Array:
         """Log prior times Bayes factor, from scores (weights, draws) and each group's variance."""
         logs = self.membership @ (scores * scores)
         logs /= variances + 1e-300
+        if tails is not None:
+            logs *= 1 + tails * np.maximum(logs - 1, 0)
         logs *= self.slopes
         logs += self.intercepts
         return logs

@@ -26,6 +26,7 @@ class Scores(NamedTuple):
     weights: Array  # the score of each weight; those along the fit are standardised
     variances: Array  # for each group, the sum of its scores' variances
     constant: Array | None  # the standardised score of the constant, if it is tested
+    tails: Array | None = None  # for each group, how much lighter its tail is than chi-squared
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,9 @@ class Search:
         nuisance = extend(target.nuisance, target.multiplier)
         constant = None if nuisance is target.nuisance else nuisance[:, -1].copy()
         target = Target(target.name, nuisance, target.multiplier)
-        dictionary = Dictionary.build(covariates, target, null.observed.index[0], sample)
+        dictionary = Dictionary.build(
+            covariates, target, null.observed.index[0], sample, constant is None
+        )
         if not dictionary.groups:
             raise ValueError(
                 "There is nothing to test: the model already holds every departure that "
@@ -68,7 +71,7 @@ class Search:
         )
 
     def summarise(self, scores: Scores) -> Array:
-        groups = self.evidence.of_groups(scores.weights, scores.variances)
+        groups = self.evidence.of_groups(scores.weights, scores.variances, scores.tails)
         return self.evidence.summarise(groups, scores.constant, scores.weights[SQUARE])
 
 
@@ -83,6 +86,19 @@ class RowScoring:
     def _loadings(self) -> Array:
         """What each row's squared mark adds to the variance of each group of fixed weights."""
         return self.search.evidence.membership[:, WIDTH:] @ self.search.dictionary.weights**2
+
+    @cached_property
+    def _tails(self) -> Array | None:
+        """A score studentised by its own rows has a light tail, the more so the fewer they are.
+
+        Uncorrected, products and powers would lose to the flatter weights along the fit. To
+        first order, a mean square R is as rare as R (1 + c (R - 1)) would be under the chi-squared
+        law; for one weight, c is half the sum of its fourth powers.
+        """
+        if not self.robust:
+            return None
+        named = np.array([bool(group.component.variables) for group in self.search.evidence.groups])
+        return (0.5 * named * squared_norms(self._loadings))[:, None] / self._group_sizes
 
     @cached_property
     def _along_fit(self) -> Indices:
@@ -155,6 +171,8 @@ class RowScoring:
         )
         variances[self._along_fit] = self._group_sizes[self._along_fit]
         if search.constant is None:
-            return Scores(scores, variances, None)
+            return Scores(scores, variances, None, self._tails)
         spread = spreads @ search.constant**2 + 1e-300
-        return Scores(scores, variances, fits.residuals @ search.constant / np.sqrt(spread))
+        return Scores(
+            scores, variances, fits.residuals @ search.constant / np.sqrt(spread), self._tails
+        )

@@ -16,13 +16,16 @@ TREND, CURVATURE = "trend along the fit", "curvature along the fit"
 # its normal score. Each line is a label, the weights tested together, and their shares of the
 # prior in a test of the mean and of the variance.
 GROUPS = (
-    (CURVATURE, range(0, 1), 0.05, 0.14),
-    (CURVATURE, range(0, 2), 0.45, 0.02),
-    (CURVATURE, range(2, 5), 0.15, 0.0),
-    (CURVATURE, range(2, 8), 0.12, 0.0),
+    (CURVATURE, range(0, 1), 0.06, 0.14),
+    (CURVATURE, range(0, 2), 0.14, 0.02),
+    (CURVATURE, range(2, 5), 0.05, 0.0),
+    (CURVATURE, range(2, 8), 0.04, 0.0),
     (TREND, range(8, 9), 0.0, 0.24),
 )
 WIDTH, SQUARE = 9, 0
+# A model with no intercept spends half of its level on the constant. What is left would be spread
+# too thin, so the prior of these few weights is multiplied by this.
+WITHOUT_INTERCEPT = 7
 
 _MAX_GRID = 20_001
 

@@ -64,7 +64,12 @@ class Dictionary:
 
     @classmethod
     def build(
-        cls, covariates: Columns, target: Target, index: Array, sample: Indices | slice
+        cls,
+        covariates: Columns,
+        target: Target,
+        index: Array,
+        sample: Indices | slice,
+        has_intercept: bool,
     ) -> "Dictionary":
         """`target.nuisance` must span the constant; `index` is the fitted mean."""
         variables, rows = variables_of(covariates, index, sample), Rows(sample)
@@ -83,7 +88,7 @@ class Dictionary:
         places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
         alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
         groups = [
-            *_fit_groups(index, target.name),
+            *_fit_groups(index, target.name, has_intercept),
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
@@ -148,11 +153,12 @@ def _orthonormalise(
 Alive = list[tuple[Family, Term, Indices]]
 
 
-def _fit_groups(index: Array, target: str) -> Iterator[Group]:
+def _fit_groups(index: Array, target: str, has_intercept: bool) -> Iterator[Group]:
     if np.ptp(index) <= 1e-12 * np.abs(index).max():
         return
     for label, rows, mean, variance in _along_fit.GROUPS:
         if prior := (mean if target == "mean" else variance):
+            prior *= 1 if has_intercept else _along_fit.WITHOUT_INTERCEPT
             yield Group(Component(label, "fit"), np.array(rows), len(rows), prior)
 
 

@@ -15,7 +15,7 @@ from pywrtest.weights._variables import Number, Rows, Variable
 
 MAX_INTERACTION_COLUMNS = 2100  # all the pairs of 65 numbers
 MAX_INTERACTING_LEVELS = 24
-MAX_VARIABLES_IN_THIRD_ORDER = 10
+MAX_VARIABLES_IN_THIRD_ORDER = 6
 
 _WAVES = 8
 
@@ -130,12 +130,12 @@ def triples(variables: Sequence[Variable]) -> Iterator[Term]:
 
 
 FAMILIES = (
-    Family("trend", trends, mean=0.20, variance=0.22),
-    Family("curvature", powers, mean=0.13, variance=0.12),
-    Family("curvature", waves, mean=0.11, variance=0.04),
-    Family("interaction", pairs, mean=0.16, variance=0.04),
-    Family("interaction", curved_pairs, mean=0.02, variance=0),
-    Family("interaction", triples, mean=0.02, variance=0),
+    Family("trend", trends, mean=0.30, variance=0.22),
+    Family("curvature", powers, mean=0.22, variance=0.12),
+    Family("curvature", waves, mean=0.20, variance=0.04),
+    Family("interaction", pairs, mean=0.40, variance=0.04),
+    Family("interaction", curved_pairs, mean=0.03, variance=0),
+    Family("interaction", triples, mean=0.04, variance=0),
 )
 
 POOLS = (
