@@ -40,8 +40,8 @@ def indices(X, y, dimension=None):
     return Z @ vectors[:, ::-1][:, : dimension or ridge_dimension(values, len(y))]
 
 
-def powers(t, first=2, last=4):
-    return np.column_stack([t**k for k in range(first, last + 1)])
+def powers(t, first=2):
+    return np.column_stack([t**k for k in range(first, 5)])
 
 
 def basis(jacobian, functions):

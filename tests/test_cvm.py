@@ -83,7 +83,7 @@ def test_both_targets_under_a_fitted_variance(target):
     if target == "mean":
         g = literal.weight(design / sd, literal.powers(t) / sd, eta)
     else:
-        g = literal.weight(design[:, :2], literal.powers(t, 1, 2), eta**2 - 1)
+        g = literal.weight(design[:, :2], literal.powers(t, first=1), eta**2 - 1)
     assert result.statistic == pytest.approx(literal.cvm(eta, g), rel=1e-6)
 
 

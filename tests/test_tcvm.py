@@ -156,7 +156,7 @@ def test_the_statistic_from_data_to_number(target, variance, duplicates):
     if target == "mean":
         g = literal.weight(design / sd, literal.powers(t) / sd, marks)
     else:
-        g = literal.weight(of_variance, literal.powers(t, 1, 2), marks)
+        g = literal.weight(of_variance, literal.powers(t, first=1), marks)
     left = np.mean(literal.least_squares_residuals(scores, g - g.mean()) ** 2) / np.var(g)
     left /= 1 - design.shape[1] / (2 * len(eta))
     t0 = max(e for e in eta if np.sum(~literal.at_most(eta, e)) >= MIN_TAIL)

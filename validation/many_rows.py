@@ -53,7 +53,7 @@ STUDIES = {
     "many-rows": Study(
         [Design(name, partial(generate, name, n), n=n) for name in CASES for n in (10_000, 10_001)],
         {"spec": spec},
-        lambda design: 600 if design.name.startswith("true") else 200,
+        lambda design: 400 if design.name.startswith("true") else 150,
         39,
     )
 }

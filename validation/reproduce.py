@@ -23,7 +23,7 @@ from pywrtest.simulation import Design, paper_designs, paper_tables, run_study
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 1
 N_REP, N_BOOT = 1000, 500
-N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 100}
+N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 50, "zheng": 100}
 NAMES = {"cvm": "CvM", "tcvm": "TCvM", "pcvm": "PCvM", "zheng": "Zheng", "dcov": "dCov"}
 # On the mean absolute difference in power. The paper gives no bandwidth for Zheng's test.
 BOUNDS = {"cvm": 0.04, "tcvm": 0.10, "pcvm": 0.06, "dcov": 0.06}

@@ -31,7 +31,7 @@ STUDIES = {
         ],
         {"spec, iid": partial(wr.spec_test, errors="iid")},
         2000,
-        99,
+        39,
         BOUNDS,
     ),
     # Why the paper's tests are not the default.

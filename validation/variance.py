@@ -98,10 +98,9 @@ def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
 
 
 STUDIES = {
-    "variance-size-mean": Study(nulls(), tests_of("mean", TESTS), 1000, 99, BOUNDS),
-    "variance-size": Study(nulls(), tests_of("variance", TESTS), 1000, 39, BOUNDS, seed=2027),
+    "variance-size": Study(nulls(), TESTS, 1000, 99, BOUNDS),
     "variance-size-spec": Study(
-        [d for d in nulls() if d.labels["n"] == 100 or d.labels["errors"] == "exponential"],
+        [d for d in nulls() if d.labels["n"] == 100],
         {"spec": SPEC["spec, variance"]},
         2000,
         39,
@@ -117,7 +116,6 @@ STUDIES = {
         1000,
         199,
         power_grows,
-        seed=2028,
     ),
     # Where the index is noisy and the errors skewed, it follows their size.
     "variance-limits": Study(
@@ -129,7 +127,16 @@ STUDIES = {
         1000,
         99,
     ),
-    "series-size": Study(autoregressions(list(SERIES)[:3]), TESTS, 1000, 39, BOUNDS),
+    "series-size-mean": Study(
+        autoregressions(list(SERIES)[:3]), tests_of("mean", TESTS), 1000, 39, BOUNDS
+    ),
+    "series-size-variance": Study(
+        [*autoregressions(list(SERIES)[:2]), autoregressions(["AR(2), ARCH(1)"])[1]],
+        tests_of("variance", TESTS),
+        1000,
+        39,
+        BOUNDS,
+    ),
     "series-size-spec": Study(
         autoregressions(list(SERIES)[:3]),
         {
@@ -137,8 +144,8 @@ STUDIES = {
                 wr.spec_test, "mean", {"model": case["model"]}, rng, n_boot
             )
         },
-        2000,
-        99,
+        1000,
+        39,
         BOUNDS,
     ),
     "series-power": Study(

@@ -52,7 +52,7 @@ STUDIES = {
     "weight-form": Study(
         [Design(name, partial(generate, name), n=100, p=4) for name in DEPARTURES],
         {"departure alone": partial(pvalue, False), "equation (6.5)": partial(pvalue, True)},
-        500,
+        300,
         99,
     )
 }

@@ -77,9 +77,8 @@ class IndexWeight:
         in_model = target.name == "mean" and spans(
             extend(target.nuisance, target.multiplier), indices * target.multiplier
         )
-        of_mean = range(2 if in_model or own else 1, 5)
-        # Squared residuals are noisy marks: higher powers cost more power than they bring.
-        powers = of_mean if target.name == "mean" else range(1, 3)
+        # Fewer powers would gain power against a wrong variance, and lose size with skewed errors.
+        powers = range(2 if in_model or (own and target.name == "mean") else 1, 5)
         observed = BasisWeight.spanning(_powers(indices, powers)[0], target)
         settled = in_model and n >= ROWS_PER_COVARIATE * width
         return cls(whitened, dimension, powers, target, observed, settled)
