@@ -1,0 +1,106 @@
+"""What version 0.1.0 offered still works, and what was stored with it still opens.
+
+The files in released/ are that version's own output; see released/record.py.
+"""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from r_hosts import embedded, rscript
+from released import cases
+
+import pywrtest as wr
+from pywrtest.simulation import run_study
+
+HERE = Path(__file__).parent / "released"
+
+
+def recorded(name):
+    return json.loads((HERE / name).read_text())
+
+
+@pytest.mark.parametrize(("name", "old"), recorded("signatures.json").items())
+def test_every_signature_is_kept(name, old):
+    new = cases.signatures()[name]
+    if not name.endswith(("()", ".plot")):
+        assert set(old) <= set(new)
+        return
+    assert [parameter for parameter in new if parameter in old] == old
+    added = [parameter for parameter in new if parameter not in old]
+    assert all(kind == "KEYWORD_ONLY" and default for _, kind, default in added)
+
+
+def test_every_r_signature_is_kept():
+    """R matches arguments by position too, so new ones go last."""
+    kept = embedded()(f"""local({{
+      old <- dget("{HERE}/signatures.txt")
+      vapply(names(old), function(name) {{
+        new <- lapply(formals(getExportedValue("wrtest", name)), deparse)
+        identical(new[seq_along(old[[name]])], old[[name]])
+      }}, TRUE)
+    }})""")
+    assert len(kept) == 16
+    assert [name for name, same in kept.items() if not same] == []
+
+
+@pytest.fixture(scope="module")
+def calls():
+    return cases.calls()
+
+
+@pytest.mark.parametrize(("label", "old"), recorded("numbers.json").items())
+def test_seeded_results_are_the_same(calls, label, old):
+    assert_allclose(cases.numbers(calls[label]()), old, rtol=1e-9, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return pickle.loads((HERE / "stored.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["spec", "cvm", "zheng"])
+def test_a_pickled_result_prints_and_plots(stored, name):
+    old, new = stored[name], cases.stored()[name]
+    assert type(old) is type(new)
+    assert repr(old) == recorded("printed.json")[name]
+    assert old.method in old._repr_html_()
+    assert all(hasattr(old, field) for field in dir(new))
+    assert_allclose(old.null_distribution, new.null_distribution, atol=1e-9)
+    old.plot()
+    assert all(ax.has_data() for ax in plt.gcf().axes)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["linear", "nonlinear"])
+def test_a_pickled_model_can_be_tested(stored, name, run):
+    old, new = stored[name], cases.stored()[name]
+    assert type(old) is wr.Model
+    assert repr(old) == recorded("printed.json")[name]
+    options = {"variance": "~ a" if name == "linear" else "~ x2"}
+    assert run(old, **options).statistic == pytest.approx(run(new, **options).statistic)
+
+
+def test_pickled_designs_and_tests_are_the_present_ones(stored):
+    new = cases.stored()
+    assert stored["tests"] == new["tests"]
+    tables = [
+        run_study(design, "tcvm", n_rep=2, rng=1) for design in (stored["design"], new["design"])
+    ]
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_an_rds_result_prints_plots_and_tidies():
+    code = f"""stored <- readRDS("{HERE}/stored.rds")
+    pdf(NULL)
+    for (k in 1:2) {{
+      result <- plot(stored$results[[k]])
+      cat(identical(capture.output(print(result)), stored$printed[[k]]),
+          broom::tidy(result)$p.value == result$p.value, "")
+    }}"""
+    assert rscript(code).split() == ["TRUE"] * 4
