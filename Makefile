@@ -6,7 +6,7 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test lint pytest r-check validate reproduce bench vignettes setup setup-python
+.PHONY: demo test lint pytest r-check validate reproduce bench vignettes version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
@@ -19,6 +19,7 @@ lint: setup
 	"$(PY)" -m ruff check
 	"$(PY)" -m ruff format --check
 	"$(PY)" -m mypy
+	.venv/bin/lint-imports --no-cache
 	Rscript scripts/lint.R
 
 pytest: setup
@@ -39,6 +40,13 @@ bench: setup
 
 vignettes: setup
 	"$(PY)" vignettes/build.py
+
+# The version is set in pywrtest/_version.py. R and the citation need it written out.
+version:
+	@new=$$(sed -n 's/^__version__ = "\(.*\)"/\1/p' pywrtest/_version.py); \
+	for file in rwrapper/DESCRIPTION CITATION.cff; do \
+		sed "s/^\([Vv]ersion:\) .*/\1 $$new/" $$file >$$file.new && mv $$file.new $$file; \
+	done
 
 # Both look at what is installed every time, which takes seconds; a stamp file could be stale.
 setup-python:

@@ -22,7 +22,7 @@ cat(sprintf("First call, which starts Python: %.0f ms\n", milliseconds(tcvm_test
 timer <- reticulate::py_run_string(local = TRUE, "
 def install():
     import functools, time
-    from pywrtest.procedures import TESTS
+    from pywrtest._compare import TESTS
     from pywrtest.rbridge import _entry
 
     spent = [0.0]

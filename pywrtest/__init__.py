@@ -1,18 +1,19 @@
 """Is this regression model's form right, and if not, where is it wrong?"""
 
-from pywrtest.models._linear import linear_model
-from pywrtest.models._model import Model
-from pywrtest.models._nonlinear import nonlinear_model
-from pywrtest.procedures._compare import compare_tests
-from pywrtest.procedures._cvm import cvm_test
-from pywrtest.procedures._dcov import dcov_test
-from pywrtest.procedures._pcvm import pcvm_test
-from pywrtest.procedures._spec import spec_test
-from pywrtest.procedures._tcvm import tcvm_test
-from pywrtest.procedures._zheng import zheng_test
+from pywrtest import _released
+from pywrtest._compare import compare_tests
+from pywrtest._version import __version__ as __version__
+from pywrtest.inputs._arrays import linear_model, nonlinear_model
+from pywrtest.inputs._model import Model
+from pywrtest.paper._cvm import cvm_test
+from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.results._result import Result, SpecResult
+from pywrtest.rivals._dcov import dcov_test
+from pywrtest.rivals._pcvm import pcvm_test
+from pywrtest.rivals._zheng import zheng_test
+from pywrtest.spec._test import spec_test
 
-__version__ = "0.1.0"
+_released.keep_old_paths()
 
 __all__ = [
     "Model",

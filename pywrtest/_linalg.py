@@ -1,5 +1,6 @@
 """Orthonormal bases, and the one place where a rank is decided."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -153,3 +154,14 @@ def extend(basis: Array, vector: Array) -> Array:
     """`basis` with one more orthonormal column for `vector`, unless it spans that already."""
     column = gram_schmidt(vector[None, :], basis)[0]
     return np.column_stack([basis, column]) if column.any() else basis
+
+
+def solve_each(matrices: Array, vectors: Array) -> Array:
+    """Solve ``matrices[b] @ x = vectors[b]``; a singular system gives NaN and spares the rest."""
+    with suppress(np.linalg.LinAlgError):
+        return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], dtype=float)
+    solutions = np.full(vectors.shape, np.nan)
+    for b, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
+        with suppress(np.linalg.LinAlgError):
+            solutions[b] = np.linalg.solve(matrix, vector)
+    return solutions

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from typing import Any, TypeVar
 
@@ -135,3 +136,17 @@ def _first_result(work: Callable[[T], R], pending: deque[tuple[T, Future[R]]]) -
             finished.set_result(work(task))
             pending[k] = (task, finished)
     return pending.popleft()[1].result()
+
+
+class Threading(IntEnum):
+    """Where the functions of a model may run; a larger value is stricter."""
+
+    FREE = 0
+    ON_REQUEST = 1  # a user's Python function holds the interpreter lock, and may keep state
+    MAIN_THREAD = 2  # an R function
+
+
+def threading_of(function: Any) -> Threading:
+    """A function asks for the main thread with a true `main_thread_only` attribute."""
+    only_main = getattr(function, "main_thread_only", False)
+    return Threading.MAIN_THREAD if only_main else Threading.ON_REQUEST

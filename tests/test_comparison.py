@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import pywrtest as wr
-from pywrtest.processes._pairwise import dcov_statistics, u_centred_distances, unit_scale
+from pywrtest.rivals._dcov import dcov_statistics, u_centred_distances
+from pywrtest.rivals._pairwise import unit_scale
 
 TWINS = {wr.zheng_test: literal.zheng, wr.pcvm_test: literal.pcvm, wr.dcov_test: literal.dcov}
 

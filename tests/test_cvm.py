@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.calibration._bootstrap import bootstrap_pvalue
-from pywrtest.calibration._errors import resampled_errors, signs
 from pywrtest.models._null import NullModel
+from pywrtest.resampling._bootstrap import bootstrap_pvalue
+from pywrtest.resampling._rows import resampled_errors, signs
 
 
 def sample(seed, n=50, p=3, ties=False):

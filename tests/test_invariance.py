@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import pywrtest as wr
-from pywrtest.calibration import _bootstrap
+from pywrtest.resampling import _bootstrap
 
 
 @st.composite

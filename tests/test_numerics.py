@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from pywrtest._linalg import blocks, factorize, gram_schmidt
+from pywrtest._linalg import blocks, factorize, gram_schmidt, solve_each
 from pywrtest._ordering import sort_rows
-from pywrtest.models._normal_equations import solve_each
-from pywrtest.weights import _directions
+from pywrtest.paper import _directions
 
 generators = st.integers(0, 10**6).map(np.random.default_rng)
 

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from r_hosts import embedded, rscript, run
 
 import pywrtest as wr
+from pywrtest.inputs._door import as_model
+from pywrtest.inputs.r._wire import decode, encode
 from pywrtest.rbridge import reference_tests
-from pywrtest.rbridge._wire import decode, encode
 
 
 def through_r(value, expression="x"):
@@ -75,7 +76,7 @@ def test_python_options_work_on_an_nls_fit():
 
 
 def test_an_r_function_refuses_another_thread():
-    model = wr.models._adapters.as_model(embedded()("nls(rate ~ SSmicmen(conc, a, b), Puromycin)"))
+    model = as_model(embedded()("nls(rate ~ SSmicmen(conc, a, b), Puromycin)"))
     with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="thread that runs R"):
         pool.submit(wr.cvm_test, model, n_boot=19).result()
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import pywrtest as wr
+from pywrtest.inputs._options import variance_function
 from pywrtest.models._null import fit_null
-from pywrtest.models._variance import variance_function
 
 N = 80
 RNG = np.random.default_rng(0)
@@ -46,7 +46,7 @@ def by_scipy(y, w):
 def test_the_fit_and_its_batched_refits_match_scipy(mean, jacobian):
     model = wr.nonlinear_model(mean, X, Y, start=[1, 0, 0], jacobian=jacobian, weights=W)
     assert_allclose(model.params, by_scipy(Y, W), rtol=1e-6)
-    null, errors = fit_null(model, None), np.random.default_rng(1).normal(size=(8, N))
+    null, errors = fit_null(model._fit, None), np.random.default_rng(1).normal(size=(8, N))
     responses = null.fitted + null.sd * errors
     expected = [(y - broadcasting(X, by_scipy(y, W))) / null.sd for y in responses]
     # A hundredth of a standard error moves no residual by more than this.
@@ -104,7 +104,7 @@ def test_joint_fits_and_refits_solve_the_estimating_equations(kind, mean):
     assert_allclose(found, np.r_[quasi_likelihood(mean, log_variance, Y, W, 1.02 * found)], 1e-5)
 
     variance = variance_function(options["variance"], options.get("variance_start"), model)
-    null, errors = fit_null(model, variance), np.random.default_rng(2).normal(size=(3, N))
+    null, errors = fit_null(model._fit, variance), np.random.default_rng(2).normal(size=(3, N))
     refits = null.refit(errors).residuals
     for y, residuals in zip(null.fitted + null.sd * errors, refits, strict=True):
         b, theta = quasi_likelihood(mean, log_variance, y, W, found)

@@ -6,6 +6,7 @@ The files in released/ are that version's own output; see released/record.py.
 import json
 import pickle
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -69,7 +70,7 @@ def test_a_pickled_result_prints_and_plots(stored, name):
     old, new = stored[name], cases.stored()[name]
     assert type(old) is type(new)
     assert repr(old) == recorded("printed.json")[name]
-    assert old.method in old._repr_html_()
+    assert old.variant in old._repr_html_()
     assert all(hasattr(old, field) for field in dir(new))
     assert_allclose(old.null_distribution, new.null_distribution, atol=1e-9)
     old.plot()
@@ -104,3 +105,56 @@ def test_an_rds_result_prints_plots_and_tidies():
           broom::tidy(result)$p.value == result$p.value, "")
     }}"""
     assert rscript(code).split() == ["TRUE"] * 4
+
+
+def copy_of(name, folder):
+    if not (HERE / name).exists():
+        pytest.skip(f"no checkpoint of own functions was recorded under Python {cases.PYTHON}")
+    return Path(shutil.copy(HERE / name, folder))
+
+
+@pytest.mark.parametrize("state", ["finished", "half"])
+@pytest.mark.parametrize("name", ["built-in", "own"])
+def test_an_old_checkpoint_opens_whole_and_resumes(tmp_path, name, state):
+    stem = f"own-{cases.PYTHON}" if name == "own" else name
+    path = copy_of(f"{stem}-{state}.jsonl", tmp_path)
+    before = path.read_bytes()
+    for _ in range(2):
+        with pytest.warns(UserWarning, match=f"pywrtest 0.1.0, and this is {wr.__version__}"):
+            table = run_study(**cases.studies()[name], checkpoint=path)
+        assert table.to_csv(index=False) == (HERE / f"{name}-table.csv").read_text()
+    assert path.read_bytes().startswith(before)
+    assert len(chunks(path.read_bytes())) == len(
+        chunks((HERE / f"{stem}-finished.jsonl").read_bytes())
+    )
+
+
+def chunks(content):
+    return [line for line in content.split(b"\n")[1:] if line.endswith(b"}}")]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"rng": 2}, "rng has changed"),
+        ({"tests": ["cvm"]}, "by_name was removed"),
+        ({"designs": {"own_linear": cases.own_nonlinear}}, "generate has changed"),
+    ],
+)
+def test_an_old_checkpoint_of_another_study_is_still_refused(tmp_path, changes, message):
+    path = copy_of(f"own-{cases.PYTHON}-half.jsonl", tmp_path)
+    with pytest.raises(ValueError, match=message):
+        run_study(**cases.studies()["own"] | changes, checkpoint=path)
+
+
+def test_an_old_checkpoint_opens_from_r(tmp_path):
+    path = copy_of("r-finished.jsonl", tmp_path)
+    code = f"""source("{HERE}/study.R")
+    table <- withCallingHandlers(study("{path}"), wrtest_warning = function(w) cat("warned "))
+    cat(identical(table, readRDS("{HERE}/stored.rds")$table))"""
+    assert rscript(code).split() == ["warned", "TRUE"]
+    assert path.read_bytes() == (HERE / path.name).read_bytes()
+
+
+def test_the_table_of_tests_keeps_its_old_place():
+    assert import_module("pywrtest.procedures").TESTS["cvm"] is wr.cvm_test

@@ -13,7 +13,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pywrtest as wr
-from pywrtest.procedures import TESTS
+from pywrtest._compare import TESTS
 from pywrtest.simulation import Design, paper_design, run_study
 
 # So many levels that equal tables mean, all but surely, equal p-values.

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
-from pywrtest.simulation import Design, run_study
+import pywrtest as wr
+from pywrtest.simulation import Design, paper_design, run_study
 
 
 def draw(rng, power=1):
@@ -211,3 +212,51 @@ def test_a_folder_is_refused_and_missing_folders_are_made(tmp_path):
         study(checkpoint=tmp_path)
     study(checkpoint=tmp_path / "new" / "study.jsonl")
     assert os.listdir(tmp_path / "new") == ["study.jsonl"]
+
+
+TWICE = """
+import sys
+from pywrtest import cvm_test
+from pywrtest.simulation import paper_design, run_study
+
+def own(model, rng):
+    return cvm_test(model, n_boot=19, rng=rng)
+
+design = paper_design("H11", n=30, p=2)
+first, second = (run_study(design, ["cvm", own], n_rep=2, checkpoint=sys.argv[1]) for _ in "12")
+assert first.equals(second)
+"""
+
+
+def test_running_a_test_does_not_change_its_digest(path):
+    """In a new process, so that the first digest is taken before any test has run."""
+    for _ in range(2):
+        assert (
+            subprocess.run(
+                [sys.executable, "-W", "error::UserWarning", "-c", TWICE, path]
+            ).returncode
+            == 0
+        )
+
+
+def test_other_options_of_a_built_in_test_are_refused(path):
+    def resume(test):
+        return run_study(paper_design("H11", n=30, p=2), {"t": test}, n_rep=1, checkpoint=path)
+
+    resume(partial(wr.tcvm_test, dimension=1))
+    for test in (partial(wr.tcvm_test, dimension=2), partial(wr.cvm_test, dimension=1)):
+        with pytest.raises(ValueError, match="t has changed"):
+            resume(test)
+
+
+@pytest.mark.parametrize("key", ["pywrtest", "python"])
+def test_another_version_warns_and_resumes(path, key):
+    table = study(checkpoint=path)
+    header, *lines = path.read_bytes().split(b"\n")
+    header = json.loads(header)
+    header["settings"][key] = "9.9"
+    if key == "python":  # its bytecode differs
+        header["settings"]["tests"]["flaky"] = "0" * 16
+    path.write_bytes(b"\n".join([json.dumps(header).encode(), *lines[:5]]))
+    with pytest.warns(UserWarning, match="9.9, and this is"):
+        assert_frame_equal(study(checkpoint=path), table)

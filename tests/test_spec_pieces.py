@@ -7,8 +7,8 @@ from scipy import stats
 
 import pywrtest as wr
 from pywrtest._linalg import running_sums
-from pywrtest.calibration._errors import resampled_errors, wild_errors
 from pywrtest.models._null import fit_null
+from pywrtest.resampling._rows import resampled_errors, wild_errors
 from pywrtest.results._smooth import binned, smooth
 
 
@@ -32,7 +32,7 @@ def test_wild_errors_are_independent_signs_on_each_rows_own_residual():
     model = wr.linear_model(X, y)
     design = np.column_stack([np.ones(13), X])
     leverage = np.diag(design @ np.linalg.pinv(design))[1:]
-    drawn = wild_errors(fit_null(model, None))(rng, 4000)
+    drawn = wild_errors(fit_null(model._fit, None))(rng, 4000)
     assert not drawn[:, 0].any()  # the dummy fits this row exactly
     signs = drawn[:, 1:] * np.sqrt(1 - leverage) * model.residuals.std() / model.residuals[1:]
     assert_allclose(np.abs(signs), 1)

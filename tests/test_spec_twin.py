@@ -12,11 +12,9 @@ from scipy import stats
 
 import pywrtest as wr
 from pywrtest._parallel import Workers
-from pywrtest.procedures import _spec
-from pywrtest.procedures._problem import Problem
-from pywrtest.processes import _block_scoring
-from pywrtest.processes._scoring import Search
-from pywrtest.weights import _along_fit, _families
+from pywrtest.inputs import _door
+from pywrtest.spec import _along_fit, _blocks, _families, _rows, _test
+from pywrtest.spec._search import Search
 
 rest = literal.least_squares_residuals
 
@@ -248,8 +246,8 @@ def recording(function, record):
 def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
     robust, drawn = target == "mean" and errors != "iid", []
     name = "wild_errors" if robust else "resampled_errors"
-    sampler = getattr(_spec, name)
-    monkeypatch.setattr(_spec, name, lambda *a, **k: recording(sampler(*a, **k), drawn))
+    sampler = getattr(_rows, name)
+    monkeypatch.setattr(_rows, name, lambda *a, **k: recording(sampler(*a, **k), drawn))
     model, covariates, twin = pose(case, 70, target)
     options = {"target": target, "errors": errors, "covariates": covariates}
     result, observed = wr.spec_test(model, **options, n_boot=19, rng=0, n_jobs=1), twin()
@@ -266,9 +264,9 @@ def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
 
 
 def use_blocks(monkeypatch, rows, count):
-    monkeypatch.setattr(_block_scoring, "MAX_ROWS_DRAWN_SINGLY", rows)
-    for module in (_block_scoring, _spec):
-        monkeypatch.setattr(module, "N_BLOCKS", count)
+    monkeypatch.setattr(_blocks, "N_BLOCKS", count)
+    for module in (_blocks, _test):
+        monkeypatch.setattr(module, "MAX_ROWS_DRAWN_SINGLY", rows)
 
 
 def cut(order, count):
@@ -280,10 +278,10 @@ def cut(order, count):
 def test_the_statistic_and_its_draws_in_blocks(monkeypatch, case, target):
     n, drawn = 307, []
     use_blocks(monkeypatch, 150, 70)  # uneven blocks, in more than one chunk
-    monkeypatch.setattr(_spec, "signs", recording(_spec.signs, drawn))
+    monkeypatch.setattr(_blocks, "signs", recording(_blocks.signs, drawn))
     model, covariates, twin = pose(case, n, target)
     result = wr.spec_test(model, target=target, covariates=covariates, n_boot=19, rng=0, n_jobs=1)
-    order, signs = _block_scoring.shuffled_rows(n), [np.ones(70), *drawn[:2]]
+    order, signs = _blocks.shuffled_rows(n), [np.ones(70), *drawn[:2]]
     expected = twin().by_blocks(covariates, cut(order, 70), order[:150], order[:30], signs)
     assert_allclose([result.statistic, *result.null_distribution[:2]], list(expected), atol=1e-6)
     assert "70 blocks" in result.variant
@@ -300,7 +298,7 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     def problem(rows):
         model = wr.linear_model(X[rows], y[rows])
-        return Problem.pose(model, None, "variance", variance, None, None)
+        return _door.pose(model, "variance", variance, None, None)
 
     def score(rows):
         null = problem(rows).null
@@ -309,14 +307,14 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     def error():
         workers = Workers.from_options(1, False)
-        sums = _block_scoring.BlockScoring.gather(search, order, workers).sums[_along_fit.WIDTH]
+        sums = _blocks.block_sums(search, order, workers)[0][_along_fit.WIDTH]
         return np.std(sums - lost) / np.std(lost)
 
-    order = _block_scoring.shuffled_rows(n)
+    order = _blocks.shuffled_rows(n)
     whole = problem(np.arange(n))
-    search = Search.plan(whole.null, whole.target, whole.covariates, order[:2000])
+    search = Search.plan(whole, order[:2000])
     weight = (search.dictionary.rotation @ search.dictionary.features(np.arange(n)))[0]
     lost = [score(order) - score(np.setdiff1d(order, rows)) for rows in cut(order, count)]
     corrected = error()
-    monkeypatch.setattr(_block_scoring, "_drift", lambda search: np.zeros(n))
+    monkeypatch.setattr(_blocks, "_drift", lambda search: np.zeros(n))
     assert corrected < 0.1 and corrected < error() / 3

@@ -9,14 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import pywrtest as wr
-from pywrtest.calibration._brownian import brownian_square_sf
-from pywrtest.processes._martingale import (
-    MIN_TAIL,
-    martingale_transform,
-    score_matrix,
-    stopping_point,
-)
-from pywrtest.processes._scores import BinnedSample, density_score
+from pywrtest.paper._brownian import brownian_square_sf
+from pywrtest.paper._density import BinnedSample, density_score
+from pywrtest.paper._transform import MIN_TAIL, martingale_transform, score_matrix, stopping_point
 
 
 def sorted_points(kind, n=150, seed=0):

@@ -13,7 +13,7 @@ import pandas as pd
 from rpy2.robjects import default_converter, pandas2ri, r
 
 import pywrtest as wr
-from pywrtest.calibration._brownian import brownian_square_sf
+from pywrtest.paper._brownian import brownian_square_sf
 from pywrtest.rbridge import reference_tests
 
 ROUNDING = 1e-9  # direct formulas

@@ -13,11 +13,12 @@ from study import Study, main
 
 import pywrtest as wr
 from pywrtest._linalg import project_out
-from pywrtest.calibration._bootstrap import bootstrap_pvalue
-from pywrtest.calibration._errors import resampled_errors
-from pywrtest.procedures._problem import Problem
-from pywrtest.procedures._weighting import choose_weight
-from pywrtest.processes._residual_process import cramer_von_mises, residual_process
+from pywrtest.inputs._door import pose
+from pywrtest.models._problem import WeightChoice
+from pywrtest.paper._process import cramer_von_mises, residual_process
+from pywrtest.paper._weight import choose_weight
+from pywrtest.resampling._bootstrap import bootstrap_pvalue
+from pywrtest.resampling._rows import resampled_errors
 from pywrtest.simulation import Design
 
 DEPARTURES = {
@@ -36,8 +37,8 @@ def generate(name: str, rng: Any) -> wr.Model:
 
 
 def pvalue(with_mean: bool, model: wr.Model, rng: Any, n_boot: int) -> float:
-    problem = Problem.pose(model, None, "mean", None, None, None)
-    null, weight = problem.null, choose_weight(problem, None, None, None)
+    problem = pose(model, "mean", None, None, None)
+    null, weight = problem.null, choose_weight(problem, WeightChoice())
     outside = project_out(null.fitted / null.sd, null.basis) * with_mean
 
     def statistics(fits: Any) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Fitted models: linear and nonlinear means, variance functions, adapters and input checks."""
+"""Fits on float64 arrays, and the problem that they pose to a test."""

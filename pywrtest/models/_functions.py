@@ -4,24 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.models._columns import as_vector
 
 # What a function raises when an optimiser strays outside its domain.
 _DOMAIN_ERRORS = (ArithmeticError, ValueError)
-
-
-def starting_values(start: Any, argument: str, prefix: str) -> tuple[Array, tuple[str, ...]]:
-    """Values and names from a number, a sequence, a series or a dict."""
-    start = pd.Series(start) if isinstance(start, dict) else start
-    values = as_vector(start if isinstance(start, pd.Series) else np.atleast_1d(start), argument)
-    if not values.size:
-        raise ValueError(f"`{argument}` is empty; give a starting value for each parameter.")
-    if isinstance(start, pd.Series) and not isinstance(start.index, pd.RangeIndex):
-        return values, tuple(map(str, start.index))
-    return values, tuple(f"{prefix}[{j}]" for j in range(len(values)))
 
 
 def call(function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any) -> Array:

@@ -1,4 +1,8 @@
-"""The model under the null hypothesis: a mean and a variance, ready to be refitted."""
+"""The model under the null hypothesis: a mean and a variance, ready to be refitted.
+
+A bootstrap draw is a vector of standardised errors. `NullModel.refit` turns a batch of them into
+the residuals that the user would have seen, so that no test needs to know the kind of model.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,9 +11,10 @@ import numpy as np
 
 from pywrtest._linalg import extend, factorize, project_out, squared_norms
 from pywrtest._ordering import TIED
+from pywrtest._parallel import Threading
 from pywrtest._types import Array
-from pywrtest.models._joint_fit import JointFits, fit_jointly
-from pywrtest.models._model import Model, Threading
+from pywrtest.models._fit import Fit
+from pywrtest.models._joint import JointFits, fit_jointly
 from pywrtest.models._variance import PowerVariance, VarianceFunction, not_identified
 
 _OBSERVED_TOLERANCE = 1e-8
@@ -31,14 +36,14 @@ class Fits:
     @property
     def response(self) -> Array:
         """The responses, less any offset."""
-        return self.null.fitted - self.null.model._offset + self.null.sd * self.errors
+        return self.null.fitted - self.null.fit.offset + self.null.sd * self.errors
 
     @property
     def index(self) -> Array:
         """The fitted means, less any offset."""
         if self.means is None:
             return self.response - self.null.sd * self.residuals
-        return self.means - self.null.model._offset
+        return self.means - self.null.fit.offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +60,7 @@ class NullModel:
         The variance parameters as they are fitted, and as they are reported.
     """
 
-    model: Model
+    fit: Fit
     variance: VarianceFunction | None
     params: Array
     fitted: Array
@@ -71,7 +76,7 @@ class NullModel:
 
     @property
     def threading(self) -> Threading:
-        return max(self.model._mean.threading, getattr(self.variance, "threading", Threading.FREE))
+        return max(self.fit.mean.threading, getattr(self.variance, "threading", Threading.FREE))
 
     @property
     def observed(self) -> Fits:
@@ -104,7 +109,7 @@ class NullModel:
 
     def refit(self, errors: Array) -> Fits:
         """Fit the model again to ``fitted + sd * errors``, for each row of `errors`."""
-        mean = self.model._mean
+        mean = self.fit.mean
         if self.variance is None and mean.linear:
             return Fits(self, errors, project_out(errors, self.basis))
         responses = self.fitted + self.sd * errors
@@ -113,34 +118,32 @@ class NullModel:
             sd = self.sd
         else:
             start = (self.params, self.coordinates, self.fitted)
-            fits = fit_jointly(self.model, self.variance, responses, start, _REPLICATE_TOLERANCE)
+            fits = fit_jointly(self.fit, self.variance, responses, start, _REPLICATE_TOLERANCE)
             fitted, good = fits.fitted, fits.converged
-            sd = np.sqrt(np.exp(fits.log_variance[good]) / self.model._weights)
+            sd = np.sqrt(np.exp(fits.log_variance[good]) / self.fit.weights)
         return Fits(self, errors[good], (responses[good] - fitted[good]) / sd, fitted[good])
 
 
-def fit_null(model: Model, variance: VarianceFunction | None) -> NullModel:
+def fit_null(fit: Fit, variance: VarianceFunction | None) -> NullModel:
     """Estimate the variance; the mean is fitted again with it unless it is constant."""
     if variance is None:
-        level = np.mean(model._weights * model.residuals**2)
-        sd, theta = np.sqrt(level / model._weights), np.log([level])
-        residuals = model.residuals / sd
-        return NullModel(
-            model, None, model.params, model.fitted, sd, residuals, model._basis, theta, theta
-        )
-    start = (model.params, variance.start, model.fitted)
-    fits = fit_jointly(model, variance, model._response[None], start, _OBSERVED_TOLERANCE)
-    _check_joint_fit(model, variance, fits)
+        level = np.mean(fit.weights * fit.residuals**2)
+        sd, theta = np.sqrt(level / fit.weights), np.log([level])
+        residuals = fit.residuals / sd
+        return NullModel(fit, None, fit.params, fit.fitted, sd, residuals, fit.basis, theta, theta)
+    start = (fit.params, variance.start, fit.fitted)
+    fits = fit_jointly(fit, variance, fit.response[None], start, _OBSERVED_TOLERANCE)
+    _check_joint_fit(fit, variance, fits)
     params, coordinates, fitted, log_variance = (part[0] for part in fits[:4])
-    sd = np.sqrt(np.exp(log_variance) / model._weights)
-    basis = factorize(model._mean.jacobian(params) / sd[:, None], overwrite=True).q
-    residuals, theta = (model._response - fitted) / sd, variance.report(coordinates, fitted)
-    return NullModel(model, variance, params, fitted, sd, residuals, basis, coordinates, theta)
+    sd = np.sqrt(np.exp(log_variance) / fit.weights)
+    basis = factorize(fit.mean.jacobian(params) / sd[:, None], overwrite=True).q
+    residuals, theta = (fit.response - fitted) / sd, variance.report(coordinates, fitted)
+    return NullModel(fit, variance, params, fitted, sd, residuals, basis, coordinates, theta)
 
 
-def _check_joint_fit(model: Model, variance: VarianceFunction, fits: JointFits) -> None:
+def _check_joint_fit(fit: Fit, variance: VarianceFunction, fits: JointFits) -> None:
     if not fits.converged[0]:
-        if isinstance(variance, PowerVariance) and model.fitted.min() < 0 < model.fitted.max():
+        if isinstance(variance, PowerVariance) and fit.fitted.min() < 0 < fit.fitted.max():
             raise variance.not_positive()
         raise ValueError(
             "The fit of the variance function did not converge. The variance of some rows may be "

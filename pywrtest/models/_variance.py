@@ -8,12 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pywrtest._linalg import factorize, spans
+from pywrtest._linalg import factorize
+from pywrtest._parallel import Threading, threading_of
 from pywrtest._types import Array
-from pywrtest.models._adapters import columns_for
-from pywrtest.models._alignment import frame_of
-from pywrtest.models._functions import call, call_or_nan, differentiate, starting_values
-from pywrtest.models._model import Model, Threading, threading_of
+from pywrtest.models._columns import Columns
+from pywrtest.models._fit import Fit
+from pywrtest.models._functions import call, call_or_nan, differentiate
 
 
 class VarianceFunction(Protocol):
@@ -34,26 +34,6 @@ class VarianceFunction(Protocol):
         """Check the final fit, and give theta as the user wrote the function."""
 
 
-def variance_function(variance: Any, start: Any, model: Model) -> VarianceFunction | None:
-    """Read the `variance` option; None stands for a constant."""
-    if callable(variance):
-        return UserVariance.checked(variance, start, model)
-    if start is not None:
-        raise ValueError("`variance_start` is for a `variance` that is a function; leave it out.")
-    keyword = variance if isinstance(variance, str) else None
-    if variance is None or keyword == "constant":
-        return None
-    level = float(np.log(np.mean(model._weights * model.residuals**2)))
-    if keyword == "power":
-        return PowerVariance.checked(model, level)
-    if keyword is not None and "~" not in keyword and keyword not in frame_of(model)[0].columns:
-        raise ValueError(
-            '`variance` must be "constant", "power", a one-sided formula such as "~ x1", '
-            f"column names, a matrix or a function; got {variance!r}."
-        )
-    return LogLinearVariance.checked(variance, model, level)
-
-
 def not_identified(cause: str) -> ValueError:
     return ValueError(f"The variance function is not identified: {cause}.")
 
@@ -70,12 +50,8 @@ class LogLinearVariance:
     threading: Threading = Threading.FREE
 
     @classmethod
-    def checked(cls, variance: Any, model: Model, level: float) -> "LogLinearVariance | None":
-        columns, ones = columns_for(variance, model, "variance"), np.ones(model.nobs)
-        if not spans(factorize(columns.values).q, ones):
-            if isinstance(variance, str) and "~" in variance:
-                raise ValueError("`variance` needs its intercept, which sets the scale; keep it.")
-            columns = columns.with_intercept()
+    def checked(cls, columns: Columns, fit: Fit) -> "LogLinearVariance | None":
+        """`columns` span the constant; None if that is all they hold."""
         if len(columns.names) == 1:
             if columns.names[0] in ("Intercept", "(Intercept)"):
                 return None
@@ -89,7 +65,7 @@ class LogLinearVariance:
         columns = columns.select(factors.kept)
         terms = dict.fromkeys(map(lambda f, n: f or n, columns.factors, columns.names))
         listed = ", ".join(term for term in terms if term.strip("()") != "Intercept")
-        start = level * (ones @ factors.q)
+        start = fit.log_variance * (np.ones(fit.nobs) @ factors.q)
         return cls(f"log-linear in {listed}", columns.names, start, factors.q.T.copy(), factors.r)
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
@@ -113,13 +89,13 @@ class PowerVariance:
     threading: Threading = Threading.FREE
 
     @classmethod
-    def checked(cls, model: Model, level: float) -> "PowerVariance":
-        size = np.abs(model.fitted)
+    def checked(cls, fit: Fit) -> "PowerVariance":
+        size = np.abs(fit.fitted)
         if np.ptp(size) <= 1e-10 * size.max():
             raise not_identified('the fitted mean is constant. Use `variance="constant"`')
         if size.min() <= 1e-12 * size.max():
             raise cls.not_positive()
-        return cls(np.array([level, 0.0]), float(np.log(size).mean()))
+        return cls(np.array([fit.log_variance, 0.0]), float(np.log(size).mean()))
 
     @staticmethod
     def not_positive() -> ValueError:
@@ -152,24 +128,28 @@ class UserVariance:
     description: str = "the given function"
 
     @classmethod
-    def checked(cls, variance: Callable[..., Any], start: Any, model: Model) -> "UserVariance":
-        if start is None:
-            raise ValueError("A `variance` function needs starting values in `variance_start`.")
-        theta, names = starting_values(start, "variance_start", "theta")
-        takes_mean, inputs = "fitted" in inspect.signature(variance).parameters, model._inputs
+    def checked(
+        cls,
+        variance: Callable[..., Any],
+        inputs: Any,
+        theta: Array,
+        names: tuple[str, ...],
+        fit: Fit,
+    ) -> "UserVariance":
+        takes_mean = "fitted" in inspect.signature(variance).parameters
 
         def function(theta: Array, fitted: Array) -> Any:
             extra = {"fitted": fitted.copy()} if takes_mean else {}
             return variance(inputs, theta.copy(), **extra)
 
-        first = call(function, "variance", (model.nobs,), theta, model.fitted)
+        first = call(function, "variance", (fit.nobs,), theta, fit.fitted)
         if not np.all(np.isfinite(first) & (first > 0)):
             raise ValueError(
                 "The variance function is not positive and finite in every row at "
                 "`variance_start`. Choose other starting values, or a form such as exp(...)."
             )
         slopes = differentiate(
-            lambda t: call_or_nan(function, "variance", first.shape, t, model.fitted), theta
+            lambda t: call_or_nan(function, "variance", first.shape, t, fit.fitted), theta
         )
         sizes = np.sqrt(np.mean((slopes / first[:, None]) ** 2, axis=0))
         steps = 1e-6 / np.where(sizes > 0, sizes, 1)

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from pywrtest import __version__, compare_tests
-from pywrtest.procedures import TESTS
+from pywrtest._compare import TESTS, compare_tests
+from pywrtest._version import __version__
+from pywrtest.inputs.r._message import Callback, read
+from pywrtest.inputs.r._wire import encode
 from pywrtest.rbridge import _simulation
-from pywrtest.rbridge._message import Callback, read
 from pywrtest.rbridge._tests import run_test
-from pywrtest.rbridge._wire import encode
 from pywrtest.simulation import paper_tables
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {

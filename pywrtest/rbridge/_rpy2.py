@@ -1,7 +1,6 @@
 """Python as the host, with R embedded by rpy2."""
 
 import atexit
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -10,29 +9,10 @@ import pandas as pd
 
 from pywrtest._checks import whole_number
 from pywrtest._types import Seed
-from pywrtest.calibration._bootstrap import MAX_DRAWS, MIN_DRAWS
-from pywrtest.models._adapters import as_model, is_r_object
-from pywrtest.models._model import Model
-from pywrtest.rbridge._message import Callback, read
-from pywrtest.rbridge._models import build_model
-from pywrtest.rbridge._wire import encode
-
-# rpy2 shares the memory of doubles but not of raw vectors, so bytes travel packed in doubles.
-_R_HELPERS = """local({
-  pack <- function(bytes) readBin(c(bytes, raw(7)), "double", ceiling(length(bytes) / 8))
-  unpack <- function(doubles) writeBin(doubles, raw())
-  packed <- function(callback) function(doubles) pack(callback(unpack(doubles)))
-  list(
-    connect = function(serve) options(wrtest.serve = function(bytes, callback) {
-      unpack(serve(pack(bytes), packed(callback)))
-    }),
-    installed = function() requireNamespace("wrtest", quietly = TRUE),
-    ask = function(doubles, ...) {
-      reply <- wrtest:::answer_python(unserialize(unpack(doubles)), ...)
-      list(pack(reply$bytes), packed(reply$callback))
-    }
-  )
-})"""
+from pywrtest.inputs._door import as_model, comes_from
+from pywrtest.inputs._model import fit_of
+from pywrtest.inputs.r._embedded import as_callback, ask, helpers, interface, pack, unpack
+from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS
 
 
 def connect() -> None:
@@ -49,7 +29,7 @@ def connect() -> None:
     >>> r("wrtest::cvm_test(lm(mpg ~ wt + hp, mtcars), seed = 1)$nobs")[0]
     32
     """
-    _helpers()["connect"](_served())
+    helpers()["connect"](_served())
 
 
 def reference_tests(
@@ -84,59 +64,18 @@ def reference_tests(
     """
     seed = rng if isinstance(rng, int) else int(np.random.default_rng(rng).integers(2**31))
     options = {"n_boot": whole_number("n_boot", n_boot, MIN_DRAWS, MAX_DRAWS), "seed": seed}
-    if is_r_object(model) and data is None:
-        return _ask({"task": "reference_tests", **options}, model)
-    fit = as_model(model, data)
-    design = getattr(fit._mean, "design", None)
+    if comes_from(model, "rpy2") and data is None:
+        return ask({"task": "reference_tests", **options}, model)
+    fit = fit_of(as_model(model, data))
+    design = getattr(fit.mean, "design", None)
     parts = {
-        "covariates": fit.covariates,
+        "covariates": fit.covariates.values,
         "residuals": fit.residuals,
-        "weights": fit._weights,
+        "weights": fit.weights,
         "design": None if design is None else design[:, ~np.isin(fit.names, fit.aliased)],
-        "response": fit.response - fit._offset,
+        "response": fit.response - fit.offset,
     }
-    return _ask({"task": "run_references", "parts": parts, **options})
-
-
-def r_model(fit: Any) -> Model:
-    """The model of an R fit, with the variables of its data for options to name."""
-    reply = _ask({"task": "describe"}, fit)
-    model = build_model(reply["model"])
-    data = reply["variables"].iloc[model._source.spread(np.arange(model.nobs))]
-    source = replace(model._source, data=data, response_name=reply["response"])
-    return replace(model, _source=source)
-
-
-def _ask(request: dict[str, Any], *objects: Any) -> Any:
-    if not _helpers()["installed"]()[0]:
-        raise ImportError(
-            "This needs the R package wrtest. Run `R CMD INSTALL rwrapper` in a copy of "
-            'the repository, or `remotes::install_git(url, subdir = "rwrapper")` in R.'
-        )
-    message, callback = _helpers()["ask"](_pack(encode(request)), *objects)
-    reply = read(_unpack(message), _as_callback(callback))
-    if "error" in reply:
-        raise (TypeError if reply["unsupported"] else ValueError)(reply["error"])
-    return reply["value"]
-
-
-@cache
-def _r() -> Any:
-    try:
-        from rpy2 import rinterface
-    except ImportError as error:
-        raise ImportError(
-            "This needs R and rpy2. Run `pip install rpy2`, or with R older than 4.5, "
-            "`pip install 'rpy2>=3.5.17,<3.6'`."
-        ) from error
-    rinterface.initr()
-    return rinterface
-
-
-@cache
-def _helpers() -> dict[str, Any]:
-    helpers = _r().baseenv["eval"](_r().parse(_R_HELPERS), _r().baseenv)
-    return dict(zip(helpers.names, helpers, strict=True))
+    return ask({"task": "run_references", "parts": parts, **options})
 
 
 @cache  # R does not keep the Python function alive
@@ -144,20 +83,7 @@ def _served() -> Any:
     from pywrtest.rbridge._entry import serve
 
     def served(message: Any, callback: Any) -> Any:
-        return _pack(serve(_unpack(message), _as_callback(callback)))
+        return pack(serve(unpack(message), as_callback(callback)))
 
     atexit.register(_served.cache_clear)  # freed any later, it makes rpy2 print an error
-    return _r().rternalize(served)
-
-
-def _as_callback(function: Any) -> Callback:
-    return lambda message: _unpack(function(_pack(message)))
-
-
-def _pack(message: bytearray) -> Any:
-    padded = memoryview(message + bytes(-len(message) % 8)).cast("d")
-    return _r().FloatSexpVector.from_memoryview(padded)
-
-
-def _unpack(doubles: Any) -> bytes:
-    return doubles.memoryview().tobytes()
+    return interface().rternalize(served)

@@ -10,10 +10,10 @@ from joblib import parallel_config
 
 from pywrtest import simulation
 from pywrtest._checks import choice, warn
-from pywrtest.models._model import Model
-from pywrtest.procedures import TESTS
-from pywrtest.rbridge._message import RFunction, plain
-from pywrtest.rbridge._models import build_model
+from pywrtest._compare import TESTS
+from pywrtest.inputs._model import Model
+from pywrtest.inputs.r._fits import build_model
+from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.simulation._design import Design, identity
 from pywrtest.simulation._plot import _layout
 

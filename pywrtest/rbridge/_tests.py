@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.models._model import Model
-from pywrtest.rbridge._message import RFunction, plain
-from pywrtest.rbridge._models import as_columns, as_start, build_model
+from pywrtest.inputs._model import Model, fit_of
+from pywrtest.inputs.r._fits import build_model, read_columns, read_start
+from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 
@@ -26,7 +26,7 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
 
 def _option(name: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return as_start(value) if name == "variance_start" else as_columns(value)
+        return read_start(value) if name == "variance_start" else read_columns(value)
     if name == "variance" and callable(value):
         return _variance(value)
     return plain(value)
@@ -41,7 +41,7 @@ def _variance(function: RFunction) -> Callable[..., Array]:
 
 
 def _of_covariates(function: RFunction, fit: Model, covariates: Any) -> Callable[[Array], Array]:
-    columns = fit._covariates if covariates is None else covariates.varying()
+    columns = fit_of(fit).covariates if covariates is None else covariates.varying()
     return lambda values: function(values, columns.names)
 
 

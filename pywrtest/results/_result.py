@@ -132,6 +132,10 @@ class SpecResult(Result):
     _components: pd.DataFrame
     _departure: Departure
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_components", pd.DataFrame(self._components))  # from its columns
+        super().__post_init__()
+
     @property
     def components(self) -> pd.DataFrame:
         return self._components.copy()

@@ -6,16 +6,21 @@ a chunk says which replications it holds, so one that is written twice is counte
 
 import json
 import os
+import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from pywrtest._checks import warn
+from pywrtest._version import __version__
+from pywrtest.simulation._fingerprint import fingerprint, reaches_a_test
 from pywrtest.simulation._replicate import Chunk
 
 FORMAT = "pywrtest-study"
 VERSION = 1
 _MAGIC = json.dumps({"format": FORMAT}).encode()[:-1]
+_PYTHON = "{}.{}".format(*sys.version_info)
 _REMEDY = "Give another path, or delete the file to start again."
 
 
@@ -43,15 +48,36 @@ def read_settings(path: Path) -> dict[str, Any] | None:
 
 
 def start_or_verify(path: Path, settings: dict[str, Any]) -> None:
-    """Create the checkpoint, or make sure that the existing one belongs to this study."""
+    """Create the checkpoint, or make sure that the existing one belongs to this study.
+
+    `settings` holds the study's callables themselves; the file holds their digests.
+    """
     saved = read_settings(path)
     if saved is None:
-        _create(path, settings)
-    elif changes := list(_changes(saved, settings)):
+        _create(path, {"pywrtest": __version__, "python": _PYTHON, **settings})
+        return
+    version, python = saved.pop("pywrtest", None), saved.pop("python", _PYTHON)
+
+    def comparable(function: Any) -> bool:
+        # Version 0.1.0 digested a built-in test together with state that changed as it ran.
+        return python == _PYTHON and not (version == "0.1.0" and reaches_a_test(function))
+
+    if changes := list(_changes(saved, settings, comparable)):
         more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
         raise ValueError(
             f"{path} is from a study with different settings: {'; '.join(changes[:3])}{more}. "
             f"{_REMEDY}"
+        )
+    if version != __version__:
+        by_label = " Built-in tests, and functions that name them, were matched by label alone."
+        warn(
+            f"{path} was started by pywrtest {version}, and this is {__version__}. Its p-values "
+            f"are kept, but this version may compute others.{by_label * (version == '0.1.0')}"
+        )
+    if python != _PYTHON:
+        warn(
+            f"{path} was started under Python {python}, and this is {_PYTHON}. Their bytecode "
+            "differs, so designs and tests were matched by label alone."
         )
 
 
@@ -61,22 +87,29 @@ def _create(path: Path, settings: dict[str, Any]) -> None:
     draft = path.with_name(f"{path.name}.{uuid.uuid4().hex}.tmp")
     with draft.open("xb") as file:
         header = {"format": FORMAT, "version": VERSION, "settings": settings}
-        file.write(json.dumps(header).encode())
+        file.write(json.dumps(header, default=fingerprint).encode())
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
 
 
-def _changes(saved: dict[str, Any], current: dict[str, Any], prefix: str = "") -> Iterator[str]:
+def _changes(
+    saved: dict[str, Any],
+    current: dict[str, Any],
+    comparable: Callable[[Any], bool],
+    prefix: str = "",
+) -> Iterator[str]:
     for key in {**saved, **current}:
         name, old, new = prefix + key, saved.get(key), current.get(key)
         if key not in saved or key not in current:
             yield f"{name} was {'added' if key in current else 'removed'}"
+        elif callable(new):
+            if old != fingerprint(new) and comparable(new):
+                yield f"{name} has changed"
         elif isinstance(old, dict) and isinstance(new, dict):
-            yield from _changes(old, new, f"{name}: ")
+            yield from _changes(old, new, comparable, f"{name}: ")
         elif old != new:
-            is_digest = isinstance(new, str) and key != "pywrtest"
-            yield f"{name} has changed" if is_digest else f"{name} was {old} and is now {new}"
+            yield f"{name} has changed" if key == "rng" else f"{name} was {old} and is now {new}"
 
 
 def read_chunks(path: Path) -> Iterator[Any]:

@@ -21,12 +21,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pywrtest._compare import TESTS
+
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _SCALARS = (type(None), Number, str, bytes, range, slice, date, Enum, PurePath, np.generic)
 # A logger leads to every other logger, and which exist depends on what was imported.
 _OPAQUE = (logging.Logger,)
 # Bounds the walk through objects that hold other objects.
 _MAX_DEPTH = 12
+# Our own functions count by module and name. Stored digests hold the module of version 0.1.0.
+_FIRST_MODULES = {
+    "linear_model": "pywrtest.models._linear",
+    "nonlinear_model": "pywrtest.models._nonlinear",
+    "compare_tests": "pywrtest.procedures._compare",
+}
 
 
 def fingerprint(value: Any, parents: tuple[int, ...] = ()) -> str:
@@ -39,6 +47,14 @@ def fingerprint(value: Any, parents: tuple[int, ...] = ()) -> str:
         digests = [fingerprint(part, (*parents, id(value))) for part in _parts(value)]
         text = " ".join(sorted(digests) if isinstance(value, set | frozenset) else digests)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def reaches_a_test(value: Any, parents: tuple[int, ...] = ()) -> bool:
+    """Whether the digest of `value` takes in one of the built-in tests."""
+    if isinstance(value, _SCALARS + _OPAQUE) or id(value) in parents or len(parents) > _MAX_DEPTH:
+        return False
+    found = isinstance(value, FunctionType) and value in TESTS.values()
+    return found or any(reaches_a_test(part, (*parents, id(value))) for part in _parts(value))
 
 
 def _parts(value: Any) -> list[Any]:
@@ -82,8 +98,11 @@ def _own_methods(cls: type) -> dict[str, FunctionType]:
 
 def _is_installed(function: FunctionType) -> bool:
     """Such a function counts by name: its module's variables are caches, not settings."""
-    ours = str(function.__globals__.get("__name__")).startswith("pywrtest.")
-    return ours or function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+    return _is_ours(function) or function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+
+
+def _is_ours(function: FunctionType) -> bool:
+    return str(function.__globals__.get("__name__")).startswith("pywrtest.")
 
 
 def _state(value: Any, *, private: bool) -> dict[str, Any]:
@@ -104,8 +123,11 @@ def _function_parts(function: FunctionType) -> list[Any]:
         with suppress(ValueError):  # not assigned yet
             enclosed.append(cell.cell_contents)
     code, namespace = function.__code__, function.__globals__
+    if function in TESTS.values():  # what it encloses is the state of the BLAS limit
+        return [function.__name__]
     if _is_installed(function):
-        return [function.__module__, function.__qualname__, enclosed]
+        moved = _FIRST_MODULES.get(function.__qualname__) if _is_ours(function) else None
+        return [moved or function.__module__, function.__qualname__, enclosed]
     used = {name: namespace[name] for name in _global_names(code) if name in namespace}
     return [code, function.__defaults__, function.__kwdefaults__, enclosed, used]
 

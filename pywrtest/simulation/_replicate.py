@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from pywrtest._parallel import single_blas_thread
-from pywrtest.models._linear import linear_model
+from pywrtest.inputs._arrays import linear_model
 from pywrtest.simulation._design import Generate
 from pywrtest.simulation._tests import StudyTest
 

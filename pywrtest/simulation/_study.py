@@ -10,13 +10,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm.auto import tqdm
 
-import pywrtest
 from pywrtest._checks import whole_number
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Seed
 from pywrtest.simulation import _checkpoint
 from pywrtest.simulation._design import Design, resolve_designs
-from pywrtest.simulation._fingerprint import fingerprint
 from pywrtest.simulation._replicate import run_chunk
 from pywrtest.simulation._tally import Tally, warn_of_empty_cells
 from pywrtest.simulation._tests import StudyTest, resolve_tests
@@ -146,13 +144,12 @@ def _settings(
 ) -> dict[str, Any]:
     """Everything that the table depends on."""
     return {
-        "pywrtest": pywrtest.__version__,
         "rng": seed,
         "level": sorted(levels),
         "n_boot": n_boot,
-        "tests": {label: fingerprint(test.call) for label, test in tests.items()},
+        "tests": {label: test.call for label, test in tests.items()},
         "designs": {
-            key: {"n_rep": counts[key], "generate": fingerprint(design.generate)}
+            key: {"n_rep": counts[key], "generate": design.generate}
             for key, design in designs.items()
         },
     }

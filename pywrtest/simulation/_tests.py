@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from pywrtest._checks import warn
-from pywrtest.procedures import TESTS
+from pywrtest._compare import TESTS
 from pywrtest.simulation._design import Label
 
 

@@ -1,1 +1,0 @@
-"""Null distributions: the bootstrap, and the law of the integral of squared Brownian motion."""

@@ -1,0 +1,1 @@
+"""The door: formulas, frames, options and other libraries' fits become one `Problem`."""

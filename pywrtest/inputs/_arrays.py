@@ -1,0 +1,215 @@
+"""Models given as arrays. Formulas and other libraries' fits are reduced to these too."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs._model import Model, Source
+from pywrtest.inputs._tables import (
+    as_columns,
+    as_vector,
+    check_aligned,
+    check_shape,
+    starting_values,
+)
+from pywrtest.models._columns import Columns
+from pywrtest.models._curve import Curve
+from pywrtest.models._linear import fit_linear
+from pywrtest.models._nonlinear import fit_nonlinear
+
+
+def linear_model(
+    X: Any, y: Any, *, intercept: bool = True, weights: Any = None, offset: Any = None
+) -> Model:
+    """Fit a linear model by least squares.
+
+    Parameters
+    ----------
+    X : array_like or DataFrame, shape (n, p) or (n,)
+        The covariates. Text and categorical columns of a data frame become dummies.
+    y : array_like, shape (n,)
+        The response.
+    intercept : bool, default True
+        Whether to put a column of ones in front of `X`.
+    weights : array_like, shape (n,), optional
+        Inverse variances, up to a constant. A row of weight zero is left out.
+    offset : array_like, shape (n,), optional
+        A known part of the mean.
+
+    Returns
+    -------
+    Model
+        The fit, with `params`, `fitted` and `residuals`. Every test takes it.
+
+    Examples
+    --------
+    >>> import pywrtest as wr
+    >>> wr.linear_model([0, 1, 2, 3], [1, 3, 5, 8]).params.round(2)
+    array([0.8, 2.3])
+    """
+    if not isinstance(intercept, bool | np.bool_):
+        raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
+    check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
+    columns, response = as_columns(X, "X"), as_vector(y, "y")
+    check_shape(*columns.values.shape)
+    if intercept:
+        design = columns.with_intercept()
+    else:
+        _refuse_coded_factors(columns)
+        design = Columns(columns.values.copy(), columns.names, columns.factors)
+    width = len(columns.names)
+    description = f"a linear model in {width} column{'s' * (width != 1)}"
+    return fit_columns(
+        design,
+        response,
+        weights=weights,
+        offset=offset,
+        source=source_of(len(response), X, y),
+        description=description + ("" if intercept else ", with no intercept"),
+        inputs=slice(int(intercept), None),
+    )
+
+
+def _refuse_coded_factors(columns: Columns) -> None:
+    for factor in filter(None, columns.factors):
+        raise ValueError(
+            f"With `intercept=False` the coding of the factor {factor!r} is ambiguous. Make its "
+            'dummies yourself, or use a formula such as "y ~ g - 1".'
+        )
+
+
+def nonlinear_model(
+    mean: Callable[[Any, Array], Any],
+    X: Any,
+    y: Any,
+    *,
+    start: Any,
+    jacobian: Callable[[Any, Array], Any] | None = None,
+    weights: Any = None,
+) -> Model:
+    """Fit a nonlinear model by least squares.
+
+    Parameters
+    ----------
+    mean : callable
+        ``mean(X, beta)`` returns the mean of each row. It receives a data frame if `X` is one,
+        and otherwise a float array of the shape of `X`. It is tried once with a matrix of
+        parameters, one vector in each column; if it broadcasts, refits use that and run faster.
+    X : array_like or DataFrame, shape (n, p) or (n,)
+        The covariates.
+    y : array_like, shape (n,)
+        The response.
+    start : array_like or dict
+        Starting values. The keys of a dict name the parameters; `beta` is an array all the same.
+    jacobian : callable, optional
+        ``jacobian(X, beta)`` returns the derivatives of the mean, shape (n, len(beta)). By
+        default they are taken numerically.
+    weights : array_like, shape (n,), optional
+        Inverse variances, up to a constant. A row of weight zero is left out.
+
+    Returns
+    -------
+    Model
+        The fit, with `params`, `fitted` and `residuals`. Every test takes it.
+
+    Examples
+    --------
+    >>> import numpy as np, pywrtest as wr
+    >>> x, y = [0, 1, 2, 3, 4], [2.1, 3.2, 5.5, 8.9, 14.8]
+    >>> wr.nonlinear_model(lambda x, b: b[0] * np.exp(b[1] * x), x, y, start=[1, 1]).params.round(1)
+    array([2. , 0.5])
+    """
+    check_aligned([("X", X), ("y", y), ("weights", weights)])
+    columns, response = as_columns(X, "X"), as_vector(y, "y")
+    columns = Columns(read_only(columns.values.copy()), columns.names, columns.factors)
+    inputs = columns.values[:, 0] if np.ndim(X) == 1 else columns.values
+    return fit_function(
+        mean,
+        X.copy() if isinstance(X, pd.DataFrame) else inputs,
+        response,
+        covariates=columns,
+        start=start,
+        jacobian=jacobian,
+        weights=weights,
+        source=source_of(len(response), X, y),
+    )
+
+
+def fit_columns(
+    design: Columns,
+    response: Array,
+    *,
+    source: Source,
+    description: str,
+    weights: Any = None,
+    offset: Any = None,
+    inputs: slice | None = None,
+) -> Model:
+    """Fit a checked design matrix, without the rows of weight zero.
+
+    A user's variance function sees the columns `inputs`, by default the non-constant ones.
+    """
+    w, rows = positive_weights(weights, len(response))
+    known: Array | float = 0.0 if offset is None else as_vector(offset, "offset", rows)
+    if rows is not None:
+        design, response, source = design.take(rows), response[rows], source.keep(rows)
+    check_shape(*design.values.shape)
+    seen = design.varying().values if inputs is None else design.values[:, inputs]
+    return Model._of(fit_linear(design, response, w, known), source, description, read_only(seen))
+
+
+def fit_function(
+    mean: Callable[[Any, Array], Any],
+    inputs: Any,
+    response: Array,
+    *,
+    covariates: Columns,
+    start: Any,
+    source: Source,
+    jacobian: Callable[[Any, Array], Any] | None = None,
+    weights: Any = None,
+    description: str | None = None,
+) -> Model:
+    """Fit ``mean(inputs, beta)`` to checked data, without the rows of weight zero."""
+    if not callable(mean) or not (jacobian is None or callable(jacobian)):
+        raise TypeError("`mean` and `jacobian` must be functions of (X, beta).")
+    initial, names = starting_values(start, "start", "beta")
+    w, rows = positive_weights(weights, len(response))
+    if rows is not None:
+        inputs = inputs.iloc[rows] if isinstance(inputs, pd.DataFrame) else read_only(inputs[rows])
+        covariates, response, source = covariates.take(rows), response[rows], source.keep(rows)
+    check_shape(len(response), len(initial))
+    if len(response) < len(initial):
+        raise ValueError(
+            f"Too few rows: {len(response)} for {len(initial)} parameters. Use a smaller model."
+        )
+    curve = Curve(mean, jacobian, inputs, len(response))
+    fit = fit_nonlinear(curve, initial, names, response, w, covariates)
+    return Model._of(
+        fit, source, description or f"a nonlinear model with {len(names)} parameters", inputs
+    )
+
+
+def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
+    """The weights above zero, and their rows when some are zero."""
+    if weights is None:
+        return np.ones(n), None
+    values = as_vector(weights, "weights")
+    if (values < 0).any() or not values.any():
+        raise ValueError(
+            "`weights` must be positive, or zero to leave a row out: they are inverse variances."
+        )
+    rows = None if values.all() else np.flatnonzero(values)
+    return values[values > 0], rows
+
+
+def source_of(n: int, *arguments: Any) -> Source:
+    """The source of a model given as X and y, with the first index among them."""
+    labelled = [value for value in arguments if isinstance(value, pd.DataFrame | pd.Series)]
+    frame = arguments[0].copy() if isinstance(arguments[0], pd.DataFrame) else None
+    name = getattr(arguments[-1], "name", None)
+    index = labelled[0].index if labelled else None
+    return Source(n, None, frame, index, None if name is None else str(name))

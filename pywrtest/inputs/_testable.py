@@ -1,0 +1,65 @@
+"""Refusals of fits that leave nothing to test, whose p-values would mean nothing."""
+
+import numpy as np
+
+from pywrtest._checks import warn
+from pywrtest._linalg import spans
+from pywrtest._types import Array
+from pywrtest.models._fit import Fit
+
+MIN_ROWS = 10
+MIN_RESIDUAL_DF = 5
+
+
+def check_testable(fit: Fit) -> None:
+    """Refuse a fit that leaves nothing to test, and warn of a response that does not suit."""
+    n, rank = fit.nobs, fit.rank
+    if n <= rank:
+        raise ValueError(
+            f"The model is saturated: {n} rows are too few for its {len(fit.params)} "
+            "parameters, and it fits them all. Use more rows or fewer terms."
+        )
+    if n < max(MIN_ROWS, rank + MIN_RESIDUAL_DF):
+        raise ValueError(
+            f"Too few rows: {n} for {rank} parameters. A test needs at least {MIN_ROWS} rows, "
+            f"and {MIN_RESIDUAL_DF} more rows than parameters."
+        )
+    root = np.sqrt(fit.weights)
+    noise, size = np.abs(root * fit.residuals).max(), np.abs(root * fit.response).max()
+    if noise <= 1e-12 * size:
+        raise ValueError(
+            "The model is a perfect fit: its residuals are rounding error, so there is nothing "
+            "to test. Check that the response is not constant or computed from the covariates."
+        )
+    if not 1e-140 < noise < 1e140:
+        raise ValueError("The response is too large or too small to square; change its units.")
+    if _nearly_binary(fit.response):
+        warn(
+            "The response is binary or nearly so, and these tests do not suit it: they suppose "
+            "continuous errors. Use a test made for binary regression."
+        )
+
+
+def _nearly_binary(response: Array) -> bool:
+    ordered, least = np.sort(response), int(0.45 * len(response))
+    if not (ordered[least - 1 :] == ordered[: len(ordered) - least + 1]).any():
+        return False  # no value fills 45% of the rows, so no two fill 90%
+    counts = np.sort(np.unique(ordered, return_counts=True)[1])
+    return counts[-2:].sum() >= 0.9 * len(response)
+
+
+def check_not_saturated(covariates: Array, basis: Array, multiplier: Array, target: str) -> None:
+    """Refuse when `basis` spans every function of the covariates, times `multiplier`."""
+    rank = basis.shape[1]
+    for rows in (covariates[: 4 * rank + 20], covariates):
+        if len(set(rows[:, 0].tolist())) > rank:
+            return
+        patterns, codes = np.unique(rows, axis=0, return_inverse=True)
+        if len(patterns) > rank:
+            return
+    if all(spans(basis, (codes.ravel() == code) * multiplier) for code in range(len(patterns))):
+        raise ValueError(
+            f"The model of the {target} is saturated: it has a free value for each of the "
+            f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
+            "other variables in `covariates`."
+        )

@@ -1,0 +1,60 @@
+"""The seam: what `inputs` makes of a call, once, and all that a test is given.
+
+It holds float64 arrays and labels. No formula, data frame or other library's fit gets past it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pywrtest._types import Array
+from pywrtest.models._columns import Columns
+from pywrtest.models._null import NullModel
+from pywrtest.models._target import Target
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A null model, the function of it to test, and where to look for a departure."""
+
+    null: NullModel
+    target: Target
+    covariates: Columns
+    own_covariates: bool
+    description: str
+    n_dropped: int
+
+    def describe(self, *, independent_errors: bool) -> dict[str, Any]:
+        """The fields of a result that do not depend on the statistic."""
+        null, fit = self.null, self.null.fit
+        variance = getattr(null.variance, "description", "constant")
+        if null.variance is None and fit.weights.min() != fit.weights.max():
+            variance = "inversely proportional to the weights"
+        if self.target.name == "variance":
+            null_hypothesis = f"the variance is {variance} (supposing that the mean is right)"
+            alternative = "the variance depends on the covariates in some other way"
+        else:
+            supposing = f"supposing that the variance is {variance}"
+            caveat = supposing if independent_errors else "whatever the variance"
+            null_hypothesis = f"the mean has the form of the model ({caveat})"
+            alternative = "the mean depends on the covariates in some other way"
+        return {
+            "target": self.target.name,
+            "model": self.description,
+            "null_hypothesis": null_hypothesis,
+            "alternative": alternative,
+            "nobs": fit.nobs,
+            "n_dropped": self.n_dropped,
+            "params": null.params,
+            "param_names": fit.names,
+            "theta": null.theta,
+            "theta_names": getattr(null.variance, "names", ("Intercept",)),
+            "aliased": fit.aliased,
+        }
+
+
+class WeightChoice(NamedTuple):
+    """At most one of these chooses the weight of the paper's tests; functions are in rows."""
+
+    dimension: int | None = None
+    basis: Array | None = None
+    fixed: Array | None = None

@@ -1,0 +1,37 @@
+"""Step 4: the weighted residual process U, and its Cramer-von Mises statistic.
+
+U runs over the residuals and not the covariates, so it stays one-dimensional however many they are.
+"""
+
+import numpy as np
+
+from pywrtest._linalg import running_sums, squared_norms
+from pywrtest._ordering import sort_rows
+from pywrtest._types import Array, Indices
+
+_PLOTTED_POINTS = 400
+
+
+def residual_process(residuals: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
+    """U(t) / sd(g) at the sorted residuals of each row, as running sums and their scale.
+
+    `weights` are centred. The process is ``sums * scale[:, None]``; most draws need only its
+    mean square, so the product is left to those that are plotted.
+    """
+    ordering = sort_rows(residuals, tolerance)
+    # Each row sums to zero, so one running sum serves them all.
+    sums = running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+    sums = ordering.share_ties(sums)
+    size = squared_norms(weights)
+    return sums, 1 / np.sqrt(np.where(size > 0, size, np.inf))
+
+
+def cramer_von_mises(sums: Array, scale: Array) -> Array:
+    """The mean square of each process."""
+    return squared_norms(sums) * scale**2 / sums.shape[1]
+
+
+def plotted_positions(length: int) -> Indices:
+    """Evenly spaced positions at which a process is kept for its plot."""
+    count = min(length, _PLOTTED_POINTS)
+    return np.arange(count) * (length - 1) // (count - 1)

@@ -1,1 +1,0 @@
-"""The weighted residual process, its martingale transform, and the comparison statistics."""

@@ -1,0 +1,1 @@
+"""The bootstrap loop, and the ways to draw errors."""

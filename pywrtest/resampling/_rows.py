@@ -1,0 +1,57 @@
+"""Draws for independent rows: resampled residuals, or signs where variances may differ."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from pywrtest._types import Array
+from pywrtest.models._null import NullModel
+
+SMOOTHING = 0.2  # the paper's v_n, for errors of unit variance
+
+Sampler = Callable[[np.random.Generator, int], Array]
+
+
+@cache
+def _smoothing_noise() -> Array:
+    # Looking up one of 4,096 normal quantiles is five times as fast as drawing a normal.
+    quantiles = ndtri((np.arange(4096) + 0.5) / 4096)
+    return quantiles * (SMOOTHING / quantiles.std() / np.hypot(1, SMOOTHING))
+
+
+def _words(generator: np.random.Generator, count: int, dtype: str) -> np.ndarray:
+    """Raw random bits, from a generator that makes 64 at a time."""
+    raw = generator.bit_generator.random_raw(count * np.dtype(dtype).itemsize // 8 + 1)
+    return np.asarray(raw).view(dtype)[:count]
+
+
+def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
+    """Draw from the centred residuals, plus a little normal noise if `smooth`; variance one."""
+    n, centred = len(residuals), residuals - residuals.mean()
+    pool = centred / (centred.std() * (np.hypot(1, SMOOTHING) if smooth else 1))
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        # One 32-bit word serves a draw: its high bits pick the residual, its low bits the noise.
+        words = _words(generator, size * n, "<u4").reshape(size, n).astype(np.int64)
+        noise = _smoothing_noise().take(words & 4095, mode="clip") if smooth else 0
+        words *= n
+        words >>= 32
+        errors = pool.take(words, mode="clip")
+        errors += noise
+        return errors
+
+    return draw
+
+
+def signs(generator: np.random.Generator, size: int, n: int) -> np.ndarray:
+    """Rademacher signs, shape (size, n)."""
+    octets = _words(generator, -(-size * n // 8), "u1")
+    return (np.unpackbits(octets, count=size * n).view(np.int8) * 2 - 1).reshape(size, n)
+
+
+def wild_errors(null: NullModel) -> Sampler:
+    """Random signs on e / sqrt(1 - h), which keep each row's own variance."""
+    magnitudes = null.residuals * null.leverage_correction
+    return lambda generator, size: signs(generator, size, null.n) * magnitudes

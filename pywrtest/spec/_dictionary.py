@@ -1,0 +1,214 @@
+"""Every weight, made orthogonal to the model so that estimating it does not shift the scores.
+
+Weights are tested in groups, and numbered in one sequence: along the fit, then of the covariates.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pywrtest._linalg import blocks, factorize, project_out, spans, squared_norms
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+from pywrtest.models._target import Target
+from pywrtest.spec import _along_fit
+from pywrtest.spec._families import FAMILIES, POOLS, Family, Term, curvature, interacting
+from pywrtest.spec._variables import Number, Rows, Variable, variables_of
+
+# A weight is dropped when the model holds all but this share of its sum of squares. What is
+# left then is mostly the effect of clipping, which lives in a few rows.
+_MIN_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Component:
+    """A departure that the diagnosis can name."""
+
+    label: str
+    kind: str
+    variables: tuple[Variable, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Weights tested together; `df` is their number, or less if they are correlated."""
+
+    component: Component
+    weights: Indices
+    df: float
+    prior: float
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """The weights of the covariates, learnt on `sample` without the residuals.
+
+    Attributes
+    ----------
+    rotation
+        Takes the features of `terms` to weights, which are orthonormal within each term.
+    weights
+        Those weights in the rows `sample`, orthogonal there to `nuisance`.
+    """
+
+    terms: list[Term]
+    rotation: sparse.csr_array
+    weights: Array
+    groups: list[Group]
+    sample: Indices | slice
+    nuisance: Array
+    note: str
+
+    @classmethod
+    def build(
+        cls,
+        covariates: Columns,
+        target: Target,
+        index: Array,
+        sample: Indices | slice,
+        has_intercept: bool,
+    ) -> "Dictionary":
+        """`target.nuisance` must span the constant; `index` is the fitted mean."""
+        variables, rows = variables_of(covariates, index, sample), Rows(sample)
+        nuisance = (
+            target.nuisance if isinstance(sample, slice) else factorize(target.nuisance[sample]).q
+        )
+        partners = interacting(variables, lambda v: _importance(rows.linear(v), index[sample]))
+        listed = [
+            (family, term)
+            for family in FAMILIES
+            if getattr(family, target.name)
+            for term in family.terms(partners if family.kind == "interaction" else variables)
+        ]
+        pieces = [term.features(rows) for _, term in listed]
+        weights, rotation, counts = _orthonormalise(pieces, target.multiplier[sample], nuisance)
+        places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
+        alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
+        groups = [
+            *_fit_groups(index, target.name, has_intercept),
+            *_term_groups(alive, target.name),
+            *_pool_groups(alive, weights, target.name),
+        ]
+        held = _held_trends(alive, sample, target.multiplier[sample], nuisance)
+        groups = [_as_curvature(g) if held.issuperset(g.weights) else g for g in groups]
+        note = f"; interactions among the {len(partners)} most influential covariates"
+        terms = [term for _, term in listed]
+        return cls(
+            terms, rotation, weights, groups, sample, nuisance, note * (partners != variables)
+        )
+
+    def features(self, rows: Indices) -> Array:
+        """The features of every term at `rows`, before rotation and projection."""
+        view, features, start = Rows(rows), np.empty((self.rotation.shape[1], len(rows))), 0
+        for term in self.terms:
+            piece = term.features(view)
+            features[start : start + len(piece)] = piece
+            start += len(piece)
+        return features
+
+
+def _importance(linear: Array, index: Array) -> float:
+    """How much of the fitted mean a variable explains alone."""
+    return float(np.sum((linear @ (index - index.mean())) ** 2 / (squared_norms(linear) + 1e-300)))
+
+
+def _orthonormalise(
+    pieces: list[Array], multiplier: Array, nuisance: Array
+) -> tuple[Array, sparse.csr_array, Indices]:
+    """Project each term off the model and take its principal directions, largest first.
+
+    Returns the weights, the rotation that gives them, and how many each term keeps.
+    """
+    widths = np.array([len(piece) for piece in pieces])
+    starts, total = widths.cumsum() - widths, widths.sum()
+    weights, kept = np.empty((total, len(multiplier))), np.empty(total, dtype=bool)
+    entries = []
+    for width in np.unique(widths):  # terms of one width go through LAPACK together
+        alike = np.flatnonzero(widths == width)
+        for batch in blocks(len(alike), width * len(multiplier)):
+            raw = np.array([pieces[t] for t in alike[batch]]) * multiplier
+            rest = project_out(raw, nuisance)
+            sizes, vectors = np.linalg.eigh(rest @ rest.swapaxes(1, 2))
+            sizes, vectors = sizes[:, ::-1], vectors[..., ::-1].swapaxes(1, 2)
+            before = squared_norms(vectors @ raw)
+            good = (sizes > _MIN_SHARE * before) & (
+                sizes > 1e-9 * (1 + before.max(axis=1, keepdims=True))
+            )
+            vectors = vectors / np.sqrt(np.where(good, sizes, np.inf))[..., None]
+            own = starts[alike[batch], None] + np.arange(width)
+            weights[own], kept[own] = vectors @ rest, good
+            entries.append((vectors.ravel(), own.repeat(width), own.repeat(width, axis=0).ravel()))
+    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+    rotation = sparse.csr_array((values, (rows, columns)), shape=(total, total))
+    return (
+        weights[kept],
+        rotation[np.flatnonzero(kept)],
+        np.add.reduceat(kept.astype(np.intp), starts),
+    )
+
+
+Alive = list[tuple[Family, Term, Indices]]
+
+
+def _fit_groups(index: Array, target: str, has_intercept: bool) -> Iterator[Group]:
+    if np.ptp(index) <= 1e-12 * np.abs(index).max():
+        return
+    for label, rows, mean, variance in _along_fit.GROUPS:
+        if prior := (mean if target == "mean" else variance):
+            prior *= 1 if has_intercept else _along_fit.WITHOUT_INTERCEPT
+            yield Group(Component(label, "fit"), np.array(rows), len(rows), prior)
+
+
+def _term_groups(alive: Alive, target: str) -> Iterator[Group]:
+    """A family's prior is shared equally by its terms, and a term's by its sizes."""
+    members = Counter(family.terms for family, _, _ in alive)
+    for family, term, own in alive:
+        component = Component(term.label, family.kind, term.variables)
+        sizes = sorted({len(own[:size]) for size in term.sizes})
+        prior = getattr(family, target) / members[family.terms] / len(sizes)
+        for size in sizes:
+            yield Group(component, own[:size], size, prior)
+
+
+def _pool_groups(alive: Alive, weights: Array, target: str) -> Iterator[Group]:
+    numeric = defaultdict(list)
+    for family, term, own in alive:
+        if all(isinstance(v, Number) for v in term.variables):
+            numeric[family.terms].append(own)
+    for pool in POOLS:
+        parts = [own[: pool.size] for family in pool.families for own in numeric[family]]
+        if len(parts) > 1 and getattr(pool, target):
+            own = np.concatenate(parts)
+            df = _effective_df(weights[own - _along_fit.WIDTH])
+            yield Group(Component(pool.label, "diffuse"), own, df, getattr(pool, target))
+
+
+def _held_trends(
+    alive: Alive, sample: Indices | slice, multiplier: Array, nuisance: Array
+) -> set[int]:
+    """The weights of trends that the model holds, so that only the bend of the clipping is left."""
+    held: set[int] = set()
+    for family, term, own in alive:
+        v = term.variables[0]
+        if family.kind == "trend" and isinstance(v, Number):
+            held.update(own if spans(nuisance, v.unbounded(sample) * multiplier) else ())
+    return held
+
+
+def _as_curvature(group: Group) -> Group:
+    variables = group.component.variables
+    if variables:
+        return replace(
+            group, component=Component(curvature(variables[0].name), "curvature", variables)
+        )
+    return replace(group, component=Component(curvature("many covariates"), "diffuse"))
+
+
+def _effective_df(weights: Array) -> float:
+    """Satterthwaite's, for e'Ke with K = W'W; the studentising removes the diagonal of K."""
+    gram = weights @ weights.T if len(weights) < weights.shape[1] else weights.T @ weights
+    total, diagonal = np.sum(gram**2), np.sum(squared_norms(weights.T) ** 2)
+    return float(len(weights) ** 2 / max(total - diagonal, 0.01 * total))

@@ -1,0 +1,176 @@
+"""The kinds of departure that are tried on the covariates, and the prior that each is given.
+
+A family is a function from the variables to terms, with its line in `FAMILIES`.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.spec._variables import Number, Rows, Variable
+
+MAX_INTERACTION_COLUMNS = 2100  # all the pairs of 65 numbers
+MAX_INTERACTING_LEVELS = 24
+MAX_VARIABLES_IN_THIRD_ORDER = 6
+
+_WAVES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """Weights that describe one departure. Terms with one label make one component.
+
+    Attributes
+    ----------
+    features
+        Gives the weights at some rows, shape (k, rows). After projection off the model they are
+        ranked by their size, so the plainest should be the largest.
+    sizes
+        The numbers of leading weights to test together; None for all of them.
+    """
+
+    label: str
+    variables: tuple[Variable, ...]
+    features: Callable[[Rows], Array]
+    sizes: tuple[int | None, ...] = (None,)
+
+
+@dataclass(frozen=True)
+class Family:
+    """Terms of one kind, with their prior in a test of the mean and in one of the variance."""
+
+    kind: str
+    terms: Callable[[Sequence[Variable]], Iterator[Term]]
+    mean: float
+    variance: float
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A departure spread over the leading `size` weights of every numeric term of some families."""
+
+    label: str
+    families: tuple[Callable[..., Iterator[Term]], ...]
+    size: int
+    mean: float
+    variance: float
+
+
+def curvature(name: str) -> str:
+    """The label that every kind of bend in one covariate shares."""
+    return f"curvature in {name}"
+
+
+def trends(variables: Sequence[Variable]) -> Iterator[Term]:
+    """The variable itself, which is left only where the model lacks it."""
+    for v in variables:
+        lead = "trend in" if _curvable([v]) else "differences between levels of"
+        yield Term(f"{lead} {v.name}", (v,), partial(Rows.linear, variable=v))
+
+
+def powers(variables: Sequence[Variable]) -> Iterator[Term]:
+    """The square; the square and the cube."""
+
+    def features(v: Number, rows: Rows) -> Array:
+        x = rows.linear(v)
+        return np.vstack([x * x - 1, 0.05 * x * (x * x - 3)])
+
+    for v in _curvable(variables):
+        yield Term(curvature(v.name), (v,), partial(features, v), (1, 2))
+
+
+def waves(variables: Sequence[Variable]) -> Iterator[Term]:
+    """Cosines of the rank, for steps, bumps, cycles and the dense end of a skewed covariate."""
+    decay = 1 / np.arange(1, _WAVES + 1)[:, None]
+
+    def features(v: Number, rows: Rows) -> Array:
+        return rows.cosines(v, _WAVES) * decay
+
+    for v in _curvable(variables):
+        yield Term(curvature(v.name), (v,), partial(features, v), (3, 7))
+
+
+def pairs(variables: Sequence[Variable]) -> Iterator[Term]:
+    """The product of two variables."""
+
+    def features(a: Variable, b: Variable, rows: Rows) -> Array:
+        if a.width == b.width == 1:
+            return rows.linear(a) * rows.linear(b)
+        left, right = (rows.linear(v)[:MAX_INTERACTING_LEVELS] for v in (a, b))
+        return (left[:, None] * right).reshape(-1, left.shape[1])
+
+    for a, b in combinations(variables, 2):
+        yield Term(_interaction(a, b), (a, b), partial(features, a, b))
+
+
+def curved_pairs(variables: Sequence[Variable]) -> Iterator[Term]:
+    """Curvature in one number that changes with another."""
+
+    def features(a: Number, b: Number, rows: Rows) -> Array:
+        x, z = rows.linear(a), rows.linear(b)
+        xx, zz = (x * x - 1) * (not a.binary), (z * z - 1) * (not b.binary)
+        return np.vstack([xx * z, x * zz, xx * zz])
+
+    for a, b in combinations(_few_numbers(variables), 2):
+        yield Term(_interaction(a, b), (a, b), partial(features, a, b))
+
+
+def triples(variables: Sequence[Variable]) -> Iterator[Term]:
+    """The product of three numbers."""
+
+    def features(a: Number, b: Number, c: Number, rows: Rows) -> Array:
+        return rows.linear(a) * rows.linear(b) * rows.linear(c)
+
+    for three in combinations(_few_numbers(variables), 3):
+        yield Term(_interaction(*three), three, partial(features, *three))
+
+
+FAMILIES = (
+    Family("trend", trends, mean=0.30, variance=0.22),
+    Family("curvature", powers, mean=0.22, variance=0.12),
+    Family("curvature", waves, mean=0.20, variance=0.04),
+    Family("interaction", pairs, mean=0.40, variance=0.04),
+    Family("interaction", curved_pairs, mean=0.03, variance=0),
+    Family("interaction", triples, mean=0.04, variance=0),
+)
+
+POOLS = (
+    Pool("trends in many covariates", (trends,), 1, mean=0.05, variance=0.12),
+    Pool("curvature in many covariates", (powers,), 2, mean=0.05, variance=0.02),
+    Pool("second-order terms in many covariates", (powers, pairs), 1, mean=0.07, variance=0.03),
+)
+
+
+def interacting(
+    variables: Sequence[Variable], importance: Callable[[Variable], float]
+) -> list[Variable]:
+    """All the variables, or the most important if their pairs would be too many."""
+
+    def fitting(candidates: Sequence[Variable]) -> int:
+        widths = np.minimum([v.width for v in candidates], MAX_INTERACTING_LEVELS)
+        columns = (widths.cumsum() ** 2 - (widths**2).cumsum()) // 2
+        return int((columns <= MAX_INTERACTION_COLUMNS).sum())
+
+    if fitting(variables) == len(variables):
+        return list(variables)
+    ranked = sorted(variables, key=importance, reverse=True)
+    chosen = set(ranked[: fitting(ranked)])
+    return [v for v in variables if v in chosen]
+
+
+def _curvable(variables: Sequence[Variable]) -> list[Number]:
+    return [v for v in variables if isinstance(v, Number) and not v.binary]
+
+
+def _few_numbers(variables: Sequence[Variable]) -> list[Number]:
+    numbers = [v for v in variables if isinstance(v, Number)]
+    return numbers if len(numbers) <= MAX_VARIABLES_IN_THIRD_ORDER else []
+
+
+def _interaction(*variables: Variable) -> str:
+    names = [v.name for v in variables]
+    return f"interaction of {', '.join(names[:-1])} and {names[-1]}"

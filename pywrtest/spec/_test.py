@@ -1,0 +1,119 @@
+"""`spec_test`: many kinds of departure at once, so that the user need not guess which to test."""
+
+from typing import Any
+
+import numpy as np
+
+from pywrtest._checks import choice, warn
+from pywrtest._parallel import Threading, single_blas_thread
+from pywrtest._types import Array, Seed
+from pywrtest.inputs._door import as_model, pose
+from pywrtest.resampling._bootstrap import Bootstrap
+from pywrtest.results._result import SpecResult
+from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, BlockUnits
+from pywrtest.spec._diagnosis import diagnose
+from pywrtest.spec._rows import RowUnits
+from pywrtest.spec._scores import Scorer, Units
+
+_MIN_BATCH = 50  # draws that share one pass over the weights
+
+
+@single_blas_thread()
+def spec_test(
+    model: Any,
+    data: Any = None,
+    *,
+    target: str = "mean",
+    variance: Any = None,
+    variance_start: Any = None,
+    covariates: Any = None,
+    errors: str = "heteroscedastic",
+    n_boot: int = 999,
+    rng: Seed = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> SpecResult:
+    """Test whether a model's form is right, and say where it is wrong. The recommended test.
+
+    It looks for curvature along the fit and in each covariate, for interactions, and for
+    variables left out. The test of the mean holds whatever the variance of the errors.
+
+    Parameters
+    ----------
+    model : str, Model or fit
+        A formula, the result of `linear_model` or `nonlinear_model`, a statsmodels OLS or WLS
+        fit, or an R `lm` or `nls` fit through rpy2.
+    data : DataFrame, optional
+        The variables of a formula. Beside a fit, the variables that other options name.
+    target : {"mean", "variance"}, default "mean"
+        The function to test. A test of the variance supposes that the mean is right, and that
+        the standardised errors are identically distributed.
+    variance : str, array_like or callable, optional
+        The variance function, fitted together with the mean. By default it is constant. A
+        one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A
+        function ``variance(X, theta)`` returns each row's variance; if it has a parameter named
+        `fitted`, that receives the fitted mean. `X` is a linear model's columns without the
+        intercept, as a 2-D array, or what a nonlinear mean receives. Weights divide the variance
+        in every case.
+    variance_start : array_like or dict, optional
+        Starting values of `theta`, for a `variance` that is a function.
+    covariates : str, list of str, array_like or DataFrame, optional
+        Where to look for a departure: a one-sided formula, column names or a matrix. By default
+        the model's own non-constant columns. It may name variables that the model left out.
+    errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
+        "iid" gains power in a test of the mean, and is valid only if the standardised errors
+        are identically distributed. A test of the variance always supposes so.
+    n_boot : int, default 999
+        Bootstrap draws, from 19 to a million.
+    rng : optional
+        A seed: anything that `numpy.random.default_rng` takes.
+    n_jobs : int, optional
+        Threads, which never change the result; -1 for every core. By default up to eight, or
+        one if the model calls a function of yours.
+    progress : bool, optional
+        Show a bar. By default one appears on a terminal or in a notebook after two seconds.
+
+    Returns
+    -------
+    SpecResult
+        With `components` and `effect_size` for the diagnosis.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pywrtest as wr
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame(rng.normal(size=(200, 4)), columns=["a", "b", "c", "noise"])
+    >>> data["y"] = data.a + data.b + data.c + 0.6 * data.a * data.c + data.noise
+    >>> result = wr.spec_test("y ~ a + b + c", data, rng=1)
+    >>> result.pvalue, result.components.component[0]
+    (0.001, 'interaction of a and c')
+    """
+    iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
+    problem = pose(as_model(model, data), target, variance, variance_start, covariates)
+    in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY
+    threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
+    resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
+    if in_blocks and iid and target == "mean":
+        warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
+    robust = target == "mean" and (in_blocks or not iid)
+    units = BlockUnits(problem, resampling.workers) if in_blocks else RowUnits(problem, robust)
+    return SpecResult(
+        method=f"Adaptive specification test of the {target}",
+        statistic_name="S",
+        variant=units.variant + units.search.dictionary.note,
+        **_calibrate(units, resampling),
+        **problem.describe(independent_errors=not robust),
+    )
+
+
+def _calibrate(units: Units, resampling: Bootstrap) -> dict[str, Any]:
+    """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
+    score, summarise = Scorer(units), units.search.evidence.summarise
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return summarise(*score(units.draw(generator, size))), None
+
+    observed = score(units.observed())
+    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
+    fields = draws.calibrate(summarise(*observed)[0, 0])
+    return fields | diagnose(units.search, observed, draws.values[:, 1], fields["pvalue"])

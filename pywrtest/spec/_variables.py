@@ -1,0 +1,159 @@
+"""Covariates as bounded numbers, ranks and levels, so that no weight rests on a few rows."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pywrtest._ordering import TIED, standardise
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+
+# Products and powers of a skewed covariate would rest on a few rows, which no bootstrap can
+# calibrate. So each is clipped at this many standard deviations, twice over.
+CLIP = 2.25
+
+
+@dataclass(frozen=True, eq=False)
+class Number:
+    """A numeric or binary covariate. Its scales are learnt on a sample of the rows."""
+
+    name: str
+    column: Array
+    distinct: Array
+    ranks: Array  # of the distinct values, between 0 and 1
+    limits: tuple[float, float]
+    centre: float
+    spread: float
+    levels: tuple[str, ...] = ()  # the names of its two values, if it codes a factor
+    width = 1
+
+    @classmethod
+    def learn(cls, name: str, column: Array, sample: Indices | slice) -> "Number":
+        ordered = np.sort(column[sample])
+        if ordered[0] == ordered[-1]:  # a rare value that the sample missed
+            ordered = np.sort(column)
+        first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIED * _spread(ordered))
+        ranks = (first + np.append(first[1:], len(ordered))) / (2 * len(ordered))
+        clipped = ordered
+        for _ in range(2):
+            centre, reach = clipped.mean(), CLIP * _spread(clipped)
+            clipped = np.clip(clipped, centre - reach, centre + reach)
+        limits = (clipped[0], clipped[-1])
+        return cls(name, column, ordered[first], ranks, limits, clipped.mean(), _spread(clipped))
+
+    @property
+    def binary(self) -> bool:
+        return len(self.distinct) <= 2
+
+    def bounded(self, values: Array) -> Array:
+        return (np.clip(values, *self.limits) - self.centre) / self.spread
+
+    def unbounded(self, rows: Indices | slice) -> Array:
+        return (self.column[rows] - self.centre) / self.spread
+
+
+def _spread(ordered: Array) -> float:
+    """The standard deviation, in units where its square could overflow or vanish too."""
+    reach = ordered[-1] - ordered[0]
+    return float(reach * (ordered / reach).std())
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A factor of three or more levels, numbered from the most frequent."""
+
+    name: str
+    column: Indices
+    shares: Array
+    levels: tuple[str, ...]
+
+    @classmethod
+    def learn(cls, name: str, columns: Columns, index: Array) -> "Factor":
+        coding = columns.values
+        # Any coding gives the same levels. A weighted sum tells its rows apart, up to the
+        # rounding error of a matrix product.
+        keys = standardise(coding @ np.sqrt(np.arange(coding.shape[1]) + np.pi))
+        ordered = np.sort(keys)
+        codes = np.searchsorted(ordered[1:][np.diff(ordered) > 1e-12], keys, side="right")
+        _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+        # Only the leading levels interact, so the order of the rows must not settle a tie.
+        influence = np.abs(np.bincount(codes, standardise(index)) / counts).round(8)
+        order = np.lexsort((-influence, -counts))
+        levels = _level_names(name, columns.names, coding[first[order]])
+        return cls(name, order.argsort()[codes], counts[order] / len(codes), levels)
+
+    @property
+    def width(self) -> int:
+        return len(self.shares)
+
+
+def _level_names(factor: str, names: tuple[str, ...], coding: Array) -> tuple[str, ...]:
+    """Read from the names of dummies, as in "g[T.b]", "g[b]" or "gb"; a row for each level."""
+    if not np.isin(coding, (0, 1)).all() or coding.sum(axis=1).max() > 1:
+        return tuple(f"level {k + 1}" for k in range(len(coding)))
+    short = [re.sub(r"^\[(?:T\.)?([^]]*)\]$", r"\1", name.removeprefix(factor)) for name in names]
+    return tuple(short[row.argmax()] if row.any() else "(reference)" for row in coding)
+
+
+Variable = Number | Factor
+
+
+def variables_of(covariates: Columns, index: Array, sample: Indices | slice) -> list[Variable]:
+    """One variable for each numeric column, and one for all the columns of a factor."""
+    variables: list[Variable] = []
+    factors = np.array(covariates.factors)
+    for j, (name, factor) in enumerate(zip(covariates.names, covariates.factors, strict=True)):
+        members = np.flatnonzero(factors == factor) if factor else np.array([j])
+        if j != members[0]:
+            continue
+        coded = (
+            Factor.learn(factor, covariates.select(members), index) if len(members) > 1 else None
+        )
+        if coded is not None and coded.width > 2:
+            variables.append(coded)
+            continue
+        number = Number.learn(factor or name, covariates.values[:, j], sample)
+        if factor:
+            coding, ends = (
+                covariates.select(members),
+                [number.column.argmin(), number.column.argmax()],
+            )
+            number = replace(number, levels=_level_names(factor, coding.names, coding.values[ends]))
+        variables.append(number)
+    return variables
+
+
+class Rows:
+    """Some rows of the variables. Each transform is an array (k, rows), computed once."""
+
+    def __init__(self, rows: Indices | slice) -> None:
+        self._rows = rows
+        self._linear: dict[Variable, Array] = {}
+
+    def linear(self, variable: Variable) -> Array:
+        """A number, bounded and standardised; or the centred dummies of a factor."""
+        if variable not in self._linear:
+            values = variable.column[self._rows]
+            if isinstance(variable, Factor):
+                levels = np.arange(variable.width)[:, None]
+                self._linear[variable] = (values == levels) - variable.shares[:, None]
+            else:
+                self._linear[variable] = variable.bounded(values.astype(float))[None]
+        return self._linear[variable]
+
+    def cosines(self, variable: Number, count: int) -> Array:
+        """cos(k pi rank) for k = 1 to `count`."""
+        return cosines(
+            np.interp(variable.column[self._rows], variable.distinct, variable.ranks), count
+        )
+
+
+def cosines(ranks: Array, count: int) -> Array:
+    """cos(k pi rank) for k = 1 to `count`, by Chebyshev's recurrence."""
+    waves = np.empty((count + 1, len(ranks)))
+    waves[0], waves[1] = 1, np.cos(np.pi * ranks)
+    double = 2 * waves[1]
+    for k in range(2, count + 1):
+        np.subtract(double * waves[k - 1], waves[k - 2], out=waves[k])
+    return waves[1:]

@@ -1,1 +1,0 @@
-"""Weight functions: directions, bases, and the families of `spec_test`."""
