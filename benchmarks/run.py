@@ -16,6 +16,8 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
+import pyfixest
 from scipy.optimize import least_squares
 
 import pywrtest as wr
@@ -123,6 +125,19 @@ def million_rows() -> Iterator[Row]:
         )
 
 
+def panel() -> Iterator[Row]:
+    """A million rows of 100,000 firms, each seen in about half of 20 years."""
+    X, y = sample(10**6, 10)
+    cells = np.sort(np.random.default_rng(2).choice(2 * 10**6, 10**6, replace=False))
+    data = pd.DataFrame(X).add_prefix("x").assign(y=y, firm=cells // 20, year=cells % 20)
+    formula = f"y ~ {' + '.join(data.columns[:10])} | firm + year"
+    theirs = seconds(lambda: pyfixest.feols(formula, data, vcov={"CRV1": "firm"}), 3)
+    call = partial(wr.spec_test, formula, data, cluster="firm")
+    yield compare(
+        "`spec_test`, two effects, clusters, (10⁶, 10)", call, 3, "pyfixest's fit", theirs, 1 / 10
+    )
+
+
 def growth() -> Iterator[Row]:
     """X takes 400 MB at a million rows."""
     small, large = sample(10**5, 50), sample(10**6, 50)
@@ -208,7 +223,8 @@ def paper_timing() -> Iterator[Row]:
 
 
 CASES = {
-    f.__name__: f for f in (beside_r, nonlinear, million_rows, growth, more_draws, paper_timing)
+    f.__name__: f
+    for f in (beside_r, nonlinear, million_rows, panel, growth, more_draws, paper_timing)
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pywrtest._checks import choice, warn
 from pywrtest._types import Seed
-from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._doubts import unguarded
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.resampling._bootstrap import Bootstrap
@@ -39,6 +40,8 @@ def compare_tests(
     variance: Any = None,
     variance_start: Any = None,
     covariates: Any = None,
+    cluster: Any = None,
+    time: Any = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -50,8 +53,10 @@ def compare_tests(
 
     Parameters
     ----------
-    model, data, target, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
-        As in `spec_test`. With an integer `rng`, each row is what that test gives on its own.
+    model, data, target, variance, variance_start, covariates, cluster, time
+        As in `spec_test`.
+    n_boot, rng, n_jobs, progress
+        Likewise. With an integer `rng`, each row is what that test gives on its own.
     tests : sequence of str, optional
         Any of "spec", "cvm", "tcvm", "zheng", "pcvm" and "dcov", or the functions themselves.
         By default, all that can test `target`.
@@ -78,6 +83,8 @@ def compare_tests(
         "variance": variance,
         "variance_start": variance_start,
         "covariates": covariates,
+        "cluster": cluster,
+        "time": time,
         "n_boot": n_boot,
         "rng": rng,
         "n_jobs": n_jobs,
@@ -86,9 +93,12 @@ def compare_tests(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # A fault in the input is everyone's, so it is an error and not six notes.
-        problem = pose(fit, target, variance, variance_start, covariates)
+        problem = pose(
+            fit, Request("spec_test", target, variance, variance_start, covariates, cluster, time)
+        )
         Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
-        rows = [_row(name, fit, options) for name in _chosen(tests, target)]
+        with unguarded():  # it has spoken once
+            rows = [_row(name, fit, options) for name in _chosen(tests, target)]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)
     return pd.DataFrame(rows, columns=["test", "statistic", "pvalue", "method", "note"])

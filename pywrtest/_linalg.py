@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
 from pywrtest._types import Array, Indices
@@ -165,3 +166,9 @@ def solve_each(matrices: Array, vectors: Array) -> Array:
         with suppress(np.linalg.LinAlgError):
             solutions[b] = np.linalg.solve(matrix, vector)
     return solutions
+
+
+def diagonal(values: Array) -> sparse.csr_array:
+    """A sparse diagonal matrix."""
+    places = np.arange(len(values) + 1)
+    return sparse.csr_array((values, places[:-1], places), (len(values), len(values)))

@@ -54,5 +54,5 @@ def embedded():
 
     rbridge.connect()
     r["loadNamespace"]("wrtest", **{"lib.loc": library()})
-    r("library(wrtest)")
+    r["library"]("wrtest", **{"lib.loc": library(), "character.only": True})
     return r

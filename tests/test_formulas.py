@@ -184,7 +184,7 @@ def test_data_can_be_a_dict(gappy):
         ("y ~ x + (", "Cannot evaluate"),
         ("y ~ my x", "backticks"),
         ("~ x", "must have the form"),
-        ("y ~ x | z", "must have the form"),
+        ("y | x ~ z", "instruments"),
         ("g ~ x", "one numeric column"),
         ("y + z ~ x", "one numeric column"),
         ("y ~ I(x ^ 2)", r"write \*\*"),

@@ -13,7 +13,8 @@ from scipy import stats
 import pywrtest as wr
 from pywrtest._parallel import Workers
 from pywrtest.inputs import _door
-from pywrtest.spec import _along_fit, _blocks, _families, _rows, _test
+from pywrtest.models._groups import Groups
+from pywrtest.spec import _along_fit, _blocks, _families, _rows, _sums, _test
 from pywrtest.spec._search import Search
 
 rest = literal.least_squares_residuals
@@ -298,7 +299,7 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     def problem(rows):
         model = wr.linear_model(X[rows], y[rows])
-        return _door.pose(model, "variance", variance, None, None)
+        return _door.pose(model, _door.Request("spec_test", "variance", variance, *[None] * 4))
 
     def score(rows):
         null = problem(rows).null
@@ -307,7 +308,9 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     def error():
         workers = Workers.from_options(1, False)
-        sums = _blocks.block_sums(search, order, workers)[0][_along_fit.WIDTH]
+        blocks = Groups("rows", np.arange(count).repeat(n // count)[order.argsort()])
+        cells = blocks.apart(search.marks(search.null.residuals)[:, None])
+        sums = _sums.block_sums(search, cells, blocks, order[:400], workers)[1][0]
         return np.std(sums - lost) / np.std(lost)
 
     order = _blocks.shuffled_rows(n)
@@ -316,5 +319,5 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
     weight = (search.dictionary.rotation @ search.dictionary.features(np.arange(n)))[0]
     lost = [score(order) - score(np.setdiff1d(order, rows)) for rows in cut(order, count)]
     corrected = error()
-    monkeypatch.setattr(_blocks, "_drift", lambda search: np.zeros(n))
+    monkeypatch.setattr(_sums, "_drift", lambda search: np.zeros(n))
     assert corrected < 0.1 and corrected < error() / 3

@@ -72,8 +72,6 @@ REFUSED = {
     "GLM": lambda d: smf.glm(FORMULA, d).fit(),
     "RLM": lambda d: smf.rlm(FORMULA, d).fit(),
     "GLS": lambda d: smf.gls(FORMULA, d).fit(),
-    "GLSAR": lambda d: smf.glsar(FORMULA, d).fit(),
-    "MixedLM": lambda d: smf.mixedlm(FORMULA, d, groups="g").fit(),
     "QuantReg": lambda d: smf.quantreg(FORMULA, d).fit(),
     "Logit": lambda d: sm.Logit(d.flag, design(d)).fit(disp=0),
     "regularised OLS": lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1),

@@ -13,7 +13,7 @@ from study import Study, main
 
 import pywrtest as wr
 from pywrtest._linalg import project_out
-from pywrtest.inputs._door import pose
+from pywrtest.inputs._door import Request, pose
 from pywrtest.models._problem import WeightChoice
 from pywrtest.paper._process import cramer_von_mises, residual_process
 from pywrtest.paper._weight import choose_weight
@@ -37,7 +37,7 @@ def generate(name: str, rng: Any) -> wr.Model:
 
 
 def pvalue(with_mean: bool, model: wr.Model, rng: Any, n_boot: int) -> float:
-    problem = pose(model, "mean", None, None, None)
+    problem = pose(model, Request("cvm_test", "mean", None, None, None, False, False))
     null, weight = problem.null, choose_weight(problem, WeightChoice())
     outside = project_out(null.fitted / null.sd, null.basis) * with_mean
 

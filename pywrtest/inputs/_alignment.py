@@ -19,8 +19,9 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
         wanted = source.index if source.used is None else source.index[source.used]
         if value.index.equals(wanted):
             return None
-        if whole and value.index[source.used].equals(wanted):
-            return source.used
+        for rows in (source.used if whole else None, source.among(length)):
+            if rows is not None and value.index[rows].equals(wanted):
+                return rows
         if (rows := rows_by_label(value.index, wanted)) is not None:
             return rows
         raise ValueError(
@@ -31,6 +32,8 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
         return None
     if whole:
         return source.used
+    if (rows := source.among(length)) is not None:
+        return rows
     raise ValueError(
         f"The lengths do not match: `{argument}` has {length} rows and the model uses "
         f"{model.nobs}. Give one value for each row."

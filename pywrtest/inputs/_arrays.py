@@ -1,4 +1,4 @@
-"""Models given as arrays. Formulas and other libraries' fits are reduced to these too."""
+"""The public functions that fit a model to arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._types import Array, Indices, read_only
+from pywrtest._types import Array, read_only
+from pywrtest.inputs._fitting import fit_columns, fit_function
+from pywrtest.inputs._labels import Labels, as_labels
 from pywrtest.inputs._model import Model, Source
-from pywrtest.inputs._tables import (
-    as_columns,
-    as_vector,
-    check_aligned,
-    check_shape,
-    starting_values,
-)
+from pywrtest.inputs._tables import as_columns, as_vector, check_aligned, check_shape, count_rows
 from pywrtest.models._columns import Columns
-from pywrtest.models._curve import Curve
-from pywrtest.models._linear import fit_linear
-from pywrtest.models._nonlinear import fit_nonlinear
 
 
 def linear_model(
-    X: Any, y: Any, *, intercept: bool = True, weights: Any = None, offset: Any = None
+    X: Any,
+    y: Any,
+    *,
+    intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    absorb: Any = None,
 ) -> Model:
     """Fit a linear model by least squares.
 
@@ -38,6 +37,9 @@ def linear_model(
         Inverse variances, up to a constant. A row of weight zero is left out.
     offset : array_like, shape (n,), optional
         A known part of the mean.
+    absorb : array_like or DataFrame, shape (n,) or (n, k), optional
+        Labels whose fixed effects are absorbed, with the intercept; any number of levels will do.
+        A row whose label is missing, or that is alone in its level, is left out.
 
     Returns
     -------
@@ -53,12 +55,18 @@ def linear_model(
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
     check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
+    labels = [] if absorb is None else absorbed_labels(absorb, X, y)
     columns, response = as_columns(X, "X"), as_vector(y, "y")
     check_shape(*columns.values.shape)
-    if intercept:
+    if labels and not intercept:
+        raise ValueError(
+            "Fixed effects hold an intercept, so `intercept=False` cannot be honoured."
+        )
+    if intercept and not labels:
         design = columns.with_intercept()
     else:
-        _refuse_coded_factors(columns)
+        if not labels:
+            _refuse_coded_factors(columns)
         design = Columns(columns.values.copy(), columns.names, columns.factors)
     width = len(columns.names)
     description = f"a linear model in {width} column{'s' * (width != 1)}"
@@ -69,8 +77,24 @@ def linear_model(
         offset=offset,
         source=source_of(len(response), X, y),
         description=description + ("" if intercept else ", with no intercept"),
-        inputs=slice(int(intercept), None),
+        inputs=slice(int(intercept and not labels), None),
+        absorb=labels,
     )
+
+
+def absorbed_labels(absorb: Any, X: Any, y: Any) -> list[Labels]:
+    if (
+        isinstance(absorb, list | tuple)
+        and all(np.ndim(item) == 1 for item in absorb)
+        and len(absorb) < count_rows(X, "X")
+    ):
+        return [labels for column in absorb for labels in absorbed_labels(column, X, y)]
+    labels = as_labels(absorb, "absorb")
+    indexed = isinstance(absorb, pd.Series | pd.DataFrame) or not labels
+    check_aligned(
+        [("X", X), ("y", y), ("absorb", absorb if indexed else labels[0].values.to_numpy())]
+    )
+    return labels
 
 
 def _refuse_coded_factors(columns: Columns) -> None:
@@ -136,74 +160,6 @@ def nonlinear_model(
         weights=weights,
         source=source_of(len(response), X, y),
     )
-
-
-def fit_columns(
-    design: Columns,
-    response: Array,
-    *,
-    source: Source,
-    description: str,
-    weights: Any = None,
-    offset: Any = None,
-    inputs: slice | None = None,
-) -> Model:
-    """Fit a checked design matrix, without the rows of weight zero.
-
-    A user's variance function sees the columns `inputs`, by default the non-constant ones.
-    """
-    w, rows = positive_weights(weights, len(response))
-    known: Array | float = 0.0 if offset is None else as_vector(offset, "offset", rows)
-    if rows is not None:
-        design, response, source = design.take(rows), response[rows], source.keep(rows)
-    check_shape(*design.values.shape)
-    seen = design.varying().values if inputs is None else design.values[:, inputs]
-    return Model._of(fit_linear(design, response, w, known), source, description, read_only(seen))
-
-
-def fit_function(
-    mean: Callable[[Any, Array], Any],
-    inputs: Any,
-    response: Array,
-    *,
-    covariates: Columns,
-    start: Any,
-    source: Source,
-    jacobian: Callable[[Any, Array], Any] | None = None,
-    weights: Any = None,
-    description: str | None = None,
-) -> Model:
-    """Fit ``mean(inputs, beta)`` to checked data, without the rows of weight zero."""
-    if not callable(mean) or not (jacobian is None or callable(jacobian)):
-        raise TypeError("`mean` and `jacobian` must be functions of (X, beta).")
-    initial, names = starting_values(start, "start", "beta")
-    w, rows = positive_weights(weights, len(response))
-    if rows is not None:
-        inputs = inputs.iloc[rows] if isinstance(inputs, pd.DataFrame) else read_only(inputs[rows])
-        covariates, response, source = covariates.take(rows), response[rows], source.keep(rows)
-    check_shape(len(response), len(initial))
-    if len(response) < len(initial):
-        raise ValueError(
-            f"Too few rows: {len(response)} for {len(initial)} parameters. Use a smaller model."
-        )
-    curve = Curve(mean, jacobian, inputs, len(response))
-    fit = fit_nonlinear(curve, initial, names, response, w, covariates)
-    return Model._of(
-        fit, source, description or f"a nonlinear model with {len(names)} parameters", inputs
-    )
-
-
-def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
-    """The weights above zero, and their rows when some are zero."""
-    if weights is None:
-        return np.ones(n), None
-    values = as_vector(weights, "weights")
-    if (values < 0).any() or not values.any():
-        raise ValueError(
-            "`weights` must be positive, or zero to leave a row out: they are inverse variances."
-        )
-    rows = None if values.all() else np.flatnonzero(values)
-    return values[values > 0], rows
 
 
 def source_of(n: int, *arguments: Any) -> Source:

@@ -1,10 +1,14 @@
 """Where every test starts: the user's arguments are checked once, and become a `Problem`."""
 
+from dataclasses import dataclass
 from typing import Any
 
-from pywrtest._checks import choice
+from pywrtest._checks import choice, warn
 from pywrtest.inputs._alignment import with_data
+from pywrtest.inputs._dependence import read_dependence
+from pywrtest.inputs._doubts import doubts
 from pywrtest.inputs._formula import as_frame, formula_model
+from pywrtest.inputs._linearmodels import linearmodels_model
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import (
     check_data_is_read,
@@ -13,10 +17,16 @@ from pywrtest.inputs._options import (
     variance_function,
     weight_choice,
 )
+from pywrtest.inputs._pyfixest import pyfixest_model
 from pywrtest.inputs._statsmodels import statsmodels_model
 from pywrtest.inputs._tables import check_shape
 from pywrtest.inputs._testable import check_not_saturated, check_testable
 from pywrtest.inputs.r._embedded import r_model
+from pywrtest.models._columns import Columns
+from pywrtest.models._dependence import Dependence, allow_for
+from pywrtest.models._fit import Fit
+from pywrtest.models._linear import LinearMean
+from pywrtest.models._linearised import absorbing
 from pywrtest.models._null import fit_null
 from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models._target import Target
@@ -28,12 +38,17 @@ def as_model(model: Any, data: Any = None) -> Model:
         return formula_model(model, data)
     if comes_from(model, "statsmodels"):
         model = statsmodels_model(model)
+    elif comes_from(model, "pyfixest"):
+        model = pyfixest_model(model)
+    elif comes_from(model, "linearmodels"):
+        model = linearmodels_model(model)
     elif comes_from(model, "rpy2"):
         model = r_model(model)
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
-            "statsmodels OLS or WLS fit, or the result of `linear_model` or `nonlinear_model`."
+            "fit from statsmodels, pyfixest or linearmodels, "
+            "or the result of `linear_model` or `nonlinear_model`."
         )
     return model if data is None else with_data(model, as_frame(data))
 
@@ -43,39 +58,98 @@ def comes_from(value: Any, library: str) -> bool:
     return any(kind.__module__.startswith(f"{library}.") for kind in type(value).__mro__)
 
 
-def pose(
-    model: Model,
-    target: Any,
-    variance: Any,
-    variance_start: Any,
-    covariates: Any,
-    *,
-    searches: bool = True,
-) -> Problem:
-    """Fit the null model. A test that `searches` the covariates needs some to search."""
-    choice("target", target, ("mean", "variance"))
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The options that say what is to be tested, as the user gave them."""
+
+    test: str
+    target: Any
+    variance: Any
+    variance_start: Any
+    covariates: Any
+    cluster: Any
+    time: Any
+    iid: bool = False
+
+
+def pose(model: Model, request: Request) -> Problem:
+    """Fit the null model of a test that searches the covariates."""
+    return _pose(model, request, searches=True)[0]
+
+
+def pose_with_weight(
+    model: Model, request: Request, *weighting: Any
+) -> tuple[Problem, WeightChoice]:
+    """The same for the paper's tests, whose `weighting` is `dimension`, `basis` and `weight`."""
+    problem, model = _pose(model, request, needs_covariates(request.covariates, *weighting))
+    return problem, weight_choice(model, problem.covariates, *weighting)
+
+
+def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Model]:
+    choice("target", request.target, ("mean", "variance"))
     if searches:
-        check_data_is_read(model, covariates, variance)
-    fit, own = model._fit, covariates is None
-    check_testable(fit)
-    columns = fit.covariates if own else columns_for(covariates, model, "covariates").varying()
+        check_data_is_read(
+            model, request.covariates, request.variance, request.cluster, request.time
+        )
+    model, dependence = read_dependence(model, request.cluster, request.time)
+    _check_honoured(model._fit, dependence, request)
+    check_testable(model._fit)
+    columns = _covariates(model, request.covariates, searches)
+    plain = fit_null(model._fit, variance_function(request.variance, request.variance_start, model))
+    if model._fit.effects and isinstance(mean := model._fit.mean, LinearMean):
+        plain = absorbing(plain, mean)
+    null, structure = allow_for(plain, dependence)
+    target = Target.of(request.target, null)
+    if searches:
+        check_not_saturated(columns.values, Target.of(request.target, plain))
+    notes: tuple[str, ...] = ()
+    if not dependence and request.cluster is None and request.time is None:
+        notes = doubts(model, null, columns, redirect=request.test != "spec_test")
+    for note in notes:
+        warn(note)
+    params = null.params if model._word.params is None or null.variance else model._word.params
+    own = request.covariates is None
+    return Problem(
+        null, target, columns, own, model._description, model.n_dropped, params, structure, notes
+    ), model
+
+
+def _covariates(model: Model, covariates: Any, searches: bool) -> Columns:
+    columns = model._fit.covariates
+    if covariates is not None:
+        columns = columns_for(covariates, model, "covariates").varying()
     check_shape(*columns.values.shape)
     if searches and not columns.names:
         raise ValueError(
             "There is nothing to test: no covariate varies. Name the variables to look at "
             "in `covariates`."
         )
-    null = fit_null(fit, variance_function(variance, variance_start, model))
-    tested = Target.of(target, null)
-    if searches:
-        check_not_saturated(columns.values, tested.nuisance, tested.multiplier, target)
-    return Problem(null, tested, columns, own, model._description, model.n_dropped)
+    return columns
 
 
-def pose_with_weight(
-    model: Model, target: Any, variance: Any, variance_start: Any, covariates: Any, *weighting: Any
-) -> tuple[Problem, WeightChoice]:
-    """The same for the paper's tests, whose `weighting` is `dimension`, `basis` and `weight`."""
-    searches = needs_covariates(covariates, *weighting)
-    problem = pose(model, target, variance, variance_start, covariates, searches=searches)
-    return problem, weight_choice(model, problem.covariates, *weighting)
+def _check_honoured(fit: Fit, dependence: Dependence, request: Request) -> None:
+    """Only `spec_test` of the mean holds for dependent errors, or beside absorbed effects."""
+    limited = f"`{request.test}`" if request.test != "spec_test" else ""
+    limited = limited or '`target="variance"`' * (request.target == "variance")
+    if dependence and (what := limited or '`errors="iid"`' * request.iid):
+        option = "cluster" if dependence.clusters else "time"
+        named = (
+            dependence.times[0]
+            if dependence.times and option == "time"
+            else dependence.clusters[0].name
+        )
+        raise ValueError(
+            f"{what} needs independent rows, and cannot honour `{option}` ({named})"
+            f"{', which the fit gives' * (getattr(request, option) is None)}. Use `spec_test` of "
+            "the mean, with its default `errors`."
+        )
+    modelled = request.variance is not None and not (
+        isinstance(request.variance, str) and request.variance == "constant"
+    )
+    if fit.effects and (what := limited or "`variance`" * modelled):
+        raise ValueError(
+            f"{what} cannot honour absorbed fixed effects. Use `spec_test` of the mean, which "
+            "needs no `variance`, or write the effects as factors among the covariates."
+        )
+    if dependence.random and modelled:
+        raise ValueError("A mixed model has its own covariance, so leave `variance` out.")

@@ -13,7 +13,8 @@ from formulaic import ModelMatrix, model_matrix
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from pywrtest._types import Indices
-from pywrtest.inputs._arrays import fit_columns
+from pywrtest.inputs._fitting import fit_columns
+from pywrtest.inputs._labels import Labels, labels_of_terms, split_outside_brackets
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs._scope import Inputs
 from pywrtest.inputs._tables import as_vector, check_finite, check_shape
@@ -32,11 +33,14 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def formula_model(formula: str, data: Any) -> Model:
-    """Fit ``response ~ terms``, without the rows where any of them is missing."""
+    """Fit ``response ~ terms | fixed effects``, without the rows where any of them is missing."""
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
     frame = as_frame(data)
-    matrices, inputs = _evaluate(formula, frame)
+    mean, absorb = _without_effects(formula, frame)
+    # A dot must not make dummies of the effects.
+    unnamed = [item.name for item in absorb if item.name in frame.columns and item.name not in mean]
+    matrices, inputs = _evaluate(mean, frame.drop(columns=unnamed) if unnamed else frame)
     lhs, rhs = getattr(matrices, "lhs", None), getattr(matrices, "rhs", None)
     if not isinstance(lhs, ModelMatrix) or not isinstance(rhs, ModelMatrix):
         raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
@@ -54,7 +58,26 @@ def formula_model(formula: str, data: Any) -> Model:
         as_vector(response, "data"),
         source=Source(len(frame), rows, frame, frame.index, response.names[0]),
         description=formula,
+        absorb=[labels.take(rows) for labels in absorb],
     )
+
+
+def _without_effects(formula: str, frame: pd.DataFrame) -> tuple[str, list[Labels]]:
+    """The formula up to its bar, and the labels of the effects after it."""
+    mean, *rest = split_outside_brackets(formula, "|")
+    if len(rest) > 1 or any(len(split_outside_brackets(part, "~")) > 1 for part in rest):
+        raise ValueError(
+            f"Cannot test {formula!r}: instruments are not supported, as the model is then not one "
+            "of the mean given the covariates. After one bar come only fixed effects."
+        )
+    for term in split_outside_brackets(mean, "+~"):
+        if term.startswith("(") and len(split_outside_brackets(term[1:-1], "|")) > 1:
+            raise ValueError(
+                f"A formula cannot hold the random effects {term}. Pass a mixed model's fit."
+            )
+    return mean, labels_of_terms(rest[0], frame, "the fixed effects") if rest and rest != [
+        "0"
+    ] else []
 
 
 def formula_columns(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.models._dependence import Dependence
 from pywrtest.models._fit import Fit
 
 
@@ -20,16 +21,34 @@ class Source:
     index: pd.Index | None = None
     response_name: str | None = None
     extended: bool = False  # whether `data` was given beside a fit
+    earlier: tuple[Indices, ...] = ()  # `used`, before each time that rows were left out
 
     def keep(self, rows: Indices) -> "Source":
         """Use only `rows` of those used so far."""
-        return replace(self, used=rows if self.used is None else self.used[rows])
+        used = np.arange(self.total) if self.used is None else self.used
+        return replace(self, used=used[rows], earlier=(*self.earlier, used))
+
+    def among(self, length: int) -> Indices | None:
+        """Where the rows in use are among the `length` that were in use before, if so many were."""
+        for used in self.earlier:
+            if len(used) == length:
+                return pd.Index(used).get_indexer(self.used)
+        return None
 
     def spread(self, rows: Indices) -> Indices:
         """Put one position for each row used where that row is; the rest are never read."""
         layout = np.zeros(self.total, dtype=np.intp)
         layout[slice(None) if self.used is None else self.used] = rows
         return layout
+
+
+@dataclass(frozen=True, eq=False)
+class Word:
+    """What another library's fit says beyond its mean."""
+
+    dependence: Dependence = Dependence()
+    params: Array | None = None  # its estimates, where they are not those of least squares
+    refusal: str = ""  # a covariance that we cannot honour
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +69,8 @@ class Model:
     aliased : tuple of str
         The parameters that the data cannot tell from earlier ones.
     nobs, n_dropped, rank : int
-        Rows used, rows dropped for a missing value or a zero weight, and parameters identified.
+        Rows used; rows dropped for a missing value, a zero weight, or being alone in a level of a
+        fixed effect; and parameters identified, without those effects.
     """
 
     params: Array
@@ -62,6 +82,7 @@ class Model:
     _source: Source
     _description: str
     _inputs: Any  # the X that a user's variance function receives
+    _word: Word = Word()
 
     @classmethod
     def _of(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
@@ -76,7 +97,7 @@ class Model:
         if "_fit" not in state:  # version 0.1.0 kept the fields of the fit in the model
             parts = {name.lstrip("_"): value for name, value in state.items()}
             state["_fit"] = Fit(**{f.name: parts[f.name] for f in fields(Fit) if f.name in parts})
-        self.__dict__.update({item.name: state[item.name] for item in fields(self)})
+        self.__dict__.update({f.name: state[f.name] for f in fields(self) if f.name in state})
         self.__post_init__()
 
     @property
@@ -106,9 +127,31 @@ class Model:
             lines.append(
                 f"  {name:<{width}} {'aliased' if name in self.aliased else f'{value: .6g}'}"
             )
+        for groups in self._fit.effects.groups if self._fit.effects else ():
+            lines.append(f"  fixed effects of {groups.name}: {groups.count:,} levels")
         return "\n".join(lines)
 
 
 def fit_of(model: Model) -> Fit:
     """The numbers of a model, for the other rooms."""
+    return model._fit
+
+
+def with_word(
+    model: Model, dependence: Dependence, n: int, params: Any = None, refusal: str = ""
+) -> Model:
+    """Attach a fit's `dependence`, which is given for the `n` rows that the fit itself used."""
+    rows = None if n == model.nobs else model._source.among(n)
+    estimates = None if params is None else np.asarray(params, dtype=float)
+    return replace(
+        model, _word=Word(dependence if rows is None else dependence.take(rows), estimates, refusal)
+    )
+
+
+def plain_fit(model: Model) -> Fit:
+    """The same, for other packages' tests, which know of nothing but least squares on rows."""
+    if model._fit.effects or model._word.dependence or model._word.refusal:
+        raise ValueError(
+            "These tests need independent rows and no absorbed effects. Use `spec_test`."
+        )
     return model._fit

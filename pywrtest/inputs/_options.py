@@ -26,7 +26,7 @@ def columns_for(value: Any, model: Model, argument: str) -> Columns:
     """Read an option given as a one-sided formula, column names, a matrix or a data frame."""
     if isinstance(value, str) and "~" in value:
         columns = formula_columns(value, *frame_of(model), argument)
-    elif isinstance(value, str) or _are_names(value):
+    elif isinstance(value, str) or are_names(value):
         columns = _named([value] if isinstance(value, str) else list(value), model, argument)
     else:
         columns = as_columns(value, argument, rows_of(value, model, argument))
@@ -52,7 +52,7 @@ def _named(names: list[str], model: Model, argument: str) -> Columns:
     return as_columns(frame[list(dict.fromkeys(names))], argument, rows)
 
 
-def _are_names(value: Any) -> bool:
+def are_names(value: Any) -> bool:
     if not isinstance(value, list | tuple | pd.Index | np.ndarray) or not np.iterable(value):
         return False
     return all(isinstance(item, str) for item in value)
@@ -61,7 +61,7 @@ def _are_names(value: Any) -> bool:
 def check_data_is_read(model: Model, *options: Any) -> None:
     """Refuse `data` beside a fit when none of the `options` names a variable."""
     keywords = ("constant", "power")
-    named = (_are_names(o) or (isinstance(o, str) and o not in keywords) for o in options)
+    named = (are_names(o) or (isinstance(o, str) and o not in keywords) for o in options)
     if model._source.extended and not any(named):
         raise ValueError(
             "`data` has no effect here: beside a fit it only holds the variables that options "

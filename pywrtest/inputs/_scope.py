@@ -90,7 +90,7 @@ class Inputs:
         names = Names.of(formula, frame)
         found, context = _columns_read(names, frame), {}
         for name, value in _from_scope(names, found).items():
-            value = _aligned(value, name, frame) if name in names.read else value
+            value = in_rows_of(value, name, frame) if name in names.read else value
             if isinstance(value, pd.Series) and len(value) == len(frame):
                 found[name] = value
             else:
@@ -131,15 +131,19 @@ def _columns_read(names: Names, frame: pd.DataFrame) -> dict[str, pd.Series]:
     return columns
 
 
+def callers_scope() -> dict[str, Any]:
+    frame = caller()[0]
+    return {**frame.f_globals, **frame.f_locals}
+
+
 def _from_scope(names: Names, columns: dict[str, pd.Series]) -> dict[str, Any]:
     """What the caller's scope adds. A number called `scale` must not hide scale()."""
-    frame = caller()[0]
-    scope = {**frame.f_globals, **frame.f_locals}
+    scope = callers_scope()
     wanted = names.read | {name for name in names.called if callable(scope.get(name))}
     return {name: scope[name] for name in sorted(wanted & set(scope) - {*columns, *_RESERVED})}
 
 
-def _aligned(value: Any, name: str, frame: pd.DataFrame) -> Any:
+def in_rows_of(value: Any, name: str, frame: pd.DataFrame) -> Any:
     """A variable from the caller's scope, with its rows in the order of the data."""
     if isinstance(value, pd.Series | pd.DataFrame):
         rows = rows_by_label(value.index, frame.index)

@@ -3,21 +3,23 @@
 import numpy as np
 
 from pywrtest._checks import warn
-from pywrtest._linalg import spans
 from pywrtest._types import Array
 from pywrtest.models._fit import Fit
+from pywrtest.models._target import Target
 
 MIN_ROWS = 10
 MIN_RESIDUAL_DF = 5
+_MAX_PATTERNS = 200
 
 
 def check_testable(fit: Fit) -> None:
     """Refuse a fit that leaves nothing to test, and warn of a response that does not suit."""
-    n, rank = fit.nobs, fit.rank
+    n, rank = fit.nobs, fit.n_parameters
     if n <= rank:
         raise ValueError(
-            f"The model is saturated: {n} rows are too few for its {len(fit.params)} "
-            "parameters, and it fits them all. Use more rows or fewer terms."
+            f"The model is saturated: {n} rows are too few for its "
+            f"{len(fit.params) + rank - fit.rank} parameters, and it fits them all. "
+            "Use more rows or fewer terms."
         )
     if n < max(MIN_ROWS, rank + MIN_RESIDUAL_DF):
         raise ValueError(
@@ -48,18 +50,19 @@ def _nearly_binary(response: Array) -> bool:
     return counts[-2:].sum() >= 0.9 * len(response)
 
 
-def check_not_saturated(covariates: Array, basis: Array, multiplier: Array, target: str) -> None:
-    """Refuse when `basis` spans every function of the covariates, times `multiplier`."""
-    rank = basis.shape[1]
-    for rows in (covariates[: 4 * rank + 20], covariates):
-        if len(set(rows[:, 0].tolist())) > rank:
+def check_not_saturated(covariates: Array, target: Target) -> None:
+    """Refuse when the model holds every function of the covariates."""
+    effects = target.null.effects
+    most = target.nuisance.shape[1] + (min(effects.rank, _MAX_PATTERNS) if effects else 0)
+    for rows in (covariates[: 4 * most + 20], covariates):
+        if len(set(rows[:, 0].tolist())) > most:
             return
         patterns, codes = np.unique(rows, axis=0, return_inverse=True)
-        if len(patterns) > rank:
+        if len(patterns) > most:
             return
-    if all(spans(basis, (codes.ravel() == code) * multiplier) for code in range(len(patterns))):
+    if all(target.holds(1.0 * (codes.ravel() == code)) for code in range(len(patterns))):
         raise ValueError(
-            f"The model of the {target} is saturated: it has a free value for each of the "
+            f"The model of the {target.name} is saturated: it has a free value for each of the "
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
             "other variables in `covariates`."
         )

@@ -9,9 +9,9 @@ import numpy as np
 
 from pywrtest._linalg import Factors, blocks, solve_each, squared_norms
 from pywrtest._parallel import Threading, threading_of
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._fit import MeanFits
-from pywrtest.models._functions import call, call_or_nan, differentiate
+from pywrtest.models._functions import InRows, call, call_or_nan, differentiate
 
 _MAX_ITERATIONS = 100
 _DAMPINGS = (0.0, *np.logspace(-10, 5, 16))
@@ -30,6 +30,11 @@ class Curve:
 
     def __call__(self, params: Array) -> Array:
         return call_or_nan(self.mean, "mean", (self.n,), self.inputs, params.copy())
+
+    def take(self, rows: Indices) -> "Curve":
+        """Some of the rows. The functions still see all, as they may hold data of their own."""
+        derivative = self.derivative and InRows(self.derivative, self.n, rows)
+        return Curve(InRows(self.mean, self.n, rows), derivative, self.inputs, len(rows))
 
     def jacobian(self, params: Array) -> Array:
         if self.derivative is None:

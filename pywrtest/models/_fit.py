@@ -8,6 +8,7 @@ import numpy as np
 from pywrtest._parallel import Threading
 from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
+from pywrtest.models._effects import Effects
 
 
 class MeanFits(NamedTuple):
@@ -51,6 +52,7 @@ class Fit:
     response: Array
     covariates: Columns  # the model's own non-constant columns
     offset: Array | float = 0.0
+    effects: Effects | None = None  # absorbed; `basis` is orthogonal to them
 
     @property
     def nobs(self) -> int:
@@ -59,6 +61,11 @@ class Fit:
     @property
     def rank(self) -> int:
         return self.basis.shape[1]
+
+    @property
+    def n_parameters(self) -> int:
+        """Those identified, with the levels of the effects."""
+        return self.rank + (self.effects.rank if self.effects else 0)
 
     @property
     def log_variance(self) -> float:

@@ -1,11 +1,12 @@
 """Calling and differentiating a user's function of (X, parameters)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 
 # What a function raises when an optimiser strays outside its domain.
 _DOMAIN_ERRORS = (ArithmeticError, ValueError)
@@ -67,3 +68,20 @@ def _derivative(function: Callable[[Array], Array], params: Array, j: int, centr
                 break
             step, direction = step * 30.0**wanted, wanted
     return slope
+
+
+@dataclass(frozen=True, eq=False)
+class InRows:
+    """Some of the `n` rows of what a function returns."""
+
+    function: Callable[..., Any]
+    n: int
+    rows: Indices
+
+    @property
+    def main_thread_only(self) -> bool:
+        return getattr(self.function, "main_thread_only", False)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        values = np.asarray(self.function(*args, **kwargs))
+        return values[self.rows] if values.shape[:1] == (self.n,) else values

@@ -1,32 +1,41 @@
 """Linear least squares, kept as an orthonormal basis so that a refit is one projection."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pywrtest._linalg import Factors, factorize, project_out, solve_each
+from pywrtest._linalg import Factors, diagonal, factorize, project_out, solve_each
 from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
+from pywrtest.models._effects import ABSORBED, Effects
 from pywrtest.models._fit import Fit, MeanFits
+from pywrtest.models._groups import Groups
 
 
 @single_blas_thread()  # idle BLAS threads spin on, and would take cores from the test that follows
-def fit_linear(design: Columns, response: Array, weights: Array, offset: Array | float) -> Fit:
-    """Fit a design matrix that the fit may keep."""
+def fit_linear(
+    design: Columns,
+    response: Array,
+    weights: Array,
+    offset: Array | float,
+    absorbed: Sequence[Groups] = (),
+) -> Fit:
+    """Fit a design matrix that the fit may keep, beside the fixed effects `absorbed`."""
     root = np.sqrt(weights)
-    if np.all(weights == 1):
-        factors = factorize(design.values)
-    else:
-        factors = factorize(design.values * root[:, None], overwrite=True)
-    mean = LinearMean(design.values, factors, weights, offset)
+    effects = Effects(absorbed, diagonal(root)) if absorbed else None
+    factors = weighted_factors(design.values, root, effects)
+    mean = LinearMean(design, factors, weights, offset)
     scaled = (response - offset) * root
     params = mean.params_of(scaled @ factors.q)
     params += mean.params_of((scaled - root * (design.values @ params)) @ factors.q)  # refinement
+    scaled = effects.remove(effects.remove(scaled)) if effects else scaled
     residuals = project_out(project_out(scaled, factors.q), factors.q) / root
     aliased = tuple(np.delete(np.array(design.names, dtype=object), factors.kept))
-    own, fitted = design.select(factors.kept).varying(), response - residuals
+    own, fitted = own_covariates(design, factors, effects), response - residuals
     return Fit(
         mean,
         params,
@@ -39,14 +48,31 @@ def fit_linear(design: Columns, response: Array, weights: Array, offset: Array |
         response,
         own,
         offset,
+        effects,
     )
+
+
+def weighted_factors(design: Array, root: Array, effects: Effects | None) -> Factors:
+    """QR factors of what the effects leave of the design, with its rows multiplied by `root`."""
+    if effects is None:
+        plain = np.all(root == 1)
+        return factorize(design if plain else design * root[:, None], overwrite=not plain)
+    # Centred first, so that a large mean does not pass for variation that the effects absorb.
+    return factorize(effects.outside((design - design[0]).T * root).T, ABSORBED, overwrite=True)
+
+
+def own_covariates(design: Columns, factors: Factors, effects: Effects | None) -> Columns:
+    """A column that only the effects make redundant can still interact with the others."""
+    if effects is None or len(factors.kept) == len(design.names):
+        return design.select(factors.kept).varying()
+    return design.select(factorize(design.with_intercept().values).kept[1:] - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearMean:
     """The mean ``offset + design @ params``; `factors` are those of the weighted design."""
 
-    design: Array
+    design: Columns
     factors: Factors
     weights: Array
     offset: Array | float
@@ -55,11 +81,16 @@ class LinearMean:
 
     def params_of(self, coordinates: Array) -> Array:
         """Parameters from coordinates in the orthonormal basis, along the last axis."""
-        params = np.zeros((*coordinates.shape[:-1], self.design.shape[1]))
+        params = np.zeros((*coordinates.shape[:-1], len(self.design.names)))
         if coordinates.size:
             solved = solve_triangular(self.factors.r, coordinates.T, check_finite=False)
             params[..., self.factors.kept] = solved.T
         return params
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not isinstance(design := state["design"], Columns):  # as version 0.1.0 pickled it
+            state["design"] = Columns(design, *[("",) * design.shape[1]] * 2)
+        self.__dict__.update(state)
 
     def jacobian(self, params: Array) -> Array:
         # The basis spans the same space as the design, and is well conditioned.

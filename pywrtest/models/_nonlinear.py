@@ -106,5 +106,5 @@ def _polish(
 def _idle_parameters(jacobian: Array, inputs: Any) -> Indices:
     """Parameters without effect, unless columns of zeros among the inputs explain them."""
     idle = np.flatnonzero(~jacobian.any(axis=0))
-    zero_columns = (np.asarray(inputs).reshape(len(jacobian), -1) == 0).all(axis=0).sum()
+    zero_columns = (np.asarray(inputs).reshape(len(inputs), -1) == 0).all(axis=0).sum()
     return idle if idle.size > zero_columns else idle[:0]

@@ -6,6 +6,7 @@ the residuals that the user would have seen, so that no test needs to know the k
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pywrtest._linalg import extend, factorize, project_out, squared_norms
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Threading
 from pywrtest._types import Array
+from pywrtest.models._effects import Effects
 from pywrtest.models._fit import Fit
 from pywrtest.models._joint import JointFits, fit_jointly
 from pywrtest.models._variance import PowerVariance, VarianceFunction, not_identified
@@ -69,6 +71,29 @@ class NullModel:
     basis: Array
     coordinates: Array
     theta: Array
+
+    @property
+    def effects(self) -> Effects | None:
+        return None
+
+    @property
+    def whitening(self) -> tuple[Any, ...]:
+        """Matrices that, applied in turn, make dependent errors uncorrelated."""
+        return ()
+
+    @property
+    def slopes(self) -> Array:
+        """How the index moves when the errors move along each column of `basis`."""
+        return self.sd[:, None] * self.basis
+
+    @property
+    def unwhitened(self) -> "NullModel":
+        """The model as it was fitted, whose residuals are those to show."""
+        return self
+
+    def transform(self, vectors: Array) -> Array:
+        """Do to vectors, along the last axis, what was done to the standardised residuals."""
+        return vectors
 
     @property
     def n(self) -> int:

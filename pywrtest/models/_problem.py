@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
+from pywrtest.models._dependence import Structure
 from pywrtest.models._null import NullModel
 from pywrtest.models._target import Target
 
@@ -22,6 +23,9 @@ class Problem:
     own_covariates: bool
     description: str
     n_dropped: int
+    params: Array
+    structure: Structure
+    notes: tuple[str, ...]
 
     def describe(self, *, independent_errors: bool) -> dict[str, Any]:
         """The fields of a result that do not depend on the statistic."""
@@ -35,6 +39,10 @@ class Problem:
         else:
             supposing = f"supposing that the variance is {variance}"
             caveat = supposing if independent_errors else "whatever the variance"
+            if self.structure.clusters:
+                caveat += " and the dependence within clusters"
+            elif self.structure.order is not None:
+                caveat += ", with serially correlated errors"
             null_hypothesis = f"the mean has the form of the model ({caveat})"
             alternative = "the mean depends on the covariates in some other way"
         return {
@@ -44,11 +52,17 @@ class Problem:
             "alternative": alternative,
             "nobs": fit.nobs,
             "n_dropped": self.n_dropped,
-            "params": null.params,
+            "params": self.params,
             "param_names": fit.names,
             "theta": null.theta,
             "theta_names": getattr(null.variance, "names", ("Intercept",)),
             "aliased": fit.aliased,
+            "notes": self.notes,
+            **(
+                {"_dropped_for": "a missing value, a zero weight or a level of its own"}
+                if fit.effects
+                else {}
+            ),
         }
 
 

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from pywrtest._linalg import squared_norms
+import numpy as np
+
+from pywrtest._linalg import COLLAPSED, project_out, squared_norms
 from pywrtest._types import Array
 from pywrtest.models._null import NullModel
 
@@ -22,12 +24,22 @@ class Target:
     name: str
     nuisance: Array
     multiplier: Array
+    null: NullModel
 
     @classmethod
     def of(cls, name: str, null: NullModel) -> "Target":
         if name == "mean":
-            return cls(name, null.basis, null.sd.mean() / null.sd)
-        return cls(name, null.variance_basis, null.sd**0)
+            return cls(name, null.basis, null.sd.mean() / null.sd, null)
+        return cls(name, null.variance_basis, null.sd**0, null)
+
+    def effect(self, departures: Array) -> Array:
+        """What departures, along the last axis, would add to the marks."""
+        return self.null.transform(departures * self.multiplier)
+
+    def holds(self, departures: Array) -> bool:
+        """Whether the fit absorbs every one of them."""
+        rest = squared_norms(project_out(self.effect(departures), self.nuisance))
+        return bool(np.all(rest <= COLLAPSED**2 * squared_norms(departures * self.multiplier)))
 
     def marks(self, residuals: Array) -> Array:
         """What has mean zero in every row under the null: eta, or eta^2 - 1."""

@@ -7,7 +7,7 @@ import numpy as np
 from pywrtest._checks import choice
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model, pose_with_weight
+from pywrtest.inputs._door import Request, as_model, pose_with_weight
 from pywrtest.models._null import Fits
 from pywrtest.paper._process import cramer_von_mises, plotted_positions, residual_process
 from pywrtest.paper._weight import IndexWeight, Weight, choose_weight, describe_weight
@@ -26,6 +26,8 @@ def cvm_test(
     variance: Any = None,
     variance_start: Any = None,
     covariates: Any = None,
+    cluster: Any = None,
+    time: Any = None,
     dimension: int | None = None,
     basis: Any = None,
     weight: Any = None,
@@ -45,6 +47,8 @@ def cvm_test(
     ----------
     model, data, target, variance, variance_start, covariates
         As in `spec_test`.
+    cluster, time
+        Refused: this test needs independent rows. False sets aside those of a fit.
     dimension : int, optional
         The number of indices in the weight; by default the ridge eigenvalue ratio chooses.
     basis : array_like, str or callable, optional
@@ -76,16 +80,8 @@ def cvm_test(
     """
     smooth = choice("bootstrap", bootstrap, ("smooth", "residual")) == "smooth"
     choice("reestimate", reestimate, ("auto", "directions", "coefficients"))
-    problem, weighting = pose_with_weight(
-        as_model(model, data),
-        target,
-        variance,
-        variance_start,
-        covariates,
-        dimension,
-        basis,
-        weight,
-    )
+    request = Request("cvm_test", target, variance, variance_start, covariates, cluster, time)
+    problem, weighting = pose_with_weight(as_model(model, data), request, dimension, basis, weight)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     chosen = choose_weight(problem, weighting)
     redrawn, policy = _weight_of_replicates(chosen, reestimate, basis is not None)

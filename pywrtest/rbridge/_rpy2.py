@@ -10,7 +10,7 @@ import pandas as pd
 from pywrtest._checks import whole_number
 from pywrtest._types import Seed
 from pywrtest.inputs._door import as_model, comes_from
-from pywrtest.inputs._model import fit_of
+from pywrtest.inputs._model import plain_fit
 from pywrtest.inputs.r._embedded import as_callback, ask, helpers, interface, pack, unpack
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS
 
@@ -66,13 +66,13 @@ def reference_tests(
     options = {"n_boot": whole_number("n_boot", n_boot, MIN_DRAWS, MAX_DRAWS), "seed": seed}
     if comes_from(model, "rpy2") and data is None:
         return ask({"task": "reference_tests", **options}, model)
-    fit = fit_of(as_model(model, data))
+    fit = plain_fit(as_model(model, data))
     design = getattr(fit.mean, "design", None)
     parts = {
         "covariates": fit.covariates.values,
         "residuals": fit.residuals,
         "weights": fit.weights,
-        "design": None if design is None else design[:, ~np.isin(fit.names, fit.aliased)],
+        "design": None if design is None else design.values[:, ~np.isin(fit.names, fit.aliased)],
         "response": fit.response - fit.offset,
     }
     return ask({"task": "run_references", "parts": parts, **options})

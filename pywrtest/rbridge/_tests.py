@@ -8,7 +8,7 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, fit_of
-from pywrtest.inputs.r._fits import build_model, read_columns, read_start
+from pywrtest.inputs.r._fits import build_model, read_columns, read_labels, read_start
 from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
@@ -25,6 +25,8 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
 
 
 def _option(name: str, value: Any) -> Any:
+    if name in ("cluster", "time") and isinstance(value, list):
+        return read_labels(value)
     if isinstance(value, dict):
         return read_start(value) if name == "variance_start" else read_columns(value)
     if name == "variance" and callable(value):

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._null import NullModel
 
 SMOOTHING = 0.2  # the paper's v_n, for errors of unit variance
@@ -51,7 +51,11 @@ def signs(generator: np.random.Generator, size: int, n: int) -> np.ndarray:
     return (np.unpackbits(octets, count=size * n).view(np.int8) * 2 - 1).reshape(size, n)
 
 
-def wild_errors(null: NullModel) -> Sampler:
-    """Random signs on e / sqrt(1 - h), which keep each row's own variance."""
+def wild_errors(null: NullModel, order: Indices | None = None) -> Sampler:
+    """Random signs on e / sqrt(1 - h), which keep each row's own variance.
+
+    They are dealt out in `order`, so that a series gives one result however its rows are sorted.
+    """
     magnitudes = null.residuals * null.leverage_correction
-    return lambda generator, size: signs(generator, size, null.n) * magnitudes
+    places = slice(None) if order is None else order.argsort()
+    return lambda generator, size: signs(generator, size, null.n)[:, places] * magnitudes

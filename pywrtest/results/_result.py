@@ -29,7 +29,8 @@ class Result:
     model, null_hypothesis, alternative : str
         The model and the two hypotheses, in words.
     nobs, n_dropped : int
-        Rows used, and rows dropped for a missing value or a zero weight.
+        Rows used, and rows dropped: for a missing value, a zero weight, or being alone in a level
+        of a fixed effect.
     null_distribution : ndarray or None
         The bootstrap statistics; None when the law is analytic.
     n_boot, n_failed : int
@@ -44,6 +45,8 @@ class Result:
         The number of indices in the weight, for the tests that estimate them.
     bandwidth : float or None
         The kernel bandwidth in standard deviations, for the tests that have one.
+    notes : tuple of str
+        Reasons to doubt the p-value, which were also given as warnings.
     """
 
     statistic: float
@@ -67,7 +70,9 @@ class Result:
     n_failed: int = 0
     dimension: int | None = None
     bandwidth: float | None = None
+    notes: tuple[str, ...] = ()
     _process: Process | None = field(default=None)
+    _dropped_for: str = "a missing value or a zero weight"
 
     def __post_init__(self) -> None:
         self.__setstate__({item.name: getattr(self, item.name) for item in fields(self)})

@@ -21,7 +21,7 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
         calibration += f", of which {result.n_failed:,} failed to refit and were left out"
     rows = f"{result.nobs:,}"
     if result.n_dropped:
-        rows += f" ({result.n_dropped:,} dropped for a missing value or a zero weight)"
+        rows += f" ({result.n_dropped:,} dropped for {result._dropped_for})"
     lines = [
         ("Model", result.model),
         ("Null", result.null_hypothesis),
@@ -42,7 +42,7 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
         lines.append(("Theta", ", ".join(f"{name} = {value:.4g}" for name, value in pairs)))
     if result.aliased:
         lines.append(("Aliased", ", ".join(result.aliased)))
-    return lines
+    return lines + [("Warning", note) for note in result.notes]
 
 
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from pywrtest._linalg import blocks
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._door import Request, as_model
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
 from pywrtest.rivals._pairwise import calibrate, pose_within_limit, unit_scale
@@ -22,6 +22,8 @@ def dcov_test(
     variance: Any = None,
     variance_start: Any = None,
     covariates: Any = None,
+    cluster: Any = None,
+    time: Any = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -36,6 +38,8 @@ def dcov_test(
     ----------
     model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
         As in `spec_test`.
+    cluster, time
+        Refused: this test needs independent rows. False sets aside those of a fit.
 
     Returns
     -------
@@ -49,9 +53,8 @@ def dcov_test(
     >>> wr.dcov_test(wr.linear_model(x, y), rng=1).pvalue
     0.001
     """
-    problem = pose_within_limit(
-        "dcov_test", as_model(model, data), variance, variance_start, covariates
-    )
+    request = Request("dcov_test", "mean", variance, variance_start, covariates, cluster, time)
+    problem = pose_within_limit(as_model(model, data), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     centred = u_centred_distances(unit_scale(problem.covariates.values))
     return calibrate(

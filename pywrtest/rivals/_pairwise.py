@@ -7,7 +7,7 @@ import numpy as np
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.inputs._door import pose
+from pywrtest.inputs._door import Request, pose
 from pywrtest.inputs._model import Model
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
@@ -19,17 +19,16 @@ MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
 _MIN_BATCH = 250  # draws that share one pass over the n x n matrix
 
 
-def pose_within_limit(
-    test: str, model: Model, variance: Any, variance_start: Any, covariates: Any
-) -> Problem:
+def pose_within_limit(model: Model, request: Request) -> Problem:
     """Refuse too many rows before anything of size n x n exists."""
+    test = request.test
     if model.nobs > MAX_ROWS[test]:
         raise ValueError(
             f"`{test}` takes at most {MAX_ROWS[test]:,} rows, because its cost grows as the "
             f"{'cube' if test == 'pcvm_test' else 'square'} of their number; this model has "
             f"{model.nobs:,}. Use `spec_test`, which scales to millions."
         )
-    return pose(model, "mean", variance, variance_start, covariates)
+    return pose(model, request)
 
 
 def calibrate(

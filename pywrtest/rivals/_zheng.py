@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from pywrtest._checks import positive_number
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._door import Request, as_model
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
 from pywrtest.rivals._pairwise import calibrate, pose_within_limit, quadratic_forms, unit_scale
@@ -22,6 +22,8 @@ def zheng_test(
     variance: Any = None,
     variance_start: Any = None,
     covariates: Any = None,
+    cluster: Any = None,
+    time: Any = None,
     bandwidth: float | None = None,
     n_boot: int = 999,
     rng: Seed = None,
@@ -37,6 +39,8 @@ def zheng_test(
     ----------
     model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
         As in `spec_test`.
+    cluster, time
+        Refused: this test needs independent rows. False sets aside those of a fit.
     bandwidth : float, optional
         In standard deviations of the covariates; by default 1.06 n^(-1/(4 + d)) for d of them.
 
@@ -52,9 +56,8 @@ def zheng_test(
     >>> wr.zheng_test(wr.linear_model(x, y), rng=1).pvalue
     0.001
     """
-    problem = pose_within_limit(
-        "zheng_test", as_model(model, data), variance, variance_start, covariates
-    )
+    request = Request("zheng_test", "mean", variance, variance_start, covariates, cluster, time)
+    problem = pose_within_limit(as_model(model, data), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     points = unit_scale(problem.covariates.values)
     n, width = points.shape

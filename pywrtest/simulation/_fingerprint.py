@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._compare import TESTS
+from pywrtest.results._result import Result
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _SCALARS = (type(None), Number, str, bytes, range, slice, date, Enum, PurePath, np.generic)
@@ -34,6 +35,11 @@ _FIRST_MODULES = {
     "linear_model": "pywrtest.models._linear",
     "nonlinear_model": "pywrtest.models._nonlinear",
     "compare_tests": "pywrtest.procedures._compare",
+}
+# Likewise a result counts by the fields that it had then.
+_FIRST_FIELDS = {
+    *list(Result.__annotations__)[: list(Result.__annotations__).index("notes")],
+    "effect_size",
 }
 
 
@@ -113,6 +119,7 @@ def _state(value: Any, *, private: bool) -> dict[str, Any]:
         name: item
         for name, item in state.items()
         if (private or not name.startswith("_"))
+        and not (isinstance(value, Result) and name not in _FIRST_FIELDS)
         and not isinstance(getattr(type(value), name, None), cached_property)
     }
 

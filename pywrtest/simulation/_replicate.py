@@ -10,6 +10,7 @@ import numpy as np
 
 from pywrtest._parallel import single_blas_thread
 from pywrtest.inputs._arrays import linear_model
+from pywrtest.inputs._doubts import unguarded
 from pywrtest.simulation._design import Generate
 from pywrtest.simulation._tests import StudyTest
 
@@ -32,7 +33,7 @@ def run_chunk(
     data_stream = _stream(seed, design)
     streams = {label: _stream(seed, design, label) for label in tests}
     outcomes: dict[str, list[Outcome]] = {label: [] for label in tests}
-    with single_blas_thread():
+    with single_blas_thread(), unguarded():
         for replication in replications:
             try:
                 model = _as_model(generate(_generator(data_stream, replication)))

@@ -14,6 +14,7 @@ from pywrtest.spec._scores import Scores
 from pywrtest.spec._search import Search
 
 _MAX_EFFECT_WEIGHTS = 1500
+_MAX_TRANSFORMED = 2 * 10**7  # rows times weights, where each must be demeaned or filtered whole
 
 
 def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> dict[str, Any]:
@@ -39,8 +40,13 @@ def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> di
     leading = order[: max(1, int((adjusted <= SIGNIFICANT).sum()))]
     chosen = [_best_weights(search, groups[:, 0], k) for k in leading if components[k] != CONSTANT]
     numbers = np.fromiter(dict.fromkeys(k for own in chosen for k in own.tolist()), np.intp)
-    found = Found.of(search, ranked[: len(leading)], numbers[:_MAX_EFFECT_WEIGHTS], scores)
-    count = min(len(chosen[0]), _MAX_EFFECT_WEIGHTS) if chosen else 0
+    null = search.null
+    most = (
+        _MAX_TRANSFORMED // null.n + 10 if null.effects or null.whitening else _MAX_EFFECT_WEIGHTS
+    )
+    numbers = numbers[: min(most, _MAX_EFFECT_WEIGHTS)]
+    found = Found.of(search, ranked[: len(leading)], numbers, scores)
+    count = min(len(chosen[0]), len(numbers)) if chosen else 0
     return {
         "_components": table,
         "effect_size": effect_size(search, found, pvalue <= SIGNIFICANT),

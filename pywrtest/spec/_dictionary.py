@@ -4,7 +4,7 @@ Weights are tested in groups, and numbered in one sequence: along the fit, then 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from pywrtest._linalg import blocks, factorize, project_out, spans, squared_norms
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
+from pywrtest.models._groups import Groups
 from pywrtest.models._target import Target
 from pywrtest.spec import _along_fit
 from pywrtest.spec._families import FAMILIES, POOLS, Family, Term, curvature, interacting
@@ -21,6 +22,10 @@ from pywrtest.spec._variables import Number, Rows, Variable, variables_of
 # A weight is dropped when the model holds all but this share of its sum of squares. What is
 # left then is mostly the effect of clipping, which lives in a few rows.
 _MIN_SHARE = 0.01
+# So is one that lives in fewer clusters than this, in effect: its variance cannot be estimated.
+_MIN_CLUSTERS = 2.5
+
+Effect = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Dictionary:
     """
 
     terms: list[Term]
+    starts: Indices  # of each term among the features
     rotation: sparse.csr_array
     weights: Array
     groups: list[Group]
@@ -70,12 +76,11 @@ class Dictionary:
         index: Array,
         sample: Indices | slice,
         has_intercept: bool,
+        clusters: tuple[Groups, ...],
     ) -> "Dictionary":
         """`target.nuisance` must span the constant; `index` is the fitted mean."""
         variables, rows = variables_of(covariates, index, sample), Rows(sample)
-        nuisance = (
-            target.nuisance if isinstance(sample, slice) else factorize(target.nuisance[sample]).q
-        )
+        effect, nuisance = _in_sample(target, sample)
         partners = interacting(variables, lambda v: _importance(rows.linear(v), index[sample]))
         listed = [
             (family, term)
@@ -84,7 +89,9 @@ class Dictionary:
             for term in family.terms(partners if family.kind == "interaction" else variables)
         ]
         pieces = [term.features(rows) for _, term in listed]
-        weights, rotation, counts = _orthonormalise(pieces, target.multiplier[sample], nuisance)
+        weights, rotation, counts = _orthonormalise(
+            pieces, effect, nuisance, [way.take(np.arange(len(index))[sample]) for way in clusters]
+        )
         places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
         alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
         groups = [
@@ -92,13 +99,28 @@ class Dictionary:
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
-        held = _held_trends(alive, sample, target.multiplier[sample], nuisance)
+        held = _held_trends(alive, sample, effect, nuisance)
         groups = [_as_curvature(g) if held.issuperset(g.weights) else g for g in groups]
         note = f"; interactions among the {len(partners)} most influential covariates"
         terms = [term for _, term in listed]
+        starts = np.cumsum([0, *map(len, pieces)])
         return cls(
-            terms, rotation, weights, groups, sample, nuisance, note * (partners != variables)
+            terms,
+            starts,
+            rotation,
+            weights,
+            groups,
+            sample,
+            nuisance,
+            note * (partners != variables),
         )
+
+    def weight(self, number: int) -> Array:
+        """One weight in every row, before projection."""
+        rotation = self.rotation[[number]]
+        term = np.searchsorted(self.starts, rotation.indices[0], side="right") - 1
+        features = self.terms[term].features(Rows(slice(None)))
+        return rotation.data @ features[rotation.indices - self.starts[term]]
 
     def features(self, rows: Indices) -> Array:
         """The features of every term at `rows`, before rotation and projection."""
@@ -110,13 +132,27 @@ class Dictionary:
         return features
 
 
+def _in_sample(target: Target, sample: Indices | slice) -> tuple[Effect, Array]:
+    """What a departure does to the marks, and the nuisance columns, in the rows `sample`.
+
+    Scattered rows cannot be filtered or demeaned, so there the model is taken before either.
+    """
+    if isinstance(sample, slice):
+        return target.effect, target.nuisance
+    null, multiplier = target.null.unwhitened, target.multiplier[sample]
+    columns = target.nuisance[sample]
+    if null.effects or null is not target.null:
+        columns = np.column_stack([np.ones(len(sample)), null.slopes[sample]]) * multiplier[:, None]
+    return lambda departures: departures * multiplier, factorize(columns).q
+
+
 def _importance(linear: Array, index: Array) -> float:
     """How much of the fitted mean a variable explains alone."""
     return float(np.sum((linear @ (index - index.mean())) ** 2 / (squared_norms(linear) + 1e-300)))
 
 
 def _orthonormalise(
-    pieces: list[Array], multiplier: Array, nuisance: Array
+    pieces: list[Array], effect: Effect, nuisance: Array, clusters: list[Groups]
 ) -> tuple[Array, sparse.csr_array, Indices]:
     """Project each term off the model and take its principal directions, largest first.
 
@@ -124,12 +160,12 @@ def _orthonormalise(
     """
     widths = np.array([len(piece) for piece in pieces])
     starts, total = widths.cumsum() - widths, widths.sum()
-    weights, kept = np.empty((total, len(multiplier))), np.empty(total, dtype=bool)
+    weights, kept = np.empty((total, len(nuisance))), np.empty(total, dtype=bool)
     entries = []
     for width in np.unique(widths):  # terms of one width go through LAPACK together
         alike = np.flatnonzero(widths == width)
-        for batch in blocks(len(alike), width * len(multiplier)):
-            raw = np.array([pieces[t] for t in alike[batch]]) * multiplier
+        for batch in blocks(len(alike), width * len(nuisance)):
+            raw = effect(np.array([pieces[t] for t in alike[batch]]))
             rest = project_out(raw, nuisance)
             sizes, vectors = np.linalg.eigh(rest @ rest.swapaxes(1, 2))
             sizes, vectors = sizes[:, ::-1], vectors[..., ::-1].swapaxes(1, 2)
@@ -139,7 +175,10 @@ def _orthonormalise(
             )
             vectors = vectors / np.sqrt(np.where(good, sizes, np.inf))[..., None]
             own = starts[alike[batch], None] + np.arange(width)
-            weights[own], kept[own] = vectors @ rest, good
+            weights[own] = found = vectors @ rest
+            for way in clusters:
+                good &= squared_norms(way.sums(found * found)) < 1 / _MIN_CLUSTERS
+            kept[own] = good
             entries.append((vectors.ravel(), own.repeat(width), own.repeat(width, axis=0).ravel()))
     values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
     rotation = sparse.csr_array((values, (rows, columns)), shape=(total, total))
@@ -182,19 +221,19 @@ def _pool_groups(alive: Alive, weights: Array, target: str) -> Iterator[Group]:
         parts = [own[: pool.size] for family in pool.families for own in numeric[family]]
         if len(parts) > 1 and getattr(pool, target):
             own = np.concatenate(parts)
-            df = _effective_df(weights[own - _along_fit.WIDTH])
+            df = effective_df(weights[own - _along_fit.WIDTH])
             yield Group(Component(pool.label, "diffuse"), own, df, getattr(pool, target))
 
 
 def _held_trends(
-    alive: Alive, sample: Indices | slice, multiplier: Array, nuisance: Array
+    alive: Alive, sample: Indices | slice, effect: Effect, nuisance: Array
 ) -> set[int]:
     """The weights of trends that the model holds, so that only the bend of the clipping is left."""
     held: set[int] = set()
     for family, term, own in alive:
         v = term.variables[0]
         if family.kind == "trend" and isinstance(v, Number):
-            held.update(own if spans(nuisance, v.unbounded(sample) * multiplier) else ())
+            held.update(own if spans(nuisance, effect(v.unbounded(sample))) else ())
     return held
 
 
@@ -207,8 +246,8 @@ def _as_curvature(group: Group) -> Group:
     return replace(group, component=Component(curvature("many covariates"), "diffuse"))
 
 
-def _effective_df(weights: Array) -> float:
+def effective_df(weights: Array) -> float:
     """Satterthwaite's, for e'Ke with K = W'W; the studentising removes the diagonal of K."""
     gram = weights @ weights.T if len(weights) < weights.shape[1] else weights.T @ weights
     total, diagonal = np.sum(gram**2), np.sum(squared_norms(weights.T) ** 2)
-    return float(len(weights) ** 2 / max(total - diagonal, 0.01 * total))
+    return float(max(np.trace(gram) ** 2 / max(total - diagonal, 0.01 * total, 1e-300), 1))

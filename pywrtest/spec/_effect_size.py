@@ -42,32 +42,38 @@ class Found:
         cls, search: Search, components: list[Component], numbers: Indices, scores: Scores
     ) -> "Found":
         """The weights `numbers` come first, then the components' plain polynomials."""
-        dictionary, target = search.dictionary, search.target
+        dictionary, target, null = search.dictionary, search.target, search.null
         rows, root = _standing_in(search, components)
         along, values = numbers < WIDTH, scores.weights[numbers, 0]
         weights, nuisance = np.empty((len(numbers), len(rows))), target.nuisance
+        fixed = numbers[~along] - WIDTH
         if isinstance(dictionary.sample, slice):
-            weights[~along] = dictionary.weights[numbers[~along] - WIDTH]
+            weights[~along] = dictionary.weights[fixed]
+        elif null.effects or null.whitening:  # both need every row
+            for k, number in zip(np.flatnonzero(~along), fixed, strict=True):
+                weights[k] = project_out(target.effect(dictionary.weight(number)), nuisance)[rows]
         else:
+            weights[~along] = (
+                dictionary.rotation[fixed] @ dictionary.features(rows) * target.multiplier[rows]
+            )
+        if not isinstance(dictionary.sample, slice):
             nuisance = factorize(nuisance[rows] * root[:, None]).q
-            rotation = dictionary.rotation[numbers[~along] - WIDTH]
-            weights[~along] = rotation @ dictionary.features(rows) * target.multiplier[rows]
-        marks = search.marks(search.null.residuals)
-        scale = target.multiplier / np.sqrt(len(dictionary.nuisance))
+        marks, scale = search.marks(null.residuals), 1 / np.sqrt(len(dictionary.nuisance))
         if along.any():
-            features = along_fit(search.null.observed.index)[numbers[along], 0] * scale
+            features = target.effect(along_fit(null.observed.index)[numbers[along], 0] * scale)
             weights[along], values[along] = features[:, rows], features @ marks
         pieces = [weights]
         for plain in _unbounded(search, components):
-            pieces.append((plain[rows] * scale[rows])[None])
-            values = np.append(values, (plain * scale) @ marks)
+            effect = target.effect(plain * scale)
+            pieces.append(effect[None, rows])
+            values = np.append(values, effect @ marks)
         return cls(components, project_out(np.vstack(pieces) * root, nuisance), values, rows, root)
 
 
 def effect_size(search: Search, found: Found, significant: bool) -> float:
     """The adjusted R^2 of the marks on the weights that were found."""
     null = search.null
-    marks, df = search.marks(null.residuals), null.n - search.target.nuisance.shape[1]
+    marks, df = search.marks(null.residuals), search.residual_df
     sizes, directions = np.linalg.eigh(found.weights @ found.weights.T)
     kept = np.flatnonzero(sizes > 1e-4 * sizes.max(initial=1e-4))[-(df // 2) :]
     whitening = (directions[:, kept] / np.sqrt(sizes[kept])).T

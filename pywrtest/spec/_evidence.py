@@ -7,14 +7,14 @@ on average over those departures. The bootstrap calibrates it, so the chi-square
 balances the groups and has no bearing on the size.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from pywrtest._types import Array, Indices
 from pywrtest.spec._along_fit import SQUARE
-from pywrtest.spec._dictionary import Component, Group
+from pywrtest.spec._dictionary import Component, Group, effective_df
 
 CONSTANT = Component("a missing intercept", "constant")
 # The prior of a model that lacks the constant: it alone is wrong, something else is, or both are.
@@ -61,6 +61,18 @@ class Evidence:
         return cls(
             list(numbers), groups, membership, owners, summing, slopes[:, None], intercepts[:, None]
         )
+
+    def among_few(self, sums: Array) -> "Evidence":
+        """With the degrees of freedom that each weight's `sums` within a few clusters show.
+
+        Weights that are orthogonal over the rows may move together from cluster to cluster, and
+        their group would then outweigh all others. Signs on the clusters leave this count as it is.
+        """
+        groups = [
+            replace(g, df=min(g.df, effective_df(sums[g.weights]))) if g.df > 1 else g
+            for g in self.groups
+        ]
+        return Evidence.of(groups, len(sums))
 
     def of_groups(self, ratios: Array) -> Array:
         """Log prior times Bayes factor, from each group's T / d in each draw."""

@@ -15,7 +15,7 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 
 def departure(search: Search, found: Found, count: int) -> Departure:
     """Residuals along the first component, whose weights are the first `count` of `found`."""
-    null, component = search.null, found.components[0]
+    null, component = search.null.unwhitened, found.components[0]
     mean = search.target.name == "mean"
     y = null.residuals if mean else np.abs(null.residuals)
     y_label = "standardised residual" if mean else "|standardised residual|"
@@ -28,7 +28,10 @@ def departure(search: Search, found: Found, count: int) -> Departure:
     levels: tuple[str, ...] = ()
     span = 2 if by or averaged else 1
     if component.kind in ("fit", "constant"):
-        x, label = null.observed.index[0], "fitted value"
+        x, label = (
+            null.observed.index[0],
+            "fitted value" + ", less the fixed effects" * bool(null.effects),
+        )
     elif len(variables) == 1 and (not numbers or numbers[0].binary):
         (x, levels), label = _by_mean(variables[0], y), variables[0].name
     elif len(variables) == 1:

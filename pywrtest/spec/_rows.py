@@ -11,7 +11,8 @@ from pywrtest._ordering import sort_rows, standardise
 from pywrtest._types import Array
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem
-from pywrtest.resampling._rows import resampled_errors, wild_errors
+from pywrtest.resampling._clusters import Clusters
+from pywrtest.resampling._rows import Sampler, resampled_errors, wild_errors
 from pywrtest.spec._along_fit import WIDTH, ranked
 from pywrtest.spec._scores import Batch
 from pywrtest.spec._search import Search
@@ -20,64 +21,80 @@ from pywrtest.spec._search import Search
 class RowUnits:
     """With `robust`, each row's variance is its own squared mark; otherwise all share one."""
 
+    clusters: Clusters | None = None
+
     def __init__(self, problem: Problem, robust: bool) -> None:
-        self.search, null = Search.plan(problem, slice(None)), problem.null
+        self.null = null = problem.null
+        self.search = Search.plan(problem, slice(None))
         self.weights, self.constant = self.search.dictionary.weights, self.search.constant
         self.light_tails = self.robust = robust
         self.variant = "wild bootstrap" if robust else "residual bootstrap"
-        self.errors = wild_errors(null) if robust else resampled_errors(null.residuals, False)
-        # 1 / (1 - h)^2, as in HC3, scaled to suit a row of average leverage. With 1 / (1 - h),
-        # one large error at high leverage would inflate every score at once.
-        self.inflation = null.leverage_correction**4 * (1 - null.basis.shape[1] / null.n)
-        self.own_pull = _own_pull(null)
         self.used = np.flatnonzero(self.search.evidence.membership[:, :WIDTH].sum(axis=0))
+        # 1 / (1 - h), as in HC3, scaled to suit a row of average leverage. With its root, as in
+        # HC2, one large error at high leverage would inflate every score at once.
+        self.inflation = null.leverage_correction**2 * np.sqrt(1 - null.leverage.mean())
+        self.own_pull = _own_pull(null)
+        self.errors = self._sampler(problem)
 
     def observed(self) -> Batch:
-        return self._batch(self.search.null.observed)
+        return self._batch(self.null.observed)
 
     def draw(self, generator: np.random.Generator, size: int) -> Batch:
-        return self._batch(self.search.null.refit(self.errors(generator, size)))
+        return self._batch(self.null.refit(self.errors(generator, size)))
+
+    def _sampler(self, problem: Problem) -> Sampler:
+        if self.robust:
+            return wild_errors(self.null, problem.structure.order)
+        return resampled_errors(self.null.residuals, False)
 
     def _batch(self, fits: Fits) -> Batch:
         marks = self.search.marks(fits.residuals)
-        if self.robust:
-            spreads = marks * marks * self.inflation
-        else:
-            df = marks.shape[1] - self.search.target.nuisance.shape[1]
-            spreads = squared_norms(marks)[:, None] / df
-        indices = fits.index - self.own_pull * fits.residuals
-        along = self._score_along(indices, marks, spreads * np.ones(marks.shape[1]))
+        spreads = self._spreads(marks)
+        along = self._score_along(fits.index - self.own_pull * fits.residuals, marks, spreads)
         # Only the constant's own weight sees the part of the residuals that the marks lack.
         return Batch(marks if self.constant is None else fits.residuals, spreads, along)
 
+    def _spreads(self, marks: Array) -> Array:
+        if self.robust:
+            return (marks * self.inflation) ** 2
+        return squared_norms(marks)[:, None] / self.search.residual_df
+
     def _score_along(self, indices: Array, marks: Array, spreads: Array) -> Array:
         """The standardised scores of the weights along each fit."""
-        target = self.search.target
-        (table, places), used = ranked(indices), self.used
+        target, used = self.search.target, self.used
+        table, places = ranked(indices)
         table, uneven = table[used], np.ptp(target.multiplier) > 0
-        sums, variances = np.empty((2, len(marks), len(used), 1))
+        sums, variances = np.empty((2, len(used), len(marks)))
+        spreads = np.broadcast_to(spreads, marks.shape).copy() if spreads.shape[1] == 1 else spreads
         for rows in blocks(len(marks), len(used) * marks.shape[1], 2**16) if len(used) else []:
             weights = table.take(places[rows], axis=1, mode="clip")
             if uneven:
                 weights *= target.multiplier
-            weights = project_out(weights, target.nuisance)
-            np.matmul(weights.swapaxes(0, 1), marks[rows, :, None], out=sums[rows])
-            weights *= weights
-            np.matmul(weights.swapaxes(0, 1), spreads[rows, :, None], out=variances[rows])
+            weights = project_out(self.null.transform(weights), target.nuisance)
+            sums[:, rows] = _products(weights, marks[rows])
+            variances[:, rows] = self._variances(weights, spreads[rows])
         # A weight that the model holds leaves rounding error, which must not be scaled up.
-        variances += 1e-10 * spreads.sum(axis=1)[:, None, None]
         scores = np.zeros((WIDTH, len(marks)))
-        scores[used] = (sums / np.sqrt(variances))[..., 0].T
+        scores[used] = sums / np.sqrt(variances + 1e-10 * np.abs(spreads).sum(axis=1))
         return scores
+
+    def _variances(self, weights: Array, spreads: Array) -> Array:
+        weights *= weights
+        return _products(weights, spreads)
 
 
 def _own_pull(null: NullModel) -> Array:
-    """sd h / (1 - h): times a residual, how far that row pulled its own fitted value.
+    """Times a residual, how far that row pulled its own index; the fit without it is ranked.
 
-    The fit without it is ranked instead. Otherwise rows of large variance drift to the ends of
-    the ranking in the direction of their errors, which looks like curvature. Tied rows are left
-    alone: this would rank them by their residuals, and that swamps all else.
+    Otherwise rows of large variance drift to the ends of the ranking in the direction of their
+    errors, which looks like curvature. Tied rows are left alone: this would rank them by their
+    residuals, and that swamps all else.
     """
     ordering = sort_rows(standardise(null.observed.index))
     untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
-    return untied * null.sd * null.leverage * null.leverage_correction**2
+    return untied * np.einsum("ik,ik->i", null.slopes, null.basis) * null.leverage_correction**2
+
+
+def _products(weights: Array, marks: Array) -> Array:
+    """Of each draw's weights, shape (k, draws, n), with its own marks."""
+    return (weights.swapaxes(0, 1) @ marks[:, :, None])[..., 0].T

@@ -1,8 +1,8 @@
 """The engine: each weight's score, summed over independent units, and its variance.
 
-A unit is a row, or a block of rows. It adds its weight times its mark to a score, and as units are
-independent, the variance of the score is a sum over them too. The data and every draw pass through
-here alike, which is what lets the bootstrap calibrate the statistic.
+A unit is a row, a cluster or a block. It adds its weights times its marks to a score, and as units
+are independent, the variance of the score is a sum over them too. The data and every draw pass
+through here alike, which is what lets the bootstrap calibrate the statistic.
 """
 
 from typing import NamedTuple, Protocol
@@ -11,6 +11,7 @@ import numpy as np
 
 from pywrtest._linalg import squared_norms
 from pywrtest._types import Array
+from pywrtest.resampling._clusters import Clusters
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._search import Search
 
@@ -18,8 +19,10 @@ from pywrtest.spec._search import Search
 class Batch(NamedTuple):
     """The data, or some draws, one in each row."""
 
-    marks: Array  # of each unit
-    spreads: Array  # the variance of each mark, or in one column that of all
+    marks: Array
+    # The variance of each mark, or in one column that of all. In clusters, where marks are
+    # correlated, it is the signed roots of those variances.
+    spreads: Array
     along: Array  # the standardised scores of the weights along the fit, (WIDTH, draws)
 
 
@@ -28,7 +31,8 @@ class Units(Protocol):
 
     search: Search
     variant: str  # how the draws are made, in words
-    weights: Array  # of the covariates, (weights, units)
+    weights: Array  # of the covariates, one column for each mark
+    clusters: Clusters | None  # of the marks; without them each mark is a unit
     constant: Array | None  # the weight of the constant, if the model lacks it
     light_tails: bool  # whether each draw is studentised by its own marks
 
@@ -49,30 +53,42 @@ class Scorer:
     """Turns a batch into scores."""
 
     def __init__(self, units: Units) -> None:
-        evidence = units.search.evidence
-        self.units, self.membership = units, evidence.membership
-        # What the variance of each unit's mark adds to that of each group of weights.
-        self.loadings = self.membership[:, WIDTH:] @ units.weights**2
+        self.units, self.membership = units, units.search.evidence.membership
+        # What the variance of each mark adds to that of each group of weights.
+        self.fixed = self.membership[:, WIDTH:]
+        self.loadings = self.fixed @ units.weights**2
         self.along = self.membership[:, :WIDTH].sum(axis=1)[:, None]
-        # A score studentised by its own marks has a light tail, the more so the fewer they are.
-        # Uncorrected, products and powers would lose to the flatter weights along the fit. To
-        # first order, a ratio R is as rare as R (1 + c (R - 1)) would be under the chi-squared
-        # law; for one weight, c is half the sum of its fourth powers.
-        named = np.array([bool(group.component.variables) for group in evidence.groups])
-        sizes = np.diff(self.membership.indptr)
-        self.tails = (0.5 * named * squared_norms(self.loadings) / sizes)[:, None]
+        self.tails = self._tails()[:, None] if units.light_tails else None
 
     def __call__(self, batch: Batch) -> Scores:
-        units = self.units
+        units, clusters = self.units, self.units.clusters
         scores = np.vstack([batch.along, units.weights @ batch.marks.T])
+        if clusters is None:
+            variances = _variances(self.loadings, batch.spreads)
+        else:
+            variances = self.fixed @ clusters.variances_of_each(units.weights, batch.spreads)
         ratios = self.membership @ (scores * scores)
-        ratios /= _variances(self.loadings, batch.spreads) + (self.along + 1e-300)
-        if units.light_tails:
+        ratios /= variances + (self.along + 1e-300)
+        if self.tails is not None:
             ratios *= 1 + self.tails * np.maximum(ratios - 1, 0)
         if units.constant is None:
             return Scores(scores, ratios, None)
-        variance = _variances(units.constant[None] ** 2, batch.spreads)[0] + 1e-300
-        return Scores(scores, ratios, batch.marks @ units.constant / np.sqrt(variance))
+        if clusters is None:
+            variance = _variances(units.constant[None] ** 2, batch.spreads)[0]
+        else:
+            variance = clusters.variances(units.constant * batch.spreads)
+        return Scores(scores, ratios, batch.marks @ units.constant / np.sqrt(variance + 1e-300))
+
+    def _tails(self) -> Array:
+        """A score studentised by its own marks has a light tail, the more so the fewer they are.
+
+        Uncorrected, products and powers would lose to the flatter weights along the fit. To first
+        order, a ratio R is as rare as R (1 + c (R - 1)) would be under the chi-squared law; for
+        one weight, c is half the sum of its fourth powers.
+        """
+        groups, sizes = self.units.search.evidence.groups, np.diff(self.membership.indptr)
+        named = np.array([bool(group.component.variables) for group in groups])
+        return 0.5 * named * squared_norms(self.loadings) / sizes
 
 
 def _variances(loadings: Array, spreads: Array) -> Array:

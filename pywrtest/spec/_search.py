@@ -3,12 +3,13 @@
 The marks have mean zero in every row under the null, so each weight's product with them has too.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pywrtest._linalg import extend, project_out
+from pywrtest._linalg import extend, project_out, squared_norms
 from pywrtest._types import Array, Indices
+from pywrtest.models._groups import Groups
 from pywrtest.models._null import NullModel
 from pywrtest.models._problem import Problem
 from pywrtest.models._target import Target
@@ -18,6 +19,7 @@ from pywrtest.spec._evidence import Evidence
 
 # Between |eta|, which resists heavy tails, and eta^2, which is best for normal errors.
 SIZE_POWER = 1.5
+FEW_CLUSTERS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +36,17 @@ class Search:
     def plan(cls, problem: Problem, sample: Indices | slice) -> "Search":
         """The weights are learnt on the rows `sample`."""
         null, target, covariates = problem.null, problem.target, problem.covariates
-        nuisance = extend(target.nuisance, target.multiplier)
+        ones, nuisance = np.ones(null.n), target.nuisance
+        nuisance = nuisance if target.holds(ones) else extend(nuisance, target.effect(ones))
         constant = None if nuisance is target.nuisance else nuisance[:, -1].copy()
-        target = Target(target.name, nuisance, target.multiplier)
+        target = replace(target, nuisance=nuisance)
         dictionary = Dictionary.build(
-            covariates, target, null.observed.index[0], sample, constant is None
+            covariates,
+            target,
+            null.observed.index[0],
+            sample,
+            constant is None,
+            problem.structure.clusters,
         )
         if not dictionary.groups:
             raise ValueError(
@@ -47,6 +55,19 @@ class Search:
             )
         evidence = Evidence.of(dictionary.groups, WIDTH + len(dictionary.weights))
         return cls(null, target, constant, dictionary, evidence)
+
+    @property
+    def residual_df(self) -> int:
+        effects = self.null.effects
+        return self.null.n - self.target.nuisance.shape[1] - (effects.rank if effects else 0)
+
+    def among(self, clusters: Groups, along: Array, fixed: Array) -> "Search":
+        """The search with its evidence suited to few clusters, from the weights times the marks."""
+        if clusters.count > FEW_CLUSTERS:
+            return self
+        along, fixed = clusters.sums(along), clusters.sums(fixed)
+        along /= np.sqrt(squared_norms(along) + 1e-300)[:, None]
+        return replace(self, evidence=self.evidence.among_few(np.vstack([along, fixed])))
 
     def sizes(self, residuals: Array) -> Array:
         """|eta|^1.5, with the shrinkage of high-leverage residuals undone."""

@@ -7,10 +7,11 @@ import numpy as np
 from pywrtest._checks import choice, warn
 from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._door import Request, as_model, pose
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import SpecResult
-from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, BlockUnits
+from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, units_in_blocks
+from pywrtest.spec._clusters import ClusterUnits
 from pywrtest.spec._diagnosis import diagnose
 from pywrtest.spec._rows import RowUnits
 from pywrtest.spec._scores import Scorer, Units
@@ -27,6 +28,8 @@ def spec_test(
     variance: Any = None,
     variance_start: Any = None,
     covariates: Any = None,
+    cluster: Any = None,
+    time: Any = None,
     errors: str = "heteroscedastic",
     n_boot: int = 999,
     rng: Seed = None,
@@ -41,8 +44,8 @@ def spec_test(
     Parameters
     ----------
     model : str, Model or fit
-        A formula, the result of `linear_model` or `nonlinear_model`, a statsmodels OLS or WLS
-        fit, or an R `lm` or `nls` fit through rpy2.
+        A formula, with any fixed effects after a bar; the result of `linear_model` or
+        `nonlinear_model`; or a fit from statsmodels, pyfixest, linearmodels or, through rpy2, R.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name.
     target : {"mean", "variance"}, default "mean"
@@ -60,6 +63,13 @@ def spec_test(
     covariates : str, list of str, array_like or DataFrame, optional
         Where to look for a departure: a one-sided formula, column names or a matrix. By default
         the model's own non-constant columns. It may name variables that the model left out.
+    cluster : str, list of str, array_like or DataFrame, optional
+        Groups within which the errors may depend in any way: a name, a one-sided formula of one
+        or two variables, or their labels. There must be at least 10. By default those of the
+        fit, if it has any; False takes the rows as independent.
+    time : str, array_like or bool, optional
+        The time of each row, if the errors may be serially correlated; True for the order of the
+        rows. With `cluster`, each cluster is a series. Rows that lack either are left out.
     errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
         "iid" gains power in a test of the mean, and is valid only if the standardised errors
         are identically distributed. A test of the variance always supposes so.
@@ -89,18 +99,23 @@ def spec_test(
     (0.001, 'interaction of a and c')
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
-    problem = pose(as_model(model, data), target, variance, variance_start, covariates)
+    request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
+    problem = pose(as_model(model, data), request)
     in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY
     threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
     if in_blocks and iid and target == "mean":
         warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     robust = target == "mean" and (in_blocks or not iid)
-    units = BlockUnits(problem, resampling.workers) if in_blocks else RowUnits(problem, robust)
+    units: Units
+    if in_blocks:
+        units = units_in_blocks(problem, resampling.workers)
+    else:
+        units = ClusterUnits(problem) if problem.structure.clusters else RowUnits(problem, robust)
     return SpecResult(
         method=f"Adaptive specification test of the {target}",
         statistic_name="S",
-        variant=units.variant + units.search.dictionary.note,
+        variant="; ".join([units.variant, *problem.structure.words]) + units.search.dictionary.note,
         **_calibrate(units, resampling),
         **problem.describe(independent_errors=not robust),
     )

@@ -40,7 +40,9 @@ matrix_columns <- function(values, factors = character(ncol(values))) {
 design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
   labels <- attr(terms, "term.labels")
   uses <- attr(terms, "factors") > 0
-  is_factor <- vapply(frame, is_labels, TRUE)[seq_len(NROW(uses))]
+  # A mixed model's frame holds its grouping factors too, and not always last.
+  places <- match(vapply(as.list(attr(terms, "variables"))[-1], deparse1, ""), names(frame))
+  is_factor <- vapply(frame, is_labels, TRUE)[if (anyNA(places)) seq_along(places) else places]
   pure <- vapply(seq_along(labels), function(j) all(is_factor[uses[, j]]), TRUE)
   factors <- c("", ifelse(pure, labels, ""))[attr(design, "assign") + 1]
   dimnames(design) <- list(NULL, colnames(design))
@@ -95,6 +97,10 @@ named_columns <- function(names, fit, argument) {
   if (all(names %in% own$names)) {
     return(matrix_columns(fit$inputs[, names, drop = FALSE], own$factors[match(names, own$names)]))
   }
+  frame_columns(named_variables(names, fit, argument), length(fit$keep))
+}
+
+named_variables <- function(names, fit, argument) {
   scope <- if (is.null(fit$call$data)) environment(fit$formula) else emptyenv()
   found <- find_variables(names, fit, scope, argument)
   for (name in setdiff(names, names(found))) {
@@ -103,7 +109,7 @@ named_columns <- function(names, fit, argument) {
       "Pass `data` that holds it."
     )
   }
-  frame_columns(lapply(found[names], take_rows, fit$keep), length(fit$keep))
+  lapply(found[names], take_rows, fit$keep)
 }
 
 formula_columns <- function(formula, fit, argument) {

@@ -1,5 +1,5 @@
 # Reading a fit. The result is a list:
-#   parts      what the core needs to fit the model again
+#   parts      what the core needs to fit the model again, and what the fit says of its errors
 #   frame      the variables that the fit has stored, in its rows, those of weight zero included
 #   keep       the rows of `frame` with a positive weight
 #   complete   where the rows of `frame` are among the `total` that `subset` chose
@@ -11,39 +11,67 @@ read_model <- function(model, data) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data)
-  kind <- paste(class(model), collapse = " ")
-  if (!kind %in% c("lm", "aov lm", "nls")) {
-    abort(
-      "Cannot test a model of class \"", class(model)[1], "\": the tests hold for least squares ",
-      "with one response. Pass a fit from lm(), aov() or nls(), or a formula with `data`.",
-      class = "wrtest_unsupported"
-    )
-  }
-  fit <- if (kind == "nls") read_nls(model) else read_lm(model)
-  fit$total <- fit$size + length(model$na.action)
-  fit$complete <- setdiff(seq_len(fit$total), model$na.action)
+  fit <- if (inherits(model, "formula")) read_absorbing(model, data) else reader_of(model)(model)
+  fit$total <- fit$size + length(fit[["dropped"]])
+  fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
+  in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
   fit$parts <- c(fit$parts, list(
-    description = deparse1(fit$formula),
-    response = array(as.double(fit$response[fit$keep])),
-    fitted = array(as.double(fit$fitted[fit$keep])),
-    weights = if (!is.null(model$weights)) array(as.double(model$weights[fit$keep])),
-    total = fit$total,
-    used = array(fit$complete[fit$keep])
+    description = deparse1(fit$formula), response = in_use(fit$response),
+    fitted = in_use(fit[["fitted"]]), weights = in_use(fit[["weights"]]),
+    total = fit$total, used = array(fit$complete[fit$keep])
   ))
-  c(fit, list(call = model$call, data = data, model = model))
+  fit$call <- fit[["call"]] %or% stats::getCall(model)
+  c(fit, list(data = data, model = model))
 }
 
+# Only these very classes: one that merely inherits from them may be fitted in any way.
+reader_of <- function(model) {
+  kind <- paste(class(model), collapse = " ")
+  if (inherits(model, c("iv_robust", "ivreg"))) refuse_instruments(class(model)[1])
+  switch(kind,
+    "aov lm" = ,
+    lm = read_lm,
+    nls = read_nls,
+    lm_robust = read_lm_robust,
+    "plm panelmodel" = read_plm,
+    lmerModLmerTest = ,
+    lmerMod = read_lmer,
+    lme = read_lme,
+    gls = read_gls,
+    unsupported(
+      "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
+      "fit with one response from lm(), aov(), nls(), plm(), lm_robust(), lmer(), lme() or gls()."
+    )
+  )
+}
+
+unsupported <- function(...) abort(..., class = "wrtest_unsupported")
+
+# A formula with fixed effects is left for the core to fit.
 fit_formula <- function(formula, data) {
   if (is.character(formula)) formula <- parse_formula(formula, "model")
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
-  frame <- in_words(stats::model.frame(formula, data), "Cannot evaluate the formula")
-  if (is_labels(frame[[1]]) || NCOL(frame[[1]]) != 1) {
-    abort("The response must be one numeric column, not a factor, text or several columns.")
+  if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
+    refuse_instruments(deparse1(formula))
   }
+  mean <- split_call(formula[[3]], "|")[[1]]
+  for (term in Filter(is_bar, split_call(mean, c("+", "(")))) {
+    abort("A formula cannot hold the random effects (", deparse1(term), "). Pass a mixed fit.")
+  }
+  if (is_bar(formula[[3]]) && !identical(formula[[3]][[3]], 0)) return(formula)
+  formula[[3]] <- mean
+  frame <- in_words(stats::model.frame(formula, data), "Cannot evaluate the formula")
+  check_response(frame)
   check_levels(frame)
   model <- in_words(stats::lm(formula, data), "Cannot fit the formula")
   model$call$data <- data
   model
+}
+
+check_response <- function(frame) {
+  if (is_labels(frame[[1]]) || NCOL(frame[[1]]) != 1) {
+    abort("The response must be one numeric column, not a factor, text or several columns.")
+  }
 }
 
 parse_formula <- function(text, argument) {
@@ -71,21 +99,28 @@ read_lm <- function(model) {
     "This fit has no copy of its data; fit it again with `model = TRUE`"
   )
   if (is_labels(frame[[1]])) abort("The response must be numeric, not a factor or text.")
-  terms <- stats::terms(model)
-  design <- stats::model.matrix(terms, frame, model$contrasts)
-  if (!identical(dim(design), c(length(model$residuals), length(model$coefficients)))) {
-    abort("The data have changed since this model was fitted. Fit it again.")
-  }
-  keep <- positive_rows(model$weights, nrow(frame))
-  columns <- design_columns(design, terms, frame, keep)
-  inputs <- columns$values
+  check_unchanged(nrow(frame) == length(model$residuals))
+  fit <- linear_parts(stats::terms(model), frame, model$weights, model$contrasts)
+  check_unchanged(ncol(fit$inputs) == length(model$coefficients))
   # lm() drops a nearly aliased column sooner than the core would. Zeros make the core drop it too.
-  if (anyNA(model$coefficients)) columns$values[, is.na(model$coefficients)] <- 0
+  if (anyNA(model$coefficients)) fit$parts$columns$values[, is.na(model$coefficients)] <- 0
+  fitted <- unclass(model$fitted.values)
+  c(fit, list(formula = stats::formula(model), fitted = fitted, dropped = model$na.action))
+}
+
+check_unchanged <- function(same) {
+  if (!same) abort("The data have changed since this model was fitted. Fit it again.")
+}
+
+# What every model with a design matrix has.
+linear_parts <- function(terms, frame, weights, contrasts) {
+  design <- stats::model.matrix(terms, frame, contrasts)
+  keep <- positive_rows(weights, nrow(frame))
+  columns <- design_columns(design, terms, frame, keep)
   offset <- stats::model.offset(frame)
   list(
     parts = list(columns = columns, offset = if (!is.null(offset)) array(as.double(offset[keep]))),
-    formula = stats::formula(model), frame = frame, size = nrow(frame), keep = keep,
-    labels = attr(frame, "row.names"), inputs = inputs, response = unclass(frame[[1]]),
-    fitted = unclass(model$fitted.values)
+    terms = terms, frame = frame, size = nrow(frame), keep = keep, weights = weights,
+    labels = attr(frame, "row.names"), inputs = columns$values, response = unclass(frame[[1]])
   )
 }

@@ -20,7 +20,8 @@ read_nls <- function(model) {
       start = list(values = array(start), names = array(names(start)))
     ),
     formula = formula, frame = frame, size = size, keep = keep, inputs = columns$values,
-    response = response, fitted = rep_len(model$m$fitted(), size)
+    response = response, fitted = rep_len(model$m$fitted(), size), weights = model$weights,
+    dropped = model$na.action
   )
 }
 

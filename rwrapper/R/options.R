@@ -7,10 +7,11 @@ run_test <- function(name, arguments) {
     options$seed <- NULL
   }
   fit <- read_model(arguments$model, arguments$data)
-  if (is.list(arguments$model)) check_data_is_read(arguments$data, options)
+  if (is.list(arguments$model) || isS4(arguments$model)) check_data_is_read(arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,
     variance = function(value, ...) read_variance(value, fit, options$variance_start),
+    cluster = read_labels, time = read_labels,
     variance_start = function(value, ...) read_start(value)
   )
   request <- simple_options(options[setdiff(names(options), names(readers))])
@@ -18,6 +19,7 @@ run_test <- function(name, arguments) {
     value <- options[[option]]
     request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
   }
+  if (is.null(options$cluster) && is.null(options$time)) fit$parts$at_hand <- factors_at_hand(fit)
   call_core(name, c(list(model = fit$parts), request))
 }
 
@@ -25,7 +27,8 @@ check_data_is_read <- function(data, options) {
   names_variables <- function(value) {
     inherits(value, "formula") || (is.character(value) && !all(value %in% c("constant", "power")))
   }
-  readers <- options[intersect(c("covariates", "variance", "basis", "weight"), names(options))]
+  naming <- c("covariates", "variance", "basis", "weight", "cluster", "time")
+  readers <- options[intersect(naming, names(options))]
   if (!is.null(data) && !any(vapply(readers, names_variables, TRUE))) {
     abort(
       "`data` has no effect here: beside a fit it only holds the variables that options such as ",

@@ -10,7 +10,9 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
-#' @param model A fit from [lm()], [aov()] or [nls()], or a formula for a linear model.
+#' @param model A fit from [lm()], [aov()], [nls()], `plm::plm()`, `estimatr::lm_robust()`,
+#'   `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`. Or a formula for a linear model, with any fixed
+#'   effects after a bar, as in `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
 #'   that the mean is right.
@@ -30,6 +32,13 @@
 #' @param n_jobs Threads, which never change a result; -1 for every core. Refits that call R (an
 #'   `nls` fit or a `variance` function) use one.
 #' @param progress Whether to show a bar. By default one appears in a terminal after two seconds.
+#' @param cluster Groups within which the errors may depend in any way: a name, a one-sided formula
+#'   of one or two variables, or their labels. There must be at least 10. By default those of the
+#'   fit, if it has any; `FALSE` takes the rows as independent. Only [spec_test()] of the mean
+#'   honours this and `time`; the other tests refuse them.
+#' @param time The time of each row, if the errors may be serially correlated: a name, a one-sided
+#'   formula, a vector, or `TRUE` for the order of the rows. With `cluster`, each cluster is a
+#'   series. Rows that lack either are left out.
 #' @return A [wrtest-result], with `components` and `effect_size`.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
@@ -39,11 +48,12 @@
 #' plot(result)
 #'
 #' spec_test(fit, covariates = ~ wt + hp + qsec, seed = 1)
+#' spec_test(weight ~ Time | Chick, ChickWeight, cluster = ~Chick, seed = 1)
 #' spec_test(dist ~ speed, cars, target = "variance", variance = ~ log(speed), seed = 1)
 #' @export
 spec_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
-                      n_jobs = NULL, progress = NULL) {
+                      n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
   as_result(run_test("spec_test", as.list(environment())))
 }
 
@@ -76,7 +86,7 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                      covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                      bootstrap = "smooth", reestimate = "auto", n_boot = 999, seed = NULL,
-                     n_jobs = NULL, progress = NULL) {
+                     n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
   as_result(run_test("cvm_test", as.list(environment())))
 }
 
@@ -84,7 +94,7 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
 #' @export
 tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
-                      bandwidth = NULL) {
+                      bandwidth = NULL, cluster = NULL, time = NULL) {
   as_result(run_test("tcvm_test", as.list(environment())))
 }
 
@@ -110,21 +120,23 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #' @export
 zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NULL,
                        covariates = NULL, bandwidth = NULL, n_boot = 999, seed = NULL,
-                       n_jobs = NULL, progress = NULL) {
+                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
   as_result(run_test("zheng_test", as.list(environment())))
 }
 
 #' @rdname zheng_test
 #' @export
 pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
-                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL) {
+                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
+                      time = NULL) {
   as_result(run_test("pcvm_test", as.list(environment())))
 }
 
 #' @rdname zheng_test
 #' @export
 dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
-                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL) {
+                      n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
+                      time = NULL) {
   as_result(run_test("dcov_test", as.list(environment())))
 }
 
@@ -142,7 +154,7 @@ dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 #' @export
 compare_tests <- function(model, data = NULL, tests = NULL, target = "mean", variance = NULL,
                           variance_start = NULL, covariates = NULL, n_boot = 999, seed = NULL,
-                          n_jobs = NULL, progress = NULL) {
+                          n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
   if (!is.null(tests)) tests <- array(vapply(c(tests), short_name, ""))
   run_test("compare_tests", as.list(environment()))
 }

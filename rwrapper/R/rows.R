@@ -11,6 +11,7 @@ data_of <- function(fit) {
 # Where the rows of the fit are in `data`, or NULL. Data can change after a fit, so each way to
 # match them is checked against the variables that the fit has stored.
 locate_rows <- function(fit, data) {
+  if (!is.null(fit[["index"]])) return(locate_in_panel(fit, data))
   response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
   size <- if (is.data.frame(data)) nrow(data) else NROW(response)
   shared <- intersect(names(fit$frame), names(data))
@@ -23,6 +24,20 @@ locate_rows <- function(fit, data) {
     if (all(unlist(same))) return(list(rows = rows, size = size))
   }
   NULL
+}
+
+# plm sorts its rows, so they are found by their individual and their time.
+locate_in_panel <- function(fit, data) {
+  key <- function(index) paste(index[[1]], index[[2]], sep = "\r")
+  names <- names(fit$index)[1:2]
+  index <- attr(data, "index") %or% if (all(names %in% names(data))) data[names]
+  if (is.null(index)) index <- or_null(attr(plm::pdata.frame(data, eval(fit$call$index)), "index"))
+  rows <- match(key(fit$index), key(index))
+  if (anyNA(rows)) return(NULL)
+  response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
+  lagged <- any(all.names(fit$formula[[2]]) %in% c("lag", "lead", "diff"))
+  same <- lagged || same_values(fit$response, unclass(response)[rows])
+  if (same) list(rows = rows, size = nrow(index))
 }
 
 candidate_rows <- function(fit, data, size) {
@@ -51,7 +66,8 @@ in_model_rows <- function(value, fit) {
   size <- NROW(value)
   by_name <- rows_by_name(value, fit$labels)
   if (!is.null(by_name)) return(take_rows(value, by_name))
-  place <- if (!is.null(fit$call$subset)) locate_rows(fit, data_of(fit))
+  moved <- !is.null(fit$call$subset) || !is.null(fit[["index"]])
+  place <- if (moved) locate_rows(fit, data_of(fit))
   if (isTRUE(size == place$size)) return(take_rows(value, place$rows))
   if (size == fit$size) return(value)
   if (size == fit$total) return(take_rows(value, fit$complete))
@@ -88,7 +104,8 @@ find_variables <- function(names, fit, scope, argument) {
       "the model's. Pass the `data` that it was fitted to, or fit it again."
     )
     found[in_data] <- lapply(in_data, function(name) {
-      if (NROW(data[[name]]) == place$size) take_rows(data[[name]], place$rows) else data[[name]]
+      value <- without_index(data[[name]])
+      if (NROW(value) == place$size) take_rows(value, place$rows) else value
     })
   }
   for (name in setdiff(names, in_data)) {

@@ -20,7 +20,9 @@ cvm_test(
   n_boot = 999,
   seed = NULL,
   n_jobs = NULL,
-  progress = NULL
+  progress = NULL,
+  cluster = NULL,
+  time = NULL
 )
 
 tcvm_test(
@@ -33,11 +35,15 @@ tcvm_test(
   dimension = NULL,
   basis = NULL,
   weight = NULL,
-  bandwidth = NULL
+  bandwidth = NULL,
+  cluster = NULL,
+  time = NULL
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}} or \code{\link[=nls]{nls()}}, or a formula for a linear model.}
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{plm::plm()}, \code{estimatr::lm_robust()},
+\code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}. Or a formula for a linear model, with any fixed
+effects after a bar, as in \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.}
 
@@ -77,6 +83,15 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 \code{nls} fit or a \code{variance} function) use one.}
 
 \item{progress}{Whether to show a bar. By default one appears in a terminal after two seconds.}
+
+\item{cluster}{Groups within which the errors may depend in any way: a name, a one-sided formula
+of one or two variables, or their labels. There must be at least 10. By default those of the
+fit, if it has any; \code{FALSE} takes the rows as independent. Only \code{\link[=spec_test]{spec_test()}} of the mean
+honours this and \code{time}; the other tests refuse them.}
+
+\item{time}{The time of each row, if the errors may be serially correlated: a name, a one-sided
+formula, a vector, or \code{TRUE} for the order of the rows. With \code{cluster}, each cluster is a
+series. Rows that lack either are left out.}
 
 \item{bandwidth}{Of the kernel estimate of the error density, in standard deviations of the
 residuals. By default it is cross-validated.}

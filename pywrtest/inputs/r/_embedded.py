@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest.inputs._model import Model
+from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.r._fits import build_model
 from pywrtest.inputs.r._message import Callback, read
 from pywrtest.inputs.r._wire import encode
@@ -33,7 +33,8 @@ def r_model(fit: Any) -> Model:
     """The model of an R fit, with the variables of its data for options to name."""
     reply = ask({"task": "describe"}, fit)
     model = build_model(reply["model"])
-    data = reply["variables"].iloc[model._source.spread(np.arange(model.nobs))]
+    given = Source(reply["model"]["total"], reply["model"]["used"] - 1)
+    data = reply["variables"].iloc[given.spread(np.arange(len(reply["variables"])))]
     source = replace(model._source, data=data, response_name=reply["response"])
     return replace(model, _source=source)
 

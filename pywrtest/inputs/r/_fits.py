@@ -1,18 +1,23 @@
 """The model that R describes, fitted again here and checked against R's own fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.inputs._arrays import fit_columns, fit_function
-from pywrtest.inputs._model import Model, Source
-from pywrtest.inputs._tables import check_finite
+from pywrtest.inputs._fitting import check_same_fit, fit_columns, fit_function
+from pywrtest.inputs._labels import Labels
+from pywrtest.inputs._model import Model, Source, with_word
+from pywrtest.inputs._tables import as_vector, check_finite
+from pywrtest.inputs._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
+from pywrtest.models._dependence import Dependence
 
-# How far the two fits may lie apart, as a share of the residuals' norm. `nls` stops at 1e-5.
-_LINEAR_TOLERANCE, _NONLINEAR_TOLERANCE = 1e-6, 1e-3
+# How far the two fits may lie apart, as a share of the residuals' norm. `nls` stops at 1e-5,
+# and so may the demeaning of several effects.
+_LINEAR_TOLERANCE, _ABSORBING_TOLERANCE, _NONLINEAR_TOLERANCE = 1e-6, 1e-3, 1e-3
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
@@ -23,22 +28,55 @@ def read_start(parts: dict[str, Any]) -> pd.Series:
     return pd.Series(parts["values"], index=parts["names"])
 
 
+def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
+    """Codes, numbers or text; dates come as seconds."""
+    return [
+        Labels(
+            item["name"],
+            pd.Series(
+                pd.to_datetime(item["values"], unit="s") if "dates" in item else item["values"]
+            ),
+        )
+        for item in parts or []
+    ]
+
+
 def build_model(parts: dict[str, Any]) -> Model:
     """R has resolved factors, missing values and zero weights; `used` counts rows from 1."""
-    shared = {
-        "source": Source(parts["total"], parts["used"] - 1),
-        "description": parts["description"],
-        "weights": parts["weights"],
-    }
+    source, response = Source(parts["total"], parts["used"] - 1), parts["response"]
+    if "at_hand" in parts:
+        source = replace(
+            source, data=parts["at_hand"].iloc[source.spread(np.arange(len(response)))]
+        )
+    shared = {"source": source, "description": parts["description"], "weights": parts["weights"]}
     columns = read_columns(parts["columns"])
     check_finite(columns, "model")
     if "mean" in parts:
         model, tolerance = _nonlinear(parts, columns, shared), _NONLINEAR_TOLERANCE
     else:
-        model = fit_columns(columns, parts["response"], offset=parts["offset"], **shared)
-        tolerance = _LINEAR_TOLERANCE
-    _check_same_fit(model, parts["fitted"], tolerance)
-    return model
+        absorb, offset = read_labels(parts.get("absorb")), parts.get("offset")
+        model = fit_columns(
+            columns, as_vector(response, "model"), offset=offset, absorb=absorb, **shared
+        )
+        tolerance = _ABSORBING_TOLERANCE if absorb else _LINEAR_TOLERANCE
+    if parts["fitted"] is not None:
+        check_same_fit(model, response - parts["fitted"], tolerance)
+    params = (
+        read_start(parts["params"]).reindex(model.names, fill_value=0)
+        if "params" in parts
+        else None
+    )
+    return with_word(model, _dependence(parts), len(response), params)
+
+
+def _dependence(parts: dict[str, Any]) -> Dependence:
+    if "panel" in parts:
+        entity, time = read_labels(parts["panel"])
+        return panel_dependence(entity.groups(), time)
+    clusters = tuple(labels.groups() for labels in read_labels(parts.get("cluster")))
+    times = [(labels.name, as_times(labels)) for labels in read_labels(parts.get("time"))]
+    random = (parts["random"], clusters[0]) if "random" in parts else None
+    return Dependence(clusters, times[0] if times else None, random)
 
 
 def _nonlinear(parts: dict[str, Any], columns: Columns, shared: dict[str, Any]) -> Model:
@@ -50,17 +88,3 @@ def _nonlinear(parts: dict[str, Any], columns: Columns, shared: dict[str, Any]) 
     return fit_function(
         mean, columns.values, parts["response"], covariates=columns, start=start, **shared
     )
-
-
-def _check_same_fit(model: Model, fitted: Array, tolerance: float) -> None:
-    root = np.sqrt(model._fit.weights)
-    gap, noise, size = (
-        np.hypot.reduce(root * values)
-        for values in (model.fitted - fitted, model.residuals, fitted)
-    )
-    if not gap <= tolerance * noise + 1e-12 * size:
-        raise ValueError(
-            "This fit is not the least-squares fit of its formula to its data, so the test would "
-            "be of another model. It may have stopped early or lost precision, or the fit, its "
-            "data or a function that it calls may have changed since. Fit the model again."
-        )

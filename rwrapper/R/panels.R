@@ -1,0 +1,133 @@
+# Reading least-squares fits with fixed effects or clusters: a formula with a bar, plm and estimatr.
+
+# `y ~ x | firm + year`, which the core fits by itself.
+read_absorbing <- function(formula, data) {
+  mean <- formula
+  mean[[3]] <- formula[[3]][[2]]
+  effects <- label_terms(formula[[3]][[3]], "the fixed effects")
+  absorbed <- setdiff(all.vars(formula[[3]][[3]]), all.vars(mean))
+  terms <- stats::terms(mean, data = data[setdiff(names(data), absorbed)])
+  frame <- in_words(
+    frame_with(terms, data, effect_values(effects, data, environment(formula))),
+    "Cannot evaluate the formula"
+  )
+  check_response(frame)
+  check_levels(frame[!startsWith(names(frame), "(")])
+  fit <- linear_parts(terms, frame, NULL, NULL)
+  fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
+  c(fit, list(formula = formula, dropped = attr(frame, "na.action"), call = list(data = data)))
+}
+
+effect_values <- function(effects, data, scope) {
+  lapply(effects, function(term) as_codes(combined(lapply(term, eval, data, scope))))
+}
+
+# The model frame, with each of `extras` as a column "(name)"; a gap in one drops its row.
+frame_with <- function(terms, data, extras, subset = NULL) {
+  arguments <- list(terms, data, na.action = stats::na.omit, drop.unused.levels = TRUE)
+  # model.frame() matches the names of its own arguments in part, so others stand in for these.
+  extras <- Filter(Negate(is.null), extras)
+  stand_ins <- stats::setNames(extras, sprintf("extra_%d", seq_along(extras)))
+  frame <- do.call(stats::model.frame, c(arguments, list(subset = subset), stand_ins))
+  names(frame)[ncol(frame) - length(extras) + seq_along(extras)] <- sprintf("(%s)", names(extras))
+  frame
+}
+
+labels_in <- function(frame, names, keep) {
+  lapply(names, function(name) group_labels(name, frame[[sprintf("(%s)", name)]][keep]))
+}
+
+# lm_robust keeps none of its data, so they are evaluated again, and the core checks the fit.
+read_lm_robust <- function(model) {
+  if (length(model$outcome) > 1) abort("The response must be one numeric column.")
+  terms <- model$terms
+  scope <- environment(terms)
+  effects <- NULL
+  frame <- in_words(
+    {
+      data <- eval(model$call$data, scope)
+      given <- function(name) eval(model$call[[name]], data, scope)
+      if (model$fes) effects <- label_terms(given("fixed_effects")[[2]], "the fixed effects")
+      extras <- c(
+        list(weights = given("weights"), "own clusters" = if (model$clustered) given("clusters")),
+        effect_values(effects, data, scope)
+      )
+      frame_with(stats::formula(terms), data, extras, given("subset"))
+    },
+    "Cannot find the data of this lm_robust fit; fit it again"
+  )
+  check_unchanged(nrow(frame) == NROW(model$fitted.values))
+  fit <- linear_parts(terms, frame, stats::model.weights(frame), NULL)
+  fit$parts$offset <- NULL # lm_robust ignores an offset
+  fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
+  if (model$clustered) {
+    name <- sub("^.*[$]", "", deparse1(model$call$clusters))
+    fit$parts$cluster <- list(group_labels(name, frame[["(own clusters)"]][fit$keep]))
+  }
+  fitted <- as.vector(model$fitted.values)
+  c(fit, list(formula = stats::formula(terms), fitted = fitted, dropped = attr(frame, "na.action")))
+}
+
+read_plm <- function(model) {
+  kind <- model$args$model
+  effect <- model$args$effect
+  check_plm(model, kind, effect)
+  index <- attr(model$model, "index")
+  frame <- structure(
+    lapply(model$model, without_index),
+    class = "data.frame", row.names = seq_len(nrow(index)), terms = attr(model$model, "terms")
+  )
+  weights <- if (!is.null(model$weights)) as.double(model$weights)
+  fit <- linear_parts(attr(frame, "terms"), frame, weights, model$contrasts)
+  fit$frame[setdiff(names(index), names(frame))] <- index[setdiff(names(index), names(frame))]
+  fit$labels <- NULL # plm sorts the rows, and not always their names with them
+  ways <- lapply(1:2, function(k) group_labels(names(index)[k], index[[k]][fit$keep]))
+  own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
+  if (kind == "within") fit$parts$absorb <- own
+  if (kind == "random") {
+    variances <- model$ercomp$sigma2
+    fit$parts$cluster <- own
+    fit$parts$random <- matrix(sqrt(variances[[2]] / variances[[1]]), length(fit$keep))
+  } else {
+    periods <- time_labels(names(index)[2], as.ordered(index[[2]])[fit$keep])
+    fit$parts$panel <- list(ways[[1]], periods)
+  }
+  if (kind == "random" || !is.null(weights)) {
+    fit$parts$params <- estimates_of(stats::coef(model))
+  } else {
+    fit$fitted <- fit$response - as.double(model$residuals)
+  }
+  dropped <- attr(model$model, "na.action")
+  c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+}
+
+check_plm <- function(model, kind, effect) {
+  right <- stats::formula(model)[[3]]
+  if (is_bar(right)) refuse_instruments("a plm fit")
+  if (!kind %in% c("within", "pooling", "random")) {
+    unsupported("Cannot test a plm fit with model = \"", kind, "\". Use within, pooling or random.")
+  }
+  if (effect == "nested" || (kind == "random" && effect == "twoways")) {
+    unsupported(
+      "Cannot test a plm fit with ", if (effect == "nested") "nested" else "crossed", " random ",
+      "effects (effect = \"", effect, "\"). Test the \"within\" or \"pooling\" fit."
+    )
+  }
+}
+
+without_index <- function(x) {
+  if (!inherits(x, "pseries")) return(x)
+  attr(x, "index") <- NULL
+  if (is.null(dim(x))) names(x) <- NULL
+  oldClass(x) <- setdiff(oldClass(x), c("pseries", class(unclass(x)), "numeric"))
+  x
+}
+
+is_bar <- function(expression) is.call(expression) && deparse1(expression[[1]]) %in% c("|", "||")
+
+refuse_instruments <- function(what) {
+  unsupported(
+    "Cannot test ", what, ": with instruments, the model is not one of the mean given the ",
+    "covariates. Test its first stage or its reduced form."
+  )
+}
