@@ -18,6 +18,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pyfixest
+import statsmodels.api as sm
 from scipy.optimize import least_squares
 
 import pywrtest as wr
@@ -138,6 +139,22 @@ def panel() -> Iterator[Row]:
     )
 
 
+def logistic() -> Iterator[Row]:
+    def test(X: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
+        return lambda: wr.spec_test(wr.generalized_linear_model(X, y > 0, family="binomial"))
+
+    X, y = sample(1000, 10)
+    theirs = seconds(fit_and(wr.spec_test, X, y), 21)
+    yield compare(
+        "`spec_test`, logistic, (1,000, 10)", test(X, y), 21, "least squares", theirs, 1 / 2
+    )
+    X, y = sample(10**6, 20)
+    theirs = seconds(lambda: sm.GLM(y > 0, sm.add_constant(X), sm.families.Binomial()).fit(), 1)
+    yield compare(
+        "`spec_test`, logistic, (10⁶, 20)", test(X, y), 3, "statsmodels' `GLM` fit", theirs, 1 / 5
+    )
+
+
 def growth() -> Iterator[Row]:
     """X takes 400 MB at a million rows."""
     small, large = sample(10**5, 50), sample(10**6, 50)
@@ -224,7 +241,7 @@ def paper_timing() -> Iterator[Row]:
 
 CASES = {
     f.__name__: f
-    for f in (beside_r, nonlinear, million_rows, panel, growth, more_draws, paper_timing)
+    for f in (beside_r, nonlinear, million_rows, panel, logistic, growth, more_draws, paper_timing)
 }
 
 if __name__ == "__main__":

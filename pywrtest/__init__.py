@@ -3,7 +3,7 @@
 from pywrtest import _released
 from pywrtest._compare import compare_tests
 from pywrtest._version import __version__ as __version__
-from pywrtest.inputs._arrays import linear_model, nonlinear_model
+from pywrtest.inputs._arrays import generalized_linear_model, linear_model, nonlinear_model
 from pywrtest.inputs._model import Model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
@@ -22,6 +22,7 @@ __all__ = [
     "compare_tests",
     "cvm_test",
     "dcov_test",
+    "generalized_linear_model",
     "linear_model",
     "nonlinear_model",
     "pcvm_test",

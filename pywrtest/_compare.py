@@ -10,8 +10,9 @@ import pandas as pd
 
 from pywrtest._checks import choice, warn
 from pywrtest._types import Seed
-from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._door import as_model, pose
 from pywrtest.inputs._doubts import unguarded
+from pywrtest.inputs._request import Request
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.resampling._bootstrap import Bootstrap
@@ -42,6 +43,8 @@ def compare_tests(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -53,7 +56,7 @@ def compare_tests(
 
     Parameters
     ----------
-    model, data, target, variance, variance_start, covariates, cluster, time
+    model, data, target, variance, variance_start, covariates, cluster, time, family, link
         As in `spec_test`.
     n_boot, rng, n_jobs, progress
         Likewise. With an integer `rng`, each row is what that test gives on its own.
@@ -77,7 +80,7 @@ def compare_tests(
     0  spec   0.001
     1   cvm   0.001
     """
-    fit = as_model(model, data)
+    fit = as_model(model, data, family, link)
     options = {
         "target": target,
         "variance": variance,

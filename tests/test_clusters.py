@@ -12,7 +12,8 @@ from scipy import linalg, stats
 import pywrtest as wr
 from pywrtest._linalg import diagonal
 from pywrtest._parallel import Workers
-from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._request import Request
 from pywrtest.models import _effects
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.resampling._clusters import Clusters
@@ -160,7 +161,7 @@ def test_singletons_and_missing_labels_are_left_out_and_counted(panel):
     chain = panel.head(3).assign(firm=["new", "new", None], year=[1900, 2003, 2003])
     result = quick(f"{F} | firm + year", pd.concat([chain, panel]), cluster="firm")
     assert_same(result, quick(f"{F} | firm + year", panel, cluster="firm"))
-    assert "3 dropped for a missing value, a zero weight or a level of its own" in " ".join(
+    assert "3 dropped for a missing value, a zero weight or an exact fit" in " ".join(
         repr(result).split()
     )
 

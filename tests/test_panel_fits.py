@@ -12,7 +12,8 @@ from panels import assert_same, make_panel, quick
 from r_hosts import embedded
 
 import pywrtest as wr
-from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._request import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -5,13 +5,17 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from linearmodels.datasets import mroz
 from numpy.testing import assert_allclose
 from panels import assert_same, make_panel, quick
+from r_hosts import embedded
 from scipy import signal, stats
+from statsmodels.datasets import macrodata
 from statsmodels.tsa.arima_process import arma_acovf
 
 import pywrtest as wr
-from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._request import Request
 from pywrtest.models._groups import Groups
 from pywrtest.models._series import Timeline, innovation_filter
 
@@ -212,3 +216,13 @@ def test_a_bend_in_sorted_rows_is_not_taken_for_dependence(bend, by):
         )
         fired += bool(wr.tcvm_test(F, data.sort_values(by)).notes)
     assert fired <= stats.binom.ppf(0.999, 100, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_guard_on_real_data():
+    """Prices rise in most quarters; the other data are sorted by the response."""
+    quarters = macrodata.load_pandas().data
+    assert "`time`" in wr.tcvm_test("np.log(cpi) ~ np.log(m1) + unemp", quarters).notes[0]
+    assert wr.tcvm_test(embedded()("lm(Days ~ Eth + Sex + Age + Lrn, MASS::quine)")).notes == ()
+    women = mroz.load()
+    assert quick("inlf ~ educ + exper + age", women, family="binomial").notes == ()

@@ -69,11 +69,9 @@ def test_no_intercept_is_added(frame):
 
 
 REFUSED = {
-    "GLM": lambda d: smf.glm(FORMULA, d).fit(),
     "RLM": lambda d: smf.rlm(FORMULA, d).fit(),
     "GLS": lambda d: smf.gls(FORMULA, d).fit(),
     "QuantReg": lambda d: smf.quantreg(FORMULA, d).fit(),
-    "Logit": lambda d: sm.Logit(d.flag, design(d)).fit(disp=0),
     "regularised OLS": lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1),
     "regularised WLS": lambda d: smf.wls(FORMULA, d).fit_regularized(alpha=0.1, L1_wt=0),
 }

@@ -13,7 +13,8 @@ from study import Study, main
 
 import pywrtest as wr
 from pywrtest._linalg import project_out
-from pywrtest.inputs._door import Request, pose
+from pywrtest.inputs._door import pose
+from pywrtest.inputs._request import Request
 from pywrtest.models._problem import WeightChoice
 from pywrtest.paper._process import cramer_von_mises, residual_process
 from pywrtest.paper._weight import choose_weight

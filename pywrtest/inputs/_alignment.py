@@ -19,10 +19,11 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
         wanted = source.index if source.used is None else source.index[source.used]
         if value.index.equals(wanted):
             return None
+        ambiguous = not wanted.is_unique and source.distinct == model.nobs
         for rows in (source.used if whole else None, source.among(length)):
             if rows is not None and value.index[rows].equals(wanted):
                 return rows
-        if (rows := rows_by_label(value.index, wanted)) is not None:
+        if not ambiguous and (rows := rows_by_label(value.index, wanted)) is not None:
             return rows
         raise ValueError(
             f"The index of `{argument}` (length {length}) does not match the model's rows. Align "
@@ -77,7 +78,7 @@ def contradicted_column(model: Model, frame: pd.DataFrame, rows: Indices | None)
     """The first of the model's variables that `rows` of `frame` hold with other values."""
     source, own = model._source, model._fit.covariates
     fitted: dict[Any, Array] = dict(zip(own.names, own.values.T, strict=True))
-    fitted[source.response_name] = model._fit.response
+    fitted[source.response_name] = model.response
     for name, column in frame.items():
         if name not in fitted or is_factor(column) or column.dtype.kind in "cmM":
             continue

@@ -10,6 +10,7 @@ from pywrtest._types import Array, read_only
 from pywrtest.inputs._fitting import fit_columns, fit_function
 from pywrtest.inputs._labels import Labels, as_labels
 from pywrtest.inputs._model import Model, Source
+from pywrtest.inputs._responses import binomial_response, read_family
 from pywrtest.inputs._tables import as_columns, as_vector, check_aligned, check_shape, count_rows
 from pywrtest.models._columns import Columns
 
@@ -52,11 +53,95 @@ def linear_model(
     >>> wr.linear_model([0, 1, 2, 3], [1, 3, 5, 8]).params.round(2)
     array([0.8, 2.3])
     """
+    check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
+    return _fit_arrays(X, y, as_vector(y, "y"), intercept, absorb, weights=weights, offset=offset)
+
+
+def generalized_linear_model(
+    X: Any,
+    y: Any,
+    *,
+    family: str,
+    link: str | None = None,
+    intercept: bool = True,
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    frequencies: Any = None,
+    absorb: Any = None,
+) -> Model:
+    """Fit a generalized linear model by maximum likelihood.
+
+    Parameters
+    ----------
+    X, intercept, absorb
+        As in `linear_model`.
+    y : array_like, shape (n,) or (n, 2)
+        The response. A binomial one is 0 or 1, logical, a factor whose second level is the
+        success, a proportion with its trials as `weights`, or columns of successes and failures.
+    family : str
+        "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "inverse_gaussian". With
+        "quasibinomial" and "quasipoisson", a test of the variance allows any dispersion.
+    link : str, optional
+        "identity", "log", "logit", "probit", "cloglog", "loglog", "cauchit", "sqrt", "inverse" or
+        "inverse_squared". By default the canonical one, and "log" for the negative binomial.
+    weights : array_like, shape (n,), optional
+        Prior weights, which divide the variance. A row of weight zero is left out.
+    offset, exposure : array_like, shape (n,), optional
+        A known part of the linear index; and, with the log link, a known factor of the mean.
+    frequencies : array_like, shape (n,), optional
+        How many times each row occurs.
+
+    Returns
+    -------
+    Model
+        The fit, with `fitted` and `residuals` on the scale of the response, for `spec_test`.
+
+    Examples
+    --------
+    >>> import pywrtest as wr
+    >>> x, y = [0, 1, 2, 3, 4], [1, 2, 4, 8, 16]
+    >>> wr.generalized_linear_model(x, y, family="poisson").params[1:].round(3)
+    array([0.693])
+    """
+    chosen = read_family(family, link)
+    if chosen is None:
+        raise ValueError('`family` must be given, such as "binomial" or "poisson".')
+    given = {"weights": weights, "offset": offset, "exposure": exposure, "frequencies": frequencies}
+    check_aligned([("X", X), ("y", y), *given.items()])
+    response, trials = (
+        binomial_response(y, "y") if chosen.name == "binomial" else (as_vector(y, "y"), None)
+    )
+    if trials is not None:
+        weights = trials * (1 if weights is None else as_vector(weights, "weights"))
+    if exposure is not None:
+        exposure = as_vector(exposure, "exposure")
+        if chosen.link.name != "log" or (exposure <= 0).any():
+            raise ValueError(
+                "`exposure` needs the log link, and must be above zero. "
+                "Use `offset` for another link."
+            )
+        offset = np.log(exposure) + (0 if offset is None else as_vector(offset, "offset"))
+    return _fit_arrays(
+        X,
+        y,
+        response,
+        intercept,
+        absorb,
+        weights=weights,
+        offset=offset,
+        family=chosen,
+        frequencies=frequencies,
+    )
+
+
+def _fit_arrays(
+    X: Any, y: Any, response: Array, intercept: Any, absorb: Any, **options: Any
+) -> Model:
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
-    check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
     labels = [] if absorb is None else absorbed_labels(absorb, X, y)
-    columns, response = as_columns(X, "X"), as_vector(y, "y")
+    columns = as_columns(X, "X")
     check_shape(*columns.values.shape)
     if labels and not intercept:
         raise ValueError(
@@ -73,12 +158,11 @@ def linear_model(
     return fit_columns(
         design,
         response,
-        weights=weights,
-        offset=offset,
         source=source_of(len(response), X, y),
         description=description + ("" if intercept else ", with no intercept"),
         inputs=slice(int(intercept and not labels), None),
         absorb=labels,
+        **options,
     )
 
 

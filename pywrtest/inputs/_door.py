@@ -1,6 +1,5 @@
 """Where every test starts: the user's arguments are checked once, and become a `Problem`."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from pywrtest._checks import choice, warn
@@ -18,24 +17,30 @@ from pywrtest.inputs._options import (
     weight_choice,
 )
 from pywrtest.inputs._pyfixest import pyfixest_model
-from pywrtest.inputs._statsmodels import statsmodels_model
+from pywrtest.inputs._request import Request, check_honoured
+from pywrtest.inputs._responses import read_family
 from pywrtest.inputs._tables import check_shape
-from pywrtest.inputs._testable import check_not_saturated, check_testable
+from pywrtest.inputs._testable import check_not_saturated, check_testable, weak_points
 from pywrtest.inputs.r._embedded import r_model
+from pywrtest.inputs.statsmodels._fits import statsmodels_model
 from pywrtest.models._columns import Columns
-from pywrtest.models._dependence import Dependence, allow_for
-from pywrtest.models._fit import Fit
+from pywrtest.models._dependence import allow_for
 from pywrtest.models._linear import LinearMean
 from pywrtest.models._linearised import absorbing
-from pywrtest.models._null import fit_null
+from pywrtest.models._null import NullModel, fit_null
+from pywrtest.models._pearson import of_mean, of_variance
 from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models._target import Target
 
 
-def as_model(model: Any, data: Any = None) -> Model:
+def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None) -> Model:
     """Whatever was passed as `model`. With a fit, `data` holds the variables that options name."""
     if isinstance(model, str):
-        return formula_model(model, data)
+        return formula_model(model, data, read_family(family, link))
+    if family is not None or link is not None:
+        raise ValueError(
+            "`family` and `link` go with a formula; a fit has its own. Leave them out."
+        )
     if comes_from(model, "statsmodels"):
         model = statsmodels_model(model)
     elif comes_from(model, "pyfixest"):
@@ -48,7 +53,7 @@ def as_model(model: Any, data: Any = None) -> Model:
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
             "fit from statsmodels, pyfixest or linearmodels, "
-            "or the result of `linear_model` or `nonlinear_model`."
+            "or the result of `linear_model` or its like."
         )
     return model if data is None else with_data(model, as_frame(data))
 
@@ -56,20 +61,6 @@ def as_model(model: Any, data: Any = None) -> Model:
 def comes_from(value: Any, library: str) -> bool:
     """Whether `value` is one of a library's objects, found out without importing it."""
     return any(kind.__module__.startswith(f"{library}.") for kind in type(value).__mro__)
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The options that say what is to be tested, as the user gave them."""
-
-    test: str
-    target: Any
-    variance: Any
-    variance_start: Any
-    covariates: Any
-    cluster: Any
-    time: Any
-    iid: bool = False
 
 
 def pose(model: Model, request: Request) -> Problem:
@@ -92,19 +83,17 @@ def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Mode
             model, request.covariates, request.variance, request.cluster, request.time
         )
     model, dependence = read_dependence(model, request.cluster, request.time)
-    _check_honoured(model._fit, dependence, request)
+    check_honoured(model._fit, dependence, request)
     check_testable(model._fit)
     columns = _covariates(model, request.covariates, searches)
-    plain = fit_null(model._fit, variance_function(request.variance, request.variance_start, model))
-    if model._fit.effects and isinstance(mean := model._fit.mean, LinearMean):
-        plain = absorbing(plain, mean)
+    plain = _null(model, request)
     null, structure = allow_for(plain, dependence)
     target = Target.of(request.target, null)
     if searches:
         check_not_saturated(columns.values, Target.of(request.target, plain))
-    notes: tuple[str, ...] = ()
+    notes = weak_points(plain.unwhitened)
     if not dependence and request.cluster is None and request.time is None:
-        notes = doubts(model, null, columns, redirect=request.test != "spec_test")
+        notes += doubts(model, null.unwhitened, columns, redirect=request.test != "spec_test")
     for note in notes:
         warn(note)
     params = null.params if model._word.params is None or null.variance else model._word.params
@@ -112,6 +101,19 @@ def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Mode
     return Problem(
         null, target, columns, own, model._description, model.n_dropped, params, structure, notes
     ), model
+
+
+def _null(model: Model, request: Request) -> NullModel:
+    fit, outcome = model._fit, model._fit.outcome
+    of_family = outcome and outcome.family.power and request.target == "variance"
+    known = outcome and (outcome.is_binary or (of_family and not outcome.family.free))
+    variance = variance_function(request.variance, request.variance_start, model)
+    null = fit_null(fit, variance, 1.0 if known else None)
+    if fit.effects and isinstance(fit.mean, LinearMean):
+        null = absorbing(null, fit.mean)
+    if outcome is None:
+        return null
+    return of_variance(null, outcome) if of_family else of_mean(null, outcome)
 
 
 def _covariates(model: Model, covariates: Any, searches: bool) -> Columns:
@@ -125,31 +127,3 @@ def _covariates(model: Model, covariates: Any, searches: bool) -> Columns:
             "in `covariates`."
         )
     return columns
-
-
-def _check_honoured(fit: Fit, dependence: Dependence, request: Request) -> None:
-    """Only `spec_test` of the mean holds for dependent errors, or beside absorbed effects."""
-    limited = f"`{request.test}`" if request.test != "spec_test" else ""
-    limited = limited or '`target="variance"`' * (request.target == "variance")
-    if dependence and (what := limited or '`errors="iid"`' * request.iid):
-        option = "cluster" if dependence.clusters else "time"
-        named = (
-            dependence.times[0]
-            if dependence.times and option == "time"
-            else dependence.clusters[0].name
-        )
-        raise ValueError(
-            f"{what} needs independent rows, and cannot honour `{option}` ({named})"
-            f"{', which the fit gives' * (getattr(request, option) is None)}. Use `spec_test` of "
-            "the mean, with its default `errors`."
-        )
-    modelled = request.variance is not None and not (
-        isinstance(request.variance, str) and request.variance == "constant"
-    )
-    if fit.effects and (what := limited or "`variance`" * modelled):
-        raise ValueError(
-            f"{what} cannot honour absorbed fixed effects. Use `spec_test` of the mean, which "
-            "needs no `variance`, or write the effects as factors among the covariates."
-        )
-    if dependence.random and modelled:
-        raise ValueError("A mixed model has its own covariance, so leave `variance` out.")

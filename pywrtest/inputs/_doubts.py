@@ -36,7 +36,7 @@ def doubts(
     model: Model, null: NullModel, covariates: Columns, *, redirect: bool
 ) -> tuple[str, ...]:
     """A warning if the rows are clearly not independent. Only `spec_test` can allow for that."""
-    if not guarding.get():
+    if not guarding.get() or model._source.distinct < model.nobs:  # or rows are repeated
         return ()
     where, consequence = (
         " to `spec_test`" * redirect,
@@ -88,7 +88,9 @@ def _factors_at_hand(model: Model, covariates: Columns) -> list[tuple[Groups, Ar
             continue
         with suppress(TypeError):  # labels that cannot be hashed
             codes, distinct = pd.factorize(column, sort=numeric)
-            if MIN_CLUSTERS <= len(distinct) <= 0.7 * len(rows):
+            # A number that fills many rows with one value is a measurement, not a label.
+            heaped = numeric and np.bincount(codes + 1).max() > 0.25 * len(rows)
+            if MIN_CLUSTERS <= len(distinct) <= 0.7 * len(rows) and not heaped:
                 alone = len(distinct) + np.arange(len(rows))
                 found.append((Groups.of(str(name), np.where(codes < 0, alone, codes)), numbers))
     return found

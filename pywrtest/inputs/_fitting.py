@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pywrtest._checks import warn
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._labels import Labels, complete_rows
 from pywrtest.inputs._model import Model, Source, with_word
+from pywrtest.inputs._responses import MIN_EVENTS, check_events, check_range, count_events
 from pywrtest.inputs._tables import as_vector, check_shape, starting_values
 from pywrtest.models._columns import Columns
 from pywrtest.models._curve import Curve, NonlinearMean
 from pywrtest.models._effects import informative_rows
-from pywrtest.models._groups import Groups
+from pywrtest.models._family import Family
+from pywrtest.models._generalized import Separated, fit_generalized
 from pywrtest.models._linear import LinearMean, fit_linear
 from pywrtest.models._nonlinear import fit_nonlinear
 
+MAX_REPEATED_ROWS = 5_000_000
 _INTERCEPTS = ("Intercept", "(Intercept)")
 
 
@@ -31,33 +35,119 @@ def fit_columns(
     offset: Any = None,
     inputs: slice | None = None,
     absorb: Sequence[Labels] = (),
+    family: Family | None = None,
+    frequencies: Any = None,
 ) -> Model:
     """Fit a checked design matrix, without the rows that carry nothing.
 
     A user's variance function sees the columns `inputs`, by default the non-constant ones.
     """
-    w, rows = positive_weights(weights, len(response))
-    groups: list[Groups] = []
+    family = None if family and family.is_least_squares else family
+    rows, w = _rows_and_weights(response, weights, frequencies, family)
     if absorb:
-        rows = np.arange(len(response)) if rows is None else rows
-        kept = _rows_with_company([labels.take(rows) for labels in absorb])
-        w, rows = w[kept], rows[kept]
-        groups = [labels.take(rows).groups() for labels in absorb]
+        kept = _rows_with_company([labels.take(rows) for labels in absorb], response[rows], family)
+        rows, w = rows[kept], w[kept]
         design = design.select(np.flatnonzero(~np.isin(design.names, _INTERCEPTS)))
+    check_shape(len(rows), len(design.names))
+    whole = np.array_equal(rows, np.arange(len(response)))
+    used, y = (design, response) if whole else (design.take(rows), response[rows])
     known: Array | float = 0.0 if offset is None else as_vector(offset, "offset", rows)
-    if rows is not None and len(rows) < len(response):
-        design, response, source = design.take(rows), response[rows], source.keep(rows)
-    check_shape(*design.values.shape)
-    seen = design.varying().values if inputs is None else design.values[:, inputs]
-    return Model._of(
-        fit_linear(design, response, w, known, groups), source, description, read_only(seen)
+    groups = [labels.take(rows).groups() for labels in absorb]
+    source = source if whole else source.keep(rows)
+    if family is None:
+        fit = fit_linear(used, y, w, known, groups)
+    else:
+        check_events(y, family)
+        try:
+            fit = fit_generalized(used, y, w, known, groups, family)
+        except Separated as separation:
+            rest = _without_separated(separation, used, y, family)
+            parts: dict[str, Any] = {
+                "weights": w[rest],
+                "offset": np.broadcast_to(known, len(y))[rest],
+                "family": family,
+            }
+            labels = [Labels(g.name, pd.Series(g.codes[rest])) for g in groups]
+            return fit_columns(
+                used.take(rest),
+                y[rest],
+                source=source.keep(rest),
+                description=description,
+                absorb=labels,
+                **parts,
+            )
+        description = f"{description} ({family.description})"
+    seen = used.varying().values if inputs is None else used.values[:, inputs]
+    return Model._of(fit, source, description, read_only(seen))
+
+
+def _rows_and_weights(
+    response: Array, weights: Any, frequencies: Any, family: Family | None
+) -> tuple[Indices, Array]:
+    """The rows of positive weight, each as often as its frequency says."""
+    w, positive = positive_weights(weights, len(response))
+    rows = np.arange(len(response)) if positive is None else positive
+    counts = (
+        np.ones(len(rows)) if frequencies is None else as_vector(frequencies, "frequencies", rows)
     )
+    if family:
+        check_range(response[rows], family)
+        # Whole weights on a response of zeros and ones count rows; they are not trials in a group.
+        if (
+            family.name == "binomial"
+            and family.at_an_end(response[rows]).all()
+            and np.all(w == w.round())
+        ):
+            w, counts = np.ones(len(w)), counts * w
+    if np.all(counts == 1):
+        return rows, w
+    if np.any((counts < 0) | (counts != counts.round())):
+        raise ValueError(
+            "Frequency weights count rows, so they must be whole numbers. Give others as `weights`."
+        )
+    if counts.sum() > MAX_REPEATED_ROWS:
+        raise ValueError(
+            f"The weights stand for {counts.sum():,.0f} repeated rows, and the limit is "
+            f"{MAX_REPEATED_ROWS:,}. Give successes and failures, or totals with an exposure."
+        )
+    return rows.repeat(counts.astype(np.intp)), w.repeat(counts.astype(np.intp))
 
 
-def _rows_with_company(absorb: Sequence[Labels]) -> Indices:
-    """The rows that have every label, and share each with another row."""
-    rows = np.flatnonzero(complete_rows(absorb, len(absorb[0].values)))
-    rows = rows[informative_rows([labels.take(rows).groups() for labels in absorb])]
+def _without_separated(
+    separation: Separated, design: Columns, response: Array, family: Family
+) -> Indices:
+    """Rows that are predicted without error say nothing of the model's form."""
+    rest, own = np.flatnonzero(~separation.rows), design.varying()
+    shares = np.abs(
+        np.linalg.lstsq(own.with_intercept().values, separation.direction, rcond=None)[0][1:]
+    ) * own.values.std(axis=0)
+    blamed = [
+        own.factors[j] or own.names[j]
+        for j in np.argsort(-shares)
+        if shares[j] > 0.1 * shares.max()
+    ]
+    names = ", ".join(list(dict.fromkeys(blamed))[:4]) or "the fixed effects"
+    cause = f"Separation: the response is predicted without error by {names}"
+    if (
+        len(rest) < max(len(response) / 2, MIN_EVENTS)
+        or count_events(response[rest], family) < MIN_EVENTS
+    ):
+        raise ValueError(
+            f"{cause}, so the estimates are infinite. Use fewer terms, "
+            "pool levels, or use more rows."
+        ) from None
+    warn(
+        f"{cause} in {separation.rows.sum():,} rows, which are left out. "
+        "Pool those levels, or drop the term."
+    )
+    return rest
+
+
+def _rows_with_company(absorb: Sequence[Labels], response: Array, family: Family | None) -> Indices:
+    """The rows that have every label, and that their levels' effects do not fit exactly."""
+    rows = np.flatnonzero(complete_rows(absorb, len(response)))
+    ends = [response[rows] == end for end in (0, 1) if family and family.at_an_end(np.full(1, end))]
+    rows = rows[informative_rows([labels.take(rows).groups() for labels in absorb], ends)]
     if not len(rows):
         raise ValueError(
             f"No rows are left: each lacks a label of {' or '.join(item.name for item in absorb)}, "
@@ -69,7 +159,8 @@ def _rows_with_company(absorb: Sequence[Labels]) -> Indices:
 def refit_rows(model: Model, rows: Indices) -> Model:
     """The same model, fitted to some of its rows."""
     fit, source, word = model._fit, model._source.keep(rows), model._word
-    mean, response, weights = fit.mean, fit.response[rows], fit.weights[rows]
+    mean, given = fit.mean, fit.outcome or fit
+    response, weights = given.response[rows], given.weights[rows]
     if isinstance(mean, LinearMean):
         absorb = (
             [Labels(g.name, pd.Series(g.codes[rows])) for g in fit.effects.groups]
@@ -88,6 +179,7 @@ def refit_rows(model: Model, rows: Indices) -> Model:
             weights=weights,
             offset=offset,
             absorb=absorb,
+            family=fit.outcome.family if fit.outcome else None,
         )
         fit, source = new._fit, new._source
     elif isinstance(mean, NonlinearMean):
@@ -150,30 +242,3 @@ def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
         )
     rows = None if values.all() else np.flatnonzero(values)
     return values[values > 0], rows
-
-
-DRISCOLL_KRAAY = (
-    "Cannot honour {}: Driscoll-Kraay errors may be correlated both across series and over time. "
-    "Give `cluster` yourself; the series and the time together, two-way, come nearest."
-)
-
-
-def check_same_fit(model: Model, residuals: Array, tolerance: float) -> None:
-    """Our fit must be the user's, whose `residuals` are given for the rows that it used."""
-    fit, rows = model._fit, model._source.among(len(residuals))
-    root, theirs = np.sqrt(fit.weights), residuals if rows is None else residuals[rows]
-    gap, noise, size = (
-        np.hypot.reduce(root * part) for part in (fit.residuals - theirs, fit.residuals, fit.fitted)
-    )
-    if not gap <= tolerance * noise + 1e-12 * size:
-        raise ValueError(
-            "This fit is not the least-squares fit of its formula to its data, so the test would "
-            "be of another model. It may have stopped early or lost precision, or the fit, its "
-            "data or a function that it calls may have changed since. Fit the model again."
-        )
-
-
-INSTRUMENTS = (
-    "Cannot test {}: with instruments, the model is not one of the mean given the covariates. "
-    "Test its first stage or its reduced form."
-)

@@ -12,13 +12,15 @@ import pandas as pd
 from formulaic import ModelMatrix, model_matrix
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from pywrtest._types import Indices
+from pywrtest._types import Array, Indices
 from pywrtest.inputs._fitting import fit_columns
 from pywrtest.inputs._labels import Labels, labels_of_terms, split_outside_brackets
 from pywrtest.inputs._model import Model, Source
+from pywrtest.inputs._responses import binomial_response
 from pywrtest.inputs._scope import Inputs
 from pywrtest.inputs._tables import as_vector, check_finite, check_shape
 from pywrtest.models._columns import Columns
+from pywrtest.models._family import Family
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -32,7 +34,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise TypeError(f"`data` must be a data frame or a dict of columns; got {type(data).__name__}.")
 
 
-def formula_model(formula: str, data: Any) -> Model:
+def formula_model(formula: str, data: Any, family: Family | None = None) -> Model:
     """Fit ``response ~ terms | fixed effects``, without the rows where any of them is missing."""
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
@@ -40,26 +42,70 @@ def formula_model(formula: str, data: Any) -> Model:
     mean, absorb = _without_effects(formula, frame)
     # A dot must not make dummies of the effects.
     unnamed = [item.name for item in absorb if item.name in frame.columns and item.name not in mean]
-    matrices, inputs = _evaluate(mean, frame.drop(columns=unnamed) if unnamed else frame)
+    mean, offsets = _without_offsets(mean)
+    if family and family.name == "binomial":
+        mean = re.sub(r"^cbind\((.*)\)\s*~", _side_by_side, mean)
+    # As terms, the offsets lose the same rows as the rest.
+    whole = mean + "".join(f" + offset({code})" for code in offsets)
+    matrices, inputs = _evaluate(whole, frame.drop(columns=unnamed) if unnamed else frame)
     lhs, rhs = getattr(matrices, "lhs", None), getattr(matrices, "rhs", None)
     if not isinstance(lhs, ModelMatrix) or not isinstance(rhs, ModelMatrix):
         raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
     (response, _), (design, rows) = _complete(lhs, inputs), _complete(rhs, inputs)
     check_shape(*design.values.shape)
-    if response.factors != ("",):
-        raise ValueError(
-            f"The response in {formula!r} must be one numeric column, not a factor, text or "
-            "several columns."
-        )
     check_finite(response, "data")
     check_finite(design, "data")
-    return fit_columns(
-        design,
-        as_vector(response, "data"),
-        source=Source(len(frame), rows, frame, frame.index, response.names[0]),
-        description=formula,
-        absorb=[labels.take(rows) for labels in absorb],
+    values, trials = _response(response, formula, family)
+    known = np.array(
+        [name.startswith("offset(") and bool(offsets) for name in design.names], dtype=bool
     )
+    return fit_columns(
+        design.select(np.flatnonzero(~known)),
+        values,
+        source=Source(len(frame), rows, frame, frame.index, " ".join(response.names)),
+        description=formula,
+        weights=trials,
+        offset=design.values[:, known].sum(axis=1) if offsets else None,
+        absorb=[labels.take(rows) for labels in absorb],
+        family=family,
+    )
+
+
+def _response(columns: Columns, formula: str, family: Family | None) -> tuple[Array, Array | None]:
+    """The response, and a binomial's numbers of trials."""
+    if family and family.name == "binomial":
+        if any(columns.factors):  # a dummy for every level, and the first is the failure
+            return binomial_response(pd.Categorical(columns.values.argmax(axis=1)), "data")
+        return binomial_response(columns, "data")
+    if columns.factors != ("",):
+        raise ValueError(
+            f"The response in {formula!r} must be one numeric column, not a factor, text or "
+            'several columns. For two outcomes, give `family="binomial"`.'
+        )
+    return as_vector(columns, "data"), None
+
+
+def _side_by_side(match: re.Match[str]) -> str:
+    """R's cbind(successes, failures), as formulaic writes it."""
+    return " + ".join(f"I({part})" for part in split_outside_brackets(match[1], ",")) + " ~"
+
+
+def _without_offsets(formula: str) -> tuple[str, list[str]]:
+    """The formula without its offset() terms, and the code inside them."""
+    *left, right = split_outside_brackets(formula, "~")
+    terms: list[str] = []
+    offsets = []
+    for term in split_outside_brackets(right, "+"):
+        first, *removed = split_outside_brackets(term, "-")
+        if first.startswith("offset(") and len(split_outside_brackets(first, ":*/")) == 1:
+            offsets.append(first[len("offset(") : -1])
+            term = " - ".join(["1" if not terms else "", *removed]).strip()
+        terms += [term] * bool(term)
+    if offsets:
+        formula = " ~ ".join([*left, " + ".join(terms)])
+    if any(re.search(r"(?<![\w.])offset\(", term) for term in terms):
+        raise ValueError("offset() must be a term of its own, joined to the others by +.")
+    return formula, offsets
 
 
 def _without_effects(formula: str, frame: pd.DataFrame) -> tuple[str, list[Labels]]:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest.inputs._fitting import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit, fit_columns
+from pywrtest.inputs._adapting import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
+from pywrtest.inputs._fitting import fit_columns
 from pywrtest.inputs._labels import Labels, as_labels
 from pywrtest.inputs._model import Model, Source, with_word
 from pywrtest.inputs._tables import as_vector, check_finite, rows_by_label

@@ -1,6 +1,7 @@
 """A model as the user holds it: the fit, and the data in which options may name variables."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,19 +22,28 @@ class Source:
     index: pd.Index | None = None
     response_name: str | None = None
     extended: bool = False  # whether `data` was given beside a fit
-    earlier: tuple[Indices, ...] = ()  # `used`, before each time that rows were left out
+    # For each time that rows were left out or repeated: `used` before, and the present rows in it.
+    earlier: tuple[tuple[Indices, Indices], ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
         """Use only `rows` of those used so far."""
         used = np.arange(self.total) if self.used is None else self.used
-        return replace(self, used=used[rows], earlier=(*self.earlier, used))
+        earlier = [(before, places[rows]) for before, places in self.earlier]
+        return replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+
+    @property
+    def given(self) -> Indices | None:
+        """The rows that the user's own fit used."""
+        return self.earlier[0][0] if self.earlier else self.used
+
+    @cached_property
+    def distinct(self) -> int:
+        """How many rows are in use; a frequency weight repeats one."""
+        return self.total if self.used is None else int(np.count_nonzero(np.bincount(self.used)))
 
     def among(self, length: int) -> Indices | None:
         """Where the rows in use are among the `length` that were in use before, if so many were."""
-        for used in self.earlier:
-            if len(used) == length:
-                return pd.Index(used).get_indexer(self.used)
-        return None
+        return next((places for before, places in self.earlier if len(before) == length), None)
 
     def spread(self, rows: Indices) -> Indices:
         """Put one position for each row used where that row is; the rest are never read."""
@@ -53,7 +63,7 @@ class Word:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A least-squares fit, as `linear_model` and `nonlinear_model` return it.
+    """A fit, as `linear_model`, `generalized_linear_model` and `nonlinear_model` return it.
 
     Attributes
     ----------
@@ -86,7 +96,9 @@ class Model:
 
     @classmethod
     def _of(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
-        shown = (fit.params, fit.fitted, fit.residuals, fit.names, fit.aliased)
+        fitted = fit.outcome.mean if fit.outcome else fit.fitted
+        residuals = fit.outcome.response - fitted if fit.outcome else fit.residuals
+        shown = (fit.params, fitted, residuals, fit.names, fit.aliased)
         return cls(*shown, fit, source, description, inputs)
 
     def __post_init__(self) -> None:
@@ -102,7 +114,7 @@ class Model:
 
     @property
     def response(self) -> Array:
-        return read_only(self._fit.response)
+        return read_only((self._fit.outcome or self._fit).response)
 
     @property
     def covariates(self) -> Array:
@@ -114,7 +126,7 @@ class Model:
 
     @property
     def n_dropped(self) -> int:
-        return self._source.total - self.nobs
+        return self._source.total - self._source.distinct
 
     @property
     def rank(self) -> int:
@@ -122,7 +134,8 @@ class Model:
 
     def __repr__(self) -> str:
         width = max(map(len, self.names), default=0)
-        lines = [f"Least-squares fit of {self._description}, {self.nobs:,} rows"]
+        kind = "Maximum-likelihood" if self._fit.outcome else "Least-squares"
+        lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
             lines.append(
                 f"  {name:<{width}} {'aliased' if name in self.aliased else f'{value: .6g}'}"
@@ -141,7 +154,7 @@ def with_word(
     model: Model, dependence: Dependence, n: int, params: Any = None, refusal: str = ""
 ) -> Model:
     """Attach a fit's `dependence`, which is given for the `n` rows that the fit itself used."""
-    rows = None if n == model.nobs else model._source.among(n)
+    rows = model._source.among(n)
     estimates = None if params is None else np.asarray(params, dtype=float)
     return replace(
         model, _word=Word(dependence if rows is None else dependence.take(rows), estimates, refusal)
@@ -150,8 +163,8 @@ def with_word(
 
 def plain_fit(model: Model) -> Fit:
     """The same, for other packages' tests, which know of nothing but least squares on rows."""
-    if model._fit.effects or model._word.dependence or model._word.refusal:
+    if model._fit.effects or model._fit.outcome or model._word.dependence or model._word.refusal:
         raise ValueError(
-            "These tests need independent rows and no absorbed effects. Use `spec_test`."
+            "These tests need plain least squares on independent rows. Use `spec_test`."
         )
     return model._fit

@@ -30,8 +30,8 @@ def columns_for(value: Any, model: Model, argument: str) -> Columns:
         columns = _named([value] if isinstance(value, str) else list(value), model, argument)
     else:
         columns = as_columns(value, argument, rows_of(value, model, argument))
-    for j in np.flatnonzero(columns.values[0] == model._fit.response[0]):
-        if np.array_equal(columns.values[:, j], model._fit.response):
+    for j in np.flatnonzero(columns.values[0] == model.response[0]):
+        if np.array_equal(columns.values[:, j], model.response):
             raise ValueError(
                 f"`{argument}` holds the response (as {columns.names[j]!r}), on which the errors "
                 "always depend. Leave it out."

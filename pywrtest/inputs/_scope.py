@@ -88,7 +88,10 @@ class Inputs:
     def of(cls, formula: str, frame: pd.DataFrame, rows: Indices | None) -> "Inputs":
         """Only `rows`, by default all, can be complete and give a factor its levels."""
         names = Names.of(formula, frame)
-        found, context = _columns_read(names, frame), {}
+        found = _columns_read(names, frame)
+        context: dict[str, Any] = (
+            {"offset": lambda values: values * 1.0} if "offset" in names.called else {}
+        )
         for name, value in _from_scope(names, found).items():
             value = in_rows_of(value, name, frame) if name in names.read else value
             if isinstance(value, pd.Series) and len(value) == len(frame):
@@ -147,6 +150,7 @@ def in_rows_of(value: Any, name: str, frame: pd.DataFrame) -> Any:
     """A variable from the caller's scope, with its rows in the order of the data."""
     if isinstance(value, pd.Series | pd.DataFrame):
         rows = rows_by_label(value.index, frame.index)
+        rows = rows if frame.index.is_unique or value.index.equals(frame.index) else None
         if rows is not None:
             return value.iloc[rows].reset_index(drop=True)
         if len(value) == len(frame):

@@ -156,7 +156,7 @@ def rows_by_label(index: pd.Index, wanted: pd.Index) -> Indices | None:
     """Where the labels `wanted` are in `index`; None if some are absent or ambiguous."""
     if index.equals(wanted):
         return np.arange(len(index))
-    if not (index.is_unique and wanted.is_unique) or index.nlevels != wanted.nlevels:
+    if not index.is_unique or index.nlevels != wanted.nlevels:
         return None
     rows = index.get_indexer(wanted)
     return rows if (rows >= 0).all() else None

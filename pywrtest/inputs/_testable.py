@@ -4,11 +4,16 @@ import numpy as np
 
 from pywrtest._checks import warn
 from pywrtest._types import Array
+from pywrtest.inputs._responses import count_events
 from pywrtest.models._fit import Fit
+from pywrtest.models._null import NullModel
+from pywrtest.models._pearson import incidental_bias
 from pywrtest.models._target import Target
 
 MIN_ROWS = 10
 MIN_RESIDUAL_DF = 5
+EVENTS_PER_PARAMETER = 2
+_TOLERABLE_BIAS, _INTOLERABLE_BIAS = 0.7, 3.0  # sizes of about 0.07 and 0.15
 _MAX_PATTERNS = 200
 
 
@@ -35,10 +40,10 @@ def check_testable(fit: Fit) -> None:
         )
     if not 1e-140 < noise < 1e140:
         raise ValueError("The response is too large or too small to square; change its units.")
-    if _nearly_binary(fit.response):
+    if fit.outcome is None and _nearly_binary(fit.response):
         warn(
             "The response is binary or nearly so, and these tests do not suit it: they suppose "
-            "continuous errors. Use a test made for binary regression."
+            'continuous errors. Use `spec_test` with `family="binomial"`, or on a logistic fit.'
         )
 
 
@@ -66,3 +71,25 @@ def check_not_saturated(covariates: Array, target: Target) -> None:
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
             "other variables in `covariates`."
         )
+
+
+def weak_points(null: NullModel) -> tuple[str, ...]:
+    """Warnings for a generalized linear model whose estimates are too poor to test by."""
+    if (outcome := null.fit.outcome) is None:
+        return ()
+    events, notes = count_events(outcome.response, outcome.family), []
+    if events < min(EVENTS_PER_PARAMETER * null.fit.rank, null.n):
+        notes.append(
+            f"There are few events for the model: {events} rows hold the rarer outcome, for "
+            f"{null.fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
+        )
+    bias = incidental_bias(null, outcome) if null.effects else 0
+    cause = (
+        "The levels of the fixed effects have too few rows for this family: their estimates bias "
+        "the others, and {}. Give the levels in `cluster`, without their effects."
+    )
+    if bias > _INTOLERABLE_BIAS:
+        raise ValueError(cause.format("a true model would be rejected"))
+    if bias > _TOLERABLE_BIAS:
+        notes.append(cause.format("the p-value may be too small"))
+    return tuple(notes)

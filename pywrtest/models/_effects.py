@@ -99,12 +99,13 @@ class Effects:
         return leverage + squared_norms((rest - first @ self._cross) @ self._root)
 
 
-def informative_rows(groups: Sequence[Groups]) -> Mask:
-    """False for a row that is alone in a level, and so fitted exactly; leaving it out can
-    leave another alone."""
+def informative_rows(groups: Sequence[Groups], ends: Sequence[Mask]) -> Mask:
+    """False for the rows of a level that its effect fits exactly: one alone in its level, or all
+    at one of the `ends` of a family's range. Leaving them out can do the same to another level."""
     kept = np.ones(len(groups[0].codes), dtype=bool)
     while True:
-        alone = [(np.bincount(g.codes, kept) == 1)[g.codes] & kept for g in groups]
-        if not np.any(alone):
+        exact = [(np.bincount(g.codes, kept) == 1)[g.codes] for g in groups]
+        exact += [(np.bincount(g.codes, kept & ~end) == 0)[g.codes] for g in groups for end in ends]
+        if not np.any(dropped := np.any(exact, axis=0) & kept):
             return kept
-        kept &= ~np.any(alone, axis=0)
+        kept &= ~dropped

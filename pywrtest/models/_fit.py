@@ -1,6 +1,7 @@
 """A fitted mean, whatever its kind: what a test needs in order to score it and to refit it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from pywrtest._parallel import Threading
 from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
+from pywrtest.models._family import Family
 
 
 class MeanFits(NamedTuple):
@@ -38,6 +40,22 @@ class MeanFunction(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Outcome:
+    """A generalized linear model on the scale of its response."""
+
+    family: Family
+    response: Array
+    mean: Array
+    weights: Array  # they divide the variance
+
+    @cached_property
+    def is_binary(self) -> bool:
+        """Whether each row is a single trial, whose mean settles its whole law."""
+        ends = self.family.name == "binomial" and self.family.at_an_end(self.response).all()
+        return bool(ends and np.all(self.weights == 1))
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """The fit to the observed response, in the rows of positive weight."""
 
@@ -53,6 +71,7 @@ class Fit:
     covariates: Columns  # the model's own non-constant columns
     offset: Array | float = 0.0
     effects: Effects | None = None  # absorbed; `basis` is orthogonal to them
+    outcome: Outcome | None = None  # of a generalized linear model, whose working fit this is
 
     @property
     def nobs(self) -> int:

@@ -30,7 +30,7 @@ _WINDOW = 25
 def serial_correlation(null: NullModel, covariates: Columns) -> float | None:
     """The correlation of neighbouring residuals, if it is clear and no bend explains it."""
     rows = slice(min(null.n, _STRETCH))
-    if null.n < 20 or _is_sorted(null.fit.response[rows]):
+    if null.n < 20 or _follows_response(null, rows):
         return None
     basis, residuals, effects = null.basis[rows], null.residuals[rows], null.effects
     if (found := _neighbours(residuals, basis, effects)) is None or found < 0:
@@ -66,6 +66,18 @@ def _neighbours(residuals: Array, basis: Array, effects: Effects | None) -> floa
     return (
         correlation if not _UNLIKE < z < _ALIKE and abs(correlation) > _LEAST_CORRELATION else None
     )
+
+
+def _follows_response(null: NullModel, rows: slice) -> bool:
+    """Whether the rows were sorted by the response, overall or within cells, which makes
+    neighbours alike. A response that merely trends moves by more than its residuals do."""
+    given = null.fit.outcome or null.fit
+    response = given.response[rows]
+    residuals = response - (null.fit.outcome.mean if null.fit.outcome else null.fitted)[rows]
+    steps, moves = np.diff(response), np.diff(residuals)
+    if _is_sorted(response) and np.median(np.abs(steps)) < 0.5 * np.median(np.abs(moves)):
+        return True
+    return bool(abs(np.sign(moves).sum()) > max(0.3 * len(moves), 2 * np.sqrt(len(moves))))
 
 
 def _is_sorted(values: Array) -> bool:
@@ -114,7 +126,9 @@ def clustering_factor(
             break
         marks = residuals
         if numbers is not None:
-            powers = np.polynomial.legendre.legvander(2 * groups.codes / groups.count - 1, 3)
+            powers = np.polynomial.legendre.legvander(
+                2 * groups.codes / groups.count - 1, min(groups.count // 3, 8)
+            )
             marks = project_out(marks, factorize(np.column_stack([powers, standardise(numbers)])).q)
         if _alike_within(marks, groups) < level and not any(_bins(groups, x) for x in covariates.T):
             return groups.name

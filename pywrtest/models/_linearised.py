@@ -75,7 +75,9 @@ def absorbing(null: NullModel, mean: LinearMean) -> LinearisedNull:
     fit, design = null.fit, mean.design.values
     unit = null.sd[0] * np.sqrt(fit.weights[0])
     index, slopes = design @ null.params, design @ mean.params_of(unit * np.eye(fit.rank)).T
-    return LinearisedNull(**_shared(null), index=index, index_slopes=slopes, absorbed=fit.effects)
+    return LinearisedNull(
+        **shared_fields(null), index=index, index_slopes=slopes, absorbed=fit.effects
+    )
 
 
 def whitened(null: NullModel, step: Any, absorb: Groups | None = None) -> LinearisedNull:
@@ -94,7 +96,7 @@ def whitened(null: NullModel, step: Any, absorb: Groups | None = None) -> Linear
     residuals = project_out(columns[-1], basis)
     unit = np.sqrt(np.mean(residuals**2))
     return LinearisedNull(
-        **_shared(replace(null, residuals=residuals / unit, basis=basis)),
+        **shared_fields(replace(null, residuals=residuals / unit, basis=basis)),
         index=index,
         index_slopes=slopes * unit,
         absorbed=effects,
@@ -103,5 +105,5 @@ def whitened(null: NullModel, step: Any, absorb: Groups | None = None) -> Linear
     )
 
 
-def _shared(null: NullModel) -> dict[str, Any]:
+def shared_fields(null: NullModel) -> dict[str, Any]:
     return {item.name: getattr(null, item.name) for item in fields(NullModel)}

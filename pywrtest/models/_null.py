@@ -100,6 +100,11 @@ class NullModel:
         return len(self.residuals)
 
     @property
+    def is_skewed(self) -> bool:
+        """Whether the response is from a family other than the Gaussian."""
+        return bool(self.fit.outcome and self.fit.outcome.family.power)
+
+    @property
     def threading(self) -> Threading:
         return max(self.fit.mean.threading, getattr(self.variance, "threading", Threading.FREE))
 
@@ -149,10 +154,13 @@ class NullModel:
         return Fits(self, errors[good], (responses[good] - fitted[good]) / sd, fitted[good])
 
 
-def fit_null(fit: Fit, variance: VarianceFunction | None) -> NullModel:
-    """Estimate the variance; the mean is fitted again with it unless it is constant."""
+def fit_null(fit: Fit, variance: VarianceFunction | None, level: float | None = None) -> NullModel:
+    """Estimate the variance; the mean is fitted again with it unless it is constant.
+
+    `level` is the variance of a row of weight one, where that is known.
+    """
     if variance is None:
-        level = np.mean(fit.weights * fit.residuals**2)
+        level = level or float(np.mean(fit.weights * fit.residuals**2))
         sd, theta = np.sqrt(level / fit.weights), np.log([level])
         residuals = fit.residuals / sd
         return NullModel(fit, None, fit.params, fit.fitted, sd, residuals, fit.basis, theta, theta)

@@ -6,11 +6,15 @@ It holds float64 arrays and labels. No formula, data frame or other library's fi
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import Structure
 from pywrtest.models._null import NullModel
 from pywrtest.models._target import Target
+
+_EXACT = "a missing value, a zero weight or an exact fit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +37,13 @@ class Problem:
         variance = getattr(null.variance, "description", "constant")
         if null.variance is None and fit.weights.min() != fit.weights.max():
             variance = "inversely proportional to the weights"
+        if (outcome := fit.outcome) and outcome.family.power:
+            variance = f"{'proportional to ' * outcome.family.free}that of the family"
         if self.target.name == "variance":
             null_hypothesis = f"the variance is {variance} (supposing that the mean is right)"
             alternative = "the variance depends on the covariates in some other way"
+            if null.is_skewed and outcome and not outcome.family.free:
+                alternative = "it is larger or smaller, in all the rows or in some"
         else:
             supposing = f"supposing that the variance is {variance}"
             caveat = supposing if independent_errors else "whatever the variance"
@@ -54,15 +62,16 @@ class Problem:
             "n_dropped": self.n_dropped,
             "params": self.params,
             "param_names": fit.names,
-            "theta": null.theta,
-            "theta_names": getattr(null.variance, "names", ("Intercept",)),
+            "theta": np.append(
+                null.theta,
+                [np.log(outcome.family.bend)] if outcome and outcome.family.bend > 0 else [],
+            ),
+            "theta_names": ("log dispersion", "log alpha")
+            if outcome and outcome.family.bend > 0
+            else getattr(null.variance, "names", ("Intercept",)),
             "aliased": fit.aliased,
             "notes": self.notes,
-            **(
-                {"_dropped_for": "a missing value, a zero weight or a level of its own"}
-                if fit.effects
-                else {}
-            ),
+            **({"_dropped_for": _EXACT} if fit.effects or outcome else {}),
         }
 
 

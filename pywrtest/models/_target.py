@@ -7,6 +7,7 @@ import numpy as np
 from pywrtest._linalg import COLLAPSED, project_out, squared_norms
 from pywrtest._types import Array
 from pywrtest.models._null import NullModel
+from pywrtest.models._pearson import ExcessNull
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,17 @@ class Target:
     def of(cls, name: str, null: NullModel) -> "Target":
         if name == "mean":
             return cls(name, null.basis, null.sd.mean() / null.sd, null)
-        return cls(name, null.variance_basis, null.sd**0, null)
+        multiplier = (
+            1.0 * (null.scale > 0) / np.maximum(null.scale, 0.5)
+            if isinstance(null, ExcessNull)
+            else null.sd**0
+        )
+        return cls(name, null.variance_basis, multiplier, null)
+
+    @property
+    def of_sizes(self) -> bool:
+        """Whether the marks have yet to be made from the sizes of the null model's residuals."""
+        return self.name == "variance" and not isinstance(self.null, ExcessNull)
 
     def effect(self, departures: Array) -> Array:
         """What departures, along the last axis, would add to the marks."""

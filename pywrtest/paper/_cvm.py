@@ -7,7 +7,8 @@ import numpy as np
 from pywrtest._checks import choice
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import Request, as_model, pose_with_weight
+from pywrtest.inputs._door import as_model, pose_with_weight
+from pywrtest.inputs._request import Request
 from pywrtest.models._null import Fits
 from pywrtest.paper._process import cramer_von_mises, plotted_positions, residual_process
 from pywrtest.paper._weight import IndexWeight, Weight, choose_weight, describe_weight
@@ -28,6 +29,8 @@ def cvm_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     dimension: int | None = None,
     basis: Any = None,
     weight: Any = None,
@@ -47,8 +50,8 @@ def cvm_test(
     ----------
     model, data, target, variance, variance_start, covariates
         As in `spec_test`.
-    cluster, time
-        Refused: this test needs independent rows. False sets aside those of a fit.
+    cluster, time, family, link
+        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
     dimension : int, optional
         The number of indices in the weight; by default the ridge eigenvalue ratio chooses.
     basis : array_like, str or callable, optional
@@ -81,7 +84,9 @@ def cvm_test(
     smooth = choice("bootstrap", bootstrap, ("smooth", "residual")) == "smooth"
     choice("reestimate", reestimate, ("auto", "directions", "coefficients"))
     request = Request("cvm_test", target, variance, variance_start, covariates, cluster, time)
-    problem, weighting = pose_with_weight(as_model(model, data), request, dimension, basis, weight)
+    problem, weighting = pose_with_weight(
+        as_model(model, data, family, link), request, dimension, basis, weight
+    )
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     chosen = choose_weight(problem, weighting)
     redrawn, policy = _weight_of_replicates(chosen, reestimate, basis is not None)

@@ -8,7 +8,8 @@ from pywrtest._checks import positive_number, warn
 from pywrtest._linalg import factorize, project_out
 from pywrtest._ordering import sort_rows
 from pywrtest._parallel import single_blas_thread
-from pywrtest.inputs._door import Request, as_model, pose_with_weight
+from pywrtest.inputs._door import as_model, pose_with_weight
+from pywrtest.inputs._request import Request
 from pywrtest.paper._brownian import brownian_paths, brownian_square_sf
 from pywrtest.paper._density import density_score
 from pywrtest.paper._process import plotted_positions
@@ -37,6 +38,8 @@ def tcvm_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     dimension: int | None = None,
     basis: Any = None,
     weight: Any = None,
@@ -51,8 +54,8 @@ def tcvm_test(
     ----------
     model, data, target, variance, variance_start, covariates
         As in `spec_test`.
-    cluster, time
-        Refused: this test needs independent rows. False sets aside those of a fit.
+    cluster, time, family, link
+        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
     dimension, basis, weight
         As in `cvm_test`.
     bandwidth : float, optional
@@ -75,7 +78,9 @@ def tcvm_test(
     """
     bandwidth = None if bandwidth is None else positive_number("bandwidth", bandwidth)
     request = Request("tcvm_test", target, variance, variance_start, covariates, cluster, time)
-    problem, weighting = pose_with_weight(as_model(model, data), request, dimension, basis, weight)
+    problem, weighting = pose_with_weight(
+        as_model(model, data, family, link), request, dimension, basis, weight
+    )
     chosen, null = choose_weight(problem, weighting), problem.null
     if null.n < _FEW_ROWS:
         warn(f"With {null.n} rows the limiting law of TCvM is a rough guide; use `cvm_test`.")

@@ -21,7 +21,7 @@ def _smoothing_noise() -> Array:
     return quantiles * (SMOOTHING / quantiles.std() / np.hypot(1, SMOOTHING))
 
 
-def _words(generator: np.random.Generator, count: int, dtype: str) -> np.ndarray:
+def random_words(generator: np.random.Generator, count: int, dtype: str) -> np.ndarray:
     """Raw random bits, from a generator that makes 64 at a time."""
     raw = generator.bit_generator.random_raw(count * np.dtype(dtype).itemsize // 8 + 1)
     return np.asarray(raw).view(dtype)[:count]
@@ -34,7 +34,7 @@ def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
 
     def draw(generator: np.random.Generator, size: int) -> Array:
         # One 32-bit word serves a draw: its high bits pick the residual, its low bits the noise.
-        words = _words(generator, size * n, "<u4").reshape(size, n).astype(np.int64)
+        words = random_words(generator, size * n, "<u4").reshape(size, n).astype(np.int64)
         noise = _smoothing_noise().take(words & 4095, mode="clip") if smooth else 0
         words *= n
         words >>= 32
@@ -47,7 +47,7 @@ def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
 
 def signs(generator: np.random.Generator, size: int, n: int) -> np.ndarray:
     """Rademacher signs, shape (size, n)."""
-    octets = _words(generator, -(-size * n // 8), "u1")
+    octets = random_words(generator, -(-size * n // 8), "u1")
     return (np.unpackbits(octets, count=size * n).view(np.int8) * 2 - 1).reshape(size, n)
 
 

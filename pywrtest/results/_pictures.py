@@ -28,6 +28,7 @@ class Series:
     y: Array
     smooth_x: Array
     smooth_y: Array
+    band: Array | None = None  # for means in bins: 95% lie this near zero if the model is right
 
 
 @dataclass(frozen=True, eq=False)

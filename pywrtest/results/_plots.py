@@ -55,7 +55,11 @@ def _draw_departure(result: Any, ax: Any) -> None:
     lines = []
     for series, colour in zip(departure.series, _SERIES, strict=False):
         points = colour if several else _POINTS
-        ax.scatter(series.x, series.y, s=size, color=points, alpha=0.45, linewidths=0)
+        if series.band is not None:
+            shade = colour if several else "black"
+            ax.vlines(series.x, -series.band, series.band, color=shade, alpha=0.14, linewidth=6)
+        solid = 0.45 if series.band is None else 1
+        ax.scatter(series.x, series.y, s=size, color=points, alpha=solid, linewidths=0, zorder=2)
         marker = "o" if departure.ticks or len(series.smooth_x) <= 12 else None
         lines += ax.plot(
             series.smooth_x, series.smooth_y, color=colour, lw=2, ls=style, marker=marker

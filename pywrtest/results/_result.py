@@ -131,11 +131,15 @@ class SpecResult(Result):
         The share of the residual variance that the significant departures explain together (or
         the strongest, if none is), less what chance would. For the variance target, the share of
         the variance of |residual|^1.5.
+    advice : str
+        For a generalized linear model, what to fit instead if its link or its family's variance
+        is the suspect; otherwise empty.
     """
 
     effect_size: float
     _components: pd.DataFrame
     _departure: Departure
+    advice: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_components", pd.DataFrame(self._components))  # from its columns

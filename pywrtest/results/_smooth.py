@@ -18,15 +18,22 @@ def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices
     return np.add.reduceat(x, starts) / counts, np.add.reduceat(y, starts) / counts, counts
 
 
-def smooth(x: Array, y: Array, span: float = 1) -> tuple[Array, Array]:
-    """A local linear fit with a Gaussian kernel in the rank of x; for few values, their means."""
+def smooth(
+    x: Array, y: Array, span: float = 1, weights: Array | None = None
+) -> tuple[Array, Array]:
+    """A local linear fit with a Gaussian kernel in the rank of x; for few values, their means.
+
+    `weights` are for points that are distinct and few enough to need no bins.
+    """
     n = len(x)
     x, y, counts = binned(x, y)
     if len(x) <= _FEW_VALUES:
         return x, y
     ranks = (counts.cumsum() - counts / 2) / n
-    width = span * max(0.2 * n**-0.2, 3 / n)
-    kernel = counts * np.exp(-0.5 * np.minimum(((ranks[:, None] - ranks) / width) ** 2, 400))
+    width = span * max(0.2 * n**-0.2, (3 if weights is None else 1) / n)
+    kernel = (counts if weights is None else weights) * np.exp(
+        -0.5 * np.minimum(((ranks[:, None] - ranks) / width) ** 2, 400)
+    )
     kernel /= kernel.sum(axis=1, keepdims=True)
     unit = (x - x[0]) / np.ptp(x)
     offsets = unit - (kernel @ unit)[:, None]

@@ -55,7 +55,8 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     else:
         finding = f"{strongest['component']} (adjusted p-value {strongest['pvalue']:.3g})"
     whole = "the residual variance" if result.target == "mean" else "the variation in residual size"
-    return [("Diagnosis", finding), ("Effect size", f"{100 * result.effect_size:.3g}% of {whole}")]
+    rows = [("Diagnosis", finding), ("Effect size", f"{100 * result.effect_size:.3g}% of {whole}")]
+    return rows + [("Advice", result.advice)] * bool(result.advice)
 
 
 def as_text(title: str, rows: Rows) -> str:

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 from pywrtest._linalg import blocks
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import Request, as_model
+from pywrtest.inputs._door import as_model
+from pywrtest.inputs._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
 from pywrtest.rivals._pairwise import calibrate, pose_within_limit, unit_scale
@@ -24,6 +25,8 @@ def dcov_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -38,8 +41,8 @@ def dcov_test(
     ----------
     model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
         As in `spec_test`.
-    cluster, time
-        Refused: this test needs independent rows. False sets aside those of a fit.
+    cluster, time, family, link
+        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
 
     Returns
     -------
@@ -54,7 +57,7 @@ def dcov_test(
     0.001
     """
     request = Request("dcov_test", "mean", variance, variance_start, covariates, cluster, time)
-    problem = pose_within_limit(as_model(model, data), request)
+    problem = pose_within_limit(as_model(model, data, family, link), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     centred = u_centred_distances(unit_scale(problem.covariates.values))
     return calibrate(

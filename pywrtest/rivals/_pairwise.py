@@ -7,8 +7,9 @@ import numpy as np
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.inputs._door import Request, pose
+from pywrtest.inputs._door import pose
 from pywrtest.inputs._model import Model
+from pywrtest.inputs._request import Request
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.resampling._rows import resampled_errors, wild_errors

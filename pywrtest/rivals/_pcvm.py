@@ -10,7 +10,8 @@ from pywrtest._linalg import blocks
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Array, Indices, Seed
-from pywrtest.inputs._door import Request, as_model
+from pywrtest.inputs._door import as_model
+from pywrtest.inputs._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
 from pywrtest.rivals._pairwise import calibrate, pose_within_limit, quadratic_forms, unit_scale
@@ -26,6 +27,8 @@ def pcvm_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -40,8 +43,8 @@ def pcvm_test(
     ----------
     model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
         As in `spec_test`.
-    cluster, time
-        Refused: this test needs independent rows. False sets aside those of a fit.
+    cluster, time, family, link
+        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
 
     Returns
     -------
@@ -56,7 +59,7 @@ def pcvm_test(
     0.001
     """
     request = Request("pcvm_test", "mean", variance, variance_start, covariates, cluster, time)
-    problem = pose_within_limit(as_model(model, data), request)
+    problem = pose_within_limit(as_model(model, data, family, link), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     points = unit_scale(problem.covariates.values)
     matrix = _angles(points.tobytes(), points.shape, Workers.from_options(n_jobs, progress))

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 from pywrtest._checks import positive_number
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import Request, as_model
+from pywrtest.inputs._door import as_model
+from pywrtest.inputs._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
 from pywrtest.rivals._pairwise import calibrate, pose_within_limit, quadratic_forms, unit_scale
@@ -24,6 +25,8 @@ def zheng_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     bandwidth: float | None = None,
     n_boot: int = 999,
     rng: Seed = None,
@@ -39,8 +42,8 @@ def zheng_test(
     ----------
     model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
         As in `spec_test`.
-    cluster, time
-        Refused: this test needs independent rows. False sets aside those of a fit.
+    cluster, time, family, link
+        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
     bandwidth : float, optional
         In standard deviations of the covariates; by default 1.06 n^(-1/(4 + d)) for d of them.
 
@@ -57,7 +60,7 @@ def zheng_test(
     0.001
     """
     request = Request("zheng_test", "mean", variance, variance_start, covariates, cluster, time)
-    problem = pose_within_limit(as_model(model, data), request)
+    problem = pose_within_limit(as_model(model, data, family, link), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     points = unit_scale(problem.covariates.values)
     n, width = points.shape

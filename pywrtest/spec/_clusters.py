@@ -9,6 +9,7 @@ import numpy as np
 from pywrtest._linalg import project_out
 from pywrtest._types import Array
 from pywrtest.models._groups import Groups
+from pywrtest.models._null import Fits
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._clusters import Clusters
 from pywrtest.resampling._rows import Sampler
@@ -27,7 +28,8 @@ class ClusterUnits(RowUnits):
         super().__init__(problem, robust=True)
         target, marks = self.search.target, self.search.marks(self.null.residuals)
         along = project_out(
-            target.effect(along_fit(self.null.observed.index)[:, 0]), target.nuisance
+            target.effect(along_fit(self.null.observed.index, self.null.is_skewed)[:, 0]),
+            target.nuisance,
         )
         self.search = self.search.among(self.clusters.ways[0], along * marks, self.weights * marks)
         self.variant = f"wild bootstrap of {describe_clusters(self.clusters.ways)}"
@@ -39,7 +41,7 @@ class ClusterUnits(RowUnits):
     def _sampler(self, problem: Problem) -> Sampler:
         return self.clusters.errors(self.null.residuals, self.null.basis)
 
-    def _spreads(self, marks: Array) -> Array:
+    def _spreads(self, marks: Array, fits: Fits) -> Array:
         return marks * self.inflation
 
     def _variances(self, weights: Array, spreads: Array) -> Array:

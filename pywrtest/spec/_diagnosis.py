@@ -7,6 +7,7 @@ import numpy as np
 from pywrtest._types import Array, Indices
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 from pywrtest.results._pictures import SIGNIFICANT
+from pywrtest.spec._advice import advice, constant_label
 from pywrtest.spec._effect_size import Found, effect_size
 from pywrtest.spec._evidence import CONSTANT
 from pywrtest.spec._picture import departure
@@ -31,7 +32,7 @@ def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> di
     adjusted = adjusted[order]
     ranked = [components[k] for k in order]
     table = {
-        "component": [component.label for component in ranked],
+        "component": [constant_label(search, scores) if c == CONSTANT else c.label for c in ranked],
         "kind": [component.kind for component in ranked],
         "variables": [tuple(v.name for v in component.variables) for component in ranked],
         "statistic": logs[order],
@@ -51,6 +52,8 @@ def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> di
         "_components": table,
         "effect_size": effect_size(search, found, pvalue <= SIGNIFICANT),
         "_departure": departure(search, found, count),
+        "advice": advice(search, ranked[: int((adjusted <= SIGNIFICANT).sum())], scores)
+        * (pvalue <= SIGNIFICANT),
     }
 
 

@@ -95,7 +95,7 @@ class Dictionary:
         places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
         alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
         groups = [
-            *_fit_groups(index, target.name, has_intercept),
+            *_fit_groups(index, target, has_intercept),
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
@@ -192,12 +192,17 @@ def _orthonormalise(
 Alive = list[tuple[Family, Term, Indices]]
 
 
-def _fit_groups(index: Array, target: str, has_intercept: bool) -> Iterator[Group]:
+def _fit_groups(index: Array, target: Target, has_intercept: bool) -> Iterator[Group]:
     if np.ptp(index) <= 1e-12 * np.abs(index).max():
         return
+    outcome, favour = target.null.fit.outcome, 1.0
+    if outcome and target.name == "mean" and has_intercept:
+        binomial = outcome.family.name == "binomial"
+        favour = _along_fit.WITH_A_BINOMIAL_LINK if binomial else _along_fit.WITH_A_LINK
     for label, rows, mean, variance in _along_fit.GROUPS:
-        if prior := (mean if target == "mean" else variance):
+        if prior := (mean if target.name == "mean" else variance):
             prior *= 1 if has_intercept else _along_fit.WITHOUT_INTERCEPT
+            prior *= favour ** (1 / len(rows)) if len(rows) <= 2 else 1
             yield Group(Component(label, "fit"), np.array(rows), len(rows), prior)
 
 

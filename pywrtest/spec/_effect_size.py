@@ -60,7 +60,9 @@ class Found:
             nuisance = factorize(nuisance[rows] * root[:, None]).q
         marks, scale = search.marks(null.residuals), 1 / np.sqrt(len(dictionary.nuisance))
         if along.any():
-            features = target.effect(along_fit(null.observed.index)[numbers[along], 0] * scale)
+            features = target.effect(
+                along_fit(null.observed.index, null.is_skewed)[numbers[along], 0] * scale
+            )
             weights[along], values[along] = features[:, rows], features @ marks
         pieces = [weights]
         for plain in _unbounded(search, components):

@@ -49,12 +49,12 @@ class RowUnits:
 
     def _batch(self, fits: Fits) -> Batch:
         marks = self.search.marks(fits.residuals)
-        spreads = self._spreads(marks)
+        spreads = self._spreads(marks, fits)
         along = self._score_along(fits.index - self.own_pull * fits.residuals, marks, spreads)
         # Only the constant's own weight sees the part of the residuals that the marks lack.
         return Batch(marks if self.constant is None else fits.residuals, spreads, along)
 
-    def _spreads(self, marks: Array) -> Array:
+    def _spreads(self, marks: Array, fits: Fits) -> Array:
         if self.robust:
             return (marks * self.inflation) ** 2
         return squared_norms(marks)[:, None] / self.search.residual_df
@@ -62,7 +62,7 @@ class RowUnits:
     def _score_along(self, indices: Array, marks: Array, spreads: Array) -> Array:
         """The standardised scores of the weights along each fit."""
         target, used = self.search.target, self.used
-        table, places = ranked(indices)
+        table, places = ranked(indices, self.null.is_skewed)
         table, uneven = table[used], np.ptp(target.multiplier) > 0
         sums, variances = np.empty((2, len(used), len(marks)))
         spreads = np.broadcast_to(spreads, marks.shape).copy() if spreads.shape[1] == 1 else spreads
@@ -88,8 +88,11 @@ def _own_pull(null: NullModel) -> Array:
 
     Otherwise rows of large variance drift to the ends of the ranking in the direction of their
     errors, which looks like curvature. Tied rows are left alone: this would rank them by their
-    residuals, and that swamps all else.
+    residuals, and that swamps all else. So are a family's rows, whose variances the weights
+    follow, and whose skewness this would turn into a bend.
     """
+    if null.is_skewed:
+        return np.zeros(null.n)
     ordering = sort_rows(standardise(null.observed.index))
     untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
     return untied * np.einsum("ik,ik->i", null.slopes, null.basis) * null.leverage_correction**2

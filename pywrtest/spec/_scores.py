@@ -32,9 +32,12 @@ class Units(Protocol):
     search: Search
     variant: str  # how the draws are made, in words
     weights: Array  # of the covariates, one column for each mark
-    clusters: Clusters | None  # of the marks; without them each mark is a unit
     constant: Array | None  # the weight of the constant, if the model lacks it
     light_tails: bool  # whether each draw is studentised by its own marks
+
+    @property
+    def clusters(self) -> Clusters | None:
+        """Of the marks; without them each mark is a unit."""
 
     def observed(self) -> Batch: ...
 

@@ -76,7 +76,7 @@ class Search:
 
     def marks(self, residuals: Array) -> Array:
         """Residuals, or their sizes, with nothing left along the nuisance directions."""
-        if self.target.name == "variance":
+        if self.target.of_sizes:
             return project_out(self.sizes(residuals), self.target.nuisance)
         return (
             residuals if self.constant is None else project_out(residuals, self.constant[:, None])

@@ -7,12 +7,16 @@ import numpy as np
 from pywrtest._checks import choice, warn
 from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import Request, as_model, pose
+from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._request import Request
+from pywrtest.models._pearson import ExcessNull
+from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import SpecResult
 from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, units_in_blocks
 from pywrtest.spec._clusters import ClusterUnits
 from pywrtest.spec._diagnosis import diagnose
+from pywrtest.spec._parametric import FamilyUnits
 from pywrtest.spec._rows import RowUnits
 from pywrtest.spec._scores import Scorer, Units
 
@@ -30,6 +34,8 @@ def spec_test(
     covariates: Any = None,
     cluster: Any = None,
     time: Any = None,
+    family: str | None = None,
+    link: str | None = None,
     errors: str = "heteroscedastic",
     n_boot: int = 999,
     rng: Seed = None,
@@ -44,8 +50,9 @@ def spec_test(
     Parameters
     ----------
     model : str, Model or fit
-        A formula, with any fixed effects after a bar; the result of `linear_model` or
-        `nonlinear_model`; or a fit from statsmodels, pyfixest, linearmodels or, through rpy2, R.
+        A formula, with any fixed effects after a bar; the result of `linear_model`,
+        `nonlinear_model` or `generalized_linear_model`;
+        or a fit from statsmodels, pyfixest, linearmodels or, through rpy2, R.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name.
     target : {"mean", "variance"}, default "mean"
@@ -70,6 +77,8 @@ def spec_test(
     time : str, array_like or bool, optional
         The time of each row, if the errors may be serially correlated; True for the order of the
         rows. With `cluster`, each cluster is a series. Rows that lack either are left out.
+    family, link : str, optional
+        Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
     errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
         "iid" gains power in a test of the mean, and is valid only if the standardised errors
         are identically distributed. A test of the variance always supposes so.
@@ -100,18 +109,14 @@ def spec_test(
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
     request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
-    problem = pose(as_model(model, data), request)
+    problem = pose(as_model(model, data, family, link), request)
     in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY
     threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
     if in_blocks and iid and target == "mean":
         warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     robust = target == "mean" and (in_blocks or not iid)
-    units: Units
-    if in_blocks:
-        units = units_in_blocks(problem, resampling.workers)
-    else:
-        units = ClusterUnits(problem) if problem.structure.clusters else RowUnits(problem, robust)
+    units = units_in_blocks(problem, resampling.workers) if in_blocks else _units(problem, robust)
     return SpecResult(
         method=f"Adaptive specification test of the {target}",
         statistic_name="S",
@@ -119,6 +124,15 @@ def spec_test(
         **_calibrate(units, resampling),
         **problem.describe(independent_errors=not robust),
     )
+
+
+def _units(problem: Problem, robust: bool) -> Units:
+    null, outcome = problem.null, problem.null.fit.outcome
+    if problem.structure.clusters:
+        return ClusterUnits(problem)
+    if outcome and (isinstance(null, ExcessNull) or (outcome.is_binary and not null.whitening)):
+        return FamilyUnits(problem, outcome)
+    return RowUnits(problem, robust)
 
 
 def _calibrate(units: Units, resampling: Bootstrap) -> dict[str, Any]:

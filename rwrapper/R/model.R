@@ -7,21 +7,29 @@
 #   labels     the row names of `frame`, where the fit has them
 #   and the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
 
-read_model <- function(model, data) {
+read_model <- function(model, data, family = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
-  if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data)
-  fit <- if (inherits(model, "formula")) read_absorbing(model, data) else reader_of(model)(model)
+  if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data, family)
+  fit <- read_any(model, data, family)
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
   fit$parts <- c(fit$parts, list(
-    description = deparse1(fit$formula), response = in_use(fit$response),
+    description = deparse1(fit$formula), response = in_use(fit[["outcome"]] %or% fit$response),
     fitted = in_use(fit[["fitted"]]), weights = in_use(fit[["weights"]]),
     total = fit$total, used = array(fit$complete[fit$keep])
   ))
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
+}
+
+read_any <- function(model, data, family) {
+  if (inherits(model, "formula")) return(read_formula(model, data, family))
+  if (!is.null(family)) {
+    abort("`family` and `link` go with a formula; a fit has its own. Leave them out.")
+  }
+  reader_of(model)(model)
 }
 
 # Only these very classes: one that merely inherits from them may be fitted in any way.
@@ -32,6 +40,8 @@ reader_of <- function(model) {
     "aov lm" = ,
     lm = read_lm,
     nls = read_nls,
+    "negbin glm lm" = ,
+    "glm lm" = read_glm,
     lm_robust = read_lm_robust,
     "plm panelmodel" = read_plm,
     lmerModLmerTest = ,
@@ -40,15 +50,15 @@ reader_of <- function(model) {
     gls = read_gls,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
-      "fit with one response from lm(), aov(), nls(), plm(), lm_robust(), lmer(), lme() or gls()."
+      "fit with one response from lm, aov, nls, glm, glm.nb, plm, lm_robust, lmer, lme or gls."
     )
   )
 }
 
 unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 
-# A formula with fixed effects is left for the core to fit.
-fit_formula <- function(formula, data) {
+# A formula with fixed effects or a family is left for the core to fit.
+fit_formula <- function(formula, data, family) {
   if (is.character(formula)) formula <- parse_formula(formula, "model")
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
   if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
@@ -60,6 +70,7 @@ fit_formula <- function(formula, data) {
   }
   if (is_bar(formula[[3]]) && !identical(formula[[3]][[3]], 0)) return(formula)
   formula[[3]] <- mean
+  if (!is.null(family)) return(formula)
   frame <- in_words(stats::model.frame(formula, data), "Cannot evaluate the formula")
   check_response(frame)
   check_levels(frame)
@@ -94,15 +105,23 @@ positive_rows <- function(weights, size) {
 }
 
 read_lm <- function(model) {
+  frame <- stored_frame(model)
+  if (is_labels(frame[[1]])) abort("The response must be numeric, not a factor or text.")
+  as_fitted(linear_parts(stats::terms(model), frame, model$weights, model$contrasts), model)
+}
+
+stored_frame <- function(model) {
   frame <- in_words(
     stats::model.frame(model),
     "This fit has no copy of its data; fit it again with `model = TRUE`"
   )
-  if (is_labels(frame[[1]])) abort("The response must be numeric, not a factor or text.")
   check_unchanged(nrow(frame) == length(model$residuals))
-  fit <- linear_parts(stats::terms(model), frame, model$weights, model$contrasts)
+  frame
+}
+
+as_fitted <- function(fit, model) {
   check_unchanged(ncol(fit$inputs) == length(model$coefficients))
-  # lm() drops a nearly aliased column sooner than the core would. Zeros make the core drop it too.
+  # R drops a nearly aliased column sooner than the core would. Zeros make the core drop it too.
   if (anyNA(model$coefficients)) fit$parts$columns$values[, is.na(model$coefficients)] <- 0
   fitted <- unclass(model$fitted.values)
   c(fit, list(formula = stats::formula(model), fitted = fitted, dropped = model$na.action))
@@ -121,6 +140,8 @@ linear_parts <- function(terms, frame, weights, contrasts) {
   list(
     parts = list(columns = columns, offset = if (!is.null(offset)) array(as.double(offset[keep]))),
     terms = terms, frame = frame, size = nrow(frame), keep = keep, weights = weights,
-    labels = attr(frame, "row.names"), inputs = columns$values, response = unclass(frame[[1]])
+    labels = attr(frame, "row.names"), inputs = columns$values, response = response_of(frame)
   )
 }
+
+response_of <- function(frame) if (is_labels(frame[[1]])) frame[[1]] else unclass(frame[[1]])

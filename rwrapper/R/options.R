@@ -1,12 +1,14 @@
 # From the arguments of a test to the request for the core.
 
 run_test <- function(name, arguments) {
-  options <- arguments[setdiff(names(arguments), c("model", "data"))]
+  options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link"))]
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
     options$seed <- NULL
   }
-  fit <- read_model(arguments$model, arguments$data)
+  generalized <- !is.null(arguments$family) || !is.null(arguments$link)
+  family <- if (generalized) family_parts(arguments$family, arguments$link)
+  fit <- read_model(arguments$model, arguments$data, family)
   if (is.list(arguments$model) || isS4(arguments$model)) check_data_is_read(arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,

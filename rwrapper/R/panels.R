@@ -1,21 +1,28 @@
 # Reading least-squares fits with fixed effects or clusters: a formula with a bar, plm and estimatr.
 
-# `y ~ x | firm + year`, which the core fits by itself.
-read_absorbing <- function(formula, data) {
+# A formula that the core fits by itself: `y ~ x | firm + year`, or one with a family.
+read_formula <- function(formula, data, family) {
+  parts <- split_call(formula[[3]], "|")
   mean <- formula
-  mean[[3]] <- formula[[3]][[2]]
-  effects <- label_terms(formula[[3]][[3]], "the fixed effects")
-  absorbed <- setdiff(all.vars(formula[[3]][[3]]), all.vars(mean))
+  mean[[3]] <- parts[[1]]
+  effects <- if (length(parts) > 1) label_terms(parts[[2]], "the fixed effects")
+  absorbed <- setdiff(all.vars(formula), all.vars(mean))
   terms <- stats::terms(mean, data = data[setdiff(names(data), absorbed)])
   frame <- in_words(
     frame_with(terms, data, effect_values(effects, data, environment(formula))),
     "Cannot evaluate the formula"
   )
-  check_response(frame)
+  binomial <- isTRUE(family$name %in% c("binomial", "quasibinomial"))
+  if (binomial) check_binomial(frame[[1]]) else check_response(frame)
   check_levels(frame[!startsWith(names(frame), "(")])
-  fit <- linear_parts(terms, frame, NULL, NULL)
+  given <- glm_response(frame[[1]], NULL)
+  fit <- linear_parts(terms, frame, given$weights, NULL)
   fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
-  c(fit, list(formula = formula, dropped = attr(frame, "na.action"), call = list(data = data)))
+  fit$parts$family <- family
+  c(fit, list(
+    formula = formula, outcome = given$response, dropped = attr(frame, "na.action"),
+    call = list(data = data)
+  ))
 }
 
 effect_values <- function(effects, data, scope) {

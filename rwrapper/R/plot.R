@@ -65,7 +65,8 @@ draw_departure <- function(x, picture, ...) {
   lead <- if (strongest$pvalue <= picture$level) "Found" else "Strongest, not significant"
   title <- wrapped(paste0(lead, ": ", strongest$component), 10 * graphics::par("pin")[1] + 6)
   labels <- list(xlab = along$x_label, ylab = along$y_label, main = title)
-  heights <- of_series(along, c("y", "smooth_y"))
+  bands <- of_series(along, "band")
+  heights <- c(of_series(along, c("y", "smooth_y")), bands, if (length(bands)) -bands)
   if (nzchar(along$by)) heights <- with_headroom(heights)
   if (length(along$ticks)) labels$xaxt <- "n"
   open_panel(of_series(along, c("x", "smooth_x")), heights, labels, ...)
@@ -84,6 +85,11 @@ draw_series <- function(along) {
   for (k in seq_along(colours)) {
     series <- along$series[[k]]
     faint <- paste0(if (several) colours[k] else palette_of$points, "73")
+    if (length(series$band)) {
+      shade <- if (several) paste0(colours[k], "26") else "#dddddd"
+      graphics::segments(series$x, -series$band, y1 = series$band, col = shade, lwd = 6, lend = 1)
+      faint <- substr(faint, 1, 7)
+    }
     graphics::points(series$x, series$y, pch = 16, cex = size, col = faint)
   }
   for (k in seq_along(colours)) {

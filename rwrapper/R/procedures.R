@@ -10,9 +10,9 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
-#' @param model A fit from [lm()], [aov()], [nls()], `plm::plm()`, `estimatr::lm_robust()`,
-#'   `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`. Or a formula for a linear model, with any fixed
-#'   effects after a bar, as in `y ~ x | firm + year`.
+#' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `plm::plm()`,
+#'   `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`. Or a formula, with any
+#'   fixed effects after a bar, as in `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
 #'   that the mean is right.
@@ -39,6 +39,10 @@
 #' @param time The time of each row, if the errors may be serially correlated: a name, a one-sided
 #'   formula, a vector, or `TRUE` for the order of the rows. With `cluster`, each cluster is a
 #'   series. Rows that lack either are left out.
+#' @param family,link Beside a formula, these make it a generalized linear model, which only
+#'   [spec_test()] can test. The family is `"gaussian"`, `"binomial"`, `"poisson"`,
+#'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
+#'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #' @return A [wrtest-result], with `components` and `effect_size`.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
@@ -49,11 +53,13 @@
 #'
 #' spec_test(fit, covariates = ~ wt + hp + qsec, seed = 1)
 #' spec_test(weight ~ Time | Chick, ChickWeight, cluster = ~Chick, seed = 1)
+#' spec_test(glm(case ~ age + parity + spontaneous, binomial, infert), seed = 1)
 #' spec_test(dist ~ speed, cars, target = "variance", variance = ~ log(speed), seed = 1)
 #' @export
 spec_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
-                      n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
+                      n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
+                      family = NULL, link = NULL) {
   as_result(run_test("spec_test", as.list(environment())))
 }
 
@@ -86,7 +92,8 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                      covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                      bootstrap = "smooth", reestimate = "auto", n_boot = 999, seed = NULL,
-                     n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
+                     n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
+                     family = NULL, link = NULL) {
   as_result(run_test("cvm_test", as.list(environment())))
 }
 
@@ -94,7 +101,8 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
 #' @export
 tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
-                      bandwidth = NULL, cluster = NULL, time = NULL) {
+                      bandwidth = NULL, cluster = NULL, time = NULL,
+                      family = NULL, link = NULL) {
   as_result(run_test("tcvm_test", as.list(environment())))
 }
 
@@ -120,7 +128,8 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #' @export
 zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NULL,
                        covariates = NULL, bandwidth = NULL, n_boot = 999, seed = NULL,
-                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
+                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
+                       family = NULL, link = NULL) {
   as_result(run_test("zheng_test", as.list(environment())))
 }
 
@@ -128,7 +137,7 @@ zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NUL
 #' @export
 pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
                       n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
-                      time = NULL) {
+                      time = NULL, family = NULL, link = NULL) {
   as_result(run_test("pcvm_test", as.list(environment())))
 }
 
@@ -136,7 +145,7 @@ pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 #' @export
 dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
                       n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
-                      time = NULL) {
+                      time = NULL, family = NULL, link = NULL) {
   as_result(run_test("dcov_test", as.list(environment())))
 }
 
@@ -154,7 +163,8 @@ dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 #' @export
 compare_tests <- function(model, data = NULL, tests = NULL, target = "mean", variance = NULL,
                           variance_start = NULL, covariates = NULL, n_boot = 999, seed = NULL,
-                          n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL) {
+                          n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
+                          family = NULL, link = NULL) {
   if (!is.null(tests)) tests <- array(vapply(c(tests), short_name, ""))
   run_test("compare_tests", as.list(environment()))
 }

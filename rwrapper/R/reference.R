@@ -22,8 +22,8 @@ reference_tests <- function(model, data = NULL, n_boot = 199, seed = NULL) {
     abort("`n_boot` must be a whole number from 19 to 1,000,000.")
   }
   fit <- read_model(model, data)
-  if (!inherits(fit$model, c("lm", "nls"))) {
-    abort("These tests need independent rows and no absorbed effects. Use spec_test().")
+  if (!inherits(fit$model, c("lm", "nls")) || inherits(fit$model, "glm")) {
+    abort("These tests need plain least squares on independent rows. Use spec_test().")
   }
   columns <- fit$parts$columns$values
   linear <- is.null(fit$parts$mean)

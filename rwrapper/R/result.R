@@ -16,7 +16,8 @@
 #' * `dimension`, `bandwidth`: for the tests that have them.
 #' * From [spec_test()], `components`: a data frame of the departures looked for, strongest first,
 #'   with adjusted p-values; and `effect_size`: the share of the residual variance that the
-#'   strongest explains.
+#'   strongest explains. For a generalized linear model, `advice` says when the link or the family
+#'   is the suspect.
 #'
 #' @param x The result of a test.
 #' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`

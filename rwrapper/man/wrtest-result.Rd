@@ -42,7 +42,8 @@ law), the draws made, and those whose refit failed.
 \item \code{dimension}, \code{bandwidth}: for the tests that have them.
 \item From \code{\link[=spec_test]{spec_test()}}, \code{components}: a data frame of the departures looked for, strongest first,
 with adjusted p-values; and \code{effect_size}: the share of the residual variance that the
-strongest explains.
+strongest explains. For a generalized linear model, \code{advice} says when the link or the family
+is the suspect.
 }
 }
 

@@ -18,7 +18,9 @@ zheng_test(
   n_jobs = NULL,
   progress = NULL,
   cluster = NULL,
-  time = NULL
+  time = NULL,
+  family = NULL,
+  link = NULL
 )
 
 pcvm_test(
@@ -32,7 +34,9 @@ pcvm_test(
   n_jobs = NULL,
   progress = NULL,
   cluster = NULL,
-  time = NULL
+  time = NULL,
+  family = NULL,
+  link = NULL
 )
 
 dcov_test(
@@ -46,13 +50,15 @@ dcov_test(
   n_jobs = NULL,
   progress = NULL,
   cluster = NULL,
-  time = NULL
+  time = NULL,
+  family = NULL,
+  link = NULL
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{plm::plm()}, \code{estimatr::lm_robust()},
-\code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}. Or a formula for a linear model, with any fixed
-effects after a bar, as in \code{y ~ x | firm + year}.}
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
+\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}. Or a formula, with any
+fixed effects after a bar, as in \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.}
 
@@ -88,6 +94,11 @@ honours this and \code{time}; the other tests refuse them.}
 \item{time}{The time of each row, if the errors may be serially correlated: a name, a one-sided
 formula, a vector, or \code{TRUE} for the order of the rows. With \code{cluster}, each cluster is a
 series. Rows that lack either are left out.}
+
+\item{family, link}{Beside a formula, these make it a generalized linear model, which only
+\code{\link[=spec_test]{spec_test()}} can test. The family is \code{"gaussian"}, \code{"binomial"}, \code{"poisson"},
+\code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
+a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 }
 \value{
 A \link{wrtest-result}.

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.inputs._fitting import check_same_fit, fit_columns, fit_function
+from pywrtest.inputs._adapting import check_same_fit
+from pywrtest.inputs._fitting import fit_columns, fit_function
 from pywrtest.inputs._labels import Labels
 from pywrtest.inputs._model import Model, Source, with_word
+from pywrtest.inputs._responses import read_family
 from pywrtest.inputs._tables import as_vector, check_finite
 from pywrtest.inputs._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import Dependence
+from pywrtest.models._family import Family
 
 # How far the two fits may lie apart, as a share of the residuals' norm. `nls` stops at 1e-5,
 # and so may the demeaning of several effects.
@@ -56,9 +59,14 @@ def build_model(parts: dict[str, Any]) -> Model:
     else:
         absorb, offset = read_labels(parts.get("absorb")), parts.get("offset")
         model = fit_columns(
-            columns, as_vector(response, "model"), offset=offset, absorb=absorb, **shared
+            columns,
+            as_vector(response, "model"),
+            offset=offset,
+            absorb=absorb,
+            family=_family(parts.get("family")),
+            **shared,
         )
-        tolerance = _ABSORBING_TOLERANCE if absorb else _LINEAR_TOLERANCE
+        tolerance = _ABSORBING_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
     if parts["fitted"] is not None:
         check_same_fit(model, response - parts["fitted"], tolerance)
     params = (
@@ -67,6 +75,19 @@ def build_model(parts: dict[str, Any]) -> Model:
         else None
     )
     return with_word(model, _dependence(parts), len(response), params)
+
+
+def _family(parts: dict[str, Any] | None) -> Family | None:
+    """A link that is a number is a power."""
+    if parts is None:
+        return None
+    link = parts["link"]
+    family = read_family(parts["name"], None if isinstance(link, float) else link)
+    if family and isinstance(link, float):
+        family = replace(family, link_name=link)
+    if family and "alpha" in parts:
+        family = replace(family, bend=parts["alpha"], estimates_bend=False)
+    return family
 
 
 def _dependence(parts: dict[str, Any]) -> Dependence:

@@ -60,7 +60,6 @@ test_that("columns that lm dropped stay dropped", {
 })
 
 test_that("other classes are refused by name", {
-  refuses(spec_test(glm(mpg ~ wt, data = mtcars)), '"glm"')
   refuses(spec_test(lm(cbind(mpg, hp) ~ wt, mtcars)), '"mlm"')
   refuses(spec_test(aov(yield ~ N + Error(block), npk)), '"aovlist"')
   refuses(spec_test(structure(lm(mpg ~ wt, mtcars), class = c("heir", "lm"))), '"heir"')

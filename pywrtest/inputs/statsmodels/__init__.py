@@ -1,0 +1,1 @@
+"""Fits from statsmodels, read without importing it."""

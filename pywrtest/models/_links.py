@@ -1,0 +1,56 @@
+"""Links between a generalized linear model's mean and its linear index."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pywrtest._types import Array
+
+
+@dataclass(frozen=True)
+class Link:
+    name: str
+    index: Callable[[Array], Array]  # of the mean
+    mean: Callable[[Array], Array]  # of the index, as is its derivative
+    slope: Callable[[Array], Array]
+
+
+def power_link(power: float) -> Link:
+    """index = mean^power. Only the identity and the inverse take a negative index."""
+    name = _POWERS.get(power, f"power {power:g}")
+    inverse, signed = 1 / power, abs(power) == 1
+
+    def mean(index: Array) -> Array:
+        return index**inverse if signed else np.where(index > 0, index, np.nan) ** inverse
+
+    return Link(name, lambda mu: mu**power, mean, lambda index: inverse * index ** (inverse - 1))
+
+
+_POWERS = {1: "identity", 0.5: "sqrt", -1: "inverse", -2: "inverse_squared"}
+_LISTED = [
+    *map(power_link, _POWERS),
+    Link("log", np.log, np.exp, np.exp),
+    Link("logit", special.logit, special.expit, lambda t: 0.25 / np.cosh(t / 2) ** 2),
+    Link("probit", special.ndtri, special.ndtr, lambda t: np.exp(-t * t / 2) / np.sqrt(2 * np.pi)),
+    Link(
+        "cloglog",
+        lambda mu: np.log(-np.log1p(-mu)),
+        lambda t: -np.expm1(-np.exp(t)),
+        lambda t: np.exp(t - np.exp(t)),
+    ),
+    Link(
+        "loglog",
+        lambda mu: -np.log(-np.log(mu)),
+        lambda t: np.exp(-np.exp(-t)),
+        lambda t: np.exp(-t - np.exp(-t)),
+    ),
+    Link(
+        "cauchit",
+        lambda mu: np.tan(np.pi * (mu - 0.5)),
+        lambda t: np.arctan2(1, -t) / np.pi,
+        lambda t: 1 / (np.pi * (1 + t * t)),
+    ),
+]
+LINKS = {link.name: link for link in _LISTED}
