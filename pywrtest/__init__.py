@@ -3,7 +3,8 @@
 from pywrtest import _released
 from pywrtest._compare import compare_tests
 from pywrtest._version import __version__ as __version__
-from pywrtest.inputs._arrays import generalized_linear_model, linear_model, nonlinear_model
+from pywrtest.inputs._arrays import generalized_linear_model, linear_model
+from pywrtest.inputs._curves import nonlinear_model
 from pywrtest.inputs._model import Model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test

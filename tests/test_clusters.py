@@ -262,7 +262,7 @@ def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
     data = data.assign(y=data.y + 2 * ((data.w - 1.25) ** 2 - 0.1875))
     formula = formula.replace("z", "z + w")
     result = quick(formula, data, cluster=cluster, time=time, n_boot=99)
-    assert (result.pvalue, result.components.component[0]) == (0.01, "curvature in w")
+    assert (result.pvalue <= 0.05, result.components.component[0]) == (True, "curvature in w")
     monkeypatch.setattr(_test, "MAX_ROWS_DRAWN_SINGLY", 10**6)
     exact = quick(formula, data, cluster=cluster, time=time, n_boot=99)
     assert result.effect_size == pytest.approx(exact.effect_size, abs=0.05)

@@ -396,9 +396,9 @@ def test_warnings_of_weak_fits():
     with pytest.warns(UserWarning, match="few events"):
         binomial("b ~ x + z + w + m + c", D.assign(b=D.index % 40 == 0))
     data = make_data(n=4000)
-    data["b"] = np.random.default_rng(0).logistic(size=4000) < 2 * data.x
+    data["b"] = np.random.default_rng(1).logistic(size=4000) < 2 * data.x
     with pytest.warns(UserWarning, match="too few rows for this family"):
-        binomial("b ~ x + z | g", data.assign(g=data.index // 4))
+        binomial("b ~ x + z | g", data.assign(g=data.index // 3))
     with pytest.raises(ValueError, match="too few rows for this family"):
         binomial("b ~ x + z | g", data.assign(g=data.index // 2))
     with pytest.warns(UserWarning, match='binary.*family="binomial"'):

@@ -1,5 +1,6 @@
 """Each way to install, outside the checkout, ends in a test of a model. Nothing is downloaded."""
 
+import os
 import shutil
 import sys
 import sysconfig
@@ -101,3 +102,36 @@ def test_without_the_core_the_package_loads_and_says_what_to_run(tmp_path):
     empty = environment(tmp_path / "empty", dependencies=False)
     for python in (empty, tmp_path / "absent"):
         assert "install_pywrtest(" in rscript(code, RETICULATE_PYTHON=python, PYTHONPATH=None)
+
+
+def test_r_starts_python_without_the_systems_libraries_first(repository, tmp_path):
+    """Under R's own library path, a pyenv Python loads the system's libpython, and then no ssl."""
+    base, folder = Path(sys.base_prefix, "bin", "python3"), tmp_path / "bin"
+    folder.mkdir()
+    # It stands in for pyenv's where this Python is the system's own.
+    (folder / "python3").write_text(
+        f"""#!/bin/sh
+case ":$LD_LIBRARY_PATH:" in *-linux-gnu:*|*:/usr/lib:*) exit 1 ;; esac
+{base} -c 'import ssl' && exec {base} "$@"
+"""
+    )
+    (folder / "python3").chmod(0o755)
+    code = f"""before <- Sys.getenv("LD_LIBRARY_PATH")
+    install_pywrtest("{repository}", python = "python3")
+    stopifnot(identical(before, Sys.getenv("LD_LIBRARY_PATH")))
+    {R_TEST}
+    cat(reticulate::import("ssl")$OPENSSL_VERSION)"""
+    variables = {**UNSET, **OFFLINE, "R_USER_DATA_DIR": tmp_path / "data"}
+    variables |= {"PATH": f"{folder}:{os.environ['PATH']}", "PYTHONPATH": borrowed(tmp_path)}
+    pvalue, _, core, library = rscript(code, **variables).splitlines()
+    assert (pvalue, "SSL" in library) == ("0.01", True)
+    assert_inside(tmp_path / "data", core)
+
+
+def borrowed(folder):
+    """A folder with links to our dependencies, and none to our own package."""
+    (links := folder / "borrowed").mkdir()
+    for item in Path(sysconfig.get_path("purelib")).iterdir():
+        if "pywrtest" not in item.name:
+            (links / item.name).symlink_to(item)
+    return links

@@ -145,6 +145,7 @@ def test_a_result_prints_the_same_and_has_the_same_fields():
     assert {field.name for field in dataclasses.fields(wr.Result)} - public == {
         "_process",
         "_dropped_for",
+        "_chosen",
     }
     assert set(theirs.names) == public | {"p.value", "data.name"}
 

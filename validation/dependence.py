@@ -3,18 +3,26 @@
 The constants of the method were chosen on Guns, Gasoline, Crime and USMacroSW, and on other seeds.
 """
 
-import warnings
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from dependent_designs import DEPARTURES, mixed, panel, robust_reset, series, spec, spec_on_rows
+from dependent_designs import (
+    DEPARTURES,
+    adjusted_reset,
+    mixed,
+    panel,
+    robust_reset,
+    series,
+    spec,
+    spec_on_rows,
+    warns,
+    with_null,
+)
 from study import Study, main, within
 
-import pywrtest as wr
 from pywrtest.inputs._door import as_model
-from pywrtest.inputs._doubts import guarding
 from pywrtest.simulation import Design
 
 SEED = 2031
@@ -94,37 +102,12 @@ def design(
     return Design(source, partial(generate, source, count, errors, *fit, **options), **labels)
 
 
-def with_null(generate: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
-    return generate(*arguments, **options) | {"null": (generate, *arguments[:-1])}
-
-
 def alternatives(cells: list[tuple[Any, ...]], means: list[str]) -> list[Design]:
     return [
         design(partial(with_null, generate), *cell, mean=mean, size=size * (mean != "none"))
         for generate, *cell, size in cells
         for mean in means
     ]
-
-
-@cache
-def null_pvalues(generate: Any, *cell: Any) -> np.ndarray:
-    rng = np.random.default_rng(SEED)
-    return np.array([robust_reset(generate(*cell, rng)) for _ in range(1000)])
-
-
-def adjusted_reset(case: dict[str, Any]) -> float:
-    """RESET's p-value ranked among those of true models, which a user could not do."""
-    return float(np.mean(null_pvalues(*case["null"]) <= robust_reset(case)))
-
-
-def warns(case: dict[str, Any]) -> float:
-    """0 if a test with no `cluster` or `time` warns, so that the rate is that of the warning."""
-    token = guarding.set(True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        notes = wr.tcvm_test(case["model"]).notes
-    guarding.reset(token)
-    return float(not notes)
 
 
 def sorted_rows(shape: str, rng: Any) -> dict[str, Any]:

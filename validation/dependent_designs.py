@@ -1,5 +1,7 @@
 """Panels and series with a known mean, on real covariates and on simulated ones."""
 
+import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ from public_data import dataset, standardised
 from scipy import signal, stats
 
 import pywrtest as wr
+from pywrtest.inputs._doubts import guarding
 from pywrtest.inputs._model import with_word
 from pywrtest.models._dependence import Dependence
 from pywrtest.models._groups import Groups
@@ -213,3 +216,28 @@ def robust_reset(case: dict[str, Any]) -> float:
         variance *= n / df
     total = W.T @ model.residuals
     return float(stats.f.sf(total @ np.linalg.pinv(variance) @ total / 2, 2, df))
+
+
+def warns(case: dict[str, Any]) -> float:
+    """0 if a test with no `cluster` or `time` warns, so that the rate is that of the warning."""
+    token = guarding.set(True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        notes = wr.tcvm_test(case["model"]).notes
+    guarding.reset(token)
+    return float(not notes)
+
+
+@cache
+def null_pvalues(generate: Any, *cell: Any) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    return np.array([robust_reset(generate(*cell, rng)) for _ in range(1000)])
+
+
+def adjusted_reset(case: dict[str, Any]) -> float:
+    """RESET's p-value ranked among those of true models, which a user could not do."""
+    return float(np.mean(null_pvalues(*case["null"]) <= robust_reset(case)))
+
+
+def with_null(generate: Any, *arguments: Any, **options: Any) -> dict[str, Any]:
+    return generate(*arguments, **options) | {"null": (generate, *arguments[:-1])}

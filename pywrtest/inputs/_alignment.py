@@ -1,18 +1,33 @@
 """Keeping the rows of other data in step with those of a model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pywrtest._types import Array, Indices
+from pywrtest._types import Indices
+from pywrtest.inputs._agreement import contradicted_column, misplaced_term
+from pywrtest.inputs._frames import as_frame, in_pandas
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._tables import count_rows, is_factor, rows_by_label
+from pywrtest.inputs._tables import count_rows, rows_by_label
 
 
 def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
-    """Where the model's rows are in `value`: by label if both have labels, else by position."""
+    """Where the model's rows are in `value`, checked against any of its variables found there."""
+    rows, table = _rows_by_layout(value, model, argument), in_pandas(value)
+    table = table.to_frame() if isinstance(table, pd.Series) and table.name is not None else table
+    if isinstance(table, pd.DataFrame) and (name := misplaced_term(model, table, rows)):
+        raise ValueError(
+            f"The rows of `{argument}` are not what the model was fitted to: {name} has its values "
+            "in another order. Were the data sorted after the fit? Fit the model again."
+        )
+    return rows
+
+
+def _rows_by_layout(value: Any, model: Model, argument: str) -> Indices | None:
+    """By label if both have labels, and otherwise by position."""
     source, length = model._source, count_rows(value, argument)
     whole = length == source.total and source.used is not None
     if isinstance(value, pd.Series | pd.DataFrame) and source.index is not None:
@@ -51,7 +66,7 @@ def frame_of(model: Model) -> tuple[pd.DataFrame, Indices | None]:
 
 def with_data(model: Model, frame: pd.DataFrame) -> Model:
     """The model with the columns of `frame` beside those that it knew."""
-    source, rows = model._source, rows_of(frame, model, "data")
+    source, rows = model._source, _rows_by_layout(frame, model, "data")
     if name := contradicted_column(model, frame, rows):
         raise ValueError(
             f"Column {name!r} of `data` is not what the model was fitted to: its values or their "
@@ -74,28 +89,13 @@ def with_data(model: Model, frame: pd.DataFrame) -> Model:
     return replace(model, _source=replace(source, data=joined, extended=True))
 
 
-def contradicted_column(model: Model, frame: pd.DataFrame, rows: Indices | None) -> str | None:
-    """The first of the model's variables that `rows` of `frame` hold with other values."""
-    source, own = model._source, model._fit.covariates
-    fitted: dict[Any, Array] = dict(zip(own.names, own.values.T, strict=True))
-    fitted[source.response_name] = model.response
-    for name, column in frame.items():
-        if name not in fitted or is_factor(column) or column.dtype.kind in "cmM":
-            continue
-        theirs = column.to_numpy(dtype=float, na_value=np.nan)
-        theirs, ours = theirs if rows is None else theirs[rows], fitted[name]
-        if _close(theirs, ours):
-            continue
-        # A name such as x1 may be a default, and then only shuffled values show a fault.
-        named = source.data is not None and name in source.data.columns
-        if named or (len(np.unique(ours)) > len(ours) / 2 and _same_values(theirs, ours)):
-            return str(name)
-    return None
-
-
-def _close(theirs: Array, ours: Array) -> bool:
-    return bool(np.all(np.abs(theirs - ours) <= 1e-6 * np.ptp(ours)))
-
-
-def _same_values(theirs: Array, ours: Array) -> bool:
-    return _close(np.sort(theirs), np.sort(ours))
+def frame_beside(data: Any, model: Model) -> pd.DataFrame:
+    """A table with no index of its own is matched to the fit's rows by position."""
+    frame, source = as_frame(data), model._source
+    if (
+        isinstance(data, pd.DataFrame | Mapping)
+        or source.index is None
+        or len(frame) != len(source.index)
+    ):
+        return frame
+    return frame.set_axis(source.index)

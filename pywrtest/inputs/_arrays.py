@@ -1,13 +1,13 @@
-"""The public functions that fit a model to arrays."""
+"""The public functions that fit a linear index to arrays."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pywrtest._types import Array, read_only
-from pywrtest.inputs._fitting import fit_columns, fit_function
+from pywrtest._types import Array
+from pywrtest.inputs._fitting import fit_columns
+from pywrtest.inputs._frames import in_pandas
 from pywrtest.inputs._labels import Labels, as_labels
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs._responses import binomial_response, read_family
@@ -189,67 +189,11 @@ def _refuse_coded_factors(columns: Columns) -> None:
         )
 
 
-def nonlinear_model(
-    mean: Callable[[Any, Array], Any],
-    X: Any,
-    y: Any,
-    *,
-    start: Any,
-    jacobian: Callable[[Any, Array], Any] | None = None,
-    weights: Any = None,
-) -> Model:
-    """Fit a nonlinear model by least squares.
-
-    Parameters
-    ----------
-    mean : callable
-        ``mean(X, beta)`` returns the mean of each row. It receives a data frame if `X` is one,
-        and otherwise a float array of the shape of `X`. It is tried once with a matrix of
-        parameters, one vector in each column; if it broadcasts, refits use that and run faster.
-    X : array_like or DataFrame, shape (n, p) or (n,)
-        The covariates.
-    y : array_like, shape (n,)
-        The response.
-    start : array_like or dict
-        Starting values. The keys of a dict name the parameters; `beta` is an array all the same.
-    jacobian : callable, optional
-        ``jacobian(X, beta)`` returns the derivatives of the mean, shape (n, len(beta)). By
-        default they are taken numerically.
-    weights : array_like, shape (n,), optional
-        Inverse variances, up to a constant. A row of weight zero is left out.
-
-    Returns
-    -------
-    Model
-        The fit, with `params`, `fitted` and `residuals`. Every test takes it.
-
-    Examples
-    --------
-    >>> import numpy as np, pywrtest as wr
-    >>> x, y = [0, 1, 2, 3, 4], [2.1, 3.2, 5.5, 8.9, 14.8]
-    >>> wr.nonlinear_model(lambda x, b: b[0] * np.exp(b[1] * x), x, y, start=[1, 1]).params.round(1)
-    array([2. , 0.5])
-    """
-    check_aligned([("X", X), ("y", y), ("weights", weights)])
-    columns, response = as_columns(X, "X"), as_vector(y, "y")
-    columns = Columns(read_only(columns.values.copy()), columns.names, columns.factors)
-    inputs = columns.values[:, 0] if np.ndim(X) == 1 else columns.values
-    return fit_function(
-        mean,
-        X.copy() if isinstance(X, pd.DataFrame) else inputs,
-        response,
-        covariates=columns,
-        start=start,
-        jacobian=jacobian,
-        weights=weights,
-        source=source_of(len(response), X, y),
-    )
-
-
 def source_of(n: int, *arguments: Any) -> Source:
     """The source of a model given as X and y, with the first index among them."""
     labelled = [value for value in arguments if isinstance(value, pd.DataFrame | pd.Series)]
-    frame = arguments[0].copy() if isinstance(arguments[0], pd.DataFrame) else None
+    table = in_pandas(arguments[0])
+    frame = table.copy() if isinstance(table, pd.DataFrame) else None
     name = getattr(arguments[-1], "name", None)
     index = labelled[0].index if labelled else None
-    return Source(n, None, frame, index, None if name is None else str(name))
+    return Source(n, None, frame, index, None if name in (None, "") else str(name))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pywrtest.inputs._alignment import frame_of, rows_of
 from pywrtest.inputs._fitting import refit_rows
+from pywrtest.inputs._frames import in_pandas
 from pywrtest.inputs._labels import Labels, as_labels, complete_rows, labels_of_terms, named_labels
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import are_names
@@ -60,7 +61,7 @@ def _labels(value: Any, model: Model, argument: str, most: int) -> list[Labels]:
             found += [named] if named else labels_of_terms(terms, frame, f"`{argument}`")
     else:
         found = as_labels(value, argument)
-        labelled = isinstance(value, pd.Series | pd.DataFrame) or not found
+        labelled = isinstance(in_pandas(value), pd.Series | pd.DataFrame) or not found
         rows = rows_of(value if labelled else found[0].values.to_numpy(), model, argument)
     if not 1 <= len(found) <= most:
         allowed = "one variable" if most == 1 else "one variable or two"

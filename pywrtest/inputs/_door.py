@@ -3,10 +3,11 @@
 from typing import Any
 
 from pywrtest._checks import choice, warn
-from pywrtest.inputs._alignment import with_data
+from pywrtest.inputs._alignment import frame_beside, with_data
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._doubts import doubts
-from pywrtest.inputs._formula import as_frame, formula_model
+from pywrtest.inputs._from_formula import formula_model
+from pywrtest.inputs._leaks import check_not_spanned
 from pywrtest.inputs._linearmodels import linearmodels_model
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import (
@@ -55,7 +56,7 @@ def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None)
             "fit from statsmodels, pyfixest or linearmodels, "
             "or the result of `linear_model` or its like."
         )
-    return model if data is None else with_data(model, as_frame(data))
+    return model if data is None else with_data(model, frame_beside(data, model))
 
 
 def comes_from(value: Any, library: str) -> bool:
@@ -121,6 +122,8 @@ def _covariates(model: Model, covariates: Any, searches: bool) -> Columns:
     if covariates is not None:
         columns = columns_for(covariates, model, "covariates").varying()
     check_shape(*columns.values.shape)
+    if covariates is not None or not model._fit.mean.linear:
+        check_not_spanned(columns, model.response, model.residuals)
     if searches and not columns.names:
         raise ValueError(
             "There is nothing to test: no covariate varies. Name the variables to look at "

@@ -51,12 +51,15 @@ def doubts(
         for item in _factors_at_hand(model, covariates)
         if item[0].name not in covariates.factors
     ]
+    correlation = serial_correlation(null, covariates)
     if name := clustering_factor(residuals, factors, values):
+        series = " If the rows are a series, give `time`." * bool(correlation)
         return (
             f"The residuals are alike within {name}, {consequence}. If it groups the rows, give "
-            f"`cluster`{where}, naming {name}; if it is a covariate that the model lacks, add it.",
+            f"`cluster`{where}, naming {name}; if it is a covariate that the model lacks, add it."
+            + series,
         )
-    if correlation := serial_correlation(null, covariates):
+    if correlation:
         return (
             f"Neighbouring residuals are correlated ({correlation:.2f}), {consequence}. Give "
             f"`time`{where} if the rows are a series, or `cluster` if they come in groups.",

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Indices, Mask
-from pywrtest.inputs._scope import callers_scope, in_rows_of
+from pywrtest.inputs._frames import in_pandas, plain_labels
+from pywrtest.inputs.formula._scope import callers_scope, in_rows_of
+from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.models._groups import Groups
 
 
@@ -22,7 +24,7 @@ class Labels:
 
     @property
     def missing(self) -> Mask:
-        return self.values.isna().to_numpy()
+        return plain_labels(self.values).isna().to_numpy()
 
     def take(self, rows: Indices | None) -> "Labels":
         return self if rows is None else Labels(self.name, self.values.iloc[rows])
@@ -30,7 +32,9 @@ class Labels:
     def groups(self) -> Groups:
         """Numbered as they first appear, so that their type and spelling do not matter."""
         try:
-            return Groups(self.name, pd.factorize(self.values)[0].astype(np.intp, copy=False))
+            return Groups(
+                self.name, pd.factorize(plain_labels(self.values))[0].astype(np.intp, copy=False)
+            )
         except TypeError as error:
             raise TypeError(f"{self.name!r} must hold one label in each row ({error}).") from None
 
@@ -39,8 +43,7 @@ def as_labels(value: Any, argument: str) -> list[Labels]:
     """A vector, or each column of a table."""
     if isinstance(value, list) and value and all(isinstance(item, Labels) for item in value):
         return value
-    if hasattr(value, "to_pandas"):
-        value = value.to_pandas()
+    value = in_pandas(value)
     if isinstance(value, pd.MultiIndex):
         value = value.to_frame(index=False)
     elif isinstance(value, Mapping):
@@ -58,18 +61,6 @@ def as_labels(value: Any, argument: str) -> list[Labels]:
         return [Labels(f"`{argument}` (column {j + 1})", column) for j, column in columns]
     name = getattr(value, "name", None)
     return [Labels(f"`{argument}`" if name is None else str(name), pd.Series(value))]
-
-
-def split_outside_brackets(text: str, separators: str) -> list[str]:
-    """Split at any of `separators`, but not within brackets, quotes or backticks."""
-    parts, depth = [""], 0
-    for token in re.findall(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", text, flags=re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
-        if depth == 0 and len(token) == 1 and token in separators:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return [part.strip() for part in parts]
 
 
 def labels_of_terms(text: str, frame: pd.DataFrame, argument: str) -> list[Labels]:

@@ -7,11 +7,13 @@ import pandas as pd
 
 from pywrtest._checks import whole_number
 from pywrtest._linalg import factorize, spans
-from pywrtest._types import Array, read_only
+from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._alignment import frame_of, rows_of
-from pywrtest.inputs._formula import formula_columns
+from pywrtest.inputs._from_formula import formula_columns, other_columns
+from pywrtest.inputs._leaks import leaking, refuse_leak, response_variables
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._tables import MAX_COLUMNS, as_columns, starting_values
+from pywrtest.inputs._tables import MAX_COLUMNS, as_columns, check_columns, starting_values
+from pywrtest.inputs.formula._syntax import has_dot, split_outside_brackets, with_dot_as
 from pywrtest.models._columns import Columns
 from pywrtest.models._problem import WeightChoice
 from pywrtest.models._variance import (
@@ -25,18 +27,54 @@ from pywrtest.models._variance import (
 def columns_for(value: Any, model: Model, argument: str) -> Columns:
     """Read an option given as a one-sided formula, column names, a matrix or a data frame."""
     if isinstance(value, str) and "~" in value:
-        columns = formula_columns(value, *frame_of(model), argument)
+        columns = _of_formula(value, model, argument)
     elif isinstance(value, str) or are_names(value):
         columns = _named([value] if isinstance(value, str) else list(value), model, argument)
     else:
         columns = as_columns(value, argument, rows_of(value, model, argument))
-    for j in np.flatnonzero(columns.values[0] == model.response[0]):
-        if np.array_equal(columns.values[:, j], model.response):
-            raise ValueError(
-                f"`{argument}` holds the response (as {columns.names[j]!r}), on which the errors "
-                "always depend. Leave it out."
-            )
+    check_columns(len(columns.names))
+    for j in np.flatnonzero(leaking(columns, model)):
+        refuse_leak(argument, columns.names[j])
     return columns
+
+
+def _of_formula(formula: str, model: Model, argument: str) -> Columns:
+    """A dot alone is every other column of the data; with terms added, it is the model's own."""
+    left, *right = split_outside_brackets(formula, "~")
+    if left or len(right) != 1:
+        raise ValueError(f'`{argument}` must be one-sided, such as "~ x1 + x2"; got {formula!r}.')
+    (frame, rows), terms, forbidden = frame_of(model), right[0], response_variables(model)
+    added = [term for term in split_outside_brackets(terms, "+") if term != "."]
+    extends = 0 < len(added) < len(split_outside_brackets(terms, "+"))
+    if extends:
+        terms = " + ".join(added)
+    if has_dot(terms):
+        frame = _with_dates_as_numbers(frame)
+        terms = with_dot_as(terms, _candidates(frame, rows, model))
+    columns, side = formula_columns(terms, frame, rows, argument)
+    for name in sorted(side.reads(lagged=False) & forbidden):
+        refuse_leak(argument, name)
+    return model._fit.covariates.joined(columns) if extends else columns
+
+
+def _candidates(frame: pd.DataFrame, rows: Indices | None, model: Model) -> list[str]:
+    """Every column but the fixed effects, and the response under any name or on any scale."""
+    effects = model._fit.effects.groups if model._fit.effects else ()
+    taken = response_variables(model) | {
+        name for groups in effects for name in groups.name.split(":")
+    }
+    numeric = frame.select_dtypes(["number", "bool"]).iloc[slice(None) if rows is None else rows]
+    names = tuple(map(str, numeric.columns))
+    values = Columns(numeric.to_numpy(dtype=float, na_value=np.nan), names, ("",) * len(names))
+    return other_columns(frame, taken | {names[j] for j in np.flatnonzero(leaking(values, model))})
+
+
+def _with_dates_as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for j, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind in "mM":
+            frame.isetitem(j, (column - column.min()) / pd.Timedelta(days=1))
+    return frame
 
 
 def _named(names: list[str], model: Model, argument: str) -> Columns:

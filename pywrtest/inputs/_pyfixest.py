@@ -10,10 +10,11 @@ import pandas as pd
 from pywrtest._types import Array
 from pywrtest.inputs._adapting import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
 from pywrtest.inputs._fitting import fit_columns
-from pywrtest.inputs._formula import factor_labels
 from pywrtest.inputs._labels import Labels, labels_of_terms, named_labels
 from pywrtest.inputs._model import Model, Source, with_word
 from pywrtest.inputs._times import as_times
+from pywrtest.inputs.formula._design import factor_labels
+from pywrtest.inputs.formula._syntax import split_outside_brackets, warn_of_misreading
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import Dependence
 from pywrtest.models._family import Family
@@ -25,6 +26,7 @@ def pyfixest_model(fit: Any) -> Model:
     """The model of a `feols` or `fepois` fit, with its fixed effects and clusters."""
     _check_kind(fit)
     data = fit._data
+    warn_of_misreading(split_outside_brackets(str(fit._fml), "|")[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         design, response = _matrices(fit)
@@ -76,7 +78,7 @@ def _matrices(fit: Any) -> tuple[Columns, Array]:
     specs = fit._model_spec["second_stage"]
     matrix = make(specs.rhs)
     names = tuple(map(str, matrix.columns))
-    design = Columns(matrix.to_numpy(dtype=float), names, factor_labels(specs.rhs, len(names)))
+    design = Columns(matrix.to_numpy(dtype=float), names, factor_labels(specs.rhs, names))
     response = make(specs.lhs).to_numpy(dtype=float)[:, 0]
     if not np.isfinite(design.values).all() or not np.isfinite(response).all():
         raise ValueError(

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pywrtest._checks import choice
 from pywrtest._types import Array
-from pywrtest.inputs._tables import as_columns, as_vector, is_factor
+from pywrtest.inputs._frames import in_pandas, is_factor
+from pywrtest.inputs._tables import as_columns, as_vector
 from pywrtest.models._columns import Columns
 from pywrtest.models._family import FAMILIES, Family
 from pywrtest.models._links import LINKS
@@ -44,7 +45,11 @@ def binomial_response(y: Any, argument: str) -> tuple[Array, Array | None]:
 
     Of a factor's two levels the second is the success.
     """
-    if np.ndim(y) == 1 and not isinstance(y, Columns) and is_factor(column := pd.Series(y)):
+    if (
+        np.ndim(y) == 1
+        and not isinstance(y, Columns)
+        and is_factor(column := pd.Series(in_pandas(y)))
+    ):
         y = as_columns(column, argument)
         if len(y.names) != 1:
             raise ValueError(

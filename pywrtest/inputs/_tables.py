@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pywrtest._linalg import blocks
 from pywrtest._types import Array, Indices, Mask
+from pywrtest.inputs._frames import in_pandas, is_factor, plain_labels, warn_of_stray_text
 from pywrtest.models._columns import Columns
 
 
@@ -23,6 +24,7 @@ def as_columns(data: Any, argument: str, rows: Indices | None = None) -> Columns
 
 
 def _unchecked_columns(data: Any, argument: str, rows: Indices | None) -> Columns:
+    data = in_pandas(data)
     if isinstance(data, pd.Series | pd.Categorical):
         name = getattr(data, "name", None)
         data = pd.DataFrame({argument if name is None else name: data})
@@ -32,6 +34,7 @@ def _unchecked_columns(data: Any, argument: str, rows: Indices | None) -> Column
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:
         raise ValueError(f"`{argument}` must have one or two dimensions; it has {values.ndim}.")
+    check_columns(values.shape[1])
     names = tuple(f"x{j + 1}" for j in range(values.shape[1]))
     return Columns(values if rows is None else values[rows], names, ("",) * len(names))
 
@@ -54,26 +57,19 @@ def _as_floats(data: Any, argument: str) -> Array:
     return np.where(data.mask, np.nan, values) if np.ma.isMaskedArray(data) else values
 
 
-def is_factor(column: pd.Series) -> bool:
-    """Whether a column holds labels rather than numbers."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if column.dtype.kind in "biufcmM":
-        return False
-    numbers = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-    return pd.api.types.infer_dtype(column, skipna=True) not in numbers
-
-
 def _frame_columns(frame: pd.DataFrame, argument: str) -> Columns:
+    coded = {
+        j: _codes(str(label), column, argument)
+        for j, (label, column) in enumerate(frame.items())
+        if is_factor(column)
+    }
+    check_columns(frame.shape[1] + sum(len(levels) - 2 for _, levels in coded.values()))
     pieces: list[Array] = []
     names: list[str] = []
     factors: list[str] = []
-    for label, column in frame.items():
-        if is_factor(column):
-            codes, levels = pd.factorize(column, sort=True)
-            if (codes < 0).any():
-                raise ValueError(_gaps_message(argument, str(label), codes < 0))
-            check_levels(str(label), len(levels))
+    for j, (label, column) in enumerate(frame.items()):
+        if j in coded:
+            codes, levels = coded[j]
             pieces += [codes == code for code in range(1, len(levels))]
             names += [f"{label}[{level}]" for level in levels[1:]]
             factors += [str(label)] * (len(levels) - 1)
@@ -85,7 +81,18 @@ def _frame_columns(frame: pd.DataFrame, argument: str) -> Columns:
     return Columns(values, tuple(names), tuple(factors))
 
 
+def _codes(name: str, column: pd.Series, argument: str) -> tuple[Any, Any]:
+    column = plain_labels(column)
+    codes, levels = pd.factorize(column, sort=True)
+    if (codes < 0).any():
+        raise ValueError(_gaps_message(argument, name, codes < 0))
+    warn_of_stray_text(name, column)
+    check_levels(name, len(levels))
+    return codes, levels
+
+
 MAX_COLUMNS = 2000
+_ABSORB = "Absorb it as a fixed effect (after a bar in the formula, or with `absorb`)"
 
 
 def check_levels(name: str, count: int) -> None:
@@ -93,7 +100,7 @@ def check_levels(name: str, count: int) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(
             f"The factor {name!r} has {count:,} levels, and the limit is {MAX_COLUMNS:,} columns. "
-            "Pool its levels; or, if it holds numbers as text, convert it."
+            f"{_ABSORB}, or pool its levels; or, if it holds numbers as text, convert it."
         )
 
 
@@ -122,6 +129,7 @@ def _gaps_message(argument: str, name: str, bad: Mask, position: int | None = No
 
 def as_vector(data: Any, argument: str, rows: Indices | None = None) -> Array:
     """Convert one numeric column, as a copy."""
+    data = in_pandas(data)
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     if isinstance(data, pd.Series) and is_factor(data):
@@ -177,10 +185,14 @@ def check_shape(n: int, parameters: int) -> None:
     """Refuse a fit that is too small or too wide, before anything is allocated."""
     if n < 2:
         raise ValueError(f"Too few rows: {n} left to fit. Check the data for missing values.")
+    check_columns(parameters)
+
+
+def check_columns(parameters: int) -> None:
     if parameters > MAX_COLUMNS:
         raise ValueError(
-            f"The model has {parameters:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "Use fewer terms, or pool the levels of its factors."
+            f"These terms make {parameters:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            f"Use fewer terms. Has a factor many levels? {_ABSORB}."
         )
 
 

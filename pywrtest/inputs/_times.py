@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
+from pywrtest.inputs._frames import is_factor
 from pywrtest.inputs._labels import Labels
-from pywrtest.inputs._tables import is_factor
 from pywrtest.models._dependence import MIN_CLUSTERS, Dependence
 from pywrtest.models._groups import Groups
 

@@ -27,6 +27,22 @@ class Columns:
         """Some of the rows."""
         return Columns(self.values[rows], self.names, self.factors)
 
+    def joined(self, other: "Columns") -> "Columns":
+        """These, and those of `other` that they lack."""
+        known = {*self.names, *self.factors} - {""}
+        pairs = zip(other.names, other.factors, strict=True)
+        new = other.select(
+            np.flatnonzero([(factor or name) not in known for name, factor in pairs])
+        )
+        return Columns(
+            np.hstack([self.values, new.values]), self.names + new.names, self.factors + new.factors
+        )
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names, with one for all the columns of a factor."""
+        return tuple(dict.fromkeys(f or n for n, f in zip(self.names, self.factors, strict=True)))
+
     def is_varying(self) -> Mask:
         """Which columns differ between rows by more than rounding error."""
         varying = _spread_out(self.values[:64])

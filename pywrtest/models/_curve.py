@@ -15,7 +15,9 @@ from pywrtest.models._functions import InRows, call, call_or_nan, differentiate
 
 _MAX_ITERATIONS = 100
 _DAMPINGS = (0.0, *np.logspace(-10, 5, 16))
-_STALLED = 1e-2  # standard errors from the optimum at which a fit that cannot improve counts
+_STALLED = 1e-2  # standard errors from the optimum at which any fit counts
+# At a kink the slope is zero on neither side. A fit that no step improves counts up to this far.
+_KINKED = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,7 @@ class NonlinearMean:
     def _iterate(self, responses: Array, root: Array, params: Array, tolerance: float) -> MeanFits:
         fitted = self.curve.each(params).copy()
         distance = np.full(len(params), np.inf)  # from the optimum, in standard errors
-        active = np.arange(len(params))
+        active, stuck = np.arange(len(params)), np.zeros(len(params), dtype=bool)
         for _ in range(_MAX_ITERATIONS):
             errors = (responses[active] - fitted[active]) * root[active]
             slopes = self._slopes(params[active], fitted[active], root[active])
@@ -151,16 +153,22 @@ class NonlinearMean:
                 rows = active[waiting]
                 trial = params[rows] + np.nan_to_num(steps) @ self.directions
                 values = self.curve.each(trial)
+                if not damping:  # the edge of the function's domain is no kink
+                    inside = np.isfinite(values).all(axis=1)
                 better = squared_norms((responses[rows] - values) * root[rows]) < loss[waiting]
                 params[rows[better]], fitted[rows[better]] = trial[better], values[better]
                 moved[waiting[better]] = True
                 waiting = waiting[~better & ~(distance[rows] <= tolerance)]
                 if not waiting.size:
                     break
-            active = active[moved & ~(distance[active] <= tolerance)]
+            gains = loss - squared_norms((responses[active] - fitted[active]) * root[active])
+            stuck[active] = inside & (gains * self.curve.n / loss < 1e-5 * distance[active] ** 2)
+            active = active[moved & ~stuck[active] & ~(distance[active] <= tolerance)]
             if not active.size:
                 break
-        return MeanFits(params, fitted, distance <= max(tolerance, _STALLED))
+        return MeanFits(
+            params, fitted, distance <= np.where(stuck, _KINKED, max(tolerance, _STALLED))
+        )
 
     def _slopes(self, params: Array, fitted: Array, root: Array) -> Array:
         """Weighted derivatives along `directions`, shape (fits, rank, n)."""

@@ -55,6 +55,7 @@ def _derivative(function: Callable[[Array], Array], params: Array, j: int, centr
     # shrinks while the function bends across it and grows while the change drowns in rounding.
     step, shift = 1e-5 * (abs(params[j]) or 1.0), np.eye(len(params))[j]
     rounding, direction = 1e-16 * np.abs(centre).max(), 0
+    precise = centre
     with np.errstate(all="ignore"):
         for _ in range(16):
             above, below = function(params + step * shift), function(params - step * shift)
@@ -64,8 +65,12 @@ def _derivative(function: Callable[[Array], Array], params: Array, j: int, centr
                 wanted = -1
             else:
                 wanted = int(change <= 1e9 * rounding)
+            if wanted == 1 and direction == -1 and change <= 1e6 * rounding:
+                return precise  # at a kink the bend never goes, and the mean of both slopes will do
             if wanted in (0, -direction):
                 break
+            if change > 1e9 * rounding or not direction:
+                precise = slope
             step, direction = step * 30.0**wanted, wanted
     return slope
 

@@ -20,7 +20,7 @@ from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models._groups import Groups
 from pywrtest.models._linear import fit_linear, weighted_factors
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _PATIENCE = 500, 100
 _MAX_ROUNDS = 50  # between the mean and the negative binomial's alpha
 _LEAST_ALPHA, _MOST_ALPHA = 1e-7, 1e4
 
@@ -104,7 +104,7 @@ def _maximise(
 
     index = _start(regress, family, response, weights, offset) if index is None else index
     current, rounding = loss(index)
-    for _ in range(_MAX_ITERATIONS):
+    for turn in range(_MAX_ITERATIONS):
         working, precision = _working(family, response, weights, index)
         step = regress(working - index, precision)
         noise = np.sqrt(precision @ (working - index) ** 2 / precision.sum())
@@ -113,7 +113,7 @@ def _maximise(
             <= 1e-9 * min(noise, np.abs(index).max()) + 1e-13 * np.abs(index).max()
         ):
             return index + step
-        _check_separation(family, response, index, step)
+        _check_separation(family, response, index, step, turn > _PATIENCE)
         for _ in range(30):
             if (trial := loss(index + step))[0] <= current + rounding:
                 break
@@ -141,8 +141,11 @@ def _start(
     raise _not_converged(family)
 
 
-def _check_separation(family: Family, response: Array, index: Array, step: Array) -> None:
-    """Rows are separated if their index keeps moving outwards while the others have settled."""
+def _check_separation(
+    family: Family, response: Array, index: Array, step: Array, late: bool
+) -> None:
+    """Rows are separated if their index keeps moving outwards while the others have settled; or,
+    `late` in a fit, if their mean is already their response."""
     if (
         not (ends := family.at_an_end(response)).any()
         or np.isfinite(family.link.index(np.zeros(1))).all()
@@ -153,6 +156,8 @@ def _check_separation(family: Family, response: Array, index: Array, step: Array
     gaps = np.abs(response - family.mean(index))[moving]
     if moving.any() and outwards[moving].all() and np.abs(step).max() > 1e-2 and gaps.min() < 1e-4:
         raise Separated(moving, step)
+    if late and (reached := ends & (np.abs(response - family.mean(index)) < 1e-12)).any():
+        raise Separated(reached, step)
 
 
 def _not_converged(family: Family) -> ValueError:

@@ -130,15 +130,19 @@ def clustering_factor(
                 2 * groups.codes / groups.count - 1, min(groups.count // 3, 8)
             )
             marks = project_out(marks, factorize(np.column_stack([powers, standardise(numbers)])).q)
-        if _alike_within(marks, groups) < level and not any(_bins(groups, x) for x in covariates.T):
+        if _alike_within(marks, groups) < level and not any(
+            _bins(groups, x, numbers is not None) for x in covariates.T
+        ):
             return groups.name
     return None
 
 
-def _bins(groups: Groups, x: Array) -> bool:
-    """Whether the groups are intervals of x, so that a bend in x would make them differ."""
-    runs = np.count_nonzero(np.diff(groups.codes[np.argsort(x, kind="stable")])) + 1
-    return bool(runs == groups.count and len(np.unique(x)) > groups.count)
+def _bins(groups: Groups, x: Array, numbered: bool) -> bool:
+    """Whether the groups are intervals of x, or its values under other numbers, so that a bend in
+    x would make them differ."""
+    steps = np.diff(groups.codes[np.argsort(x, kind="stable")])
+    in_order = numbered and (steps.min() >= 0 or steps.max() <= 0)
+    return bool(in_order or np.count_nonzero(steps) + 1 == groups.count < len(np.unique(x)))
 
 
 def _alike_within(marks: Array, groups: Groups) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from pywrtest._linalg import Factors, factorize
+from pywrtest._linalg import Factors, factorize, squared_norms
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
@@ -73,6 +73,12 @@ def _minimise(
         error = np.linalg.norm(residuals(params))
         if offset <= 1e-5 * error + 1e-13 * unit and len(factors.kept) >= rank and not idle.size:
             return params, factors
+        kinked = _at_a_kink(residuals, jacobian, params)
+        if (
+            kinked is not None
+            and len((factors := factorize(jacobian(kinked), _ALIASED)).kept) >= rank
+        ):
+            return kinked, factors
     curve.check_jacobian(start)
     cause = f": {names[idle[0]]} has no effect on the mean where it stopped" if idle.size else ""
     raise ValueError(f"The nonlinear fit did not converge{cause}. {_REMEDY}")
@@ -101,6 +107,42 @@ def _polish(
         params = params - step
     assert best is not None
     return best
+
+
+def _at_a_kink(
+    residuals: Callable[[Array], Array], jacobian: Callable[[Array], Array], params: Array
+) -> Array | None:
+    """The minimum nearby, if it is one at which the mean has no derivative.
+
+    A broken stick's best knot is often one of the x. The slope is then not zero on either side, so
+    the other parameters are fitted with the knot held, and each side is tried by itself.
+    """
+    for _ in range(30):
+        slopes, centre = jacobian(params), residuals(params)
+        noise, sizes = np.sqrt(np.mean(centre**2)), np.linalg.norm(slopes, axis=0)
+        if not (sizes > 0).all():
+            return None
+        shifts = np.diag(1e-4 * noise / sizes)
+        above, below = (
+            np.array([residuals(params + s * shift) for shift in shifts]) for s in (1, -1)
+        )
+        smooth = np.linalg.norm(above - 2 * centre + below, axis=1) < 1e-3 * 1e-4 * noise
+        if smooth.all():
+            return None
+        step = np.zeros(len(params))
+        step[smooth] = np.linalg.lstsq(slopes[:, smooth], centre, rcond=None)[0]
+        trials = [params - step, *(params + shifts), *(params - shifts)]
+        best = min(trials, key=lambda trial: float(squared_norms(residuals(trial))))
+        if squared_norms(residuals(best)) >= squared_norms(centre) - 1e-9 * noise**2:
+            return params
+        params = (
+            best
+            if best is trials[0]
+            else least_squares(
+                residuals, best, jacobian, x_scale="jac", xtol=1e-15, ftol=1e-15, gtol=1e-15
+            ).x
+        )
+    return None
 
 
 def _idle_parameters(jacobian: Array, inputs: Any) -> Indices:

@@ -71,6 +71,8 @@ class Problem:
             else getattr(null.variance, "names", ("Intercept",)),
             "aliased": fit.aliased,
             "notes": self.notes,
+            "searched": self.covariates.variables,
+            "_chosen": not self.own_covariates,
             **({"_dropped_for": _EXACT} if fit.effects or outcome else {}),
         }
 

@@ -45,6 +45,8 @@ class Result:
         The number of indices in the weight, for the tests that estimate them.
     bandwidth : float or None
         The kernel bandwidth in standard deviations, for the tests that have one.
+    searched : tuple of str
+        The covariates in which a departure was looked for.
     notes : tuple of str
         Reasons to doubt the p-value, which were also given as warnings.
     """
@@ -71,6 +73,8 @@ class Result:
     dimension: int | None = None
     bandwidth: float | None = None
     notes: tuple[str, ...] = ()
+    searched: tuple[str, ...] = ()
+    _chosen: bool = False  # whether `covariates` chose them
     _process: Process | None = field(default=None)
     _dropped_for: str = "a missing value or a zero weight"
 

@@ -26,6 +26,7 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
         ("Model", result.model),
         ("Null", result.null_hypothesis),
         ("Alternative", result.alternative),
+        *[("Searched", _listed(result.searched))] * result._chosen,
         (
             result.statistic_name,
             f"{result.statistic:.4f}"
@@ -43,6 +44,10 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
     if result.aliased:
         lines.append(("Aliased", ", ".join(result.aliased)))
     return lines + [("Warning", note) for note in result.notes]
+
+
+def _listed(names: Sequence[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:

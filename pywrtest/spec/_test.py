@@ -69,7 +69,8 @@ def spec_test(
         Starting values of `theta`, for a `variance` that is a function.
     covariates : str, list of str, array_like or DataFrame, optional
         Where to look for a departure: a one-sided formula, column names or a matrix. By default
-        the model's own non-constant columns. It may name variables that the model left out.
+        the model's own non-constant columns. It may name variables that the model left out:
+        "~ . + z" adds z to the model's own, and "~ ." is every column but the response.
     cluster : str, list of str, array_like or DataFrame, optional
         Groups within which the errors may depend in any way: a name, a one-sided formula of one
         or two variables, or their labels. There must be at least 10. By default those of the

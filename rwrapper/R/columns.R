@@ -12,7 +12,9 @@ option_columns <- function(value, fit, argument) {
 }
 
 value_columns <- function(value, fit, argument) {
+  value <- plain_numbers(value)
   if (!is.data.frame(value) && !is.factor(value)) check_numbers(value, argument)
+  refuse_response(colnames(value), fit, argument)
   value <- aligned(value, fit, argument)
   if (is.factor(value)) value <- stats::setNames(list(value), argument)
   if (is.list(value)) frame_columns(value, length(fit$keep)) else matrix_columns(as.matrix(value))
@@ -51,29 +53,19 @@ design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
 
 # The model matrix of `terms`, from the values of its variables.
 coded_columns <- function(terms, values, size) {
+  warn_of_stray_text(values)
   frame <- lapply(values, with_dummies)
-  check_levels(frame)
+  check_width(terms, frame)
   frame <- structure(frame, class = "data.frame", row.names = seq_len(size), terms = terms)
   design_columns(stats::model.matrix(terms, frame), terms, frame)
 }
 
 with_dummies <- function(x) {
-  if (is.logical(x)) return(x + 0)
+  x <- plain_numbers(x)
+  if (is.logical(x) || inherits(x, c("Date", "POSIXct", "difftime"))) return(unclass(x) + 0)
   if (!is_labels(x) || !is.null(attr(x, "contrasts"))) return(x)
   x <- factor(x, ordered = FALSE)
   if (nlevels(x) < 2) as.double(x) else x
-}
-
-max_columns <- 2000 # the core's limit, checked here before any dummies are made
-
-check_levels <- function(frame) {
-  counts <- vapply(Filter(is_labels, as.list(frame)), function(x) length(unique(x)), 1)
-  for (name in names(which(counts > max_columns))) {
-    abort(
-      "The factor ", name, " has ", counts[[name]], " levels, and the limit is ",
-      max_columns, " columns. Pool its levels; or, if it holds numbers as text, convert it."
-    )
-  }
 }
 
 frame_columns <- function(variables, size) {
@@ -93,6 +85,7 @@ named_columns <- function(names, fit, argument) {
   if (!length(names) || anyNA(names) || !all(nzchar(names))) {
     abort("`", argument, "` must name at least one variable, and no empty or missing name.")
   }
+  refuse_response(names, fit, argument)
   own <- fit$parts$columns
   if (all(names %in% own$names)) {
     return(matrix_columns(fit$inputs[, names, drop = FALSE], own$factors[match(names, own$names)]))
@@ -112,12 +105,26 @@ named_variables <- function(names, fit, argument) {
   lapply(found[names], take_rows, fit$keep)
 }
 
+# A dot alone is every other column of the data; with terms added, it is the model's own.
 formula_columns <- function(formula, fit, argument) {
   if (length(formula) != 2) abort("`", argument, "` must be one-sided, such as ~ x1 + x2.")
-  terms <- stats::terms(formula, data = if ("." %in% all.vars(formula)) dot_variables(fit))
+  parts <- split_call(formula[[2]], "+")
+  added <- Filter(function(part) !identical(part, quote(.)), parts)
+  extends <- length(added) %in% seq_len(length(parts) - 1)
+  if (extends) formula[[2]] <- Reduce(function(a, b) call("+", a, b), added)
+  warn_of_idle_powers(formula[[2]])
+  columns <- terms_columns(formula, fit, argument)
+  if (extends) with_own(columns, fit) else columns
+}
+
+terms_columns <- function(formula, fit, argument) {
+  others <- if ("." %in% all.vars(formula)) dot_variables(fit, argument)
+  terms <- stats::terms(formula, data = others)
   if (!is.null(attr(terms, "offset"))) abort("`", argument, "` cannot have an offset.")
   expressions <- as.list(attr(terms, "variables"))[-1]
   names(expressions) <- vapply(expressions, deparse1, "")
+  unlagged <- Filter(function(x) !any(c("lag", "head", "shift") %in% all.names(x)), expressions)
+  refuse_response(unlist(lapply(unlagged, all.vars)), fit, argument)
   columns <- in_words(
     {
       values <- lapply(expressions, evaluate_variable, fit, environment(formula), argument)
@@ -131,11 +138,52 @@ formula_columns <- function(formula, fit, argument) {
   columns
 }
 
-dot_variables <- function(fit) {
-  variables <- all_variables(fit)
+with_own <- function(columns, fit) {
+  own <- fit$parts$columns
+  new <- !columns$names %in% own$names & !columns$factors %in% setdiff(own$factors, "")
+  values <- cbind(fit$inputs, columns$values[, new, drop = FALSE])
+  matrix_columns(values, c(own$factors, columns$factors[new]))
+}
+
+# The names that the response is made from, but for those that the model uses as covariates.
+response_variables <- function(fit) {
+  model <- fit[["terms"]] %or% fit$formula
+  terms <- lapply(attr(model, "term.labels") %or% deparse1(model[[3]]), str2lang)
+  unlagged <- Filter(function(x) !"lag" %in% all.names(x), terms)
   response <- fit$formula[[2]]
-  others <- c(all.vars(response), deparse1(response), "(weights)", "(offset)")
-  variables[setdiff(names(variables), others)]
+  setdiff(c(all.vars(response), deparse1(response)), unlist(lapply(unlagged, all.vars)))
+}
+
+refuse_response <- function(names, fit, argument) {
+  for (name in intersect(names, response_variables(fit))) {
+    abort(
+      "`", argument, "` holds the response (as ", name, "), on which the errors always depend. ",
+      "Leave it out."
+    )
+  }
+}
+
+# Without the fixed effects, and the response under any name or on any scale.
+dot_variables <- function(fit, argument) {
+  if (!is.null(fit$call$data) || !is.null(fit$data)) {
+    if (is.null(locate_rows(fit, data_of(fit)))) {
+      abort(
+        "The dot in `", argument, "` stands for the columns of the data, but they are gone or ",
+        "their rows do not match the model's. Pass the `data` that it was fitted to."
+      )
+    }
+  }
+  variables <- all_variables(fit, matrices = TRUE)
+  absorbed <- unlist(lapply(fit$parts$absorb, function(labels) strsplit(labels$name, ":")))
+  kept <- !names(variables) %in% c(response_variables(fit), absorbed) &
+    !startsWith(names(variables), "(") & !vapply(variables, mirrors_response, TRUE, fit)
+  variables[kept]
+}
+
+mirrors_response <- function(x, fit) {
+  if (!is.numeric(x) || NCOL(x) != 1 || anyNA(x)) return(FALSE)
+  alike <- function(x) abs(suppressWarnings(stats::cor(rank(x), rank(fit$parts$response))))
+  isTRUE(alike(x) > 1 - 1e-12) && !isTRUE(or_null(alike(fit$parts$fitted)) > 1 - 1e-12)
 }
 
 evaluate_variable <- function(expression, fit, scope, argument) {

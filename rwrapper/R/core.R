@@ -62,7 +62,7 @@ start_python <- function() {
         Sys.setenv(RETICULATE_PYTHON = python)
         on.exit(Sys.unsetenv("RETICULATE_PYTHON"))
       }
-      reticulate::import("pywrtest.rbridge._entry")
+      outside_r(reticulate::import("pywrtest.rbridge._entry"))
     },
     error = function(e) {
       abort(
@@ -106,8 +106,22 @@ find_python <- function() {
 }
 
 python_succeeds <- function(python, code) {
-  file.exists(python) &&
-    identical(or_null(system2(python, c("-c", shQuote(code)), stdout = FALSE, stderr = FALSE)), 0L)
+  status <- if (file.exists(python)) {
+    or_null(outside_r(system2(python, c("-c", shQuote(code)), stdout = FALSE, stderr = FALSE)))
+  }
+  identical(status, 0L)
+}
+
+# R puts the system's libraries first on the path of every program that it starts. A Python from
+# pyenv or conda would then load the system's libpython, and its own modules would fail.
+outside_r <- function(expression) {
+  before <- Sys.getenv("LD_LIBRARY_PATH")
+  if (!nzchar(before)) return(expression)
+  on.exit(Sys.setenv(LD_LIBRARY_PATH = before))
+  folders <- strsplit(before, ":", fixed = TRUE)[[1]]
+  system_own <- grepl("^(/usr(/local)?)?/lib(64)?(/[^/]*-linux-[^/]*)?/?$", folders)
+  Sys.setenv(LD_LIBRARY_PATH = paste(folders[!system_own], collapse = ":"))
+  expression
 }
 
 is_usable_python <- function(python) {

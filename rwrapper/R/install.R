@@ -88,7 +88,9 @@ make_environment <- function(python) {
 }
 
 run <- function(program, arguments) {
-  output <- suppressWarnings(system2(program, shQuote(arguments), stdout = TRUE, stderr = TRUE))
+  output <- outside_r(
+    suppressWarnings(system2(program, shQuote(arguments), stdout = TRUE, stderr = TRUE))
+  )
   if (!is.null(attr(output, "status"))) {
     abort("The installation failed:\n", paste(utils::tail(output, 20), collapse = "\n"))
   }

@@ -2,6 +2,7 @@
 
 as_codes <- function(x) {
   if (is.list(x) && !inherits(x, "POSIXlt") || NCOL(x) != 1) abort("Labels must be one column.")
+  if (inherits(x, "integer64")) x <- bit64::as.character.integer64(x)
   x <- if (inherits(x, "POSIXlt")) as.double(x) else as.vector(unclass(x))
   replace(match(x, unique(x)), is.na(x), NA)
 }
@@ -10,6 +11,7 @@ group_labels <- function(name, x) list(name = name, values = array(as.double(as_
 
 # Dates go as the seconds that their clock shows, and the core finds their period.
 time_labels <- function(name, x) {
+  x <- plain_numbers(x)
   if (inherits(x, "POSIXt")) {
     clock <- as.POSIXct(format(x, "%Y-%m-%d %H:%M:%OS6"), tz = "UTC")
     hourly <- anyDuplicated(as.Date(clock)) && length(unique(as.Date(clock))) < length(unique(x))

@@ -10,8 +10,10 @@
 read_model <- function(model, data, family = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
+  data <- plain_numbers(data)
   if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data, family)
   fit <- read_any(model, data, family)
+  if (!inherits(model, "nls")) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
@@ -71,10 +73,8 @@ fit_formula <- function(formula, data, family) {
   if (is_bar(formula[[3]]) && !identical(formula[[3]][[3]], 0)) return(formula)
   formula[[3]] <- mean
   if (!is.null(family)) return(formula)
-  frame <- in_words(stats::model.frame(formula, data), "Cannot evaluate the formula")
-  check_response(frame)
-  check_levels(frame)
-  model <- in_words(stats::lm(formula, data), "Cannot fit the formula")
+  check_response(checked_frame(formula, data))
+  model <- in_words(suppressWarnings(stats::lm(formula, data)), "Cannot fit the formula")
   model$call$data <- data
   model
 }
@@ -133,6 +133,11 @@ check_unchanged <- function(same) {
 
 # What every model with a design matrix has.
 linear_parts <- function(terms, frame, weights, contrasts) {
+  for (name in names(Filter(function(x) inherits(x, "integer64"), as.list(frame)))) {
+    abort("R's fits misread the integer64 column ", name, ". Convert it to double, and refit.")
+  }
+  used <- unlist(lapply(attr(terms, "term.labels"), strsplit, ":", fixed = TRUE))
+  warn_of_stray_text(as.list(frame)[intersect(names(frame), used)], attr(frame, "row.names"))
   design <- stats::model.matrix(terms, frame, contrasts)
   keep <- positive_rows(weights, nrow(frame))
   columns <- design_columns(design, terms, frame, keep)

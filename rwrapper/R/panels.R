@@ -8,13 +8,13 @@ read_formula <- function(formula, data, family) {
   effects <- if (length(parts) > 1) label_terms(parts[[2]], "the fixed effects")
   absorbed <- setdiff(all.vars(formula), all.vars(mean))
   terms <- stats::terms(mean, data = data[setdiff(names(data), absorbed)])
+  checked_frame(terms, data)
   frame <- in_words(
-    frame_with(terms, data, effect_values(effects, data, environment(formula))),
+    suppressWarnings(frame_with(terms, data, effect_values(effects, data, environment(formula)))),
     "Cannot evaluate the formula"
   )
   binomial <- isTRUE(family$name %in% c("binomial", "quasibinomial"))
   if (binomial) check_binomial(frame[[1]]) else check_response(frame)
-  check_levels(frame[!startsWith(names(frame), "(")])
   given <- glm_response(frame[[1]], NULL)
   fit <- linear_parts(terms, frame, given$weights, NULL)
   fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)

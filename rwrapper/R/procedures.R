@@ -23,7 +23,7 @@
 #' @param variance_start Starting values of `theta`, for a `variance` that is a function.
 #' @param covariates What to look for a departure in: a one-sided formula, names of variables, a
 #'   matrix or a data frame. It may hold variables that the model left out. By default, the
-#'   model's own non-constant columns.
+#'   model's own non-constant columns. `~ . + z` adds to those, and `~ .` is every other column.
 #' @param errors `"heteroscedastic"`, or `"iid"` for more power where the standardised errors are
 #'   known to be identically distributed.
 #' @param n_boot The number of bootstrap draws.

@@ -12,6 +12,7 @@
 #'   law), the draws made, and those whose refit failed.
 #' * `params`, `theta`: named estimates for the mean and for the variance function, with
 #'   `param_names` and `theta_names`. Those in `aliased` are not identified, and are `NA`.
+#' * `searched`: the covariates in which a departure was looked for.
 #' * `notes`: reasons to doubt the p-value, which were also given as warnings.
 #' * `dimension`, `bandwidth`: for the tests that have them.
 #' * From [spec_test()], `components`: a data frame of the departures looked for, strongest first,

@@ -14,9 +14,9 @@ locate_rows <- function(fit, data) {
   if (!is.null(fit[["index"]])) return(locate_in_panel(fit, data))
   response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
   size <- if (is.data.frame(data)) nrow(data) else NROW(response)
-  shared <- intersect(names(fit$frame), names(data))
-  stored <- c(list(fit$response), fit$frame[shared])
-  current <- c(list(response), lapply(shared, function(name) data[[name]]))
+  again <- evaluated_again(fit, data)
+  stored <- c(list(fit$response), as.list(fit$frame)[names(again)])
+  current <- c(list(response), again)
   comparable <- vapply(current, NROW, 1) == size
   if (is.null(fit$data) && !comparable[1]) return(NULL) # another object now has the data's name
   for (rows in candidate_rows(fit, data, size)) {
@@ -24,6 +24,41 @@ locate_rows <- function(fit, data) {
     if (all(unlist(same))) return(list(rows = rows, size = size))
   }
   NULL
+}
+
+# The variables of the fit that can be made from `data` alone, transformed ones included.
+evaluated_again <- function(fit, data) {
+  terms <- fit[["terms"]]
+  calls <- as.list(attr(terms, "predvars") %or% attr(terms, "variables"))[-1]
+  names(calls) <- vapply(as.list(attr(terms, "variables"))[-1], deparse1, "")
+  at_hand <- function(call) is.call(call) && any(all.vars(call) %in% names(data))
+  calls <- Filter(at_hand, calls[names(calls) %in% names(fit$frame)])
+  values <- lapply(calls, function(call) or_null(eval(call, data, environment(fit$formula))))
+  shared <- intersect(names(fit$frame), names(data))
+  c(Filter(Negate(is.null), values), lapply(stats::setNames(nm = shared), function(x) data[[x]]))
+}
+
+# A table given as an option must not hold one of the model's variables in another order.
+check_in_line <- function(table, rows, fit, argument) {
+  again <- evaluated_again(fit, table)
+  for (name in names(again)[vapply(again, NROW, 1) == nrow(table)]) {
+    ours <- take_rows(fit$frame[[name]], fit$keep)
+    if (!same_values(ours, take_rows(again[[name]], rows)) && holds_values(again[[name]], ours)) {
+      abort(
+        "The rows of `", argument, "` do not match the model's: ", name, " has its values in ",
+        "another order. Were the data sorted after the fit? Fit the model again."
+      )
+    }
+  }
+}
+
+# Whether our values are among theirs. A few numbers could be so by chance, as 1 - x's are.
+holds_values <- function(theirs, ours) {
+  if (is_labels(ours)) return(all(ours %in% theirs))
+  theirs <- signif(as.double(unclass(theirs)), 9)
+  ours <- signif(as.double(unclass(ours)), 9)
+  if (length(unique(ours)) > 10) return(mean(ours %in% theirs) > 0.99)
+  identical(sort(theirs), sort(ours)) && any(theirs + ours != sum(range(ours)))
 }
 
 # plm sorts its rows, so they are found by their individual and their time.
@@ -89,6 +124,11 @@ aligned <- function(value, fit, argument) {
     "The lengths do not match: `", argument, "` has ", NROW(value), " rows and the model uses ",
     length(fit$keep), ". Give one value for each row."
   )
+  if (is.data.frame(value)) {
+    places <- value
+    places$.row <- seq_len(nrow(value))
+    check_in_line(value, in_model_rows(places, fit)$.row[fit$keep], fit, argument)
+  }
   take_rows(rows, fit$keep)
 }
 
@@ -110,16 +150,30 @@ find_variables <- function(names, fit, scope, argument) {
   }
   for (name in setdiff(names, in_data)) {
     value <- get0(name, scope)
-    if (is.data.frame(value) || is.atomic(value)) found[[name]] <- in_model_rows(value, fit)
+    value <- if (is.data.frame(value) || is.atomic(value)) in_model_rows(value, fit)
+    if (!is.null(value)) check_not_stale(name, fit, argument)
+    found[[name]] <- value
   }
   found
 }
 
-# Every plain column that an option given in Python may name.
-all_variables <- function(fit) {
+# Once the fit's own data are gone or changed, a variable of the same name may be any other's.
+check_not_stale <- function(name, fit, argument) {
+  data <- if (is.null(fit$call$data)) environment(fit$formula) else data_of(fit)
+  if (is.null(fit$data) && is.null(locate_rows(fit, data))) {
+    abort(
+      "`", argument, "` needs ", name, ", but the data of the fit are gone or have changed, so ",
+      "the one at hand may belong to other data. Pass `data`, or the values themselves."
+    )
+  }
+}
+
+# Every column that a dot stands for, or that an option given in Python may name.
+all_variables <- function(fit, matrices = FALSE) {
   data <- data_of(fit)
   known <- is.data.frame(data) && !is.null(locate_rows(fit, data))
   found <- find_variables(union(if (known) names(data), names(fit$frame)), fit, emptyenv(), "data")
-  usable <- function(x) (is.numeric(x) || is.logical(x) || is_labels(x)) && NCOL(x) == 1
-  list2DF(lapply(Filter(usable, found), function(x) drop(x)[fit$keep]), length(fit$keep))
+  usable <- function(x) is.atomic(x) && !is.complex(x) && (matrices || NCOL(x) == 1)
+  found <- lapply(Filter(usable, found), function(x) drop(take_rows(plain_numbers(x), fit$keep)))
+  structure(found, class = "data.frame", row.names = seq_along(fit$keep))
 }

@@ -38,6 +38,7 @@ printed, plotted, saved or passed to \code{broom::tidy()}.
 law), the draws made, and those whose refit failed.
 \item \code{params}, \code{theta}: named estimates for the mean and for the variance function, with
 \code{param_names} and \code{theta_names}. Those in \code{aliased} are not identified, and are \code{NA}.
+\item \code{searched}: the covariates in which a departure was looked for.
 \item \code{notes}: reasons to doubt the p-value, which were also given as warnings.
 \item \code{dimension}, \code{bandwidth}: for the tests that have them.
 \item From \code{\link[=spec_test]{spec_test()}}, \code{components}: a data frame of the departures looked for, strongest first,

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs._adapting import check_same_fit
-from pywrtest.inputs._alignment import contradicted_column
+from pywrtest.inputs._agreement import contradicted_column
 from pywrtest.inputs._fitting import fit_columns
-from pywrtest.inputs._formula import factor_labels
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs._tables import as_vector, check_finite, rows_by_label
+from pywrtest.inputs.formula._design import factor_labels
+from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.statsmodels._covariance import with_covariance
 from pywrtest.inputs.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.models._columns import Columns
@@ -27,11 +28,13 @@ def statsmodels_model(fit: Any) -> Model:
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     names = tuple(map(str, inner.exog_names))[: exog.shape[1]]  # a negative binomial adds alpha
     design, response = (
-        Columns(exog, names, factor_labels(spec, len(names))),
+        Columns(exog, names, factor_labels(spec, names)),
         as_vector(inner.endog, "endog"),
     )
     check_finite(design, "exog")
     formula = getattr(inner, "formula", None)
+    if isinstance(formula, str):
+        warn_of_misreading(formula)
     model = fit_columns(
         design,
         response,
