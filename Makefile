@@ -50,7 +50,7 @@ version:
 
 # Both look at what is installed every time, which takes seconds; a stamp file could be stale.
 setup-python:
-	@sh scripts/setup-python.sh '.[plot]'
+	@sh scripts/setup-python.sh '.[demo]'
 
 setup:
 	@sh scripts/setup-all.sh

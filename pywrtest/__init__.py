@@ -2,6 +2,7 @@
 
 from pywrtest import _released
 from pywrtest._compare import compare_tests
+from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__ as __version__
 from pywrtest.inputs._arrays import generalized_linear_model, linear_model
 from pywrtest.inputs._curves import nonlinear_model
@@ -9,6 +10,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.results._result import Result, SpecResult
+from pywrtest.results._suggested import SuggestedModel
 from pywrtest.rivals._dcov import dcov_test
 from pywrtest.rivals._pcvm import pcvm_test
 from pywrtest.rivals._zheng import zheng_test
@@ -20,6 +22,7 @@ __all__ = [
     "Model",
     "Result",
     "SpecResult",
+    "SuggestedModel",
     "compare_tests",
     "cvm_test",
     "dcov_test",
@@ -28,6 +31,7 @@ __all__ = [
     "nonlinear_model",
     "pcvm_test",
     "spec_test",
+    "suggest_model",
     "tcvm_test",
     "zheng_test",
 ]

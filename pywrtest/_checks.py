@@ -49,3 +49,7 @@ def caller() -> tuple[FrameType, int]:
 def warn(message: str) -> None:
     """Warn, pointing at the user's own line."""
     warnings.warn(message, UserWarning, stacklevel=caller()[1] + 1)
+
+
+class NothingToTest(ValueError):
+    """The model holds every departure that a test could look for."""

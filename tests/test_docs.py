@@ -64,14 +64,14 @@ def test_the_code_in_the_docs_runs(page, tmp_path):
     assert python(build.__file__, "page.md", cwd=tmp_path) == "page.md: ok\n"
 
 
-def test_the_demo_is_the_readmes_example_and_needs_no_extra_but_plot(tmp_path):
+def test_the_demo_is_the_readmes_example_and_needs_no_r(tmp_path):
     example, demo = build.BLOCK.search(read("README.md")), ROOT / "examples/demo.py"
     assert set(example["code"].splitlines()) <= set(read(demo).splitlines())
-    absent = "sys.modules.update(statsmodels=None, rpy2=None, distributed=None)"
+    absent = "sys.modules.update(rpy2=None, distributed=None)"
     script = f"import runpy, sys; {absent}; runpy.run_path(sys.argv[1])"
     printed = python("-c", script, demo, cwd=tmp_path)
     first, second = re.findall(r"Diagnosis +(.*)", printed)
-    assert first.startswith("interaction of water and nitrogen")
+    assert first.startswith("curvature in LOWINC")
     assert second.startswith("no departure found")
     assert (tmp_path / "build/demo.png").read_bytes().startswith(b"\x89PNG")
 

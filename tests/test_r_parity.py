@@ -167,7 +167,7 @@ TWINS = {
     for module in (wr, simulation)
     for name in module.__all__
     # R has lm and nls for the models, and study_design for Design.
-    if inspect.isfunction(getattr(module, name)) and not name.endswith("_model")
+    if inspect.isfunction(getattr(module, name)) and not name.endswith("linear_model")
 } | {"reference_tests": wr.rbridge.reference_tests}
 
 

@@ -6,10 +6,12 @@ The files in released/ are that version's own output; see released/record.py.
 import json
 import pickle
 import shutil
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -57,7 +59,17 @@ def calls():
 
 @pytest.mark.parametrize(("label", "old"), recorded("numbers.json").items())
 def test_seeded_results_are_the_same(calls, label, old):
-    assert_allclose(cases.numbers(calls[label]()), old, rtol=1e-9, atol=1e-9)
+    """But for the last number, the effect size, which is now of every finding and of no noise."""
+    call = calls[label]
+    if label.startswith("spec, factor"):
+        call = partial(call, covariates=columns_of(*call.args))
+    assert_allclose(cases.numbers(call())[:-1], old[:-1], rtol=1e-9, atol=1e-9)
+
+
+def columns_of(formula, data):
+    """Version 0.1.0 searched the model's columns, not the variables behind them."""
+    products = {f"a in {level}": data.a * (data.g == level) for level in "qr"}
+    return data[["a", "g"]].assign(log=np.log(data.b), **products)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +84,9 @@ def test_a_pickled_result_prints_and_plots(stored, name):
     assert repr(old) == recorded("printed.json")[name]
     assert old.variant in old._repr_html_()
     assert all(hasattr(old, field) for field in dir(new))
+    if name == "spec":
+        fit = cases.models()["factor"]
+        new = wr.spec_test(*fit, covariates=columns_of(*fit), n_boot=39, rng=1)
     assert_allclose(old.null_distribution, new.null_distribution, atol=1e-9)
     old.plot()
     assert all(ax.has_data() for ax in plt.gcf().axes)

@@ -139,9 +139,10 @@ def test_the_components_and_the_text_agree_with_the_test():
         assert table.component.is_unique and table.pvalue.is_monotonic_increasing
         assert table.pvalue.between(result.pvalue, 1).all()
         assert table.sort_values("statistic").pvalue.is_monotonic_decreasing
-        assert [name for name in table.component if name in text] == [
-            name for name in [strongest(result)] if name
-        ]
+        listed = table[table.finding > 0]
+        assert [name for name in table.component if name in text] == list(listed.component)
+        assert list(listed.index[:1]) == [0] * (result.pvalue <= 0.05)
+        assert listed.share.sum() == pytest.approx(result.effect_size)
         assert ("no departure found" in text) == (result.pvalue > 0.05) != ("Effect size" in text)
         seen.add(strongest(result) is None)
     assert seen == {True, False}
@@ -323,8 +324,12 @@ def picture():
 
 def residuals(data, columns):
     design = pd.get_dummies(data[columns], drop_first=True).assign(one=1).to_numpy(float)
-    e = literal.least_squares_residuals(design, data.y)
-    return e / e.std(ddof=0)
+    return literal.least_squares_residuals(design, data.y)
+
+
+def solid(ax):
+    """The smooths, without the level and the suggested curves."""
+    return [line for line in ax.lines[1:] if line.get_linestyle() == "-"]
 
 
 def test_a_curvature_is_drawn_along_its_covariate(picture):
@@ -339,7 +344,7 @@ def test_a_factor_is_drawn_by_level(picture):
     formula, data, covariates = planted("differences between levels of g", FEW)
     data["g"] = data.g.replace({"q": r"q $\x$"})
     ax = picture(formula, data, covariates=covariates)
-    means = residuals(data, ["a"]).groupby(data.g).mean().sort_values().rename({"p": "(reference)"})
+    means = residuals(data, ["a"]).groupby(data.g).mean().sort_values()
     assert [label.get_text() for label in ax.get_xticklabels()] == list(means.index)
     assert_allclose(ax.lines[-1].get_ydata(), means)
 
@@ -349,14 +354,14 @@ def test_a_slope_by_group_has_a_line_for_each_group(picture):
     data["g"] = data.g.replace({"q": r"q $\x$"})
     ax = picture(formula, data)
     names = [text.get_text() for text in ax.get_legend().get_texts()]
-    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in ax.lines[1:]]
-    assert names == ["(reference)", r"q $\x$", "r", "s"]
+    slopes = [np.polyfit(*line.get_data(), 1)[0] for line in solid(ax)]
+    assert names == ["p", r"q $\x$", "r", "s"]
     assert_array_equal(np.sign(slopes), [-1, 1, -1, -1])
 
 
 def test_a_small_departure_among_many_rows_can_be_seen(picture):
     ax = picture("y ~ a + b", sample(MANY).eval("y = a + 0.1 * b * b + e"))
-    assert np.ptp(ax.lines[-1].get_ydata()) > np.ptp(ax.get_ylim()) / 3
+    assert np.ptp(solid(ax)[-1].get_ydata()) > np.ptp(ax.get_ylim()) / 3
 
 
 def test_an_interaction_of_factors_is_found_although_every_fitted_value_is_tied():

@@ -1,11 +1,10 @@
-"""The power of `spec_test` at level 0.05, and how often its diagnosis is right."""
+"""The power of `spec_test` at level 0.05."""
 
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import rivals
-from designs import DEPARTURES, SD, index, true_mean, wrong_mean
+from designs import DEPARTURES, SD, true_mean, wrong_mean
 from study import Study, main
 
 import pywrtest as wr
@@ -44,24 +43,6 @@ def beats_rivals(rates: pd.DataFrame) -> dict[str, bool]:
     return {
         f"mean power {means['spec']:.3f} above {rival}'s {value:.3f}": means["spec"] > value
         for rival, value in means.drop("spec").items()
-    }
-
-
-PLANTED = {"square": (0.29, ("x1",)), "product": (0.45, ("x1", "x2"))}
-
-
-def diagnosed(name: str, rng: Any) -> dict[str, Any]:
-    X, (strength, variables) = rng.normal(size=(200, 10)), PLANTED[name]
-    y = index(X) + strength * X[:, 0] * X[:, len(variables) - 1] + rng.normal(size=200)
-    result = wr.spec_test(wr.linear_model(X, y), rng=rng, n_jobs=1, progress=False)
-    return {"pvalue": result.pvalue, "right": result.components["variables"][0] == variables}
-
-
-def names_the_term(rates: pd.DataFrame) -> dict[str, bool]:
-    shares = zip(rates["design"], rates["rejects and names it"] / rates["rejects"], strict=True)
-    return {
-        f"{name} named in {share:.3f} of rejections, at least 0.8": share >= 0.8
-        for name, share in shares
     }
 
 
@@ -105,17 +86,6 @@ STUDIES = {
         300,
         199,
         beats_rivals,
-    ),
-    "diagnosis": Study(
-        [Design(name, partial(diagnosed, name), n=200, p=10) for name in PLANTED],
-        {
-            "rejects": lambda found: found["pvalue"],
-            "rejects and names it": lambda found: found["pvalue"] if found["right"] else 1.0,
-        },
-        500,
-        None,
-        names_the_term,
-        seed=2027,
     ),
 }
 

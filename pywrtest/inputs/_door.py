@@ -1,16 +1,22 @@
 """Where every test starts: the user's arguments are checked once, and become a `Problem`."""
 
+import re
 from typing import Any
 
+import pandas as pd
+
 from pywrtest._checks import choice, warn
-from pywrtest.inputs._alignment import frame_beside, with_data
+from pywrtest.inputs._alignment import frame_beside, frame_of, rows_of, with_data
+from pywrtest.inputs._behind import Finder, variables_behind
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._doubts import doubts
+from pywrtest.inputs._frames import in_pandas
 from pywrtest.inputs._from_formula import formula_model
-from pywrtest.inputs._leaks import check_not_spanned
+from pywrtest.inputs._leaks import check_not_spanned, response_variables
 from pywrtest.inputs._linearmodels import linearmodels_model
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import (
+    are_names,
     check_data_is_read,
     columns_for,
     needs_covariates,
@@ -22,12 +28,14 @@ from pywrtest.inputs._request import Request, check_honoured
 from pywrtest.inputs._responses import read_family
 from pywrtest.inputs._tables import check_shape
 from pywrtest.inputs._testable import check_not_saturated, check_testable, weak_points
+from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.r._embedded import r_model
 from pywrtest.inputs.statsmodels._fits import statsmodels_model
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import allow_for
 from pywrtest.models._linear import LinearMean
 from pywrtest.models._linearised import absorbing
+from pywrtest.models._mend import Meaning
 from pywrtest.models._null import NullModel, fit_null
 from pywrtest.models._pearson import of_mean, of_variance
 from pywrtest.models._problem import Problem, WeightChoice
@@ -66,18 +74,21 @@ def comes_from(value: Any, library: str) -> bool:
 
 def pose(model: Model, request: Request) -> Problem:
     """Fit the null model of a test that searches the covariates."""
-    return _pose(model, request, searches=True)[0]
+    return pose_and_narrow(model, request)[0]
 
 
 def pose_with_weight(
     model: Model, request: Request, *weighting: Any
 ) -> tuple[Problem, WeightChoice]:
     """The same for the paper's tests, whose `weighting` is `dimension`, `basis` and `weight`."""
-    problem, model = _pose(model, request, needs_covariates(request.covariates, *weighting))
+    problem, model = pose_and_narrow(
+        model, request, needs_covariates(request.covariates, *weighting)
+    )
     return problem, weight_choice(model, problem.covariates, *weighting)
 
 
-def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Model]:
+def pose_and_narrow(model: Model, request: Request, searches: bool = True) -> tuple[Problem, Model]:
+    """The problem, and the model without the rows that have no cluster or no time."""
     choice("target", request.target, ("mean", "variance"))
     if searches:
         check_data_is_read(
@@ -87,6 +98,9 @@ def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Mode
     check_honoured(model._fit, dependence, request)
     check_testable(model._fit)
     columns = _covariates(model, request.covariates, searches)
+    meanings: dict[str, Meaning] = {}
+    if request.test == "spec_test":
+        columns, meanings = _variables(columns, model, request.covariates)
     plain = _null(model, request)
     null, structure = allow_for(plain, dependence)
     target = Target.of(request.target, null)
@@ -100,8 +114,33 @@ def _pose(model: Model, request: Request, searches: bool) -> tuple[Problem, Mode
     params = null.params if model._word.params is None or null.variance else model._word.params
     own = request.covariates is None
     return Problem(
-        null, target, columns, own, model._description, model.n_dropped, params, structure, notes
+        null,
+        target,
+        columns,
+        own,
+        model._description,
+        model.n_dropped,
+        params,
+        structure,
+        notes,
+        meanings,
+        _is_plain(model),
     ), model
+
+
+def _variables(
+    columns: Columns, model: Model, covariates: Any
+) -> tuple[Columns, dict[str, Meaning]]:
+    (frame, rows), table = frame_of(model), in_pandas(covariates)
+    if isinstance(table, pd.DataFrame):
+        frame, rows = table, rows_of(covariates, model, "covariates")
+    elif model._source.data is None or not (
+        covariates is None or isinstance(covariates, str | Columns) or are_names(covariates)
+    ):
+        frame = pd.DataFrame()
+    return variables_behind(
+        columns, Finder(frame, rows, response_variables(model)), model._source.language
+    )
 
 
 def _null(model: Model, request: Request) -> NullModel:
@@ -130,3 +169,9 @@ def _covariates(model: Model, covariates: Any, searches: bool) -> Columns:
             "in `covariates`."
         )
     return columns
+
+
+def _is_plain(model: Model) -> bool:
+    formula = model._source.formula
+    left = "" if formula is None else split_outside_brackets(formula, "~")[0]
+    return model._fit.mean.linear and bool(re.fullmatch(r"[\w.]*|`[^`]*`|Q\([^()]*\)", left))

@@ -87,7 +87,7 @@ def _factors_at_hand(model: Model, covariates: Columns) -> list[tuple[Groups, Ar
             continue
         column = column.iloc[rows]
         numbers = column.to_numpy(dtype=float, na_value=np.nan) if numeric else None
-        if numbers is not None and not np.all(numbers == numbers.round()):
+        if numbers is not None and not (np.isfinite(numbers).all() and np.all(numbers % 1 == 0)):
             continue
         with suppress(TypeError):  # labels that cannot be hashed
             codes, distinct = pd.factorize(column, sort=numeric)

@@ -10,7 +10,7 @@ import pandas as pd
 from pywrtest._checks import warn
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._labels import Labels, complete_rows
-from pywrtest.inputs._model import Model, Source, with_word
+from pywrtest.inputs._model import Model, Source, Word, with_word
 from pywrtest.inputs._responses import MIN_EVENTS, check_events, check_range, count_events
 from pywrtest.inputs._tables import as_vector, check_shape, starting_values
 from pywrtest.models._columns import Columns
@@ -18,7 +18,7 @@ from pywrtest.models._curve import Curve, NonlinearMean
 from pywrtest.models._effects import informative_rows
 from pywrtest.models._family import Family
 from pywrtest.models._generalized import Separated, fit_generalized
-from pywrtest.models._linear import LinearMean, fit_linear
+from pywrtest.models._linear import fit_linear
 from pywrtest.models._nonlinear import fit_nonlinear
 
 MAX_REPEATED_ROWS = 5_000_000
@@ -158,44 +158,18 @@ def _rows_with_company(absorb: Sequence[Labels], response: Array, family: Family
 
 def refit_rows(model: Model, rows: Indices) -> Model:
     """The same model, fitted to some of its rows."""
-    fit, source, word = model._fit, model._source.keep(rows), model._word
-    mean, given = fit.mean, fit.outcome or fit
-    response, weights = given.response[rows], given.weights[rows]
-    if isinstance(mean, LinearMean):
-        absorb = (
-            [Labels(g.name, pd.Series(g.codes[rows])) for g in fit.effects.groups]
-            if fit.effects
-            else []
-        )
-        design, offset = (
-            replace(mean.design, names=fit.names).take(rows),
-            np.broadcast_to(fit.offset, fit.nobs)[rows],
-        )
-        new = fit_columns(
-            design,
-            response,
-            source=source,
-            description="",
-            weights=weights,
-            offset=offset,
-            absorb=absorb,
-            family=fit.outcome.family if fit.outcome else None,
-        )
-        fit, source = new._fit, new._source
-    elif isinstance(mean, NonlinearMean):
+    fit, source = model._fit, model._source.keep(rows)
+    if isinstance(fit.mean, NonlinearMean):
         check_shape(len(rows), len(fit.params))
-        fit = fit_nonlinear(
-            mean.curve.take(rows),
-            fit.params,
-            fit.names,
-            response,
-            weights,
-            fit.covariates.take(rows),
-        )
+        parts = (fit.response[rows], fit.weights[rows], fit.covariates.take(rows))
+        fit = fit_nonlinear(fit.mean.curve.take(rows), fit.params, fit.names, *parts)
+    else:
+        new = refit(model, rows=rows)
+        fit, source = new._fit, new._source
     kept, inputs = source.among(model.nobs), model._inputs
     inputs = inputs.iloc[kept] if isinstance(inputs, pd.DataFrame) else read_only(inputs[kept])
     return with_word(
-        Model._of(fit, source, model._description, inputs), word.dependence, model.nobs
+        Model._of(fit, source, model._description, inputs), model._word.dependence, model.nobs
     )
 
 
@@ -242,3 +216,38 @@ def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
         )
     rows = None if values.all() else np.flatnonzero(values)
     return values[values > 0], rows
+
+
+def refit(
+    model: Model,
+    design: Columns | None = None,
+    transform: Callable[[Array], Array] | None = None,
+    link: str = "",
+    rows: Indices | None = None,
+) -> Model:
+    """A linear index again, with its weights, offset, effects and dependence; but with another
+    design, scale or link, or in fewer rows."""
+    fit, given = model._fit, model._fit.outcome or model._fit
+    mean: Any = fit.mean
+    at, family = (
+        np.arange(fit.nobs) if rows is None else rows,
+        fit.outcome.family if fit.outcome else None,
+    )
+    new = fit_columns(
+        (design or replace(mean.design, names=fit.names)).take(at),
+        transform(given.response[at]) if transform else given.response[at],
+        source=model._source if rows is None else model._source.keep(rows),
+        description=model._description,
+        weights=given.weights[at],
+        offset=np.broadcast_to(fit.offset, fit.nobs)[at],
+        absorb=[Labels(g.name, pd.Series(g.codes[at])) for g in fit.effects.groups]
+        if fit.effects
+        else [],
+        family=replace(family, link_name=link) if family and link else family,
+    )
+    dependence = model._word.dependence
+    return (
+        replace(new, _word=Word(dependence))
+        if new.nobs == model.nobs
+        else with_word(new, dependence, model.nobs)
+    )

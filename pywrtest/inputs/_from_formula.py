@@ -48,7 +48,7 @@ def formula_model(formula: str, data: Any, family: Family | None = None) -> Mode
     return fit_columns(
         _finite(right.columns(rows, of_model=True), "data"),
         response,
-        source=Source(len(frame), rows, frame, frame.index, sides[0]),
+        source=Source(len(frame), rows, frame, frame.index, sides[0], formula=formula),
         description=formula,
         weights=trials,
         offset=right.offset(rows),

@@ -18,12 +18,12 @@ def response_variables(model: Model) -> set[str]:
         word
         for name in own.names + own.factors
         if not _LAGGED.search(name)
-        for word in _words(name)
+        for word in words_in(name)
     }
-    return _words(response) - used
+    return words_in(response) - used
 
 
-def _words(code: str) -> set[str]:
+def words_in(code: str) -> set[str]:
     """Every name in it that is not called; the whole may be a name too."""
     quoted = [a or b for a, b in re.findall(r"""`([^`]*)`|Q\(['"](.*?)['"]\)""", code)]
     names = re.findall(

@@ -47,7 +47,9 @@ def linearmodels_model(fit: Any) -> Model:
     model = fit_columns(
         _design(exog),
         as_vector(response, "dependent"),
-        source=replace(source, data=data, response_name=str(response.columns[0])),
+        source=replace(
+            source, data=data, response_name=str(response.columns[0]), formula=inner.formula
+        ),
         description=inner.formula or f"a linearmodels {type(inner).__name__} fit",
         weights=inner.weights.values2d[:, 0],
         absorb=absorb,

@@ -22,6 +22,8 @@ class Source:
     index: pd.Index | None = None
     response_name: str | None = None
     extended: bool = False  # whether `data` was given beside a fit
+    formula: str | None = None
+    language: str = "Python"  # in which its terms are written
     # For each time that rows were left out or repeated: `used` before, and the present rows in it.
     earlier: tuple[tuple[Indices, Indices], ...] = ()
 

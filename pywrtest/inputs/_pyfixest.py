@@ -38,7 +38,7 @@ def pyfixest_model(fit: Any) -> Model:
     model = fit_columns(
         design,
         response,
-        source=source,
+        source=replace(source, formula=str(fit._fml)),
         description=str(fit._fml),
         **{"frequencies" if fit._weights_type == "fweights" else "weights": weights},
         offset=data[fit._offset_name] if fit._offset_name else None,

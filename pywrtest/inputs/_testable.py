@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pywrtest._checks import warn
+from pywrtest._checks import NothingToTest, warn
 from pywrtest._types import Array
 from pywrtest.inputs._responses import count_events
 from pywrtest.models._fit import Fit
@@ -34,7 +34,7 @@ def check_testable(fit: Fit) -> None:
     root = np.sqrt(fit.weights)
     noise, size = np.abs(root * fit.residuals).max(), np.abs(root * fit.response).max()
     if noise <= 1e-12 * size:
-        raise ValueError(
+        raise NothingToTest(
             "The model is a perfect fit: its residuals are rounding error, so there is nothing "
             "to test. Check that the response is not constant or computed from the covariates."
         )
@@ -66,7 +66,7 @@ def check_not_saturated(covariates: Array, target: Target) -> None:
         if len(patterns) > most:
             return
     if all(target.holds(1.0 * (codes.ravel() == code)) for code in range(len(patterns))):
-        raise ValueError(
+        raise NothingToTest(
             f"The model of the {target.name} is saturated: it has a free value for each of the "
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
             "other variables in `covariates`."

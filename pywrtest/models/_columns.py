@@ -1,6 +1,6 @@
 """A float64 matrix with labels: all that the fits and the tests know of a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,18 +14,18 @@ class Columns:
     values: Array
     names: tuple[str, ...]
     factors: tuple[str, ...]
+    terms: tuple[str, ...] = ()  # the term behind each column, where its name does not show it
 
     def select(self, columns: Indices) -> "Columns":
         """Some of the columns, in increasing order; a run of them is a view."""
         run = len(columns) and columns[-1] - columns[0] + 1 == len(columns)
         values = self.values[:, columns[0] : columns[-1] + 1] if run else self.values[:, columns]
-        return Columns(
-            values, tuple(self.names[j] for j in columns), tuple(self.factors[j] for j in columns)
-        )
+        labels = (self.names, self.factors, self.terms)
+        return Columns(values, *(part and tuple(part[j] for j in columns) for part in labels))
 
     def take(self, rows: Indices) -> "Columns":
         """Some of the rows."""
-        return Columns(self.values[rows], self.names, self.factors)
+        return replace(self, values=self.values[rows])
 
     def joined(self, other: "Columns") -> "Columns":
         """These, and those of `other` that they lack."""
@@ -34,9 +34,14 @@ class Columns:
         new = other.select(
             np.flatnonzero([(factor or name) not in known for name, factor in pairs])
         )
-        return Columns(
-            np.hstack([self.values, new.values]), self.names + new.names, self.factors + new.factors
+        return self.beside(new)
+
+    def beside(self, other: "Columns") -> "Columns":
+        values, terms = (
+            np.hstack([self.values, other.values]),
+            (self.terms or self.names) + (other.terms or other.names),
         )
+        return Columns(values, self.names + other.names, self.factors + other.factors, terms)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -58,7 +63,12 @@ class Columns:
         """A copy with a column of ones in front."""
         values = np.empty((len(self.values), len(self.names) + 1))
         values[:, 0], values[:, 1:] = 1, self.values
-        return Columns(values, ("Intercept", *self.names), ("", *self.factors))
+        return Columns(
+            values,
+            ("Intercept", *self.names),
+            ("", *self.factors),
+            self.terms and ("1", *self.terms),
+        )
 
 
 def _spread_out(values: Array) -> Mask:

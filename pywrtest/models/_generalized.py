@@ -108,10 +108,9 @@ def _maximise(
         working, precision = _working(family, response, weights, index)
         step = regress(working - index, precision)
         noise = np.sqrt(precision @ (working - index) ** 2 / precision.sum())
-        if (
-            np.abs(step).max()
-            <= 1e-9 * min(noise, np.abs(index).max()) + 1e-13 * np.abs(index).max()
-        ):
+        tolerance = 1e-9 if turn < _PATIENCE else 1e-6  # scoring converges slowly on some links
+        size = np.abs(index).max()
+        if np.abs(step).max() <= tolerance * min(noise, size) + 1e-13 * size:
             return index + step
         _check_separation(family, response, index, step, turn > _PATIENCE)
         for _ in range(30):

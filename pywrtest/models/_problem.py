@@ -3,6 +3,7 @@
 It holds float64 arrays and labels. No formula, data frame or other library's fit gets past it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import Structure
+from pywrtest.models._mend import Meaning
 from pywrtest.models._null import NullModel
 from pywrtest.models._target import Target
 
@@ -30,6 +32,8 @@ class Problem:
     params: Array
     structure: Structure
     notes: tuple[str, ...]
+    meanings: Mapping[str, Meaning]  # of the covariates, for `spec_test`
+    plain_response: bool  # whether it is a variable as it stands, which could be transformed
 
     def describe(self, *, independent_errors: bool) -> dict[str, Any]:
         """The fields of a result that do not depend on the statistic."""

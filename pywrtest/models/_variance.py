@@ -47,6 +47,7 @@ class LogLinearVariance:
     start: Array
     basis: Array
     triangle: Array
+    terms: tuple[str, ...]
     threading: Threading = Threading.FREE
 
     @classmethod
@@ -66,7 +67,14 @@ class LogLinearVariance:
         terms = dict.fromkeys(map(lambda f, n: f or n, columns.factors, columns.names))
         listed = ", ".join(term for term in terms if term.strip("()") != "Intercept")
         start = fit.log_variance * (np.ones(fit.nobs) @ factors.q)
-        return cls(f"log-linear in {listed}", columns.names, start, factors.q.T.copy(), factors.r)
+        written = tuple(
+            term
+            for term in dict.fromkeys(columns.terms or terms)
+            if term.strip("()") not in ("Intercept", "1", "")
+        )
+        return cls(
+            f"log-linear in {listed}", columns.names, start, factors.q.T.copy(), factors.r, written
+        )
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
         return theta @ self.basis

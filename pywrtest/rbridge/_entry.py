@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from pywrtest._compare import TESTS, compare_tests
+from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__
 from pywrtest.inputs.r._message import Callback, read
 from pywrtest.inputs.r._wire import encode
@@ -18,6 +19,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "version": lambda: __version__,
     **{f"{name}_test": partial(run_test, test) for name, test in TESTS.items()},
     "compare_tests": partial(run_test, compare_tests),
+    "suggest_model": partial(run_test, suggest_model),
     "paper_design": _simulation.paper_design,
     "paper_designs": _simulation.paper_designs,
     "paper_tables": paper_tables,

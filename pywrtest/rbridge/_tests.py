@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
@@ -12,6 +13,7 @@ from pywrtest.inputs.r._fits import build_model, read_columns, read_labels, read
 from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
+from pywrtest.results._suggested import SuggestedModel
 
 
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
@@ -21,6 +23,9 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
         if callable(options.get(name)):
             options[name] = _of_covariates(options[name], fit, options["covariates"])
     result = test(fit, **options)
+    if isinstance(result, SuggestedModel):
+        names = ("formula", "link", "passes", "initial_pvalue", "steps")
+        return {name: getattr(result, name) for name in names} | {"text": repr(result)}
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
 
 
@@ -53,6 +58,7 @@ def _as_list(result: Result) -> dict[str, Any]:
     picture: dict[str, Any] = {"process": result._process and asdict(result._process)}
     if isinstance(result, SpecResult):
         parts["components"] = result.components
+        parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),
             "level": SIGNIFICANT,

@@ -29,6 +29,8 @@ class Series:
     smooth_x: Array
     smooth_y: Array
     band: Array | None = None  # for means in bins: 95% lie this near zero if the model is right
+    curve_x: Array | None = None  # of the suggested term
+    curve_y: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,8 +64,16 @@ def _draw_departure(result: Any, ax: Any) -> None:
         lines += ax.plot(
             series.smooth_x, series.smooth_y, color=colour, lw=2, ls=style, marker=marker
         )
+        if series.curve_x is not None:
+            curve = ax.plot(
+                series.curve_x, series.curve_y, color=colour if several else "black", ls="--"
+            )
+            curve[0].set_label("suggested term")
     if several:
         _draw_key(departure, lines, ax)
+    elif departure.series[0].curve_x is not None:
+        lines[0].set_label("smooth")
+        ax.legend(frameon=False, fontsize="small")
     if departure.ticks:
         upright = 90 * (sum(map(len, departure.ticks)) > 50)
         ax.set_xticks(

@@ -130,11 +130,19 @@ class SpecResult(Result):
     components : DataFrame
         One row for each departure that was looked for, strongest first. `component` is its
         description, `kind` its family and `variables` the covariates in it; `statistic` is its
-        log evidence, and `pvalue` is adjusted for looking at all of them.
+        log evidence, and `pvalue` is adjusted for looking at all of them. They overlap, so
+        `finding` numbers those that are distinct, and is 0 for the rest; `share` is the part of
+        `effect_size` that each of those adds.
     effect_size : float
-        The share of the residual variance that the significant departures explain together (or
-        the strongest, if none is), less what chance would. For the variance target, the share of
-        the variance of |residual|^1.5.
+        The share of the residual variance that the findings explain out of sample; 0 if the model
+        passes. For the variance target, the share of the variance of |residual|^1.5.
+    effect_interval : tuple of float
+        A 95% interval for it. If the model passes, how much the strongest departure could explain.
+    suggestion : str or None
+        The formula with the strongest departure mended. Without a formula, the columns to add; for
+        the variance target, a value for `variance`.
+    suggested_link : str or None
+        In its place, where another link does better than any term.
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
         is the suspect; otherwise empty.
@@ -144,6 +152,10 @@ class SpecResult(Result):
     _components: pd.DataFrame
     _departure: Departure
     advice: str = ""
+    effect_interval: tuple[float, float] | None = None
+    suggestion: str | None = None
+    suggested_link: str | None = None
+    _bent: tuple[str, ...] = ()  # the variables in which the model already has a curve
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_components", pd.DataFrame(self._components))  # from its columns

@@ -51,17 +51,50 @@ def _listed(names: Sequence[str], most: int = 12) -> str:
 
 
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
-    """The strongest departure, named only when it is significant."""
-    strongest = result._components.iloc[0]
-    if result.pvalue > SIGNIFICANT:
-        return [("Diagnosis", f"no departure found at the {SIGNIFICANT:.0%} level")]
-    if strongest["pvalue"] > SIGNIFICANT:
-        finding = "the evidence is spread out: no single departure is significant"
-    else:
-        finding = f"{strongest['component']} (adjusted p-value {strongest['pvalue']:.3g})"
+    """The distinct findings, named only when they are significant, and what to do about them."""
+    table, interval = result._components, result.effect_interval
     whole = "the residual variance" if result.target == "mean" else "the variation in residual size"
-    rows = [("Diagnosis", finding), ("Effect size", f"{100 * result.effect_size:.3g}% of {whole}")]
+    if result.pvalue > SIGNIFICANT:
+        unseen = (
+            f"; one could still explain up to {_percent(interval[1])} of {whole}"
+            if interval
+            else ""
+        )
+        return [("Diagnosis", f"no departure found at the {SIGNIFICANT:.0%} level{unseen}")]
+    if "finding" in table:
+        findings = table[table["finding"] > 0].sort_values("finding")
+    else:  # a result of version 0.1.0
+        findings = table[table["pvalue"] <= SIGNIFICANT].head(1)
+    lines = [_finding(row, result, len(findings) > 1) for row in findings.to_dict("records")]
+    lines = lines or ["the evidence is spread out: no single departure is significant"]
+    rows = [("" if k else "Diagnosis", line) for k, line in enumerate(lines)]
+    around = (
+        f" (95% interval {_percent(interval[0])} to {_percent(interval[1])})" if interval else ""
+    )
+    rows.append(("Effect size", f"{_percent(result.effect_size)} of {whole}{around}"))
+    if result.suggestion:
+        rows.append(
+            (
+                "Suggestion",
+                result.suggestion if result.target == "mean" else f"variance = {result.suggestion}",
+            )
+        )
     return rows + [("Advice", result.advice)] * bool(result.advice)
+
+
+def _finding(row: dict[str, Any], result: Any, with_share: bool) -> str:
+    beyond = (
+        row["kind"] == "curvature"
+        and row["variables"][0] in result._bent
+        and result.target == "mean"
+    )
+    share = f"{_percent(row['share'])}; " if with_share else ""
+    words = row["component"] + ", beyond what the model has" * beyond
+    return f"{words} ({share}adjusted p-value {row['pvalue']:.3g})"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
 
 
 def as_text(title: str, rows: Rows) -> str:

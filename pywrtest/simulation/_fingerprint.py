@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._compare import TESTS
+from pywrtest._suggest import suggest_model
 from pywrtest.results._result import Result
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
@@ -130,7 +131,10 @@ def _function_parts(function: FunctionType) -> list[Any]:
         with suppress(ValueError):  # not assigned yet
             enclosed.append(cell.cell_contents)
     code, namespace = function.__code__, function.__globals__
-    if function in TESTS.values():  # what it encloses is the state of the BLAS limit
+    if function in (
+        *TESTS.values(),
+        suggest_model,
+    ):  # what it encloses is the state of the BLAS limit
         return [function.__name__]
     if _is_installed(function):
         moved = _FIRST_MODULES.get(function.__qualname__) if _is_ours(function) else None

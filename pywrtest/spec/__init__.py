@@ -1,7 +1,8 @@
 """The default test. Read in this order, beside docs/method.md:
 
 what is searched for: `_variables`, `_families`, `_along_fit`, `_dictionary`, `_search`;
-the statistic: `_scores`, on the units of `_rows`, `_clusters` or, with many rows, `_blocks` and
-`_sums`; then `_evidence` and `_test`;
-what was found: `_diagnosis`, `_effect_size`, `_picture`.
+the statistic: `_scores`, on the units of `_rows`, `_clusters`, `_parametric` or, with many
+rows, `_blocks` and `_sums`; then `_evidence` and `_test`;
+what was found: `_diagnosis`, with `_findings` (on `_remainder` and `_candidates`),
+`_effect_size`, `_suggestion`, `_advice` and `_picture`.
 """

@@ -6,30 +6,26 @@ from pywrtest._linalg import squared_norms
 from pywrtest._ordering import standardise
 from pywrtest.models._family import Family
 from pywrtest.models._fit import Outcome
+from pywrtest.models._mend import Mend
 from pywrtest.models._pearson import ExcessNull
 from pywrtest.spec._dictionary import Component
 from pywrtest.spec._evidence import CONSTANT
 from pywrtest.spec._scores import Scores
 from pywrtest.spec._search import Search
 
-_OTHER_LINKS = {"binomial": ("logit", "probit", "cloglog", "cauchit")}
-_POSITIVE_LINKS = ("log", "sqrt", "identity")
 
-
-def advice(search: Search, significant: list[Component], scores: Scores) -> str:
-    """`significant` holds the components that were found, strongest first."""
+def advice(search: Search, findings: list[Component], mend: Mend | None) -> str:
     outcome = search.null.fit.outcome
     if outcome is None:
         return ""
     if isinstance(search.null, ExcessNull):
-        return _on_the_variance(search.null, outcome, significant, scores)
-    if not significant or significant[0].kind != "fit":
-        return ""
-    link = outcome.family.link.name
-    others = [
-        name for name in _OTHER_LINKS.get(outcome.family.name, _POSITIVE_LINKS) if name != link
-    ]
-    return f"the {link} link itself is the suspect: try {', '.join(others[:-1])} or {others[-1]}"
+        return _on_the_variance(search.null, outcome, findings)
+    suspect = f"the {outcome.family.link.name} link itself is the suspect"
+    if mend and mend.link:
+        return f"{suspect}: the {mend.link} link fits better"
+    return f"{suspect}, though no other link fits much better" * bool(
+        findings and findings[0].kind == "fit"
+    )
 
 
 def constant_label(search: Search, scores: Scores) -> str:
@@ -43,9 +39,7 @@ def constant_label(search: Search, scores: Scores) -> str:
     )
 
 
-def _on_the_variance(
-    null: ExcessNull, outcome: Outcome, significant: list[Component], scores: Scores
-) -> str:
+def _on_the_variance(null: ExcessNull, outcome: Outcome, significant: list[Component]) -> str:
     family, plain = outcome.family, null.unwhitened
     robust = "robust standard errors"
     if CONSTANT in significant:

@@ -4,78 +4,115 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._types import Array, Indices
+from pywrtest._types import Array
+from pywrtest.models._mend import Mend
+from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
-from pywrtest.results._pictures import SIGNIFICANT
 from pywrtest.spec._advice import advice, constant_label
-from pywrtest.spec._effect_size import Found, effect_size
+from pywrtest.spec._effect_size import effect_of
 from pywrtest.spec._evidence import CONSTANT
+from pywrtest.spec._findings import Inquiry
 from pywrtest.spec._picture import departure
-from pywrtest.spec._scores import Scores
-from pywrtest.spec._search import Search
-
-_MAX_EFFECT_WEIGHTS = 1500
-_MAX_TRANSFORMED = 2 * 10**7  # rows times weights, where each must be demeaned or filtered whole
+from pywrtest.spec._scores import Scores, Units
+from pywrtest.spec._suggestion import suggestion
 
 
-def diagnose(search: Search, scores: Scores, maxima: Array, pvalue: float) -> dict[str, Any]:
-    """The fields of a `SpecResult`; `maxima` is the largest evidence in each draw."""
-    groups = search.evidence.of_groups(scores.ratios)
+def diagnose(
+    units: Units, problem: Problem, scores: Scores, maxima: Array, pvalue: float, level: float
+) -> tuple[dict[str, Any], Mend | None]:
+    """The fields of a `SpecResult`, and a mend; `maxima` is the largest evidence in each draw."""
+    search, groups = units.search, units.search.evidence.of_groups(scores.ratios)
+    inquiry = Inquiry(units, problem, groups[:, 0], maxima)
     components, logs = search.evidence.of_components(groups, scores.constant)
     # The floor keeps a component from being significant when the test is not.
     adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)
-    # Among equal p-values, a departure that can be named goes before one that merely holds it.
-    vague = np.array([component.kind == "diffuse" for component in components])
-    vague[_mostly_trends(search, groups[:, 0], scores.weights[:, 0])] = True
-    vague &= adjusted <= SIGNIFICANT
-    order = np.lexsort((-logs.round(9), vague, adjusted))
-    adjusted = adjusted[order]
-    ranked = [components[k] for k in order]
-    table = {
-        "component": [constant_label(search, scores) if c == CONSTANT else c.label for c in ranked],
-        "kind": [component.kind for component in ranked],
-        "variables": [tuple(v.name for v in component.variables) for component in ranked],
-        "statistic": logs[order],
-        "pvalue": adjusted,
-    }
-    leading = order[: max(1, int((adjusted <= SIGNIFICANT).sum()))]
-    chosen = [_best_weights(search, groups[:, 0], k) for k in leading if components[k] != CONSTANT]
-    numbers = np.fromiter(dict.fromkeys(k for own in chosen for k in own.tolist()), np.intp)
-    null = search.null
-    most = (
-        _MAX_TRANSFORMED // null.n + 10 if null.effects or null.whitening else _MAX_EFFECT_WEIGHTS
+    shadowed = _mostly_trends(inquiry, scores.weights[:, 0])
+    ranked = [
+        k for k in np.argsort(-logs.round(9), kind="stable").tolist() if components[k] != CONSTANT
+    ]
+    significant = [k for k in ranked if adjusted[k] <= level]
+    # The constant is outside every weight, so it is always a distinct finding.
+    shift = scores.constant is not None and bool(adjusted[-1] <= level)
+    if pvalue <= level and not (significant or shift):  # the evidence is spread; name its peak
+        significant = ranked[:3]
+    findings = inquiry.findings(
+        [k for k in significant if k not in shadowed] or significant, adjusted, level
     )
-    numbers = numbers[: min(most, _MAX_EFFECT_WEIGHTS)]
-    found = Found.of(search, ranked[: len(leading)], numbers, scores)
-    count = min(len(chosen[0]), len(numbers)) if chosen else 0
-    return {
-        "_components": table,
-        "effect_size": effect_size(search, found, pvalue <= SIGNIFICANT),
-        "_departure": departure(search, found, count),
-        "advice": advice(search, ranked[: int((adjusted <= SIGNIFICANT).sum())], scores)
-        * (pvalue <= SIGNIFICANT),
+    leads = shift and (not findings or logs[-1] > logs[findings[0].number])
+    mend, along = None, [k for k in significant if components[k].kind == "fit"]
+    if shift and search.target.name == "mean" and (leads or not findings[0].mend):
+        mend = Mend(intercept=True)
+    elif pvalue <= level:
+        mend = suggestion(inquiry, findings, ranked, bool(along))
+    if along and mend and (mend.link or mend.response):  # then the scale is the fault
+        findings = inquiry.forward(along[:1], significant, adjusted, level)
+    listed = [finding.number for finding in findings]
+    if shift:
+        listed.insert(0 if leads else len(listed), len(logs) - 1)
+    shown = findings or [
+        inquiry.examine(ranked[0], inquiry.start, inquiry.groups, 1.0, mending=False)
+    ]
+
+    taken = (
+        (search.constant @ search.null.residuals) ** 2
+        if shift and search.constant is not None
+        else 0.0
+    )
+    bases = [finding.basis for finding in (findings if shift else shown)]
+    effect = effect_of(
+        inquiry.start, bases, float(taken), pvalue <= level, problem.structure.clusters
+    )
+    shares = dict(
+        zip(
+            [len(logs) - 1] * shift + [f.number for f in findings],
+            effect.shares[1 - shift :],
+            strict=False,
+        )
+    )
+
+    if listed:  # no rival that was passed over may seem the stronger
+        adjusted = np.maximum(adjusted, adjusted[listed[0]])
+    for finding in findings[1:]:  # one that the first was hiding
+        adjusted[finding.number] = min(adjusted[finding.number], finding.pvalue)
+    places = np.array([listed.index(k) + 1 if k in listed else 0 for k in range(len(logs))])
+    order = np.lexsort((-logs.round(9), np.where(places > 0, places, np.inf), adjusted))
+    table = {
+        "component": [
+            constant_label(search, scores) if components[k] == CONSTANT else components[k].label
+            for k in order
+        ],
+        "kind": [components[k].kind for k in order],
+        "variables": [tuple(v.name for v in components[k].variables) for k in order],
+        "statistic": logs[order],
+        "pvalue": adjusted[order],
+        "finding": places[order],
+        "share": [shares.get(k, 0.0) for k in order],
     }
+    first = CONSTANT if components[order[0]] == CONSTANT else shown[0].component
+    fields = {
+        "_components": table,
+        "effect_size": effect.total,
+        "effect_interval": effect.interval,
+        "_bent": tuple(name for name, meaning in problem.meanings.items() if meaning.bent),
+        "_departure": departure(problem, search, first, shown[0], mend),
+        "advice": advice(search, [components[k] for k in listed], mend) * (pvalue <= level),
+    }
+    return fields, mend
 
 
-def _mostly_trends(search: Search, groups: Array, scores: Array) -> list[int]:
+def _mostly_trends(inquiry: Inquiry, scores: Array) -> list[int]:
     """The curvatures that owe half their evidence or more to a trend in the same covariate.
 
     Waves can follow a straight line too, so a covariate that the model lacks shows in both.
     """
 
     def strength(component: int) -> float:
-        return float(np.sum(scores[_best_weights(search, groups, component)] ** 2))
+        return float(np.sum(scores[inquiry.weights_of(component)] ** 2))
 
-    components = list(enumerate(search.evidence.components))
+    components = list(enumerate(inquiry.evidence.components))
     trends = {c.variables: strength(k) for k, c in components if c.kind == "trend"}
     return [
         k
         for k, c in components
         if c.kind == "curvature" and c.variables in trends and 2 * trends[c.variables] > strength(k)
     ]
-
-
-def _best_weights(search: Search, groups: Array, component: int) -> Indices:
-    """The weights of a component's group with the most evidence."""
-    own = np.flatnonzero(search.evidence.owners == component)
-    return search.evidence.groups[own[groups[own].argmax()]].weights

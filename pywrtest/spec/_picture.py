@@ -1,64 +1,125 @@
 """The residuals along the strongest departure, as numbers, so that Python and R draw one plot."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from pywrtest._linalg import project_out
+from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
+from pywrtest.models._mend import Mend
 from pywrtest.models._pearson import ExcessNull
+from pywrtest.models._problem import Problem
 from pywrtest.results._pictures import Departure, Series
 from pywrtest.results._smooth import binned, smooth
-from pywrtest.spec._effect_size import Found
+from pywrtest.spec._dictionary import Component
+from pywrtest.spec._findings import Finding
 from pywrtest.spec._search import Search
-from pywrtest.spec._variables import Factor, Number, Rows, Variable
+from pywrtest.spec._variables import Factor, Number, Variable
 
 _MAX_POINTS, _MAX_SERIES, _MAX_TICKS = 5000, 6, 25
 _MAX_BINS = 40
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-def departure(search: Search, found: Found, count: int) -> Departure:
-    """Residuals along the first component, whose weights are the first `count` of `found`."""
-    null, component = search.null.unwhitened, found.components[0]
-    mean = search.target.name == "mean"
-    y = null.residuals if mean else np.abs(null.residuals)
-    y_label = "standardised residual" if mean else "|standardised residual|"
-    averaged = null.n > _MAX_POINTS
-    y_label = f"mean {y_label} in bins" if averaged else y_label
-    reference, precision = 0.0 if mean else float(y.mean()), None
-    if null.is_skewed:
-        (y, precision, y_label), reference = _to_be_binned(search), 0.0
+def departure(
+    problem: Problem, search: Search, component: Component, finding: Finding, mend: Mend | None
+) -> Departure:
+    """Residuals along `component`, in the user's units, with the curve of the mend's terms."""
+    y, precision, y_label, reference = _heights(search)
     variables = sorted(component.variables, key=_count_values)
-    by = variables.pop(0) if len(variables) == 2 and _splits(variables[0]) else None
-    numbers = [v for v in variables if isinstance(v, Number)]
+    numbers = [v for v in variables if isinstance(v, Number) and not v.binary]
+    by = (
+        variables.pop(0)
+        if len(variables) == 2 and (_splits(variables[0]) or len(numbers) == 2)
+        else None
+    )
     levels: tuple[str, ...] = ()
-    span = 2 if by or averaged else 1
     if component.kind in ("fit", "constant"):
-        x, label = (
-            null.observed.index[0],
-            ("linear index" if null.fit.outcome else "fitted value")
-            + ", less the fixed effects" * bool(null.effects),
-        )
-    elif len(variables) == 1 and (not numbers or numbers[0].binary):
-        (x, levels), label = _by_mean(variables[0], y, precision), variables[0].name
+        null = search.null.unwhitened
+        x, label = null.observed.index[0], "linear index" if null.fit.outcome else "fitted value"
+        label += ", less the fixed effects" * bool(null.effects)
+    elif len(variables) == 1 and variables[0] in numbers:
+        x, label = _raw(variables[0], problem), variables[0].name
     elif len(variables) == 1:
-        x, label = numbers[0].column, numbers[0].name
-    elif len(numbers) == len(variables) > 1:
-        x, span = np.prod([Rows(slice(None)).linear(v)[0] for v in numbers], axis=0), 2
-        label = " × ".join(v.name for v in component.variables) + " (each standardised)"
+        (x, levels), label = _by_mean(variables[0], y, precision), variables[0].name
     else:
-        weights = found.weights[:count]
-        x = found.scores[:count] @ weights * count / np.sum(weights**2) / found.root
-        x, y = x / np.maximum(search.target.multiplier[found.rows], 1e-300), y[found.rows]
-        precision = None if precision is None else precision[found.rows]
-        label, span = "estimated departure", 2
-    codes, names = (np.zeros(len(x), dtype=np.intp), ("",)) if by is None else _levels(by)
-    series = [
-        _series(name, x[codes == k], y[codes == k], span, bool(levels), averaged)
-        if precision is None
-        else _in_bins(name, x[codes == k], y[codes == k], precision[codes == k], bool(levels))
-        for k, name in sorted(enumerate(names), key=lambda level: level[1])
-    ]
+        x, label = (finding.basis @ finding.before.marks) @ finding.basis, "estimated departure"
+    codes, names = (np.zeros(len(x), dtype=np.intp), ("",)) if by is None else _split(by, problem)
+    averaged = precision is None and len(y) > _MAX_POINTS
+    span = 2 if by or averaged or label == "estimated departure" else 1
+    drawn = (
+        mend is not None and mend is finding.mend and component is finding.component and not levels
+    )
+    curves = _term(search, mend) if mend and drawn and search.target.name == "mean" else None
+    series = []
+    for k, name in sorted(
+        enumerate(names), key=lambda level: level[1] if by and _splits(by) else ""
+    ):
+        rows = codes == k
+        if precision is None:
+            one = _series(name, x[rows], y[rows], span, bool(levels), averaged)
+        else:
+            one = _in_bins(name, x[rows], y[rows], precision[rows], bool(levels))
+        series.append(
+            one
+            if curves is None
+            else _with_curve(one, x[rows], *curves[:, rows], exact=by is None or _splits(by))
+        )
     ticks = levels if len(levels) <= _MAX_TICKS else ("",) * len(levels)
+    y_label = f"mean {y_label} in bins" if averaged else y_label
     return Departure(series, label, y_label, reference, ticks, by.name if by else "")
+
+
+def _heights(search: Search) -> tuple[Array, Array | None, str, float]:
+    """What is plotted, its precision if it is to be binned, its label, and its proper level."""
+    null = search.null.unwhitened
+    if null.is_skewed:
+        return *_to_be_binned(search), 0.0
+    if search.target.name == "mean":
+        even = np.ptp(null.sd) <= 1e-9 * null.sd[0]
+        return (
+            null.residuals * null.sd.mean(),
+            None,
+            "residual" if even else "weighted residual",
+            0.0,
+        )
+    sizes = np.abs(null.residuals)
+    return sizes, None, "|standardised residual|", float(sizes.mean())
+
+
+def _raw(v: Variable, problem: Problem) -> Array:
+    raw = problem.meanings[v.name].raw
+    return np.asarray(v.column if raw is None else raw, dtype=float)
+
+
+def _split(v: Variable, problem: Problem) -> tuple[Indices, tuple[str, ...]]:
+    """A few levels, or the thirds of a number."""
+    if _splits(v):
+        return _levels(v)
+    x = _raw(v, problem)
+    thirds = np.searchsorted(np.quantile(x, [1 / 3, 2 / 3]), x)
+    codes = np.unique(thirds if thirds.any() else x == x.max(), return_inverse=True)[1]
+    ends = [(x[codes == k].min(), x[codes == k].max()) for k in range(codes.max() + 1)]
+    return codes, tuple(
+        f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}" for low, high in ends
+    )
+
+
+def _term(search: Search, mend: Mend) -> Array:
+    """The fitted terms, and what the model would give up to them, on the plot's scale."""
+    null, columns = search.null.unwhitened, standardise(np.vstack(mend.columns))
+    outside = project_out(null.transform(columns / null.sd), null.basis)
+    coefficients = np.linalg.lstsq(outside @ outside.T, outside @ null.residuals, rcond=1e-12)[0]
+    scale = null.sd if null.is_skewed else null.sd.mean()
+    term = coefficients @ columns / null.sd * scale
+    return np.array([term, coefficients @ outside * scale - term])
+
+
+def _with_curve(series: Series, x: Array, term: Array, rest: Array, *, exact: bool) -> Series:
+    """A term that is `exact`ly a function of x keeps its corners; all else is smoothed."""
+    at, heights = smooth(x, rest if exact else term + rest, 2)
+    return replace(series, curve_x=at, curve_y=heights + exact * binned(x, term)[1])
 
 
 def _count_values(v: Variable) -> float:

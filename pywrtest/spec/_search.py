@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pywrtest._checks import NothingToTest
 from pywrtest._linalg import extend, project_out, squared_norms
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Groups
@@ -49,7 +50,7 @@ class Search:
             problem.structure.clusters,
         )
         if not dictionary.groups:
-            raise ValueError(
+            raise NothingToTest(
                 "There is nothing to test: the model already holds every departure that "
                 "`spec_test` looks for. Name other variables in `covariates`."
             )

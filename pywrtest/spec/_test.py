@@ -7,11 +7,15 @@ import numpy as np
 from pywrtest._checks import choice, warn
 from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model, pose
+from pywrtest.inputs._door import as_model, pose_and_narrow
+from pywrtest.inputs._mending import told
+from pywrtest.inputs._model import Model
 from pywrtest.inputs._request import Request
+from pywrtest.models._mend import Mend
 from pywrtest.models._pearson import ExcessNull
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
+from pywrtest.results._pictures import SIGNIFICANT
 from pywrtest.results._result import SpecResult
 from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, units_in_blocks
 from pywrtest.spec._clusters import ClusterUnits
@@ -69,7 +73,7 @@ def spec_test(
         Starting values of `theta`, for a `variance` that is a function.
     covariates : str, list of str, array_like or DataFrame, optional
         Where to look for a departure: a one-sided formula, column names or a matrix. By default
-        the model's own non-constant columns. It may name variables that the model left out:
+        the variables behind the model's own terms. It may name variables that the model left out:
         "~ . + z" adds z to the model's own, and "~ ." is every column but the response.
     cluster : str, list of str, array_like or DataFrame, optional
         Groups within which the errors may depend in any way: a name, a one-sided formula of one
@@ -96,7 +100,7 @@ def spec_test(
     Returns
     -------
     SpecResult
-        With `components` and `effect_size` for the diagnosis.
+        With the diagnosis in `components` and `effect_size`, and what to fit next in `suggestion`.
 
     Examples
     --------
@@ -110,21 +114,40 @@ def spec_test(
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
     request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
-    problem = pose(as_model(model, data, family, link), request)
-    in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY
+    problem, fit = pose_and_narrow(as_model(model, data, family, link), request)
+    return run(problem, fit, iid, (n_boot, rng, n_jobs, progress), SIGNIFICANT)[0]
+
+
+def run(
+    problem: Problem, model: Model, iid: bool, drawing: tuple[Any, Seed, Any, Any], level: float
+) -> tuple[SpecResult, Mend | None]:
+    """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
+    in_blocks, target = problem.null.n > MAX_ROWS_DRAWN_SINGLY, problem.target.name
     threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
-    resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
+    resampling = Bootstrap.from_options(*drawing, threading)
     if in_blocks and iid and target == "mean":
         warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     robust = target == "mean" and (in_blocks or not iid)
     units = units_in_blocks(problem, resampling.workers) if in_blocks else _units(problem, robust)
-    return SpecResult(
+    score, summarise = Scorer(units), units.search.evidence.summarise
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return summarise(*score(units.draw(generator, size))), None
+
+    observed = score(units.observed())
+    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
+    fields = draws.calibrate(summarise(*observed)[0, 0])
+    found, mend = diagnose(units, problem, observed, draws.values[:, 1], fields["pvalue"], level)
+    result = SpecResult(
         method=f"Adaptive specification test of the {target}",
         statistic_name="S",
         variant="; ".join([units.variant, *problem.structure.words]) + units.search.dictionary.note,
-        **_calibrate(units, resampling),
+        **fields,
+        **found,
+        **told(model, problem, mend),
         **problem.describe(independent_errors=not robust),
     )
+    return result, mend
 
 
 def _units(problem: Problem, robust: bool) -> Units:
@@ -134,16 +157,3 @@ def _units(problem: Problem, robust: bool) -> Units:
     if outcome and (isinstance(null, ExcessNull) or (outcome.is_binary and not null.whitening)):
         return FamilyUnits(problem, outcome)
     return RowUnits(problem, robust)
-
-
-def _calibrate(units: Units, resampling: Bootstrap) -> dict[str, Any]:
-    """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
-    score, summarise = Scorer(units), units.search.evidence.summarise
-
-    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
-        return summarise(*score(units.draw(generator, size))), None
-
-    observed = score(units.observed())
-    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
-    fields = draws.calibrate(summarise(*observed)[0, 0])
-    return fields | diagnose(units.search, observed, draws.values[:, 1], fields["pvalue"])

@@ -29,14 +29,16 @@ check_numbers <- function(value, argument) {
   }
 }
 
-# `factors` names, for each column, the term made only of factors that it helps to code.
-matrix_columns <- function(values, factors = character(ncol(values))) {
+# `terms` names the term behind each column; `factors` does so where it is made only of factors.
+matrix_columns <- function(values, factors = character(ncol(values)), terms = NULL) {
   names <- colnames(values) %or% character(ncol(values))
   unnamed <- is.na(names) | !nzchar(names)
   names[unnamed] <- paste0("x", which(unnamed))
   storage.mode(values) <- "double"
   attributes(values) <- list(dim = dim(values), dimnames = list(NULL, names))
-  list(values = values, names = array(names), factors = array(factors))
+  list(
+    values = values, names = array(names), factors = array(factors), terms = array(terms %or% names)
+  )
 }
 
 design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
@@ -46,9 +48,10 @@ design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
   places <- match(vapply(as.list(attr(terms, "variables"))[-1], deparse1, ""), names(frame))
   is_factor <- vapply(frame, is_labels, TRUE)[if (anyNA(places)) seq_along(places) else places]
   pure <- vapply(seq_along(labels), function(j) all(is_factor[uses[, j]]), TRUE)
-  factors <- c("", ifelse(pure, labels, ""))[attr(design, "assign") + 1]
+  term <- attr(design, "assign") + 1
   dimnames(design) <- list(NULL, colnames(design))
-  matrix_columns(if (length(rows) < nrow(design)) take_rows(design, rows) else design, factors)
+  values <- if (length(rows) < nrow(design)) take_rows(design, rows) else design
+  matrix_columns(values, c("", ifelse(pure, labels, ""))[term], c("1", labels)[term])
 }
 
 # The model matrix of `terms`, from the values of its variables.
@@ -77,7 +80,8 @@ frame_columns <- function(variables, size) {
 }
 
 select_columns <- function(columns, which) {
-  matrix_columns(columns$values[, which, drop = FALSE], columns$factors[which])
+  values <- columns$values[, which, drop = FALSE]
+  matrix_columns(values, columns$factors[which], columns$terms[which])
 }
 
 named_columns <- function(names, fit, argument) {
@@ -88,7 +92,8 @@ named_columns <- function(names, fit, argument) {
   refuse_response(names, fit, argument)
   own <- fit$parts$columns
   if (all(names %in% own$names)) {
-    return(matrix_columns(fit$inputs[, names, drop = FALSE], own$factors[match(names, own$names)]))
+    own$values <- fit$inputs
+    return(select_columns(own, match(names, own$names)))
   }
   frame_columns(named_variables(names, fit, argument), length(fit$keep))
 }
@@ -142,7 +147,7 @@ with_own <- function(columns, fit) {
   own <- fit$parts$columns
   new <- !columns$names %in% own$names & !columns$factors %in% setdiff(own$factors, "")
   values <- cbind(fit$inputs, columns$values[, new, drop = FALSE])
-  matrix_columns(values, c(own$factors, columns$factors[new]))
+  matrix_columns(values, c(own$factors, columns$factors[new]), c(own$terms, columns$terms[new]))
 }
 
 # The names that the response is made from, but for those that the model uses as covariates.

@@ -21,8 +21,30 @@ run_test <- function(name, arguments) {
     value <- options[[option]]
     request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
   }
-  if (is.null(options$cluster) && is.null(options$time)) fit$parts$at_hand <- factors_at_hand(fit)
-  call_core(name, c(list(model = fit$parts), request))
+  fit$parts$variables <- variables_for_core(fit, options, request$covariates)
+  with_formulas(call_core(name, c(list(model = fit$parts), request)))
+}
+
+# Those behind the terms, and those that the check of independence looks at.
+variables_for_core <- function(fit, options, covariates) {
+  table <- if (is.data.frame(options$covariates)) options$covariates
+  found <- c(
+    variables_behind(covariates, fit, table), variables_behind(fit$parts$columns, fit, NULL),
+    if (is.null(options$cluster) && is.null(options$time)) factors_at_hand(fit)
+  )
+  if (length(found)) list2DF(found[!duplicated(names(found))])
+}
+
+# The core writes a formula as text, in which every name is quoted; it is parsed and never run.
+# Its scope is global, so that a saved result does not carry the caller's variables.
+with_formulas <- function(reply) {
+  for (name in intersect(c("suggestion", "formula"), names(reply))) {
+    call <- or_null(str2lang(reply[[name]]))
+    if (is.call(call) && identical(call[[1]], as.name("~"))) {
+      reply[[name]] <- structure(call, class = "formula", .Environment = globalenv())
+    }
+  }
+  reply
 }
 
 check_data_is_read <- function(data, options) {

@@ -67,7 +67,7 @@ draw_departure <- function(x, picture, ...) {
   labels <- list(xlab = along$x_label, ylab = along$y_label, main = title)
   bands <- of_series(along, "band")
   heights <- c(of_series(along, c("y", "smooth_y")), bands, if (length(bands)) -bands)
-  if (nzchar(along$by)) heights <- with_headroom(heights)
+  heights <- with_headroom(heights)
   if (length(along$ticks)) labels$xaxt <- "n"
   open_panel(of_series(along, c("x", "smooth_x")), heights, labels, ...)
   if (length(along$ticks)) draw_ticks(along$ticks)
@@ -81,6 +81,7 @@ draw_series <- function(along) {
   levels <- length(along$ticks) > 0
   several <- nzchar(along$by)
   colours <- series_colours[seq_along(along$series)]
+  ink <- if (several) colours else "black"
   size <- if (length(of_series(along, "x")) < 1000) 0.8 else 0.4
   for (k in seq_along(colours)) {
     series <- along$series[[k]]
@@ -99,6 +100,18 @@ draw_series <- function(along) {
     graphics::lines(
       series$smooth_x, series$smooth_y, type,
       col = colours[k], lwd = 2.5, pch = 16, cex = 1.3
+    )
+    graphics::lines(series$curve_x, series$curve_y, col = ink[k], lwd = 2, lty = 2)
+  }
+  draw_series_key(along, colours)
+}
+
+draw_series_key <- function(along, colours) {
+  several <- nzchar(along$by)
+  if (!several && length(of_series(along, "curve_x"))) {
+    graphics::legend(
+      "top", c("smooth", "suggested term"),
+      col = c(colours, "black"), lwd = 2, lty = 1:2, bty = "n", cex = 0.75, horiz = TRUE
     )
   }
   if (several) {

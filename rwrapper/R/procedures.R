@@ -43,7 +43,7 @@
 #'   [spec_test()] can test. The family is `"gaussian"`, `"binomial"`, `"poisson"`,
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
-#' @return A [wrtest-result], with `components` and `effect_size`.
+#' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' result <- spec_test(fit, seed = 1)
@@ -177,3 +177,31 @@ short_name <- function(test) {
   if (!is_string(test)) abort("`tests` must name tests of this package, such as \"spec\".")
   sub("_test$", "", test)
 }
+
+#' Mend a model, one term at a time
+#'
+#' Follows the suggestions of [spec_test()] until the model passes, or nothing helps. The terms are
+#' chosen by looking at the data, so p-values and standard errors of the final model on the same
+#' data are optimistic.
+#'
+#' @inheritParams spec_test
+#' @param level A model passes when its p-value is above this.
+#' @param max_steps The most changes to make.
+#' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
+#'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
+#'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
+#' @examplesIf pywrtest_available()
+#' fit <- lm(mpg ~ wt + hp, mtcars)
+#' search <- suggest_model(fit, seed = 1)
+#' search
+#' update(fit, search$formula)
+#' @export
+suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
+                          cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
+                          seed = NULL, n_jobs = NULL, progress = NULL) {
+  reply <- run_test("suggest_model", as.list(environment()))
+  structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
+}
+
+#' @export
+print.wrtest_suggestion <- function(x, ...) print.wrtest(x)

@@ -16,9 +16,11 @@
 #' * `notes`: reasons to doubt the p-value, which were also given as warnings.
 #' * `dimension`, `bandwidth`: for the tests that have them.
 #' * From [spec_test()], `components`: a data frame of the departures looked for, strongest first,
-#'   with adjusted p-values; and `effect_size`: the share of the residual variance that the
-#'   strongest explains. For a generalized linear model, `advice` says when the link or the family
-#'   is the suspect.
+#'   with adjusted p-values, in which `finding` numbers the distinct ones and `share` is what each
+#'   adds; `effect_size` and `effect_interval`: the share of the residual variance explained.
+#' * `suggestion`: the formula with the strongest departure mended, for [update()]; for the
+#'   variance, a value for `variance`. For a generalized linear model, `suggested_link` and `advice`
+#'   say when the link or the family is the suspect.
 #'
 #' @param x The result of a test.
 #' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`

@@ -177,3 +177,16 @@ all_variables <- function(fit, matrices = FALSE) {
   found <- lapply(Filter(usable, found), function(x) drop(take_rows(plain_numbers(x), fit$keep)))
   structure(found, class = "data.frame", row.names = seq_along(fit$keep))
 }
+
+# The variables behind some terms, for the core to search and to name. A plain number needs no help.
+variables_behind <- function(columns, fit, table) {
+  terms <- unique(columns$terms[columns$terms != columns$names | grepl("[(:]", columns$terms)])
+  names <- unique(unlist(lapply(terms, function(term) all.vars(or_null(str2lang(term))))))
+  found <- lapply(stats::setNames(nm = names), function(name) {
+    if (name %in% colnames(table)) return(aligned(table[, name, drop = FALSE], fit, "data")[[1]])
+    known <- or_null(find_variables(name, fit, environment(fit$formula), "data"))
+    take_rows(known[[name]], fit$keep)
+  })
+  usable <- function(x) (is.numeric(x) || is.logical(x) || is_labels(x)) && is.null(dim(x))
+  Filter(usable, plain_numbers(found))
+}

@@ -71,7 +71,7 @@ series. Rows that lack either are left out.}
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 }
 \value{
-A \link{wrtest-result}, with \code{components} and \code{effect_size}.
+A \link{wrtest-result}, with the diagnosis, and what to fit next in \code{suggestion}.
 }
 \description{
 The recommended test. It looks for many kinds of departure at once, needs no tuning, and for

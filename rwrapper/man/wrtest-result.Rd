@@ -42,9 +42,11 @@ law), the draws made, and those whose refit failed.
 \item \code{notes}: reasons to doubt the p-value, which were also given as warnings.
 \item \code{dimension}, \code{bandwidth}: for the tests that have them.
 \item From \code{\link[=spec_test]{spec_test()}}, \code{components}: a data frame of the departures looked for, strongest first,
-with adjusted p-values; and \code{effect_size}: the share of the residual variance that the
-strongest explains. For a generalized linear model, \code{advice} says when the link or the family
-is the suspect.
+with adjusted p-values, in which \code{finding} numbers the distinct ones and \code{share} is what each
+adds; \code{effect_size} and \code{effect_interval}: the share of the residual variance explained.
+\item \code{suggestion}: the formula with the strongest departure mended, for \code{\link[=update]{update()}}; for the
+variance, a value for \code{variance}. For a generalized linear model, \code{suggested_link} and \code{advice}
+say when the link or the family is the suspect.
 }
 }
 

@@ -24,7 +24,12 @@ _LINEAR_TOLERANCE, _ABSORBING_TOLERANCE, _NONLINEAR_TOLERANCE = 1e-6, 1e-3, 1e-3
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
-    return Columns(parts["values"], tuple(parts["names"]), tuple(parts["factors"]))
+    return Columns(
+        parts["values"],
+        tuple(parts["names"]),
+        tuple(parts["factors"]),
+        tuple(parts.get("terms", ())),
+    )
 
 
 def read_start(parts: dict[str, Any]) -> pd.Series:
@@ -46,10 +51,12 @@ def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
 
 def build_model(parts: dict[str, Any]) -> Model:
     """R has resolved factors, missing values and zero weights; `used` counts rows from 1."""
-    source, response = Source(parts["total"], parts["used"] - 1), parts["response"]
-    if "at_hand" in parts:
+    source, response = Source(parts["total"], parts["used"] - 1, language="R"), parts["response"]
+    if "mean" not in parts:
+        source = replace(source, formula=parts["description"])
+    if "variables" in parts:
         source = replace(
-            source, data=parts["at_hand"].iloc[source.spread(np.arange(len(response)))]
+            source, data=parts["variables"].iloc[source.spread(np.arange(len(response)))]
         )
     shared = {"source": source, "description": parts["description"], "weights": parts["weights"]}
     columns = read_columns(parts["columns"])

@@ -38,7 +38,11 @@ def statsmodels_model(fit: Any) -> Model:
     model = fit_columns(
         design,
         response,
-        source=replace(_source(inner.data, len(exog)), response_name=str(inner.endog_names)),
+        source=replace(
+            _source(inner.data, len(exog)),
+            response_name=str(inner.endog_names),
+            formula=formula if isinstance(formula, str) else None,
+        ),
         description=formula if isinstance(formula, str) else f"a statsmodels {kind} fit",
         **(
             generalized_options(fit)

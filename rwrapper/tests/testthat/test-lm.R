@@ -1,3 +1,8 @@
+test_that("a missing value in a column that the model does not use raises no warning", {
+  needs_python()
+  expect_silent(spec_test(lm(Wind ~ Temp, airquality), n_boot = 19, seed = 1))
+})
+
 test_that("the core's estimates are those of lm and aov", {
   needs_python()
   fits <- list(
