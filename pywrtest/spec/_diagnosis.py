@@ -49,9 +49,7 @@ def diagnose(
     listed = [finding.number for finding in findings]
     if shift:
         listed.insert(0 if leads else len(listed), len(logs) - 1)
-    shown = findings or [
-        inquiry.examine(ranked[0], inquiry.start, inquiry.groups, 1.0, mending=False)
-    ]
+    shown = findings or [inquiry.examine(ranked[0], inquiry.start, inquiry.groups, 1.0, terms=0)]
 
     taken = (
         (search.constant @ search.null.residuals) ** 2

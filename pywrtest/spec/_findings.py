@@ -7,6 +7,7 @@ explains most is the finding; the others are then tested again with it allowed f
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -28,7 +29,7 @@ MAX_FINDINGS = 5
 _COST, TERM_COST = 3.0, 2.5
 _CLEAR = 5.0  # log evidence from which a pool may be the finding, if no terms explain as much
 _RIVALS = 4  # components whose terms are all tried for each finding
-_MAX_ROWS_SEARCHED_AGAIN = 50_000
+_MANY_ROWS = 50_000  # beyond, rivals compete by their plainest term, and in one search
 _BUDGET = 2 * 10**7  # rows times weights that may be made in full
 
 
@@ -106,7 +107,7 @@ class Inquiry:
             pooled = self.groups[self.evidence.owners == top].max()
             if pooled > max(_CLEAR, sum(finding.merit for finding in best[:2])):
                 return [self.examine(top, self.start, self.groups, pvalues[top])]
-        for _ in range(2 * (len(self.index) <= _MAX_ROWS_SEARCHED_AGAIN)):
+        for _ in range(2 * (len(self.index) <= _MANY_ROWS)):
             if len(best) < 2 or best[1].number not in significant:
                 break
             other = self.forward([best[1].number], significant, pvalues, level)
@@ -123,10 +124,14 @@ class Inquiry:
         """The best of `significant`, then one finding after another."""
         found: list[Finding] = []
         remainder, groups, components = self.start, self.groups, self.evidence.components
+        terms = 1 if len(self.index) > _MANY_ROWS else None
         while significant and len(found) < MAX_FINDINGS:
             named = [k for k in significant if components[k].kind != "diffuse"]
             rivals = self._rivals(named, remainder) or significant[:1]
-            tried = [self.examine(k, remainder, groups, pvalues[k]) for k in rivals]
+            tried = [self.examine(k, remainder, groups, pvalues[k], terms=terms) for k in rivals]
+            if terms:
+                k = max(tried, key=lambda finding: finding.merit).number
+                tried = [self.examine(k, remainder, groups, pvalues[k])]
             found.append(best := max(tried, key=lambda finding: finding.merit))
             if not named:
                 break
@@ -162,8 +167,9 @@ class Inquiry:
         groups: Array,
         pvalue: float,
         *,
-        mending: bool = True,
+        terms: int | None = None,
     ) -> Finding:
+        """Try the component's own weights, and so many of its plainest `terms`, or all."""
         component = self.evidence.components[number]
         numbers = self.weights_of(number, groups)[
             : min(self.search.residual_df // 2, max(_BUDGET // len(self.index), 8))
@@ -171,13 +177,13 @@ class Inquiry:
         own = orthonormal(remainder.beyond_found(np.array([self.weight(k) for k in numbers])), 10)
         # Bounded weights miss the tails, so plain terms are tried too.
         options = [(own, remainder.gain(own) - _COST * (len(own) + 0.5))]
-        if component.kind == "fit" and mending:
+        if component.kind == "fit" and terms != 0:
             for top in (2, 3):
                 basis = remainder.basis_of(
                     standardise(self.index) ** np.arange(2, top + 1)[:, None]
                 )
                 options.append((basis, remainder.gain(basis) - _COST * (top - 1)))
-        for candidate in candidates(component, remainder) if mending else ():
+        for candidate in islice(candidates(component, remainder), terms):
             basis = remainder.basis_of(candidate.columns)
             options.append((basis, remainder.gain(basis) - _COST * candidate.cost))
             options = [max(options, key=lambda option: round(option[1], 6))]
