@@ -263,6 +263,15 @@ def test_the_plot_has_the_users_units_and_the_suggested_curve():
     plt.close("all")
 
 
+def test_a_logistic_model_has_its_suggested_curve_too():
+    data = sample(lambda d: 0, 2000)
+    data["y"] = data.a + data.c**2 - 1 > np.random.default_rng(1).logistic(size=2000)
+    ax = spec("y ~ a + c", data, family="binomial").plot()[0]
+    (curve,) = [line for line in ax.lines if line.get_label() == "suggested term"]
+    assert 0.5 < np.polyfit(*curve.get_data(), 2)[0] < 1.2
+    plt.close("all")
+
+
 def test_a_coded_factor_goes_by_its_own_name():
     result = spec("y ~ a + C(k)", sample(lambda d: 2 * d.a * (d.k == 1)))
     assert findings(result) == ["interaction of a and k"]

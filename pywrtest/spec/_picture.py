@@ -48,9 +48,8 @@ def departure(
     codes, names = (np.zeros(len(x), dtype=np.intp), ("",)) if by is None else _split(by, problem)
     averaged = precision is None and len(y) > _MAX_POINTS
     span = 2 if by or averaged or label == "estimated departure" else 1
-    drawn = (
-        mend is not None and mend is finding.mend and component is finding.component and not levels
-    )
+    mended = {piece.variable for term in mend.terms for piece in term} if mend else set()
+    drawn = mended and mended == {v.name for v in component.variables} and not levels
     curves = _term(search, mend) if mend and drawn and search.target.name == "mean" else None
     series = []
     for k, name in sorted(

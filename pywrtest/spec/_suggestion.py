@@ -47,7 +47,7 @@ def _best_term(inquiry: Inquiry, findings: list[Finding], ranked: list[int]) -> 
     """A bend along the fit, or a pool, has no term of its own; the one that takes most of it."""
     named = [k for k in ranked if inquiry.evidence.components[k].variables]
     numbers = dict.fromkeys([*(f.number for f in findings if f.mend), *named[:3]])
-    tried = [inquiry.examine(k, inquiry.start, inquiry.groups, 1.0) for k in numbers]
+    tried = [inquiry.examine(k, inquiry.start, inquiry.groups, 1.0, terms=0) for k in numbers]
     return max((f for f in tried if f.mend_merit > 0), key=lambda f: f.mend_merit, default=None)
 
 
