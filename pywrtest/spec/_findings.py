@@ -6,7 +6,7 @@ explains most is the finding; the others are then tested again with it allowed f
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -19,7 +19,7 @@ from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 from pywrtest.resampling._clusters import Clusters
 from pywrtest.spec._along_fit import WIDTH, along_fit
-from pywrtest.spec._candidates import candidates
+from pywrtest.spec._candidates import Candidate, candidates
 from pywrtest.spec._dictionary import Component
 from pywrtest.spec._remainder import Remainder, orthonormal
 from pywrtest.spec._scores import Units
@@ -46,18 +46,22 @@ class Finding:
     meanings: Mapping[str, Meaning]
 
     @cached_property
-    def _best(self) -> tuple[Mend | None, float]:
+    def _best(self) -> tuple[Candidate | None, float]:
         best, most = None, -np.inf
         for candidate in candidates(self.component, self.before, self.meanings):
             gain = self.before.gain(self.before.basis_of(candidate.columns))
             if gain > 1e-6 and (merit := gain - TERM_COST * candidate.cost) > most:
-                best, most = candidate.mend, merit
+                best, most = candidate, merit
         return best, most
 
     @property
-    def mend(self) -> Mend | None:
+    def candidate(self) -> Candidate | None:
         """The best term for it, if any helps."""
         return self._best[0]
+
+    @property
+    def mend(self) -> Mend | None:
+        return self.candidate.mend if self.candidate else None
 
     @property
     def mend_merit(self) -> float:
@@ -72,14 +76,19 @@ class Inquiry:
         self.groups, self.maxima, self.evidence = groups, maxima, units.search.evidence
         self.start, null = Remainder.of(self.search), self.search.null
         self.index = null.observed.index[0]
-        self.weight = cache(self._weight)
+        self._weights: dict[int, Array] = {}
 
     @cached_property
     def _along(self) -> Array:
         return along_fit(self.index[None], self.search.null.is_skewed)[:, 0]
 
-    def _weight(self, number: int) -> Array:
+    def weight(self, number: int) -> Array:
         """One weight in every row, outside the model."""
+        if number not in self._weights:
+            self._weights[number] = self._weight(number)
+        return self._weights[number]
+
+    def _weight(self, number: int) -> Array:
         dictionary = self.search.dictionary
         if number >= WIDTH and isinstance(dictionary.sample, slice):
             return dictionary.weights[number - WIDTH]

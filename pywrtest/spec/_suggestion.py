@@ -90,9 +90,9 @@ def _of_generalized(
     mean: Any = fit.mean
     few = fit.nobs * (len(fit.names) + 40 * bool(fit.effects)) <= _MAX_REFITTED
     options = []
-    if term and term.mend:
-        options = list(candidates(term.component, inquiry.start, inquiry.problem.meanings))
-        options = [option for option in options if few or option.mend.terms == term.mend.terms]
+    if term and term.candidate:
+        every = candidates(term.component, inquiry.start, inquiry.problem.meanings)
+        options = list(every) if few else [term.candidate]
     if (few or link_is_suspect) and not np.any(fit.offset):  # an offset belongs to its link
         links = _OTHER_LINKS.get(family.name, _POSITIVE_LINKS)
         options += [Candidate(Mend(link=name), 1) for name in links if name != family.link.name]
