@@ -20,7 +20,7 @@ from dependent_designs import (
     warns,
     with_null,
 )
-from study import Study, main, within
+from study import Study, main, print_means, within
 
 from pywrtest.inputs._door import as_model
 from pywrtest.simulation import Design
@@ -121,6 +121,7 @@ def sorted_rows(shape: str, rng: Any) -> dict[str, Any]:
 
 def summary(rates: pd.DataFrame) -> dict[str, bool]:
     wrong = rates[rates["mean"] != "none"].select_dtypes(float).drop(columns="size")
+    print_means(rates, ["design", "count", "errors", "fit"], list(wrong.columns))
     print("Means over the departures:", wrong.mean().round(3).to_dict())
     return {}
 

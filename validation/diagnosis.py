@@ -48,10 +48,18 @@ def summary(rates: pd.DataFrame) -> dict[str, bool]:
     return {}
 
 
+def left_alone(rates: pd.DataFrame) -> dict[str, bool]:
+    table = rates[["design", "model", "terms"]].assign(**{"left alone": 1 - rates["rejects"]})
+    print(f"{markdown(table)}\n\nLeft alone in all: {table['left alone'].mean():.3f}")
+    return {}
+
+
 STUDIES = {
     "diagnosis-one": Study(designs(list(DEPARTURES)), EVENTS, 100, 199, summary, SEED),
     "diagnosis-two": Study(designs(PAIRS), EVENTS, 100, 199, summary, SEED),
-    "diagnosis-none": Study(designs(["none"]), {"rejects": EVENTS["rejects"]}, 500, 199, seed=SEED),
+    "diagnosis-none": Study(
+        designs(["none"]), {"rejects": EVENTS["rejects"]}, 500, 199, left_alone, SEED
+    ),
 }
 
 if __name__ == "__main__":

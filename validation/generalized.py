@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from dependent_designs import spec
 from generalized_designs import DEPARTURES, WRONG_LINKS, hosmer_lemeshow, link_test, sample
-from study import Study, main, within
+from study import Study, main, print_means, within
 
 from pywrtest.simulation import Design
 
@@ -57,6 +57,7 @@ def design(source: str, n: int, response: str, fit: str, **options: Any) -> Desi
 
 
 def summary(rates: pd.DataFrame) -> dict[str, bool]:
+    print_means(rates, ["mean"], ["spec", "Hosmer-Lemeshow", "link test"])
     lead = rates["spec"] - rates[["Hosmer-Lemeshow", "link test"]].max(axis=1)
     print(f"Lead over the better rival: {lead.mean():.3f} on average, {lead.min():.3f} at least")
     return {}

@@ -32,6 +32,11 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def print_means(rates: pd.DataFrame, by: list[str], tests: list[str]) -> None:
+    """Each test's mean rate, among the designs that share the labels `by`."""
+    print(markdown(rates.groupby(by, sort=False)[tests].mean().reset_index()), end="\n\n")
+
+
 def within(**bounds: tuple[float, float]) -> Callable[[pd.DataFrame], dict[str, bool]]:
     """Check every rate of the tests whose labels start with each key."""
 
