@@ -1,4 +1,8 @@
-"""Classical tests of a linear model with an intercept, as statsmodels computes them."""
+"""Classical tests of a linear model with an intercept, as statsmodels and mgcv compute them."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 from statsmodels.regression.linear_model import OLS
@@ -24,3 +28,30 @@ def breusch_pagan(model: wr.Model) -> float:
 
 def white(model: wr.Model) -> float:
     return float(diagnostic.het_white(model.residuals, _design(model))[1])
+
+
+_GAM = """function(x, y) {
+  data <- data.frame(matrix(x, length(y)), y = y)
+  names <- setdiff(names(data), "y")
+  many <- vapply(data[names], function(column) length(unique(column)) > 5, TRUE)
+  smooth <- ifelse(many, sprintf("s(%s, k = 5, bs = 'cr')", names), names)
+  fits <- lapply(list(names, smooth), function(t) mgcv::gam(reformulate(t, "y"), data = data))
+  p <- anova(fits[[1]], fits[[2]], test = "F")[2, "Pr(>F)"]
+  if (is.na(p)) 1 else p  # every smooth was shrunk to a line
+}"""
+
+
+@cache
+def _gam() -> Any:
+    return robjects().r(_GAM)
+
+
+def robjects() -> Any:
+    """R starts only in a worker that needs it."""
+    return import_module("rpy2.robjects")
+
+
+def gam(model: wr.Model) -> float:
+    """The F test against mgcv's additive model, with its default choice of smoothness."""
+    vector = robjects().FloatVector
+    return float(_gam()(vector(np.ravel(model.covariates, "F")), vector(model.response))[0])
