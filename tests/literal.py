@@ -98,12 +98,53 @@ def cross_validation_loss(points, h):
     return squared - 2 * np.mean(left_out)
 
 
-def truncated_scores(points, phi, count):
-    n = len(points)
-    low = np.quantile(points, 0.01) - 3 * np.sqrt(np.log(n))
-    high = np.quantile(points, 0.99) + 3 * np.sqrt(np.log(n))
+def truncated_scores(points, phi, count, truncated=True):
+    margin = np.sqrt(np.log(len(points))) if truncated else np.inf
+    low, high = np.quantile(points, 0.01) - margin, np.quantile(points, 0.99) + margin
     rows = [[1, f, 1 + t * f][:count] for t, f in zip(points, phi, strict=True)]
     return np.array(rows) * ((low <= points) & (points <= high))[:, None]
+
+
+def cut_back(marks, bases, priors, df):
+    """The projection on the basis with the most evidence, and the factor that shortens it."""
+    fitted = [marks - least_squares_residuals(functions, marks) for functions in bases]
+    shares, priors = [g @ g / (marks @ marks) for g in fitted], np.divide(priors, sum(priors))
+    sizes = [np.linalg.matrix_rank(functions, 1e-7) for functions in bases]
+    tails = [stats.beta.sf(s, k / 2, (df - k) / 2) for s, k in zip(shares, sizes, strict=True)]
+    best = np.argmin(tails / priors)
+    pvalue = 1 - np.prod(1 - np.minimum(min(tails / priors) * priors, 1))
+    return fitted[best], min(np.sqrt(stats.beta.isf(pvalue, 0.5, (df - 1) / 2) / shares[best]), 1)
+
+
+def variance_bases(X, y, nuisance):
+    """The index of the mean with its square, the covariates, and their squares."""
+
+    def outside(functions, span):
+        columns = least_squares_residuals(span, whiten(functions) / np.sqrt(len(y)))
+        directions, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+        return directions[:, sizes**2 > 0.1]
+
+    design, Z = np.column_stack([np.ones(len(y)), X]), stats.zscore(X)
+    fitted = y - least_squares_residuals(design, y)
+    centred, alone = X - X.mean(axis=0), []
+    for i, row in enumerate(centred):
+        others = np.arange(len(y)) != i
+        alone.append(row @ np.linalg.lstsq(centred[others], (y - y.mean())[others], rcond=None)[0])
+    index = [stats.zscore(alone).clip(-2.25, 2.25), np.minimum(stats.zscore(fitted) ** 2, 4)]
+    index = least_squares_residuals(nuisance, stats.zscore(np.column_stack(index)))
+    for _ in range(2):
+        Z = stats.zscore(Z.clip(-2.25, 2.25))
+    lines = outside(Z, nuisance)
+    squares = outside(np.minimum(Z**2, 4), np.column_stack([nuisance, lines]))
+    return [index[:, index.var(axis=0) > 0.1], lines, squares]
+
+
+def folded_cvm(residuals, g):
+    """The integral over t^2 of the squared process of |eta|, over its null mean."""
+    sizes = np.sort(np.abs(residuals))
+    steps, levels = np.diff(sizes**2), np.array([at_most(sizes, t).mean() for t in sizes[:-1]])
+    squares = np.array([process(np.abs(residuals), g, t) ** 2 for t in sizes[:-1]])
+    return squares @ steps / (np.var(g) * (levels * (1 - levels)) @ steps)
 
 
 def transformed_process(residuals, g, scores):
@@ -125,12 +166,12 @@ def tcvm(residuals, g, scores, t0):
     return squares.sum() / len(g) / (np.var(g) * below.mean() ** 2)
 
 
-def zheng(X, e, h=None):
+def zheng(X, e, h=None, kernel=lambda u: np.exp(-(u**2) / 2)):
     (n, d), X = X.shape, X / X.std(axis=0, ddof=1)
     h = h or 1.06 * n ** (-1 / (4 + d))
     top = bottom = 0
     for i, j in itertools.permutations(range(n), 2):
-        term = np.prod(np.exp(-(((X[i] - X[j]) / h) ** 2) / 2)) * e[i] * e[j]
+        term = np.prod(kernel((X[i] - X[j]) / h)) * e[i] * e[j]
         top, bottom = top + term, bottom + 2 * term**2
     return top / np.sqrt(bottom)
 

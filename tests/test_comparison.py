@@ -61,6 +61,20 @@ def test_dcov_over_several_tiles():
     assert found[[0, -1]] == pytest.approx([literal.dcov(X, e) for e in residuals[[0, -1]]])
 
 
+def test_zheng_with_the_quartic_kernel(frame):
+    model = wr.linear_model(frame[["x", "z"]], frame.y)
+    result = wr.zheng_test(model, kernel="quartic", n_boot=19, rng=0)
+    assert result.bandwidth == pytest.approx(2 * len(frame) ** (-1 / 6))
+    expected = literal.zheng(
+        model.covariates, model.residuals, result.bandwidth, lambda u: (1 - u**2).clip(0) ** 2
+    )
+    assert result.statistic == pytest.approx(expected)
+    with pytest.raises(ValueError, match="No two rows lie within the bandwidth"):
+        wr.zheng_test(model, kernel="quartic", bandwidth=1e-6)
+    with pytest.raises(ValueError, match="`kernel` must be one of"):
+        wr.zheng_test(model, kernel="box")
+
+
 def test_zheng_takes_a_bandwidth(frame):
     model = wr.linear_model(frame[["x", "z"]], frame.y)
     result = wr.zheng_test(model, bandwidth=0.3, n_boot=19, rng=0)

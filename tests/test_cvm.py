@@ -73,18 +73,54 @@ def test_a_nonlinear_mean_uses_its_jacobian():
     assert statistic(model) == pytest.approx(literal.cvm(model.residuals, g), rel=1e-6)
 
 
-@pytest.mark.parametrize("target", ["mean", "variance"])
-def test_both_targets_under_a_fitted_variance(target):
+def test_the_mean_under_a_fitted_variance():
     X, y, _ = sample(5)
-    result = wr.cvm_test(wr.linear_model(X, y), target=target, variance=X[:, 0], n_boot=19, rng=0)
+    result = wr.cvm_test(wr.linear_model(X, y), variance=X[:, 0], n_boot=19, rng=0)
     design, t = with_ones(X), literal.indices(X, y)
     sd = np.exp(design[:, :2] @ result.theta / 2)[:, None]
     eta = (y - design @ result.params) / sd[:, 0]
-    if target == "mean":
-        g = literal.weight(design / sd, literal.powers(t) / sd, eta)
-    else:
-        g = literal.weight(design[:, :2], literal.powers(t, first=1), eta**2 - 1)
+    g = literal.weight(design / sd, literal.powers(t) / sd, eta)
     assert result.statistic == pytest.approx(literal.cvm(eta, g), rel=1e-6)
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.booleans())
+def test_the_variance_from_data_to_number(seed, ties, fitted):
+    X, y, _ = sample(seed, n=70, ties=ties)
+    options = {"target": "variance", "variance": X[:, 0] if fitted else None}
+    result = wr.cvm_test(wr.linear_model(X, y), **options, n_boot=19, rng=0)
+    nuisance = with_ones(X)[:, : 1 + fitted]
+    eta = (y - with_ones(X) @ result.params) / np.exp(nuisance @ result.theta / 2)
+    bases = literal.variance_bases(X, y, nuisance)
+    g, factor = literal.cut_back(eta**2 / np.mean(eta**2) - 1, bases, [12, 80, 8], 69 - fitted)
+    assert result.statistic == pytest.approx(literal.folded_cvm(eta, g) * factor**2, rel=1e-5)
+
+
+def test_the_variance_with_a_given_weight_or_basis():
+    X, y, _ = sample(8)
+    model = wr.linear_model(X, y)
+    expected = literal.folded_cvm(model.residuals, X[:, 1])
+    for option in ("weight", "basis"):  # one function cannot be overfitted
+        assert statistic(model, target="variance", **{option: X[:, 1]}) == pytest.approx(expected)
+
+
+def test_an_index_without_signal_is_left_out_of_the_variance():
+    X, y, _ = sample(9, n=200)
+    noise = wr.linear_model(X, y).residuals
+    found = [wr.cvm_test(wr.linear_model(X, v), target="variance", n_boot=19) for v in (y, noise)]
+    assert [result.dimension for result in found] == [1, None]
+
+
+def test_the_weight_as_printed_is_equation_6_5():
+    X, y, _ = sample(4, p=2)
+    model = wr.nonlinear_model(lambda X, b: np.exp(X @ b), X, y, start=[0, 0])
+    functions = literal.powers(literal.indices(X, y))
+    g = literal.weight(X * model.fitted[:, None], functions, model.residuals, model.fitted)
+    expected = literal.cvm(model.residuals, g)
+    assert statistic(model, as_printed=True) == pytest.approx(expected, rel=1e-5)
+    assert statistic(model, as_printed="weight") == statistic(model, as_printed=True)
+    assert statistic(model) != pytest.approx(expected, rel=0.01)
+    linear = wr.linear_model(X, y)
+    assert statistic(linear, as_printed=True) == statistic(linear)
 
 
 @pytest.fixture

@@ -96,6 +96,10 @@ CASES = [(model, test, "", {}) for model in MODELS for test in TESTS] + [
     ("plain", "cvm_test", "basis = function(x) x^2", {"basis": lambda x: x**2}),
     ("plain", "tcvm_test", "weight = ~ qsec", {"weight": "~ qsec"}),
     ("plain", "tcvm_test", "bandwidth = 0.7", {"bandwidth": 0.7}),
+    ("plain", "zheng_test", "kernel = 'quartic'", {"kernel": "quartic"}),
+    ("plain", "cvm_test", "as_printed = TRUE", {"as_printed": True}),
+    ("plain", "tcvm_test", "as_printed = 'scale'", {"as_printed": "scale"}),
+    ("plain", "tcvm_test", "as_printed = c('stop', 'scale')", {"as_printed": ["stop", "scale"]}),
     ("plain", "zheng_test", "bandwidth = 0.7", {"bandwidth": 0.7}),
 ]
 

@@ -125,6 +125,23 @@ def test_a_log_linear_variance_maximises_the_normal_likelihood(mean):
     assert result.theta_names == ("Intercept", "x1", "x2")
 
 
+@pytest.mark.parametrize(
+    ("positive", "start"), [(np.square, [0.8, 0.5]), (np.exp, [0, -1])], ids=["square", "exp"]
+)
+def test_a_coefficient_that_falls_to_zero_is_a_fit(positive, start):
+    x, rng = X[:, 0], np.random.default_rng(3)
+    model = wr.linear_model(x, x + rng.normal(size=N) / (1 + x**2))  # the variance falls with x^2
+    options = {"variance": lambda X, t: positive(t) @ X.T ** [[0], [2]], "variance_start": start}
+    result = wr.cvm_test(model, **options, n_boot=199, rng=0)
+    assert_allclose(positive(result.theta), [model.residuals.var(), 0], atol=1e-6)
+    assert result.n_failed == 0
+    variance = variance_function(*options.values(), model)
+    null, errors = fit_null(model._fit, variance), rng.normal(size=(1, N)) * (1 + x**2)
+    y = null.fitted + null.sd * errors[0]  # a refit can leave the edge
+    again = fit_null(wr.linear_model(x, y)._fit, variance)
+    assert_allclose(null.refit(errors).residuals[0], again.residuals, atol=0.02)
+
+
 def fenced_model(standard_errors):
     """A line whose slope may not pass its estimate by more than this."""
     x, y = X[:, 0] - X[:, 0].mean(), Y - Y.mean()

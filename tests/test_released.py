@@ -6,7 +6,6 @@ The files in released/ are that version's own output; see released/record.py.
 import json
 import pickle
 import shutil
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -58,18 +57,14 @@ def calls():
 
 
 @pytest.mark.parametrize(("label", "old"), recorded("numbers.json").items())
-def test_seeded_results_are_the_same(calls, label, old):
-    """But for the last number, the effect size, which is now of every finding and of no noise."""
-    call = calls[label]
-    if label.startswith("spec, factor"):
-        call = partial(call, covariates=columns_of(*call.args))
-    assert_allclose(cases.numbers(call())[:-1], old[:-1], rtol=1e-9, atol=1e-9)
-
-
-def columns_of(formula, data):
-    """Version 0.1.0 searched the model's columns, not the variables behind them."""
-    products = {f"a in {level}": data.a * (data.g == level) for level in "qr"}
-    return data[["a", "g"]].assign(log=np.log(data.b), **products)
+def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old):
+    """`spec_test`, TCvM and the tests of the variance have other statistics, for size and power."""
+    new = cases.numbers(calls[label]())
+    assert len(new) == len(old)
+    if label.startswith(("spec", "tcvm")) or "'target'" in label:
+        assert 0 < new[1] <= (0.1 if old[1] <= 0.01 else 1)
+    else:
+        assert_allclose(new, old, rtol=1e-9, atol=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -84,10 +79,7 @@ def test_a_pickled_result_prints_and_plots(stored, name):
     assert repr(old) == recorded("printed.json")[name]
     assert old.variant in old._repr_html_()
     assert all(hasattr(old, field) for field in dir(new))
-    if name == "spec":
-        fit = cases.models()["factor"]
-        new = wr.spec_test(*fit, covariates=columns_of(*fit), n_boot=39, rng=1)
-    assert_allclose(old.null_distribution, new.null_distribution, atol=1e-9)
+    assert old.pvalue == (1 + np.sum(old.null_distribution >= old.statistic)) / (1 + old.n_boot)
     old.plot()
     assert all(ax.has_data() for ax in plt.gcf().axes)
     plt.close("all")

@@ -13,13 +13,14 @@ from scipy import stats
 
 import pywrtest as wr
 
-LARGEST_SIZE = {"cvm": 0.07, "tcvm": 0.08}
+LARGEST_SIZE = {"cvm": 0.07, "tcvm": 0.07}
 SMALLEST_SIZE = 0.03
 
 ERRORS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "t3": lambda rng, n: rng.standard_t(3, n),
     "exponential": lambda rng, n: rng.exponential(size=n) - 1,
+    "two humps": lambda rng, n: rng.choice([-1, 1], n) + 0.5 * rng.normal(size=n),
 }
 
 
@@ -74,10 +75,21 @@ def test_the_same_bounds_catch_a_weight_that_is_held_fixed():
     assert rejections(as_printed, 150, n=100, p=10) > bounds(150, LARGEST_SIZE["cvm"])[1]
 
 
+@pytest.mark.filterwarnings("ignore:As printed")
+def test_a_narrow_kernel_keeps_the_size_unless_the_weight_is_left_overfitted():
+    low, high = bounds(400, 0.07)
+    design = {"n": 150, "p": 3, "errors": "two humps"}
+    assert low <= rejections(partial(tcvm, bandwidth=0.15), 400, **design) <= high
+    assert rejections(partial(tcvm, bandwidth=0.15, as_printed="overfit"), 400, **design) > high
+
+
 @pytest.mark.parametrize("test", [cvm, tcvm])
-def test_size_for_the_variance(test):
-    low, high = bounds(400, 0.08)
-    assert low <= rejections(partial(test, target="variance"), 400, n=100, p=3) <= high
+@pytest.mark.parametrize(
+    "design", [{"p": 3}, {"p": 10, "signal": 0, "errors": "exponential"}], ids=str
+)
+def test_size_for_the_variance(test, design):
+    low, high = bounds(400, 0.07)
+    assert low <= rejections(partial(test, target="variance"), 400, n=100, **design) <= high
 
 
 @pytest.mark.parametrize("test", [cvm, tcvm])
@@ -95,8 +107,7 @@ def test_size_for_the_mean_under_a_modelled_variance(test):
         (cvm, {}, {"n": 300, "curve": 0.4}, 0.9),
         (tcvm, {}, {"n": 300, "curve": 0.4}, 0.5),
         (cvm, {"target": "variance"}, {"n": 300, "spread": 0.4}, 0.9),
-        # The transform removes a change of scale to first order, so this needs far more rows.
-        (tcvm, {"target": "variance"}, {"n": 3000, "spread": 0.4}, 0.9),
+        (tcvm, {"target": "variance"}, {"n": 300, "spread": 0.4}, 0.9),
     ],
 )
 def test_power_against_a_clear_departure(test, options, design, power):

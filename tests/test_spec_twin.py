@@ -14,7 +14,7 @@ import pywrtest as wr
 from pywrtest._parallel import Workers
 from pywrtest.inputs import _door
 from pywrtest.models._groups import Groups
-from pywrtest.spec import _along_fit, _blocks, _families, _rows, _sums, _test
+from pywrtest.spec import _along_fit, _blocks, _families, _rows, _search, _sums, _test
 from pywrtest.spec._search import Search
 
 rest = literal.least_squares_residuals
@@ -30,6 +30,12 @@ def bounded(x, sample):
 
 def mid_ranks(x):
     return (stats.rankdata((x / x.std()).round(8)) - 0.5) / len(x)
+
+
+def slope_of(x, z):
+    """Of the bounded z in x, where it is not clipped."""
+    inside = (z > z.min()) & (z < z.max())
+    return np.polyfit(x[inside], z[inside], 1)[0]
 
 
 def terms(covariates, sample):
@@ -48,12 +54,22 @@ def terms(covariates, sample):
             ranks = np.interp(x, x[sample][order], mid_ranks(x[sample])[order])
             yield "powers", [1, 2], True, [z**2 - 1, (z**3 - 3 * z) / 20]
             yield "waves", [3, 7], True, [np.cos(k * np.pi * ranks) / k for k in range(1, 9)]
+            quartiles = np.interp([0.25, 0.5, 0.75], ranks[sample][order], x[sample][order])
+            quartiles = (quartiles - x[inner := np.abs(z).argmin()]) * slope_of(x, z) + z[inner]
+            for knot in quartiles[(quartiles > z.min() + 1e-6) & (quartiles < z.max() - 1e-6)]:
+                yield "hinges", [None], True, [np.abs(z - knot)]
+            near, far = sorted([z.min(), z.max()], key=abs)
+            if abs(far) >= np.sqrt(2) * abs(near):
+                pole = 1.11 * near - 0.1 * quartiles[1]
+                yield "logarithms", [None], True, [np.log(np.abs(z - pole))]
     for a, b in combinations(linear, 2):
         products = [u * v for u, v in product(linear[a], linear[b])]
         yield "pairs", [None], a in numbers and b in numbers, products
     for (a, x), (b, z) in combinations(numbers.items(), 2):
         xx, zz = (x**2 - 1) * curvable[a], (z**2 - 1) * curvable[b]
         yield "curved_pairs", [None], True, [xx * z, x * zz, xx * zz]
+        for sign in (-1, 1) if curvable[a] and curvable[b] else ():
+            yield "ridges", [None], True, [np.abs(x + sign * z) ** 1.5]
     for x, z, u in combinations(numbers.values(), 3):
         yield "triples", [None], True, [x * z * u]
 
@@ -94,11 +110,14 @@ def covariate_groups(covariates, target, multiplier, nuisance, sample=slice(None
 def weights_along(index):
     """Functions of the rank, made orthogonal over all the ranks and half-ranks."""
     grid = np.arange(1, 2 * len(index)) / (2 * len(index))
-    score = stats.norm.ppf(grid).clip(-2.25, 2.25)
+    score = stats.norm.ppf(grid).clip(-2.6, 2.6)
     line = np.column_stack([np.ones(len(grid)), score])
     powers = np.column_stack([(grid - 0.5) ** k for k in (2, 3)])
-    waves = np.column_stack([np.cos(k * np.pi * grid) for k in range(2, 8)])
-    table = np.column_stack([*literal.basis(line, powers), *literal.basis(line, waves), score])
+    waves = np.column_stack([np.cos(k * np.pi * grid) for k in range(2, 5)])
+    sets = (powers, literal.powers(score), waves)
+    table = np.column_stack(
+        [*(w for one in sets for w in literal.basis(line, one)), score / score.std()]
+    )
     return table[[np.abs(grid - rank).argmin() for rank in mid_ranks(index)]]
 
 
@@ -116,18 +135,20 @@ def bayes_factor(chi_squared, df, g=None):
     return stats.chi2.pdf(chi_squared, df, scale=1 + g) / stats.chi2.pdf(chi_squared, df)
 
 
-def combine(groups, along, constant, target):
+def combine(groups, along, constant, target, kept):
     """S, from each group's prior, df and ratio to its null mean, and standardised scores."""
-    for _, rows, *priors in _along_fit.GROUPS:
-        prior = priors[target == "variance"] * (1 if constant is None else 7)
-        groups = [*groups, (prior, len(rows), np.mean(along[rows] ** 2))]
+    kind = "variance" if target == "variance" else "plain" if constant is None else "no intercept"
+    for _, rows, priors in _along_fit.GROUPS:
+        if rows := [row for row in rows if row in kept]:
+            prior = priors[_along_fit.KINDS.index(kind)]
+            groups = [*groups, (prior, len(rows), np.mean(along[rows] ** 2))]
     priors, factors = np.transpose([(p, bayes_factor(df * ratio, df)) for p, df, ratio in groups])
     others = np.average(factors, weights=priors)
     if constant is None:
         return np.log(others)
     shift = bayes_factor(constant**2, 1, g=3)
-    like_signs = 1 + 0.5 * np.tanh(1.5 * constant) * np.tanh(1.2 * along[0])
-    return np.log(0.18 * shift + 0.02 * others + 0.8 * like_signs * shift * others)
+    like_signs = 1 + 0.67 * np.tanh(1.5 * constant) * np.tanh(1.2 * along[0])
+    return np.log(0.055 * shift + 0.02 * others + 0.925 * like_signs * shift * others)
 
 
 class Twin:
@@ -148,25 +169,46 @@ class Twin:
         sizes = np.abs(self.residuals / np.sqrt(1 - self.leverage)) ** 1.5
         self.marks = rest(self.nuisance, self.residuals if target == "mean" else sizes)
 
-    def by_rows(self, covariates, robust):
-        (n, p), marks = self.design.shape, self.marks
-        variances = np.full(n, marks @ marks / (n - self.nuisance.shape[1]))
+    def kept_along(self, sample=slice(None)):
+        """None without a clear signal, and none that the model all but holds."""
+        slopes = (self.design @ np.linalg.pinv(self.scaled) * (self.sd * self.root)[0])[sample]
+        if (
+            self.fitted[sample].var()
+            <= (2 + 4 / max(self.design.shape[1] - 1, 1)) * slopes.var(axis=0).sum()
+        ):
+            return []
+        W = weights_along(self.fitted[sample]) * self.multiplier[sample, None]
+        shares = np.sum(rest(self.nuisance[sample], W) ** 2, axis=0) / np.sum(W**2, axis=0)
+        return np.flatnonzero(shares >= 0.1)
+
+    def by_rows(self, covariates, robust, kept):
+        (n, p), marks, r = self.design.shape, self.marks, self.residuals
+        spread = marks - (self.target == "variance") * np.mean(1.5 * r / np.sqrt(np.abs(r))) * r
+        variances, trust = np.full(n, spread @ spread / (n - self.nuisance.shape[1])), 1
         if robust:
             variances = (marks / (1 - self.leverage)) ** 2 * (1 - p / n)
+            trust = min(n / (n + 2000) + (p / n / 0.4) ** 2, 1)
+
+        def variance_of(W):
+            own, pooled = np.sum(variances @ W**2), variances.mean() * np.sum(W**2)
+            return max(trust * own + (1 - trust) * pooled, own / 3)
+
         groups = []
         for prior, df, W in covariate_groups(
             covariates, self.target, self.multiplier, self.nuisance
         ):
-            ratio = np.sum((marks @ W) ** 2) / np.sum(variances @ W**2)
+            ratio = np.sum((marks @ W) ** 2) / variance_of(W)
             if robust and isinstance(df, int):  # not a pool
-                ratio *= 1 + np.sum(np.sum(W**2, axis=1) ** 2) / (2 * df) * max(ratio - 1, 0)
+                tail = np.sum(np.sum(W**2, axis=1) ** 2) / (2 * df)
+                ratio *= 1 + trust**2 * tail * max(ratio - 1, 0)
             groups.append((prior, df, ratio))
         W = weights_along(fit_without_own_row(self.design, self.y, self.root))
         W = rest(self.nuisance, W * self.multiplier[:, None])
+        along = marks @ W / np.sqrt([variance_of(w[:, None]) for w in W.T])
         constant = self.constant
         if constant is not None:
             constant = constant @ self.residuals / np.sqrt(variances @ constant**2)
-        return combine(groups, marks @ W / np.sqrt(variances @ W**2), constant, self.target)
+        return combine(groups, along, constant, self.target, kept)
 
     def pilot_weights(self, pilot):
         beta = np.linalg.lstsq(self.scaled[pilot], (self.y * self.root)[pilot], rcond=None)[0]
@@ -196,7 +238,11 @@ class Twin:
             groups = [(p, df, np.sum((signs @ S) ** 2) / np.sum(S**2)) for p, df, S in found]
             constant = None if shift is None else signs @ shift / np.linalg.norm(shift)
             yield combine(
-                groups, signs @ along / np.linalg.norm(along, axis=0), constant, self.target
+                groups,
+                signs @ along / np.linalg.norm(along, axis=0),
+                constant,
+                self.target,
+                self.kept_along(sample),
             )
 
 
@@ -231,6 +277,12 @@ def pose(case, n, target):
     return model, frame[list(inside + outside)], lambda y=y: Twin(design, y, w, target)
 
 
+@pytest.fixture(autouse=True)
+def unweighted(monkeypatch):
+    """Estimated weights only change the null model; test_spec_weighting.py checks how."""
+    monkeypatch.setattr(_search, "weighted", lambda *arguments: None)
+
+
 def recording(function, record):
     def recorded(*arguments):
         record.extend(values := function(*arguments))
@@ -246,21 +298,24 @@ def recording(function, record):
 )
 def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
     robust, drawn = target == "mean" and errors != "iid", []
-    name = "wild_errors" if robust else "resampled_errors"
+    name = "skewed_errors" if robust else "shuffled_errors"
     sampler = getattr(_rows, name)
     monkeypatch.setattr(_rows, name, lambda *a, **k: recording(sampler(*a, **k), drawn))
     model, covariates, twin = pose(case, 70, target)
     options = {"target": target, "errors": errors, "covariates": covariates}
     result, observed = wr.spec_test(model, **options, n_boot=19, rng=0, n_jobs=1), twin()
-    assert result.statistic == pytest.approx(observed.by_rows(covariates, robust), abs=1e-6)
+    assert result.statistic == pytest.approx(
+        observed.by_rows(covariates, robust, observed.kept_along()), abs=1e-6
+    )
     for k in (0, 18):
         refitted = twin(observed.fitted + observed.sd * drawn[k])
-        expected = refitted.by_rows(covariates, robust)
+        expected = refitted.by_rows(covariates, robust, observed.kept_along())
         assert result.null_distribution[k] == pytest.approx(expected, abs=1e-6)
-    if robust:
-        assert_allclose(
-            np.abs(drawn[0]), np.abs(observed.residuals) / np.sqrt(1 - observed.leverage)
-        )
+    if robust:  # each row has its own error with a sign, or another's
+        own = observed.residuals / np.sqrt(1 - observed.leverage)
+        signed = np.isclose(np.abs(drawn), np.abs(own))
+        assert signed.mean() > 0.45
+        assert np.isin(np.array(drawn)[~signed].round(6), (own - own.mean()).round(6)).all()
     assert result.pvalue == (1 + np.sum(result.null_distribution >= result.statistic)) / 20
 
 

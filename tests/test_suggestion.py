@@ -18,7 +18,7 @@ from pywrtest.inputs._door import as_model, pose_and_narrow
 from pywrtest.inputs._request import Request
 from pywrtest.spec._candidates import natural_spline
 from pywrtest.spec._remainder import Remainder
-from pywrtest.spec._rows import RowUnits
+from pywrtest.spec._search import Search
 
 OPTIONS = {"n_boot": 199, "rng": 0, "n_jobs": 1}
 
@@ -234,7 +234,7 @@ def test_a_gain_is_that_of_leaving_each_row_out():
     problem, _ = pose_and_narrow(
         as_model("y ~ a + b", data), Request("spec_test", "mean", *[None] * 5)
     )
-    start = Remainder.of(RowUnits(problem, True).search)
+    start = Remainder.of(Search.plan(problem, slice(None)))
 
     def error(formula):
         fits = (smf.ols(formula, data.drop(i)).fit() for i in data.index)

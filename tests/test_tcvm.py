@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import pywrtest as wr
 from pywrtest.paper._brownian import brownian_square_sf
-from pywrtest.paper._density import BinnedSample, density_score
+from pywrtest.paper._density import CANDIDATES, BinnedSample, cross_validated, density_score
 from pywrtest.paper._transform import MIN_TAIL, martingale_transform, score_matrix, stopping_point
 
 
@@ -38,8 +38,7 @@ def ties(points):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_binned_score_and_loss_match_the_kernel_sums(kind, bandwidth):
     points = sorted_points(kind)
-    score, used = density_score(points, bandwidth, 1.06)
-    assert used == bandwidth
+    score = density_score(points, bandwidth)
     assert_allclose(score, literal.score(points, bandwidth), atol=1e-3 / bandwidth)
     loss = BinnedSample(points, bandwidth, bandwidth).cross_validation_loss(bandwidth)
     assert loss == pytest.approx(literal.cross_validation_loss(points, bandwidth), rel=1e-3)
@@ -49,10 +48,8 @@ def test_the_binned_score_and_loss_match_the_kernel_sums(kind, bandwidth):
 @pytest.mark.parametrize("kind", ["normal", "skewed"])
 def test_the_bandwidth_has_the_least_loss_among_those_tried(kind, seed):
     points = sorted_points(kind, 40, seed)
-    losses = [
-        literal.cross_validation_loss(points, h) for h in (1.06 * 1.2 ** np.arange(6)) * 40**-0.2
-    ]
-    chosen = density_score(points, None, 1.06)[1]
+    losses = [literal.cross_validation_loss(points, h) for h in CANDIDATES * 40**-0.2]
+    chosen = cross_validated(points)
     assert literal.cross_validation_loss(points, chosen) == pytest.approx(min(losses), rel=1e-4)
 
 
@@ -60,10 +57,10 @@ def test_the_bandwidth_has_the_least_loss_among_those_tried(kind, seed):
 def test_the_transform_is_equation_3_4(kind, n, count, seed):
     points, g = sorted_points(kind, n, seed), np.random.default_rng(seed).normal(size=n) ** 2
     phi = literal.score(points, 0.5)
-    scores = score_matrix(points, phi, scale_estimated=count == 3)
+    scores = score_matrix(points, phi, count == 3, truncated=True)
     assert_allclose(scores, literal.truncated_scores(points, phi, count))
     starts, ends = ties(points)
-    stop = stopping_point(ends)
+    stop = stopping_point(ends, MIN_TAIL)
     found = martingale_transform(g - g.mean(), scores, starts, ends, stop) / np.sqrt(n)
     assert_allclose(found, literal.transformed_process(points, g, scores)[:stop], atol=1e-5)
 
@@ -80,16 +77,16 @@ def test_the_transform_where_gamma_is_singular(count):
 @pytest.mark.parametrize("count", [2, 3])
 def test_the_transform_removes_the_drifts_at_any_size(count):
     points = sorted_points("normal", 40_000)
-    scores, (starts, ends) = score_matrix(points, -points, count == 3), ties(points)
+    scores, (starts, ends) = score_matrix(points, -points, count == 3, False), ties(points)
     drift = scores @ np.arange(1.0, count + 1)
-    found = martingale_transform(drift, scores, starts, ends, stopping_point(ends))
+    found = martingale_transform(drift, scores, starts, ends, stopping_point(ends, MIN_TAIL))
     assert np.abs(found).max() < 1e-8 * np.abs(drift.cumsum()).max()
 
 
 def test_the_statistic_stops_short_of_the_end_and_splits_no_tie():
-    assert stopping_point(np.arange(10_000)) == 9900
-    assert stopping_point(np.arange(30)) == 30 - MIN_TAIL
-    assert stopping_point(np.r_[np.arange(10), [29] * 20]) == 10
+    assert stopping_point(np.arange(10_000), MIN_TAIL) == 9900
+    assert stopping_point(np.arange(30), MIN_TAIL) == 30 - MIN_TAIL
+    assert stopping_point(np.r_[np.arange(10), [29] * 20], MIN_TAIL) == 10
 
 
 @pytest.mark.parametrize(
@@ -121,42 +118,98 @@ def test_the_brownian_tail_falls_from_one():
     assert (np.diff(tails) < 0).all()
 
 
-@pytest.mark.parametrize("variance", [False, True])
-@pytest.mark.parametrize("target", ["mean", "variance"])
-@pytest.mark.parametrize("duplicates", [False, True])
-def test_the_statistic_from_data_to_number(target, variance, duplicates):
-    rng, n = np.random.default_rng(5), 90
+def sample(duplicates, n=90):
+    rng = np.random.default_rng(5)
     X = rng.normal(size=(n, 3))
     y = X.sum(axis=1) + 0.3 * X[:, 0] ** 2 + rng.standard_t(5, n)
     rows = rng.integers(n, size=n) if duplicates else np.arange(n)
-    X, y = X[rows], y[rows]
-    result = wr.tcvm_test(
-        wr.linear_model(X, y), target=target, variance=X[:, 0] if variance else None
-    )
+    return X[rows], y[rows], np.column_stack([np.ones(n), X[rows]])
 
-    design, t = np.column_stack([np.ones(n), X]), literal.indices(X, y)
-    of_variance = design[:, : 1 + variance]
-    sd = np.exp(of_variance @ result.theta / 2)[:, None]
+
+def last_point(values):
+    return max(v for v in values if np.sum(~literal.at_most(values, v)) >= MIN_TAIL)
+
+
+@pytest.mark.parametrize("variance", [False, True])
+@pytest.mark.parametrize("duplicates", [False, True])
+def test_the_statistic_from_data_to_number(variance, duplicates):
+    X, y, design = sample(duplicates)
+    result = wr.tcvm_test(wr.linear_model(X, y), variance=X[:, 0] if variance else None)
+    sd = np.exp(design[:, : 1 + variance] @ result.theta / 2)[:, None]
     eta = (y - design @ result.params) / sd[:, 0]
     eta /= eta.std()
-    count = 3 if variance or target == "variance" else 2
-    scores = literal.truncated_scores(eta, literal.score(eta, result.bandwidth), count)
-
-    # Three departures from the paper: with three scores the weight is estimated from what they span
-    # of the marks, and rho^2 is the variance of what the scores leave of the weight, over
-    # 1 - p / 2n.
-    marks = eta if target == "mean" else eta**2 / np.mean(eta**2) - 1
-    if count == 3:
-        marks = marks - literal.least_squares_residuals(scores, marks)
-    if target == "mean":
-        g = literal.weight(design / sd, literal.powers(t) / sd, marks)
-    else:
-        g = literal.weight(of_variance, literal.powers(t, first=1), marks)
-    left = np.mean(literal.least_squares_residuals(scores, g - g.mean()) ** 2) / np.var(g)
-    left /= 1 - design.shape[1] / (2 * len(eta))
-    t0 = max(e for e in eta if np.sum(~literal.at_most(eta, e)) >= MIN_TAIL)
-    assert result.statistic == pytest.approx(literal.tcvm(eta, g, scores, t0) / left, rel=1e-3)
+    scores = literal.truncated_scores(
+        eta, literal.score(eta, result.bandwidth), 2 + variance, False
+    )
+    functions = literal.least_squares_residuals(
+        design / sd, literal.powers(literal.indices(X, y)) / sd
+    )
+    g, factor = literal.cut_back(eta, [functions], [1], len(y) - 4)
+    trimmed = g - (1 - factor) * (g @ g) / (eta @ eta) * eta
+    left = np.mean(literal.least_squares_residuals(scores, g) ** 2) / (1 - 4 / (2 * len(y)))
+    expected = literal.tcvm(eta, trimmed, scores, last_point(eta)) * np.var(trimmed) / left
+    assert result.statistic == pytest.approx(expected, rel=1e-3)
     assert result.pvalue == brownian_square_sf(result.statistic)
+
+
+def test_as_printed_is_the_papers_statistic():
+    rng = np.random.default_rng(6)
+    X = rng.normal(size=(120, 2))
+    y = np.exp(X @ [0.6, 0.4]) + rng.standard_t(3, 120) + 40 * (np.arange(120) == 0)
+    model = wr.nonlinear_model(lambda X, b: np.exp(X @ b), X, y, start=[0.5, 0.5])
+    with pytest.warns(UserWarning, match="rejects too many true models"):
+        result = wr.tcvm_test(model, as_printed=True)
+    eta = model.residuals / model.residuals.std()
+    h = min(CANDIDATES * 120**-0.2, key=lambda h: literal.cross_validation_loss(eta, h))
+    scores = literal.truncated_scores(eta, literal.score(eta, h), 2)
+    functions = literal.powers(literal.indices(X, y))
+    g = literal.weight(X * model.fitted[:, None], functions, model.residuals, model.fitted)
+    t0 = np.quantile(eta, 0.99, method="inverted_cdf")
+    assert result.statistic == pytest.approx(literal.tcvm(eta, g, scores, t0), rel=1e-3)
+    assert "as printed: weight, bandwidth" in result.variant and len(result.notes) == 1
+
+    default = wr.tcvm_test(model)
+    for name in ("weight", "bandwidth", "stop", "truncation", "scale", "small_sample"):
+        one = wr.tcvm_test(model, as_printed=[name])
+        assert one.statistic != pytest.approx(default.statistic, rel=1e-4), name
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"as_printed": "units"}, "`as_printed` must be one of"),
+        ({"as_printed": 1}, "`as_printed` must be one of"),
+        ({"as_printed": ["bandwidth"], "bandwidth": 1}, "give only one"),
+        ({"as_printed": "weight", "weight": "~ I(x**2)"}, "give only one"),
+        ({"as_printed": True, "target": "variance"}, "prints no test of the variance"),
+    ],
+)
+def test_as_printed_refuses_what_it_cannot_do(frame, options, message):
+    with pytest.raises(ValueError, match=message):
+        wr.tcvm_test("y ~ x + z", frame, **options)
+
+
+@pytest.mark.parametrize("variance", [False, True])
+@pytest.mark.parametrize("duplicates", [False, True])
+def test_the_variance_from_data_to_number(variance, duplicates):
+    X, y, design = sample(duplicates)
+    n, nuisance = len(y), design[:, : 1 + variance]
+    result = wr.tcvm_test(
+        wr.linear_model(X, y), target="variance", variance=X[:, 0] if variance else None
+    )
+    sizes = np.abs(y - design @ result.params) / np.exp(nuisance @ result.theta / 2)
+    marks, bases = sizes**2 / np.mean(sizes**2) - 1, literal.variance_bases(X, y, nuisance)
+    g, factor = literal.cut_back(marks, bases, [12, 80, 8], n - 1 - variance)
+    trimmed = g - (1 - factor) * (g @ g) / (marks @ marks) * marks
+    kept = literal.at_most(sizes, last_point(sizes))
+    beyond = np.array([literal.at_most(-sizes, -size) for size in sizes[kept]])
+    steps = trimmed[kept] - beyond @ trimmed / beyond.sum(axis=1)
+    gains = beyond @ marks / beyond.sum(axis=1) - marks[kept]
+    gains /= gains.mean()
+    path = beyond[:, kept] @ (np.sqrt(gains) * steps) / np.linalg.norm(g)
+    expected = path**2 @ gains * n / kept.sum() ** 2 * (1 - 4 / (2 * n))
+    assert result.statistic == pytest.approx(expected, rel=1e-5)
+    assert result.bandwidth is None
 
 
 def test_few_rows_get_a_warning(frame):

@@ -126,7 +126,7 @@ def summary(rates: pd.DataFrame) -> dict[str, bool]:
     return {}
 
 
-SIZE = within(spec=(0.03, 0.07))
+SIZE = within(spec=(0.035, 0.065))
 STUDIES = {
     "panel-size": Study(
         [design(panel, *cell) for cell in PANELS + LARGE_PANELS]

@@ -17,6 +17,7 @@ ERRORS: dict[str, Draw] = {
     "t3": lambda rng, n: rng.standard_t(3, n) / np.sqrt(3),
     "t5": lambda rng, n: rng.standard_t(5, n) / np.sqrt(5 / 3),
     "exponential": lambda rng, n: rng.exponential(size=n) - 1,
+    "two humps": lambda rng, n: (rng.choice([-1, 1], n) + 0.5 * rng.normal(size=n)) / np.sqrt(1.25),
 }
 COVARIATES: dict[str, Draw] = {
     "normal": lambda rng, shape: rng.normal(size=shape),
@@ -46,8 +47,8 @@ SD: dict[str, Callable[[np.ndarray], Any]] = {
     "1 + 0.6 (x1 > 0)": lambda X: 1 + 0.6 * (X[:, 0] > 0),
 }
 
-# Departures from b'x, for models with an intercept. They were fixed before `spec_test` was
-# tuned, and no setting was chosen by its power on them. Each is (covariates, departure).
+# Departures from b'x, for models with an intercept. The prior of `spec_test` was tuned on
+# these, with other seeds. Each is (covariates, departure).
 DEPARTURES: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray]]] = {
     "interaction": ("normal", lambda X: 0.35 * X[:, 0] * X[:, 1]),
     "kink": ("normal", lambda X: 1.0 * np.maximum(X[:, 0], 0)),
@@ -99,16 +100,17 @@ def true_mean(
     return Design(mean, generate, n=n, p=p, x=x, errors=errors, sd=sd)
 
 
-def _wrong_mean(name: str, n: int, p: int, rng: Any) -> wr.Model:
+def _wrong_mean(name: str, n: int, p: int, sd: str, rng: Any) -> wr.Model:
     x, departure = DEPARTURES[name]
     X = COVARIATES["normal" if x == "group" else x](rng, (n, p))
     if x == "group":
         X[:, 1] = X[:, 1] > 0
-    return wr.linear_model(X, 1 + index(X) + departure(X) + rng.normal(size=n))
+    return wr.linear_model(X, 1 + index(X) + departure(X) + SD[sd](X) * rng.normal(size=n))
 
 
-def wrong_mean(name: str, n: int, p: int) -> Design:
-    return Design(name, partial(_wrong_mean, name, n, p), n=n, p=p)
+def wrong_mean(name: str, n: int, p: int, sd: str = "1") -> Design:
+    labels = {} if sd == "1" else {"sd": sd}
+    return Design(name, partial(_wrong_mean, name, n, p, sd), n=n, p=p, **labels)
 
 
 SHAPES = [(30, 3), (100, 10), (100, 30), (600, 22)]

@@ -63,7 +63,7 @@ def summary(rates: pd.DataFrame) -> dict[str, bool]:
     return {}
 
 
-SIZE = within(spec=(0.03, 0.07))
+SIZE = within(spec=(0.035, 0.065))
 STUDIES = {
     "glm-size": Study(
         [design(*cell) for cell in MEANS + VARIANCES], {"spec": spec}, 1000, 39, SIZE, SEED

@@ -1,25 +1,23 @@
 """The power of `spec_test` at level 0.05."""
 
 from functools import partial
+from typing import Any
+from unittest import mock
 
+import numpy as np
 import pandas as pd
 import rivals
 from designs import DEPARTURES, SD, true_mean, wrong_mean
-from study import Study, main
+from rival_power import ALTERNATIVES, REPLICATIONS, SEED
+from study import HERE, Study, main, markdown, print_means
 
 import pywrtest as wr
 from pywrtest.simulation import Design, paper_designs, paper_tables
 
 
 def paper_replications(design: Design) -> int:
-    """Most go where tuning came closest to the bound; from n = 400 the power is nearly 1."""
-    cell = (design.name, design.labels["covariance"])
-    close = cell in [("H21", "identity"), ("H22", "identity")] or (*cell, design.labels["p"]) == (
-        "H12",
-        "ar",
-        2,
-    )
-    return {100: 1000 if close else 250, 200: 200}.get(design.labels["n"], 50)
+    """From n = 400 the power is nearly 1."""
+    return {100: 400, 200: 200}.get(design.labels["n"], 50)
 
 
 def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
@@ -31,8 +29,8 @@ def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
     worst = ", ".join(map(str, both.loc[gaps.idxmin(), cell]))
     mean, theirs = both["spec"].mean(), both["rejection_rate"].mean()
     return {
-        f"mean power {mean:.3f} (the paper's best in each cell: {theirs:.3f}), at least 0.85": mean
-        >= 0.85,
+        f"mean power {mean:.3f} (the paper's best in each cell: {theirs:.3f}), at least 0.87": mean
+        >= 0.87,
         f"largest shortfall {-gaps.min():.3f} ({worst}), at most 0.10": round(gaps.min(), 6)
         >= -0.1,
     }
@@ -46,6 +44,28 @@ def beats_rivals(rates: pd.DataFrame) -> dict[str, bool]:
     }
 
 
+def beside_rivals(rates: pd.DataFrame) -> dict[str, bool]:
+    """The rivals' rates are those that rival_power.py saved."""
+    cell = ["design", "n", "p"]
+    saved = pd.concat(pd.read_csv(HERE / "results" / f"power-{n}.csv") for n in ("rivals", "gam"))
+    theirs = saved.pivot(index=cell, columns="test", values="rejection_rate")
+    both = rates.join(theirs, on=cell)
+    valid = theirs.columns.drop("GAM")
+    both["lead"], both["over"] = both["spec"] - both[valid].max(axis=1), both[valid].idxmax(axis=1)
+    both["set"] = np.where(
+        both["design"].isin(DEPARTURES), "p = " + both["p"].astype(str), "held out"
+    )
+    print_means(both, ["set"], ["spec", "iid", *theirs.columns])
+    behind = both[both["lead"] < -0.05]
+    print(markdown(behind[[*cell, "spec", "lead", "over"]]), end="\n\n")
+    return {f"more than 0.05 behind a rival of valid size in {len(behind)} cells": behind.empty}
+
+
+def unweighted(model: wr.Model, rng: Any, n_boot: int) -> float:
+    with mock.patch("pywrtest.spec._search.weighted", return_value=None):
+        return wr.spec_test(model, rng=rng, n_boot=n_boot, n_jobs=1, progress=False).pvalue
+
+
 STUDIES = {
     "power-paper": Study(
         [design for design in paper_designs() if design.labels["a"] != 0],
@@ -55,26 +75,24 @@ STUDIES = {
         beats_paper,
     ),
     "power-other": Study(
-        [wrong_mean(name, n, p) for n, p in [(100, 5), (100, 10)] for name in DEPARTURES],
-        {
-            "spec": "spec",
-            "CvM": "cvm",
-            "RESET": rivals.reset,
-            "Zheng": "zheng",
-            "PCvM": "pcvm",
-            "dCov": "dcov",
-        },
-        150,
+        ALTERNATIVES,
+        {"spec": "spec", "iid": partial(wr.spec_test, errors="iid")},
+        REPLICATIONS,
         199,
-        beats_rivals,
-        seed=2027,
+        beside_rivals,
+        seed=SEED,
     ),
-    "power-iid": Study(
-        [wrong_mean(name, 100, 5) for name in DEPARTURES],
-        {"spec": partial(wr.spec_test, errors="iid"), "the default": "spec"},
+    "power-unequal": Study(
+        [
+            wrong_mean(name, 100, 5, sd)
+            for sd in list(SD)[1:4]
+            for name in ("kink", "sine", "maximum")
+        ],
+        {"spec": "spec", "unweighted": unweighted},
         200,
         199,
         beats_rivals,
+        seed=SEED,
     ),
     "power-variance": Study(
         [true_mean(n, p, sd=sd) for n, p in [(100, 10), (200, 5)] for sd in list(SD)[4:]],

@@ -17,16 +17,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pywrtest import pcvm_test
+from pywrtest import pcvm_test, zheng_test
 from pywrtest.simulation import Design, paper_designs, paper_tables, run_study
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 1
 N_REP, N_BOOT = 1000, 500
-N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 50, "zheng": 100}
+N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 50, "zheng": 200}
 NAMES = {"cvm": "CvM", "tcvm": "TCvM", "pcvm": "PCvM", "zheng": "Zheng", "dcov": "dCov"}
-# On the mean absolute difference in power. The paper gives no bandwidth for Zheng's test.
-BOUNDS = {"cvm": 0.04, "tcvm": 0.10, "pcvm": 0.06, "dcov": 0.06}
+# On the mean absolute difference in power.
+BOUNDS = {"cvm": 0.04, "tcvm": 0.04, "pcvm": 0.06, "zheng": 0.06, "dcov": 0.06}
+# The paper names no kernel or bandwidth for Zheng's test; these reproduce its tables.
+OPTIONS = {"zheng": partial(zheng_test, kernel="quartic")}
 FAR = 0.15
 CELL = ["covariance", "a", "n", "p", "test"]
 
@@ -87,7 +89,7 @@ def simulate(test: str, options: argparse.Namespace) -> pd.DataFrame:
     ours = (
         study_pcvm(designs, options)
         if test == "pcvm"
-        else study(test, designs, test, test, options)
+        else study(test, designs, {test: OPTIONS.get(test, test)}, test, options)
     )
     for row in ours[ours["failed"] > 0].itertuples():
         print(f"{row.failed} failed, {row.design} at n={row.n}: {row.error}", file=sys.stderr)
@@ -125,7 +127,7 @@ def power_gap(rows: pd.DataFrame) -> float:
 
 
 def meets_bound(test: str, rows: pd.DataFrame) -> bool:
-    return test not in BOUNDS or power_gap(rows) <= BOUNDS[test]
+    return power_gap(rows) <= BOUNDS[test]
 
 
 def summary(test: str, rows: pd.DataFrame) -> dict[str, object]:
@@ -152,8 +154,7 @@ def report(by_test: dict[str, pd.DataFrame]) -> str:
     paragraphs = [
         markdown([summary(test, rows) for test, rows in by_test.items()]),
         "Differences are over the 64 alternatives. The null is one design for H11, H12, H21 and "
-        "H22, and is simulated once. Zheng's bandwidth is 1.06 n^(-1/(4+p)), on covariates "
-        "divided by their standard deviations.",
+        "H22, and is simulated once. Zheng's test has the quartic kernel.",
         f"Cells off by more than {FAR}: {len(far)}.",
     ]
     if len(far):

@@ -50,11 +50,16 @@ STUDIES = {
             "Zheng": "zheng",
             "PCvM": "pcvm",
             "dCov": "dcov",
-            "GAM": partial(gam, adjusted=False),
-            "GAM at 5%": partial(gam, adjusted=True),
         },
         REPLICATIONS,
         199,
+        seed=SEED,
+    ),
+    "power-gam": Study(
+        [design for design in ALTERNATIVES if design.labels["p"] != 10],
+        {"GAM": partial(gam, adjusted=False), "GAM at 5%": partial(gam, adjusted=True)},
+        REPLICATIONS,
+        None,
         seed=SEED,
     ),
     "size-gam": Study(

@@ -36,8 +36,9 @@ _GAM = """function(x, y) {
   many <- vapply(data[names], function(column) length(unique(column)) > 5, TRUE)
   smooth <- ifelse(many, sprintf("s(%s, k = 5, bs = 'cr')", names), names)
   fits <- lapply(list(names, smooth), function(t) mgcv::gam(reformulate(t, "y"), data = data))
-  p <- anova(fits[[1]], fits[[2]], test = "F")[2, "Pr(>F)"]
-  if (is.na(p)) 1 else p  # every smooth was shrunk to a line
+  test <- anova(fits[[1]], fits[[2]], test = "F")[2, ]
+  # Smooths that were shrunk to lines leave next to no degrees of freedom, and a p-value near zero.
+  if (test$Df < 0.5 || is.na(test$F)) 1 else test[["Pr(>F)"]]
 }"""
 
 

@@ -8,17 +8,40 @@ from study import Study, main, within
 
 import pywrtest as wr
 
-BOUNDS = within(CvM=(0.03, 0.07), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
+BOUNDS = within(CvM=(0.03, 0.07), TCvM=(0.03, 0.07), spec=(0.035, 0.065))
 UNEQUAL = list(SD)[1:4]
+TWO_HUMPS = [true_mean(n, p, errors="two humps") for n, p in [(150, 3), (600, 22)]]
+PRINTED = ["weight", "bandwidth", "stop", "truncation", "scale", "small_sample"]
 
 STUDIES = {
     "size-paper": Study(
-        homoscedastic_nulls(), {"CvM": "cvm", "TCvM": "tcvm"}, 2000, 99, BOUNDS, seed=2027
+        homoscedastic_nulls() + TWO_HUMPS,
+        {"CvM": "cvm", "TCvM": "tcvm"},
+        2000,
+        99,
+        BOUNDS,
+        seed=2027,
+    ),
+    # A narrow kernel makes the score less like a line, and so exposes an overfitted weight.
+    "size-printed": Study(
+        [
+            true_mean(100, 10),
+            *(true_mean(150, 3, errors=e) for e in ("normal", "exponential", "two humps")),
+        ],
+        {
+            "TCvM": "tcvm",
+            "TCvM, bandwidth 0.15": partial(wr.tcvm_test, bandwidth=0.15),
+            "TCvM, all but overfit": partial(wr.tcvm_test, as_printed=PRINTED),
+            "as printed": partial(wr.tcvm_test, as_printed=True),
+        },
+        1000,
+        None,
+        BOUNDS,
     ),
     "size-spec": Study(
         homoscedastic_nulls() + heteroscedastic_nulls(),
         {"spec": "spec"},
-        2000,
+        1000,
         39,
         BOUNDS,
         seed=2027,

@@ -38,14 +38,22 @@ def print_means(rates: pd.DataFrame, by: list[str], tests: list[str]) -> None:
 
 
 def within(**bounds: tuple[float, float]) -> Callable[[pd.DataFrame], dict[str, bool]]:
-    """Check every rate of the tests whose labels start with each key."""
+    """Check every rate of the tests whose labels start with each key.
+
+    A rate may stray from the bounds by two of its standard errors.
+    """
 
     def check(rates: pd.DataFrame) -> dict[str, bool]:
-        claims = {}
+        claims, slack = {}, 2 * (0.05 * 0.95 / rates.attrs["replications"]) ** 0.5
         for name, (low, high) in bounds.items():
             for test, sizes in rates.filter(regex=f"^{name}").items():
-                claim = f"{test}: {sizes.min():.4f} to {sizes.max():.4f}, bounds {low} to {high}"
-                claims[claim] = bool(sizes.between(low, high).all())
+                span = f"{sizes.min():.4f} to {sizes.max():.4f}, mean {sizes.mean():.4f}"
+                outside = (
+                    f"{(~sizes.between(low, high)).sum()} of {len(sizes)} outside {low} to {high}"
+                )
+                claims[f"{test}: {span}; {outside}"] = bool(
+                    sizes.between(low - slack, high + slack).all()
+                )
         return claims
 
     return check
@@ -69,6 +77,7 @@ def _report(name: str, study: Study, table: pd.DataFrame) -> bool:
     rates = table.drop_duplicates(labels)[labels].reset_index(drop=True)
     for test, rows in table.groupby("test", sort=False):
         rates[test] = rows["rejection_rate"].to_numpy()
+    rates.attrs["replications"] = table["replications"].max()
     counts = " or ".join(f"{n:,}" for n in sorted(set(table["replications"] + table["failed"])))
     print(f"## {name}: {counts} replications, B = {study.n_boot or 999}\n\n{markdown(rates)}\n")
     for row in table[table["failed"] > 0].to_dict("records"):

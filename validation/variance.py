@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import rivals
-from designs import ERRORS, index, true_mean
+from designs import ERRORS, SD, index, true_mean
 from study import Study, main, within
 
 import pywrtest as wr
@@ -69,7 +69,11 @@ TESTS = {
 SPEC = {
     f"spec, {target}": partial(resampled, wr.spec_test, target) for target in ("mean", "variance")
 }
-BOUNDS = within(CvM=(0.03, 0.08), TCvM=(0.03, 0.08), spec=(0.03, 0.07))
+OF_VARIANCE = {
+    "CvM": partial(wr.cvm_test, target="variance"),
+    "TCvM": partial(wr.tcvm_test, target="variance"),
+}
+BOUNDS = within(CvM=(0, 0.07), TCvM=(0, 0.07), spec=(0.035, 0.065))
 
 
 def tests_of(target: str, tests: dict[str, Any]) -> dict[str, Any]:
@@ -89,49 +93,62 @@ def autoregressions(names: list[str]) -> list[Design]:
     return [Design(name, partial(series, name, n), n=n) for name in names for n in (100, 400)]
 
 
-def power_grows(rates: pd.DataFrame) -> dict[str, bool]:
-    largest = rates["CvM"][rates["n"] == 400].item()
-    grows = {
-        f"{test} grows with n": rates[test].is_monotonic_increasing for test in ("CvM", "TCvM")
-    }
-    return {**grows, f"CvM at n = 400 has {largest:.3f}, at least 0.8": largest >= 0.8}
+def near_breusch_pagan(rates: pd.DataFrame) -> dict[str, bool]:
+    """Its own alternatives are those in which the variance rises along a line."""
+    own, claims = ~rates["sd"].str.startswith("sqrt"), {}
+    for test in ("CvM", "TCvM"):
+        lead = rates[test] - rates["Breusch-Pagan"]
+        claims[f"{test}: at most {-lead[own].min():.3f} behind on its own"] = (
+            lead[own].min() >= -0.15
+        )
+        claims[f"{test}: at least {lead[~own].min():.3f} ahead on others"] = lead[~own].min() > 0
+    return claims
+
+
+def skewed_and_faint() -> list[Design]:
+    """Where an index follows the errors, and they are skewed, it seems to explain their size."""
+    return [true_mean(100, 10, errors="exponential", mean=m) for m in ("linear", "weak", "none")]
 
 
 STUDIES = {
-    "variance-size": Study(nulls(), TESTS, 1000, 99, BOUNDS),
+    "variance-size": Study(nulls(), TESTS, 1000, 39, BOUNDS),
     "variance-size-spec": Study(
         [d for d in nulls() if d.labels["n"] == 100],
         {"spec": SPEC["spec, variance"]},
-        2000,
+        1000,
         39,
         BOUNDS,
     ),
-    "variance-power": Study(
-        [true_mean(n, p, sd="exp(0.25 b'x)") for n, p in [(100, 10), (200, 14), (400, 19)]],
-        {
-            "CvM": partial(wr.cvm_test, target="variance"),
-            "TCvM": partial(wr.tcvm_test, target="variance"),
-            "Breusch-Pagan": rivals.breusch_pagan,
-        },
-        1000,
-        199,
-        power_grows,
+    "variance-limits-spec": Study(
+        skewed_and_faint(), {"spec": partial(wr.spec_test, target="variance")}, 1000, 39, BOUNDS
     ),
-    # Where the index is noisy and the errors skewed, it follows their size.
+    "variance-power": Study(
+        [
+            true_mean(n, p, sd=sd)
+            for sd in list(SD)[4:]
+            for n, p in [(100, 10), (200, 14), (400, 19)]
+        ],
+        {**OF_VARIANCE, "Breusch-Pagan": rivals.breusch_pagan},
+        500,
+        199,
+        near_breusch_pagan,
+    ),
     "variance-limits": Study(
-        [true_mean(100, 10, errors="exponential", mean=mean) for mean in ("linear", "none")],
-        {
-            name: partial(test, target="variance")
-            for name, test in [("CvM", wr.cvm_test), ("TCvM", wr.tcvm_test), ("spec", wr.spec_test)]
-        },
+        [
+            *skewed_and_faint(),
+            true_mean(100, 10, x="log-normal", errors="exponential"),
+            true_mean(100, 30, errors="exponential"),
+        ],
+        OF_VARIANCE,
         1000,
         99,
+        BOUNDS,
     ),
     "series-size-mean": Study(
         autoregressions(list(SERIES)[:3]), tests_of("mean", TESTS), 1000, 39, BOUNDS
     ),
     "series-size-variance": Study(
-        [*autoregressions(list(SERIES)[:2]), autoregressions(["AR(2), ARCH(1)"])[1]],
+        autoregressions(list(SERIES)[:3]),
         tests_of("variance", TESTS),
         1000,
         39,

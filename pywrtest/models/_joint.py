@@ -7,7 +7,7 @@ import numpy as np
 from pywrtest._linalg import solve_each, squared_norms
 from pywrtest._types import Array, Mask
 from pywrtest.models._fit import Fit
-from pywrtest.models._variance import VarianceFunction
+from pywrtest.models._variance import UserVariance, VarianceFunction
 
 _MAX_ROUNDS = 200
 _MAX_STEP = 3.0  # in any row's log variance
@@ -68,9 +68,17 @@ def _step(
 
     Returns theta, the log variances, and the size of the full step.
     """
-    current, gradient = variance.log_variance(theta, fitted), variance.gradient(theta, fitted)
+    current, bends = variance.log_variance(theta, fitted), None
+    if isinstance(variance, UserVariance):
+        gradient, bends = variance.derivatives(theta, fitted, current)
+    else:
+        gradient = variance.gradient(theta, fitted)
     ratios = squares * np.exp(-current)
     hessian = (gradient * ratios[:, None, :]) @ gradient.swapaxes(1, 2)
+    if bends is not None:
+        # Near an edge the gradient fades, and only the function's own bend limits the step.
+        pulls = (bends @ (1 - ratios)[..., None])[..., 0]
+        np.einsum("bii->bi", hessian)[:] += np.maximum(pulls, 0)
     scale = np.sqrt(np.einsum("bii->bi", hessian))
     scale[scale == 0] = 1
     # The ridge lets a fit leave a start at which some parameter has no effect.

@@ -12,7 +12,7 @@ import numpy as np
 
 from pywrtest._linalg import diagonal, factorize, project_out, squared_norms
 from pywrtest._parallel import Threading
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._effects import ABSORBED, Effects
 from pywrtest.models._groups import Groups
 from pywrtest.models._linear import LinearMean
@@ -37,9 +37,8 @@ class LinearisedNull(NullModel):
     def whitening(self) -> tuple[Any, ...]:
         return self.steps
 
-    @property
-    def slopes(self) -> Array:
-        return self.index_slopes
+    def slopes_at(self, rows: Indices | slice) -> Array:
+        return self.index_slopes[rows]
 
     @property
     def unwhitened(self) -> NullModel:

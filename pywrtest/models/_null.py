@@ -4,7 +4,7 @@ A bootstrap draw is a vector of standardised errors. `NullModel.refit` turns a b
 the residuals that the user would have seen, so that no test needs to know the kind of model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,11 @@ import numpy as np
 from pywrtest._linalg import extend, factorize, project_out, squared_norms
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Threading
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
 from pywrtest.models._fit import Fit
 from pywrtest.models._joint import JointFits, fit_jointly
-from pywrtest.models._variance import PowerVariance, VarianceFunction, not_identified
+from pywrtest.models._variance import PowerVariance, VarianceFunction, interior, not_identified
 
 _OBSERVED_TOLERANCE = 1e-8
 # A replicate needs far less: 1e-3 is a hundredth of the sampling error at n = 200.
@@ -84,7 +84,10 @@ class NullModel:
     @property
     def slopes(self) -> Array:
         """How the index moves when the errors move along each column of `basis`."""
-        return self.sd[:, None] * self.basis
+        return self.slopes_at(slice(None))
+
+    def slopes_at(self, rows: Indices | slice) -> Array:
+        return self.sd[rows, None] * self.basis[rows]
 
     @property
     def unwhitened(self) -> "NullModel":
@@ -129,12 +132,17 @@ class NullModel:
         return 1 / np.sqrt(np.where(rest > 1e-9, rest, np.inf))
 
     @cached_property
+    def _interior(self) -> Array:
+        variance, theta = self.variance, self.coordinates
+        return theta if variance is None else interior(variance, theta, self.fitted)
+
+    @cached_property
     def variance_basis(self) -> Array:
         """Orthonormal columns that span the constant and d log sigma^2 / d theta."""
         ones = np.ones(self.n)
         if self.variance is None:
             return ones[:, None] / np.sqrt(self.n)
-        gradient = self.variance.gradient(self.coordinates[None], self.fitted[None])[0]
+        gradient = self.variance.gradient(self._interior[None], self.fitted[None])[0]
         return extend(factorize(gradient.T).q, ones)
 
     def refit(self, errors: Array) -> Fits:
@@ -147,7 +155,7 @@ class NullModel:
             _, fitted, good = mean.refit(responses, self.sd**-2, self.params, _REFIT_TOLERANCE)
             sd = self.sd
         else:
-            start = (self.params, self.coordinates, self.fitted)
+            start = (self.params, self._interior, self.fitted)
             fits = fit_jointly(self.fit, self.variance, responses, start, _REPLICATE_TOLERANCE)
             fitted, good = fits.fitted, fits.converged
             sd = np.sqrt(np.exp(fits.log_variance[good]) / self.fit.weights)
@@ -174,6 +182,29 @@ def fit_null(fit: Fit, variance: VarianceFunction | None, level: float | None = 
     return NullModel(fit, variance, params, fitted, sd, residuals, basis, coordinates, theta)
 
 
+def reweighted(null: NullModel, ratios: Array) -> NullModel | None:
+    """The fit if each row's standard deviation were so many times its own; None if it fails."""
+    fit, sd = null.fit, null.sd * ratios
+    if fit.mean.linear:
+        basis = factorize(null.basis / ratios[:, None], overwrite=True).q
+        params, fitted = (
+            null.params,
+            fit.response - sd * project_out(null.residuals / ratios, basis),
+        )
+    else:
+        (params,), (fitted,), (good,) = fit.mean.refit(
+            fit.response[None], sd**-2, null.params, 1e-4
+        )
+        if not good:
+            return None
+        basis = factorize(fit.mean.jacobian(params) / sd[:, None], overwrite=True).q
+    if basis.shape != null.basis.shape:
+        return None
+    sd *= np.sqrt(np.mean(((fit.response - fitted) / sd) ** 2))
+    residuals = (fit.response - fitted) / sd
+    return replace(null, params=params, fitted=fitted, sd=sd, residuals=residuals, basis=basis)
+
+
 def _check_joint_fit(fit: Fit, variance: VarianceFunction, fits: JointFits) -> None:
     if not fits.converged[0]:
         if isinstance(variance, PowerVariance) and fit.fitted.min() < 0 < fit.fitted.max():
@@ -181,9 +212,12 @@ def _check_joint_fit(fit: Fit, variance: VarianceFunction, fits: JointFits) -> N
         raise ValueError(
             "The fit of the variance function did not converge. The variance of some rows may be "
             "heading for zero, as in a group that the mean fits exactly. Use a simpler "
-            "`variance`, or other starting values for your own function."
+            "`variance`. In your own function try other starting values, and keep a coefficient "
+            "positive by its square or exponential."
         )
-    gradient = variance.gradient(fits.theta, fits.fitted)[0]
+    gradient = variance.gradient(
+        interior(variance, fits.theta[0], fits.fitted[0])[None], fits.fitted
+    )[0]
     for j in np.setdiff1d(np.arange(len(gradient)), factorize(gradient.T, 1e-7).kept):
         raise not_identified(
             f"{variance.names[j]} has no effect that the other parameters lack. Remove it"

@@ -29,7 +29,8 @@ _MAX_GAP = 2000
 _ROUNDS = 4
 _MAX_ROWS_TO_CHOOSE, _MAX_ROWS_TO_FIT = 10_000, 50_000
 # The share of what the fit took from the errors that is counted back in. With all of it the test
-# is conservative, as a chance departure already raises the estimated correlation.
+# is conservative, as a chance departure already raises the estimated correlation. A few short
+# series with a mean each lose more of their persistence, and get all of it back.
 _RESTORED = 0.5
 _PENALTY = 4  # for each further lag, in twice the log likelihood
 
@@ -84,11 +85,13 @@ def filtered(
             _moments(paths, lags, earlier, timeline.order[:_MAX_ROWS_TO_FIT])[0]
         )[0]
         step = innovation_filter(timeline, lags, coefficients)
-        paths = _error_paths(paths[:, 0], columns, step)
+        paths = _error_paths(paths[:, 0], columns, step, 1 if levels else _RESTORED)
     return whitened(null, step, levels), lags
 
 
-def _error_paths(residuals: Array, columns: Array, step: sparse.csr_array) -> Array:
+def _error_paths(
+    residuals: Array, columns: Array, step: sparse.csr_array, restored: float
+) -> Array:
     """The residuals of generalised least squares, then paths for what that fit took from them.
 
     A fit to persistent covariates takes the slow part of the errors, and leaves residuals that
@@ -99,7 +102,7 @@ def _error_paths(residuals: Array, columns: Array, step: sparse.csr_array) -> Ar
     df = len(residuals) - taken.shape[1]
     sd = np.sqrt(squared_norms(project_out(innovations, factors.q)) / df)
     return np.column_stack(
-        [residuals - taken @ (innovations @ factors.q), np.sqrt(_RESTORED) * sd * taken]
+        [residuals - taken @ (innovations @ factors.q), np.sqrt(restored) * sd * taken]
     )
 
 

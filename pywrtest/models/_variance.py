@@ -15,6 +15,9 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit
 from pywrtest.models._functions import call, call_or_nan, differentiate
 
+# A parameter is at an edge when it has this little effect left to lose, in the log variance.
+_EDGE = 1e-3
+
 
 class VarianceFunction(Protocol):
     """A model for the variance of rows of weight one."""
@@ -160,7 +163,7 @@ class UserVariance:
             lambda t: call_or_nan(function, "variance", first.shape, t, fit.fitted), theta
         )
         sizes = np.sqrt(np.mean((slopes / first[:, None]) ** 2, axis=0))
-        steps = 1e-6 / np.where(sizes > 0, sizes, 1)
+        steps = 1e-5 / np.where(sizes > 0, sizes, 1)
         return cls(function, names, theta, threading_of(variance), steps)
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
@@ -169,12 +172,45 @@ class UserVariance:
         return np.log(np.array(values).reshape(fitted.shape))
 
     def gradient(self, theta: Array, fitted: Array) -> Array:
-        steps = np.maximum(self.steps, 1e-7 * np.abs(theta).max(axis=0))
-        differences = [
-            self.log_variance(theta + shift, fitted) - self.log_variance(theta - shift, fitted)
-            for shift in np.diag(steps)
-        ]
-        return np.stack(differences, axis=1) / (2 * steps[:, None])
+        return self.derivatives(theta, fitted, 0.0)[0]
+
+    def derivatives(
+        self, theta: Array, fitted: Array, centre: Array | float
+    ) -> tuple[Array, Array]:
+        """The gradient, and like it the second derivative in each parameter alone.
+
+        `centre` is the log variance at `theta`.
+        """
+        steps = np.maximum(self.steps, 1e-7 * np.abs(theta))
+        above, below = (
+            np.stack(
+                [self.log_variance(theta + s * steps, fitted) - centre for s in shifts], axis=1
+            )
+            for shifts in (np.eye(len(self.steps)), -np.eye(len(self.steps)))
+        )
+        return (above - below) / (2 * steps[..., None]), (above + below) / steps[..., None] ** 2
+
+    def off_the_edge(self, theta: Array, fitted: Array) -> Array:
+        """`theta`, with any parameter that is at an edge moved towards its start until it acts.
+
+        A square or an exponential keeps a coefficient positive, and the data may want it zero.
+        That is a fit, but the gradient vanishes there: it has no direction, and no refit can leave.
+        """
+        moved = theta.copy()
+        with np.errstate(all="ignore"):
+            for share in 2.0 ** np.arange(-6, 1):
+                at = (moved[None], fitted[None])
+                (slopes,), (bends,) = self.derivatives(*at, self.log_variance(*at))
+                edge = np.mean(slopes**2, axis=1) <= _EDGE * np.abs(bends).mean(axis=1)
+                if not edge.any():
+                    break
+                moved[edge] = (theta + share * (self.start - theta))[edge]
+        return moved
 
     def report(self, theta: Array, fitted: Array) -> Array:
         return theta
+
+
+def interior(variance: VarianceFunction, theta: Array, fitted: Array) -> Array:
+    """Where to take the gradient of a fit, and to start its refits."""
+    return variance.off_the_edge(theta, fitted) if isinstance(variance, UserVariance) else theta

@@ -1,6 +1,8 @@
 """Step 5: `cvm_test`. The law of U depends on the fit, so the bootstrap refits in each draw."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,23 @@ from pywrtest._types import Array, Seed
 from pywrtest.inputs._door import as_model, pose_with_weight
 from pywrtest.inputs._request import Request
 from pywrtest.models._null import Fits
-from pywrtest.paper._process import cramer_von_mises, plotted_positions, residual_process
-from pywrtest.paper._weight import IndexWeight, Weight, choose_weight, describe_weight
+from pywrtest.models._problem import Problem, WeightChoice
+from pywrtest.paper._printed import OF_CVM, describe_printed, printed_choices
+from pywrtest.paper._process import (
+    cramer_von_mises,
+    folded_statistics,
+    plotted_positions,
+    residual_process,
+)
+from pywrtest.paper._variance_weight import variance_weight
+from pywrtest.paper._weight import (
+    FixedWeight,
+    IndexWeight,
+    Weight,
+    choose_weight,
+    describe_weight,
+    outside_the_jacobian,
+)
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.resampling._rows import resampled_errors
 from pywrtest.results._pictures import NULL_PATHS, Process
@@ -36,6 +53,7 @@ def cvm_test(
     weight: Any = None,
     bootstrap: str = "smooth",
     reestimate: str = "auto",
+    as_printed: bool | str | Sequence[str] = False,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -53,7 +71,8 @@ def cvm_test(
     cluster, time, family, link
         Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
     dimension : int, optional
-        The number of indices in the weight; by default the ridge eigenvalue ratio chooses.
+        The number of indices in the weight; by default the ridge eigenvalue ratio chooses, and a
+        test of the variance takes the least-squares index.
     basis : array_like, str or callable, optional
         Functions of the covariates in which to estimate the weight, in place of powers of the
         indices: a matrix, column names, a one-sided formula, or a function of the matrix of
@@ -65,6 +84,10 @@ def cvm_test(
     reestimate : {"auto", "directions", "coefficients"}, default "auto"
         What each replicate estimates again: the whole weight, or only its coefficients, which
         is faster. "auto" takes the second only where the directions are well determined.
+    as_printed : bool or "weight", default False
+        Take the weight of equation (6.5), which adds the part of the fitted mean outside the span
+        of its Jacobian; a linear mean has none. The weight is still estimated in each draw, without
+        which true models would be rejected.
     n_boot, rng, n_jobs, progress
         As in `spec_test`.
 
@@ -83,36 +106,97 @@ def cvm_test(
     """
     smooth = choice("bootstrap", bootstrap, ("smooth", "residual")) == "smooth"
     choice("reestimate", reestimate, ("auto", "directions", "coefficients"))
+    printed = printed_choices(as_printed, OF_CVM, target, weight=weight)
     request = Request("cvm_test", target, variance, variance_start, covariates, cluster, time)
     problem, weighting = pose_with_weight(
         as_model(model, data, family, link), request, dimension, basis, weight
     )
-    resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
-    chosen = choose_weight(problem, weighting)
-    redrawn, policy = _weight_of_replicates(chosen, reestimate, basis is not None)
-    null, positions = problem.null, plotted_positions(problem.null.n)
-    draw = resampled_errors(null.residuals, smooth)
-
-    def evaluate(fits: Fits, weight: Weight, paths: int) -> tuple[Array, Array]:
-        weights = weight(fits, problem.target.marks(fits.residuals))
-        sums, scale = residual_process(fits.residuals, weights, null.tie_tolerance)
-        return cramer_von_mises(sums, scale)[:, None], sums[:paths, positions] * scale[:paths, None]
+    null = problem.null
+    resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, null.threading)
+    if target == "variance":
+        plan = _of_variance(problem, weighting, reestimate)
+    else:
+        plan = _of_mean(problem, weighting, reestimate, "weight" in printed)
+    draw, positions = resampled_errors(null.residuals, smooth), plotted_positions(null.n)
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, Array]:
-        return evaluate(null.refit(draw(generator, size)), redrawn, max(0, NULL_PATHS - first))
+        fits = null.refit(draw(generator, size))
+        statistics, paths = plan.evaluate(fits, max(0, NULL_PATHS - first))
+        return statistics[:, None], paths[:, positions]
 
-    statistic, path = evaluate(null.observed, getattr(chosen, "observed", chosen), 1)
-    draws = resampling.run(replicate, null.n)
+    (statistic, path), draws = plan.observed, resampling.run(replicate, null.n)
+    axis = f"quantile of the {'absolute ' * (target == 'variance')}residuals"
     return Result(
         method=f"Weighted residual process test of the {target}",
         statistic_name="CvM",
-        variant=f"{describe_weight(chosen)}; {'smooth ' * smooth}residual bootstrap{policy}",
-        dimension=getattr(chosen, "dimension", None),
+        variant=f"{plan.weight}; {'smooth ' * smooth}residual bootstrap{plan.policy}"
+        + describe_printed(printed, OF_CVM),
+        dimension=plan.dimension,
         _process=Process(
-            (positions + 1) / null.n, path[0], np.vstack(draws.extras), "U(t) / sd(g)"
+            (positions + 1) / null.n,
+            path[0, positions],
+            np.vstack(draws.extras),
+            "U(t) / sd(g)",
+            axis,
         ),
         **draws.calibrate(statistic.item()),
         **problem.describe(independent_errors=True),
+    )
+
+
+class _Plan(NamedTuple):
+    """`evaluate` gives the statistic of each draw, and so many of their processes."""
+
+    observed: tuple[Array, Array]
+    evaluate: Callable[[Fits, int], tuple[Array, Array]]
+    weight: str
+    policy: str
+    dimension: int | None
+
+
+def _of_mean(problem: Problem, weighting: WeightChoice, reestimate: str, printed: bool) -> _Plan:
+    null, chosen = problem.null, choose_weight(problem, weighting)
+    redrawn, policy = _weight_of_replicates(chosen, reestimate, weighting.basis is not None)
+    outside = outside_the_jacobian(null) if printed else None
+
+    def evaluate(weight: Weight, fits: Fits, paths: int) -> tuple[Array, Array]:
+        weights = weight(fits, fits.residuals)
+        if outside is not None:
+            weights += outside
+        sums, scale = residual_process(fits.residuals, weights, null.tie_tolerance)
+        return cramer_von_mises(sums, scale), sums[:paths] * scale[:paths, None]
+
+    observed = evaluate(getattr(chosen, "observed", chosen), null.observed, 1)
+    dimension = getattr(chosen, "dimension", None)
+    return _Plan(observed, partial(evaluate, redrawn), describe_weight(chosen), policy, dimension)
+
+
+def _of_variance(problem: Problem, weighting: WeightChoice, reestimate: str) -> _Plan:
+    null, target = problem.null, problem.target
+    if weighting.fixed is not None:
+        fixed = FixedWeight(weighting.fixed)
+        policy = _weight_of_replicates(fixed, reestimate, False)[1]
+
+        def as_given(fits: Fits, paths: int) -> tuple[Array, Array]:
+            return folded_statistics(fits.residuals, fixed(fits, fits.residuals), paths)
+
+        return _Plan(as_given(null.observed, 1), as_given, describe_weight(fixed), policy, None)
+    if weighting.basis is not None and reestimate == "directions":
+        raise _nothing_to_reestimate(reestimate)
+    chosen = variance_weight(problem, weighting)
+    anew = reestimate != "coefficients" and chosen.index is not None
+
+    def evaluate(anew: bool, fits: Fits, paths: int) -> tuple[Array, Array]:
+        weights, factors, _ = chosen(target.marks(fits.residuals), fits if anew else None)
+        statistics, processes = folded_statistics(fits.residuals, weights, paths)
+        return statistics * factors**2, processes * factors[:paths, None]
+
+    return _Plan(
+        evaluate(False, null.observed, 1),
+        partial(evaluate, anew),
+        f"weight in {chosen(target.marks(null.residuals[None]))[2][0]}",
+        f", {'directions and ' * anew}coefficients estimated in each draw",
+        chosen.dimension,
     )
 
 
@@ -123,6 +207,8 @@ def _weight_of_replicates(weight: Weight, reestimate: str, in_basis: bool) -> tu
         return weight.observed, ", coefficients estimated in each draw"
     if reestimate == "auto" or (reestimate == "coefficients" and in_basis):
         return weight, ", coefficients estimated in each draw" * in_basis
-    raise ValueError(
-        f"With your own `basis` or `weight` there are no {reestimate} to `reestimate`."
-    )
+    raise _nothing_to_reestimate(reestimate)
+
+
+def _nothing_to_reestimate(what: str) -> ValueError:
+    return ValueError(f"With your own `basis` or `weight` there are no {what} to `reestimate`.")

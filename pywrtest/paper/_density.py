@@ -8,7 +8,9 @@ from scipy.fft import next_fast_len
 
 from pywrtest._types import Array
 
-_BANDWIDTH_STEPS = 1.2 ** np.arange(6)  # the multiples of the floor that are cross-validated
+# Bandwidths are in units of n^(-1/5). The constants were chosen to match the paper's tables.
+CANDIDATES = 0.2 * 1.25 ** np.arange(12)
+FLOOR, NARROWEST, TAIL_POWER = 0.7, 0.45, 5
 _BINS_PER_BANDWIDTH = 64
 _MAX_BINS = 2**17
 
@@ -49,14 +51,25 @@ class BinnedSample:
         return np.exp(-0.5 * (self.frequencies * bandwidth) ** 2)
 
 
-def density_score(points: Array, bandwidth: float | None, floor: float) -> tuple[Array, float]:
-    """f' / max(f, n^-2) at sorted points of unit variance, and the bandwidth used.
-
-    Cross-validation suits the density and undersmooths its score, which inflates the size of
-    the test. So it searches upwards from ``floor * n^(-1/5)``.
-    """
-    n = len(points)
-    candidates = floor * n**-0.2 * _BANDWIDTH_STEPS if bandwidth is None else np.array([bandwidth])
+def cross_validated(points: Array, floor: float = 0) -> float:
+    """The bandwidth of least-squares cross-validation, for sorted points of unit variance."""
+    candidates = CANDIDATES[floor < CANDIDATES] * len(points) ** -0.2
     sample = BinnedSample(points, candidates[0], candidates[-1])
-    best = float(min(candidates, key=sample.cross_validation_loss))
-    return sample.density(best, 1) / np.maximum(sample.density(best), n**-2.0), best
+    return float(min(candidates, key=sample.cross_validation_loss))
+
+
+def default_bandwidth(points: Array) -> float:
+    """Cross-validated, but for its erratic small values; and narrower the heavier the tails.
+
+    The test has power only as far as the estimated score differs from a line, and a wide kernel
+    irons out the bends that a wrong mean makes.
+    """
+    spread = np.abs(points - points[(len(points) - 1) // 2]).mean() * np.sqrt(np.pi / 2)
+    narrowed = cross_validated(points, FLOOR) * min(spread, 1) ** TAIL_POWER
+    return float(max(narrowed, NARROWEST * len(points) ** -0.2))
+
+
+def density_score(points: Array, bandwidth: float) -> Array:
+    """f' / max(f, n^-2) at sorted points."""
+    sample = BinnedSample(points, bandwidth, bandwidth)
+    return sample.density(bandwidth, 1) / np.maximum(sample.density(bandwidth), len(points) ** -2.0)

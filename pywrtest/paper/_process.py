@@ -35,3 +35,20 @@ def plotted_positions(length: int) -> Indices:
     """Evenly spaced positions at which a process is kept for its plot."""
     count = min(length, _PLOTTED_POINTS)
     return np.arange(count) * (length - 1) // (count - 1)
+
+
+def folded_statistics(residuals: Array, weights: Array, paths: int) -> tuple[Array, Array]:
+    """CvM for the process of |eta|, and the sorted values of the first `paths` processes.
+
+    A change of scale leaves F alone at its centre, and moves the tails opposite ways; folding adds
+    them. The integral is over eta^2, as the area under U is then the product of g with eta^2,
+    which an error in the fitted mean does not move. It is scaled to have mean one for a fixed g.
+    """
+    squares, n = residuals**2, residuals.shape[1]
+    ordering = sort_rows(squares)
+    sums = running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+    steps, levels = np.diff(ordering.gather(squares), axis=1), np.arange(1, n) / n
+    size = squared_norms(weights) + 1e-300
+    integrals = np.einsum("bi,bi,bi->b", sums[:, :-1], sums[:, :-1], steps)
+    statistics = integrals / (size * (steps @ (levels * (1 - levels))) + 1e-300)
+    return statistics, ordering.share_ties(sums)[:paths] / np.sqrt(size[:paths, None])

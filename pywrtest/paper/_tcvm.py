@@ -1,30 +1,26 @@
 """`tcvm_test`: the statistic of the transformed process, whose known law needs no bootstrap."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pywrtest._checks import positive_number, warn
-from pywrtest._linalg import factorize, project_out
-from pywrtest._ordering import sort_rows
 from pywrtest._parallel import single_blas_thread
 from pywrtest.inputs._door import as_model, pose_with_weight
 from pywrtest.inputs._request import Request
 from pywrtest.paper._brownian import brownian_paths, brownian_square_sf
-from pywrtest.paper._density import density_score
+from pywrtest.paper._paths import path_of_mean, path_of_variance
+from pywrtest.paper._printed import OF_TCVM, describe_printed, printed_choices
 from pywrtest.paper._process import plotted_positions
-from pywrtest.paper._transform import martingale_transform, score_matrix, stopping_point
-from pywrtest.paper._weight import choose_weight, describe_weight
 from pywrtest.results._pictures import NULL_PATHS, Process
 from pywrtest.results._result import Result
 
 _FEW_ROWS = 20
-# In units of n^(-1/5), without and with a fitted scale, whose drift needs a sharper score.
-_BANDWIDTH_FLOORS = (1.4, 1.06)
-# The transform frees the process from the scores alone, so a weight fitted to other marks depends
-# on it. The paper's marks, the residuals, are near enough to a smooth score only at small n.
-# Otherwise the weight is fitted to the part of the marks that the scores span.
-_MAX_ROWS_WITH_PLAIN_MARKS = 1000
+_LIBERAL = (
+    "As printed, TCvM lets its weight follow the errors, and rejects too many true models: up to a "
+    'fifth at level 0.05. Confirm a rejection without "overfit" in `as_printed`.'
+)
 
 
 @single_blas_thread()
@@ -44,6 +40,7 @@ def tcvm_test(
     basis: Any = None,
     weight: Any = None,
     bandwidth: float | None = None,
+    as_printed: bool | str | Sequence[str] = False,
 ) -> Result:
     """The martingale-transformed test of Tan, Guo and Zhu, which needs no bootstrap.
 
@@ -60,8 +57,12 @@ def tcvm_test(
         As in `cvm_test`.
     bandwidth : float, optional
         Of the kernel estimate of the error density, in standard deviations of the residuals.
-        By default it is cross-validated, from 1.4 n^(-1/5) upwards (1.06 n^(-1/5) with a
-        variance function or target).
+        By default it is cross-validated, and narrowed for heavy tails. A test of the variance
+        estimates no density unless this is given.
+    as_printed : bool, str or list of str, default False
+        True follows the paper to the letter, but for what your `weight` or `bandwidth` settles.
+        Or name the choices: "weight", "bandwidth", "stop", "truncation", "scale", "small_sample"
+        and "overfit". The last rejects too many true models, and warns so.
 
     Returns
     -------
@@ -77,47 +78,41 @@ def tcvm_test(
     True
     """
     bandwidth = None if bandwidth is None else positive_number("bandwidth", bandwidth)
+    printed = printed_choices(as_printed, OF_TCVM, target, weight=weight, bandwidth=bandwidth)
     request = Request("tcvm_test", target, variance, variance_start, covariates, cluster, time)
     problem, weighting = pose_with_weight(
         as_model(model, data, family, link), request, dimension, basis, weight
     )
-    chosen, null = choose_weight(problem, weighting), problem.null
+    null, described = problem.null, problem.describe(independent_errors=True)
     if null.n < _FEW_ROWS:
         warn(f"With {null.n} rows the limiting law of TCvM is a rough guide; use `cvm_test`.")
-
-    ordering = sort_rows(null.residuals[None], null.tie_tolerance)
-    starts, ends = ordering.ties_of_first_row()
-    points = ordering.gather(null.residuals)[0][ends] / null.residuals.std()
-    with_scale = null.variance is not None or target == "variance"
-    score, bandwidth = density_score(points, bandwidth, _BANDWIDTH_FLOORS[with_scale])
-    scores = score_matrix(points, score, with_scale)
-    score_basis, marks = factorize(scores, 1e-8).q, problem.target.marks(points)
-    if with_scale or null.n > _MAX_ROWS_WITH_PLAIN_MARKS:
-        marks = marks - project_out(marks, score_basis)
-    marks = ordering.scatter(marks)
-    weights = ordering.gather(getattr(chosen, "observed", chosen)(null.observed, marks))[0]
-    # The transform sums only what the scores leave of the weight, so that sets the scale.
-    stop, size = stopping_point(ends), np.linalg.norm(project_out(weights, score_basis))
-    if stop < 2 or size <= 1e-6 * np.linalg.norm(weights):
-        raise ValueError("The residuals take too few values to have a density; use `spec_test`.")
-    process = martingale_transform(weights, scores, starts, ends, stop) / size
+    if "overfit" in printed and weight is None:
+        warn(_LIBERAL)
+        described["notes"] += (_LIBERAL,)
+    if target == "variance":
+        path = path_of_variance(problem, weighting, bandwidth)
+    else:
+        path = path_of_mean(problem, weighting, bandwidth, printed)
     # Residuals depend on an estimated index by a term of order p / n. The 2 is from simulation.
-    process *= np.sqrt(1 - null.fit.rank / (2 * null.n))
-    statistic = float(process @ process * null.n / stop**2)
-
-    positions = plotted_positions(stop)
-    levels = (positions + 1) / null.n
+    factor = 1 if "small_sample" in printed else 1 - null.fit.rank / (2 * null.n)
+    process, times = path.process * np.sqrt(factor), path.times
+    statistic = float(process**2 @ np.diff(times, prepend=0) / times[-1] ** 2)
+    shown = plotted_positions(len(times))
     return Result(
         method=f"Martingale-transformed residual process test of the {target}",
         statistic_name="TCvM",
         statistic=statistic,
         pvalue=brownian_square_sf(statistic),
-        variant=f"{describe_weight(chosen)}; {scores.shape[1]} scores, bandwidth {bandwidth:.3g}; "
-        "law of the integral of squared Brownian motion",
-        dimension=getattr(chosen, "dimension", None),
-        bandwidth=bandwidth,
+        variant=f"{path.words}; law of the integral of squared Brownian motion"
+        + describe_printed(printed, OF_TCVM),
+        dimension=path.dimension,
+        bandwidth=path.bandwidth,
         _process=Process(
-            levels, process[positions], brownian_paths(levels, NULL_PATHS), "TU(t) / sd(g)"
+            times[shown],
+            process[shown],
+            brownian_paths(times[shown], NULL_PATHS),
+            "TU(t) / sd(g)",
+            path.axis,
         ),
-        **problem.describe(independent_errors=True),
+        **described,
     )

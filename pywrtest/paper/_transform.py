@@ -11,25 +11,26 @@ from pywrtest._types import Array, Indices
 # The statistic stops at the 99% quantile, and earlier if fewer points than this lie beyond:
 # Gamma is estimated from those points, and is singular in the last few.
 MIN_TAIL = 5
-# Scores are truncated this many sqrt(log n) beyond the 1% and 99% quantiles. The paper has 1,
-# which hides the outlying residuals that a wrong mean makes, and falls short of its own tables.
-TRUNCATION = 3
 
 
-def score_matrix(points: Array, score: Array, scale_estimated: bool) -> Array:
-    """(1, phi), with 1 + t phi if a variance function was fitted; zero outside the truncation."""
+def score_matrix(points: Array, score: Array, scale_estimated: bool, truncated: bool) -> Array:
+    """(1, phi), with 1 + t phi if a variance function was fitted.
+
+    The paper sets them to zero from sqrt(log n) beyond the 1% and 99% quantiles. That hides the
+    outlying residuals that a wrong mean makes, and falls short of its own tables.
+    """
     columns = [np.ones(len(points)), score] + ([1 + points * score] if scale_estimated else [])
-    low, high = np.quantile(points, [0.01, 0.99])
-    margin = TRUNCATION * np.sqrt(np.log(len(points)))
-    return (
-        np.column_stack(columns) * ((points >= low - margin) & (points <= high + margin))[:, None]
-    )
+    scores = np.column_stack(columns)
+    if truncated:
+        (low, high), margin = np.quantile(points, [0.01, 0.99]), np.sqrt(np.log(len(points)))
+        scores[(points < low - margin) | (points > high + margin)] = 0
+    return scores
 
 
-def stopping_point(ends: Indices) -> int:
+def stopping_point(ends: Indices, tail: int) -> int:
     """How many of the sorted points lie at or below t_0. It never splits a tie."""
     n = len(ends)
-    wanted = min(int(np.ceil(0.99 * n)), n - MIN_TAIL)
+    wanted = min(int(np.ceil(0.99 * n)), n - tail)
     whole = np.flatnonzero(ends[:wanted] < wanted)
     return int(ends[whole[-1]]) + 1 if whole.size else 0
 

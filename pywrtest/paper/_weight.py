@@ -8,10 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pywrtest._linalg import COLLAPSED, blocks, extend, gram_schmidt, spans, squared_norms
+from pywrtest._linalg import (
+    COLLAPSED,
+    blocks,
+    extend,
+    gram_schmidt,
+    project_out,
+    spans,
+    squared_norms,
+)
 from pywrtest._types import Array
 from pywrtest.models._fit import Fit
-from pywrtest.models._null import Fits
+from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models._target import Target
 from pywrtest.paper._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
@@ -72,24 +80,18 @@ class IndexWeight:
         fits, target, own = problem.null.observed, problem.target, problem.own_covariates
         whitened = _own_whitened(problem.null.fit) if own else whiten(problem.covariates.values)
         n, width = whitened.shape
-        if dimension is not None and dimension > width:
-            raise ValueError(
-                f"`dimension` is {dimension}, but the covariates span only {width}; lower it."
-            )
+        check_dimension(dimension, width)
         matrices = slicing_matrices(whitened, fits.response)
         dimension = dimension or ridge_dimension(matrices[0], n)
         indices = leading_indices(whitened, matrices, dimension)
-        in_model = target.name == "mean" and spans(
-            extend(target.nuisance, target.multiplier), indices * target.multiplier
-        )
-        # Fewer powers would gain power against a wrong variance, and lose size with skewed errors.
-        powers = range(2 if in_model or (own and target.name == "mean") else 1, 5)
+        in_model = spans(extend(target.nuisance, target.multiplier), indices * target.multiplier)
+        powers = range(2 if in_model or own else 1, 5)
         observed = BasisWeight.spanning(_powers(indices, powers)[0], target)
         settled = in_model and n >= ROWS_PER_COVARIATE * width
         return cls(whitened, dimension, powers, target, observed, settled)
 
     def __call__(self, fits: Fits, marks: Array) -> Array:
-        matrices = slicing_matrices(self.whitened, _as_noisy_as_the_data(fits))
+        matrices = slicing_matrices(self.whitened, as_noisy_as_the_data(fits))
         indices = leading_indices(self.whitened, matrices, self.dimension)
         weights = np.empty(marks.shape)
         for rows in blocks(len(marks), indices[0].size * len(self.powers), 2**16):
@@ -101,6 +103,13 @@ class IndexWeight:
         return weights
 
 
+def check_dimension(dimension: int | None, width: int) -> None:
+    if dimension is not None and dimension > width:
+        raise ValueError(
+            f"`dimension` is {dimension}, but the covariates span only {width}; lower it."
+        )
+
+
 def _own_whitened(fit: Fit) -> Array:
     """An unweighted linear fit that starts with its intercept has whitened its columns already."""
     plain = fit.mean.linear and np.ptp(fit.weights) == 0
@@ -109,7 +118,7 @@ def _own_whitened(fit: Fit) -> Array:
     return whiten(fit.covariates.values)
 
 
-def _as_noisy_as_the_data(fits: Fits) -> Array:
+def as_noisy_as_the_data(fits: Fits) -> Array:
     """Bootstrap responses with the data's ratio of signal to noise.
 
     A fit overstates the signal by one variance for each parameter, and understates the noise by
@@ -139,6 +148,13 @@ def choose_weight(problem: Problem, chosen: WeightChoice) -> Weight:
     if chosen.basis is not None:
         return BasisWeight.spanning(chosen.basis, problem.target)
     return IndexWeight.estimate(problem, chosen.dimension)
+
+
+def outside_the_jacobian(null: NullModel) -> Array:
+    """What equation (6.5) adds to the weight: the part of the fitted mean that J does not span."""
+    mean = null.fitted / null.sd
+    rest = project_out(mean, null.basis)
+    return (rest - rest.mean()) * (not spans(null.basis, mean))
 
 
 def describe_weight(weight: Weight) -> str:

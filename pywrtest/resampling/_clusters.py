@@ -35,9 +35,9 @@ class Clusters:
     @property
     def allowance(self) -> float:
         """What a draw's scores are multiplied by. Two-way draws vary less than the data do, by
-        about the usual small-sample factor of the way with fewer clusters."""
+        about half of the usual small-sample factor of the way with fewer clusters."""
         count = self.ways[0].count
-        return 1.0 if len(self.ways) == 1 else float(np.sqrt(count / (count - 1)))
+        return 1.0 if len(self.ways) == 1 else float((count / (count - 1)) ** 0.25)
 
     def variances(self, products: Array) -> Array:
         """Of the sums of `products` along the last axis."""

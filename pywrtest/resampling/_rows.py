@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
+from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._null import NullModel
 
 SMOOTHING = 0.2  # the paper's v_n, for errors of unit variance
+_SYMMETRIC = 0.4  # a skewness up to this does no harm
 
 Sampler = Callable[[np.random.Generator, int], Array]
 
@@ -45,6 +47,20 @@ def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
     return draw
 
 
+def shuffled_errors(residuals: Array) -> Sampler:
+    """The residuals in random order, with the random shift that centring took from them.
+
+    Drawn with replacement, a lone outlier would be missing from a third of the draws.
+    """
+    pool, n = standardise(residuals), len(residuals)
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        errors = generator.permuted(np.broadcast_to(pool, (size, n)), axis=1)
+        return errors + generator.standard_normal((size, 1)) / np.sqrt(n)
+
+    return draw
+
+
 def signs(generator: np.random.Generator, size: int, n: int) -> np.ndarray:
     """Rademacher signs, shape (size, n)."""
     octets = random_words(generator, -(-size * n // 8), "u1")
@@ -59,3 +75,21 @@ def wild_errors(null: NullModel, order: Indices | None = None) -> Sampler:
     magnitudes = null.residuals * null.leverage_correction
     places = slice(None) if order is None else order.argsort()
     return lambda generator, size: signs(generator, size, null.n)[:, places] * magnitudes
+
+
+def skewed_errors(null: NullModel) -> Sampler:
+    """Random signs; but where the residuals are skewed, up to half the rows take another's instead.
+
+    Signs cannot copy a third moment. Multipliers that have one were tried, and did not help.
+    """
+    wild, pool = wild_errors(null), null.residuals * null.leverage_correction
+    share = 0.5 * min(abs(float(np.mean(standardise(pool) ** 3))) - _SYMMETRIC, 1)
+    if share < 1e-3:
+        return wild
+    pool -= pool.mean()
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        picks = (generator.random((size, null.n)) * (null.n / share)).astype(np.intp)
+        return np.where(picks < null.n, pool.take(picks, mode="clip"), wild(generator, size))
+
+    return draw

@@ -11,12 +11,13 @@ PLOTTED_COMPONENTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A process at the quantile levels `levels` of the residuals, and paths from its null law."""
+    """A process at the `levels` of its `axis`, and paths from its null law."""
 
     levels: Array
     observed: Array
     null_paths: Array  # one in each row
     label: str
+    axis: str = "quantile of the residuals"
 
 
 @dataclass(frozen=True, eq=False)

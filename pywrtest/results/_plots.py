@@ -28,7 +28,7 @@ def plot_test(result: Any, ax: Any) -> Any:
         paths = ax.plot(process.levels, process.null_paths.T, color=_NULL, linewidth=0.6)
         paths[0].set_label("under the null")
         ax.plot(process.levels, process.observed, color=_OBSERVED, linewidth=2, label="observed")
-        ax.set(xlabel="quantile of the residuals", ylabel=process.label)
+        ax.set(xlabel=process.axis, ylabel=process.label)
     ax.set_title(f"{result.statistic_name} = {result.statistic:.4g}, p = {result.pvalue:.3g}")
     ax.legend(frameon=False)
     return ax

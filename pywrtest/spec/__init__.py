@@ -1,6 +1,7 @@
 """The default test. Read in this order, beside docs/method.md:
 
-what is searched for: `_variables`, `_families`, `_along_fit`, `_dictionary`, `_search`;
+what is searched for: `_variables`, `_families`, `_along_fit`, `_dictionary`, `_weighting`,
+`_search`;
 the statistic: `_scores`, on the units of `_rows`, `_clusters`, `_parametric` or, with many
 rows, `_blocks` and `_sums`; then `_evidence` and `_test`;
 what was found: `_diagnosis`, with `_findings` (on `_remainder` and `_candidates`),

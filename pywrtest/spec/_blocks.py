@@ -40,12 +40,13 @@ def shuffled_rows(n: int) -> Indices:
 class BlockUnits:
     """A block's weight is its sum of weights times marks, and its mark is its sign."""
 
-    light_tails = False
+    light_tails, trust = False, 1.0
     clusters: Clusters | None = None
 
     def __init__(self, problem: Problem, blocks_of_rows: Groups, workers: Workers) -> None:
-        null = problem.null
-        self.search = search = Search.plan(problem, shuffled_rows(null.n)[:MAX_ROWS_DRAWN_SINGLY])
+        sample = shuffled_rows(problem.null.n)[:MAX_ROWS_DRAWN_SINGLY]
+        self.search = search = Search.plan(problem, sample, problem.target.name == "mean")
+        null = search.null
         self.variant = _variant(problem.structure.clusters, blocks_of_rows)
         cells = blocks_of_rows.apart(search.marks(null.residuals)[:, None])
         along, self.weights = block_sums(
@@ -74,7 +75,7 @@ class CellUnits:
     Jacobian. So coordinates in their span, the cells, stand in for its rows with no loss.
     """
 
-    light_tails = False
+    light_tails, trust = False, 1.0
 
     def __init__(self, problem: Problem, ways: tuple[Groups, ...], workers: Workers) -> None:
         null = problem.null

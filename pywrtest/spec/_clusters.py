@@ -28,7 +28,7 @@ class ClusterUnits(RowUnits):
         super().__init__(problem, robust=True)
         target, marks = self.search.target, self.search.marks(self.null.residuals)
         along = project_out(
-            target.effect(along_fit(self.null.observed.index, self.null.is_skewed)[:, 0]),
+            target.effect(along_fit(self.null.observed.index)[:, 0]),
             target.nuisance,
         )
         self.search = self.search.among(self.clusters.ways[0], along * marks, self.weights * marks)

@@ -21,8 +21,9 @@ def diagnose(
     units: Units, problem: Problem, scores: Scores, maxima: Array, pvalue: float, level: float
 ) -> tuple[dict[str, Any], Mend | None]:
     """The fields of a `SpecResult`, and a mend; `maxima` is the largest evidence in each draw."""
-    search, groups = units.search, units.search.evidence.of_groups(scores.ratios)
+    groups = units.search.evidence.of_groups(scores.ratios)
     inquiry = Inquiry(units, problem, groups[:, 0], maxima)
+    search = inquiry.search
     components, logs = search.evidence.of_components(groups, scores.constant)
     # The floor keeps a component from being significant when the test is not.
     adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)

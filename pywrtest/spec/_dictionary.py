@@ -12,16 +12,15 @@ from scipy import sparse
 
 from pywrtest._linalg import blocks, factorize, project_out, spans, squared_norms
 from pywrtest._types import Array, Indices
-from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models._target import Target
 from pywrtest.spec import _along_fit
 from pywrtest.spec._families import FAMILIES, POOLS, Family, Term, curvature, interacting
-from pywrtest.spec._variables import Number, Rows, Variable, variables_of
+from pywrtest.spec._variables import Number, Rows, Variable
 
 # A weight is dropped when the model holds all but this share of its sum of squares. What is
 # left then is mostly the effect of clipping, which lives in a few rows.
-_MIN_SHARE = 0.01
+_MIN_SHARE, _MIN_SHARE_ALONG = 0.01, 0.1
 # So is one that lives in fewer clusters than this, in effect: its variance cannot be estimated.
 _MIN_CLUSTERS = 2.5
 
@@ -71,7 +70,7 @@ class Dictionary:
     @classmethod
     def build(
         cls,
-        covariates: Columns,
+        variables: list[Variable],
         target: Target,
         index: Array,
         sample: Indices | slice,
@@ -79,7 +78,7 @@ class Dictionary:
         clusters: tuple[Groups, ...],
     ) -> "Dictionary":
         """`target.nuisance` must span the constant; `index` is the fitted mean."""
-        variables, rows = variables_of(covariates, index, sample), Rows(sample)
+        rows = Rows(sample)
         effect, nuisance = _in_sample(target, sample)
         partners = interacting(variables, lambda v: _importance(rows.linear(v), index[sample]))
         listed = [
@@ -94,8 +93,9 @@ class Dictionary:
         )
         places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
         alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
+        along = _fit_groups(index[sample], target, has_intercept, effect, nuisance)
         groups = [
-            *_fit_groups(index, target, has_intercept),
+            *(along if _along_fit.has_direction(target.null, sample) else ()),
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
@@ -142,7 +142,9 @@ def _in_sample(target: Target, sample: Indices | slice) -> tuple[Effect, Array]:
     null, multiplier = target.null.unwhitened, target.multiplier[sample]
     columns = target.nuisance[sample]
     if null.effects or null is not target.null:
-        columns = np.column_stack([np.ones(len(sample)), null.slopes[sample]]) * multiplier[:, None]
+        columns = (
+            np.column_stack([np.ones(len(sample)), null.slopes_at(sample)]) * multiplier[:, None]
+        )
     return lambda departures: departures * multiplier, factorize(columns).q
 
 
@@ -192,18 +194,24 @@ def _orthonormalise(
 Alive = list[tuple[Family, Term, Indices]]
 
 
-def _fit_groups(index: Array, target: Target, has_intercept: bool) -> Iterator[Group]:
-    if np.ptp(index) <= 1e-12 * np.abs(index).max():
-        return
-    outcome, favour = target.null.fit.outcome, 1.0
-    if outcome and target.name == "mean" and has_intercept:
-        binomial = outcome.family.name == "binomial"
-        favour = _along_fit.WITH_A_BINOMIAL_LINK if binomial else _along_fit.WITH_A_LINK
-    for label, rows, mean, variance in _along_fit.GROUPS:
-        if prior := (mean if target.name == "mean" else variance):
-            prior *= 1 if has_intercept else _along_fit.WITHOUT_INTERCEPT
-            prior *= favour ** (1 / len(rows)) if len(rows) <= 2 else 1
-            yield Group(Component(label, "fit"), np.array(rows), len(rows), prior)
+def _fit_groups(
+    index: Array, target: Target, has_intercept: bool, effect: Effect, nuisance: Array
+) -> Iterator[Group]:
+    outcome, kind = target.null.fit.outcome, "plain"
+    if target.name == "variance":
+        kind = "variance"
+    elif not has_intercept:
+        kind = "no intercept"
+    elif outcome and (outcome.family.power or outcome.family.link.name != "identity"):
+        kind = "binomial link" if outcome.family.name == "binomial" else "link"
+    # What is left of a weight that the model all but holds is each row's own pull on its rank.
+    weights = effect(_along_fit.along_fit(index[None])[:, 0])
+    held = squared_norms(project_out(weights, nuisance)) < _MIN_SHARE_ALONG * squared_norms(weights)
+    for label, rows, priors in _along_fit.GROUPS:
+        if (prior := priors[_along_fit.KINDS.index(kind)]) and len(
+            kept := np.array(rows)[~held[rows]]
+        ):
+            yield Group(Component(label, "fit"), kept, len(kept), prior)
 
 
 def _term_groups(alive: Alive, target: str) -> Iterator[Group]:

@@ -18,11 +18,11 @@ from pywrtest.spec._dictionary import Component, Group, effective_df
 
 CONSTANT = Component("a missing intercept", "constant")
 # The prior of a model that lacks the constant: it alone is wrong, something else is, or both are.
-_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.18, 0.02, 0.8
+_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.055, 0.02, 0.925
 _CONSTANT_G = 3.0
 # A departure that vanishes at the origin, where such a model is presumably right, shifts the mean
 # the way that it bends. So the prior favours like signs by (1 + this) to (1 - this).
-_LIKE_SIGNS = 0.5
+_LIKE_SIGNS = 0.67
 
 
 def _signal(df: Array) -> Array:

@@ -94,6 +94,28 @@ def waves(variables: Sequence[Variable]) -> Iterator[Term]:
         yield Term(curvature(v.name), (v,), partial(features, v), (3, 7))
 
 
+def hinges(variables: Sequence[Variable]) -> Iterator[Term]:
+    """A change of slope at a quartile or the median, each on its own."""
+
+    def features(v: Number, knot: float, rows: Rows) -> Array:
+        return np.abs(rows.linear(v) - knot)
+
+    for v in _curvable(variables):
+        for knot in v.knots:
+            yield Term(curvature(v.name), (v,), partial(features, v, knot))
+
+
+def logarithms(variables: Sequence[Variable]) -> Iterator[Term]:
+    """Of the distance from the dense end of a skewed number, so whatever its origin and sign."""
+
+    def features(v: Number, rows: Rows) -> Array:
+        return np.log(np.abs(rows.linear(v) - v.pole))
+
+    for v in _curvable(variables):
+        if v.pole:
+            yield Term(curvature(v.name), (v,), partial(features, v))
+
+
 def pairs(variables: Sequence[Variable]) -> Iterator[Term]:
     """The product of two variables."""
 
@@ -119,6 +141,17 @@ def curved_pairs(variables: Sequence[Variable]) -> Iterator[Term]:
         yield Term(_interaction(a, b), (a, b), partial(features, a, b))
 
 
+def ridges(variables: Sequence[Variable]) -> Iterator[Term]:
+    """A fold along the sum or the difference of two numbers, as their maximum has."""
+
+    def features(a: Number, b: Number, sign: int, rows: Rows) -> Array:
+        return np.abs(rows.linear(a) + sign * rows.linear(b)) ** 1.5
+
+    for a, b in combinations(_curvable(_few_numbers(variables)), 2):
+        for sign in (-1, 1):
+            yield Term(_interaction(a, b), (a, b), partial(features, a, b, sign))
+
+
 def triples(variables: Sequence[Variable]) -> Iterator[Term]:
     """The product of three numbers."""
 
@@ -130,18 +163,21 @@ def triples(variables: Sequence[Variable]) -> Iterator[Term]:
 
 
 FAMILIES = (
-    Family("trend", trends, mean=0.30, variance=0.22),
-    Family("curvature", powers, mean=0.22, variance=0.12),
+    Family("trend", trends, mean=0.33, variance=0.22),
+    Family("curvature", powers, mean=0.28, variance=0.12),
     Family("curvature", waves, mean=0.20, variance=0.04),
-    Family("interaction", pairs, mean=0.40, variance=0.04),
-    Family("interaction", curved_pairs, mean=0.03, variance=0),
-    Family("interaction", triples, mean=0.04, variance=0),
+    Family("curvature", hinges, mean=0.10, variance=0),
+    Family("curvature", logarithms, mean=0.20, variance=0),
+    Family("interaction", pairs, mean=0.48, variance=0.04),
+    Family("interaction", curved_pairs, mean=0.04, variance=0),
+    Family("interaction", ridges, mean=0.08, variance=0),
+    Family("interaction", triples, mean=0.10, variance=0),
 )
 
 POOLS = (
     Pool("trends in many covariates", (trends,), 1, mean=0.05, variance=0.12),
-    Pool("curvature in many covariates", (powers,), 2, mean=0.05, variance=0.02),
-    Pool("second-order terms in many covariates", (powers, pairs), 1, mean=0.07, variance=0.03),
+    Pool("curvature in many covariates", (powers,), 2, mean=0.06, variance=0.02),
+    Pool("second-order terms in many covariates", (powers, pairs), 1, mean=0.05, variance=0.03),
 )
 
 

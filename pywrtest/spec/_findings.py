@@ -22,7 +22,7 @@ from pywrtest.spec._along_fit import WIDTH, along_fit
 from pywrtest.spec._candidates import Candidate, candidates
 from pywrtest.spec._dictionary import Component
 from pywrtest.spec._remainder import Remainder, orthonormal
-from pywrtest.spec._scores import Units
+from pywrtest.spec._scores import Units, moderated
 
 MAX_FINDINGS = 5
 # What a column must gain, to name a finding and to be chosen for the term that mends it.
@@ -72,7 +72,7 @@ class Inquiry:
     """The evidence of the data, and the means to weigh it again."""
 
     def __init__(self, units: Units, problem: Problem, groups: Array, maxima: Array) -> None:
-        self.search, self.problem, self.units = units.search, problem, units
+        self.search, self.problem, self.units = units.search.unweighted(problem), problem, units
         self.groups, self.maxima, self.evidence = groups, maxima, units.search.evidence
         self.start, null = Remainder.of(self.search), self.search.null
         self.index = null.observed.index[0]
@@ -80,7 +80,7 @@ class Inquiry:
 
     @cached_property
     def _along(self) -> Array:
-        return along_fit(self.index[None], self.search.null.is_skewed)[:, 0]
+        return along_fit(self.index[None])[:, 0]
 
     def weight(self, number: int) -> Array:
         """One weight in every row, outside the model."""
@@ -95,7 +95,7 @@ class Inquiry:
         function = (
             self._along[number]
             if number < WIDTH
-            else dictionary.weight(number - WIDTH) * np.sqrt(len(dictionary.nuisance))
+            else standardise(dictionary.weight(number - WIDTH))
         )
         return self.start.outside(function[None])[0] / np.sqrt(len(function))
 
@@ -245,5 +245,8 @@ class Inquiry:
         marks = remainder.marks / np.sqrt(np.maximum(1 - remainder.leverage, 0.02))
         if ways := self.problem.structure.clusters:
             return Clusters(ways).variances(weights * marks)
-        robust = getattr(self.units, "robust", True)
-        return weights**2 @ marks**2 if robust else squared_norms(weights) * np.mean(marks**2)
+        pooled = squared_norms(weights) * np.mean(marks**2)
+        if not getattr(self.units, "robust", True):
+            return pooled
+        trust = 1 if self.units.search.weighting else self.units.trust
+        return moderated(weights**2 @ marks**2, pooled, trust)

@@ -12,10 +12,14 @@ from pywrtest._types import Array
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._clusters import Clusters
-from pywrtest.resampling._rows import Sampler, resampled_errors, wild_errors
+from pywrtest.resampling._rows import Sampler, shuffled_errors, skewed_errors, wild_errors
 from pywrtest.spec._along_fit import WIDTH, ranked
-from pywrtest.spec._scores import Batch
-from pywrtest.spec._search import Search
+from pywrtest.spec._scores import Batch, moderated
+from pywrtest.spec._search import SIZE_POWER, Search
+
+# With this many rows a score's variance is half its own and half the pooled one. At this mean
+# leverage it is all its own: the residuals then blur each other's sizes, and so would the draws.
+ROWS_FOR_HALF_TRUST, LEVERAGE_FOR_FULL_TRUST = 2000, 0.4
 
 
 class RowUnits:
@@ -24,8 +28,11 @@ class RowUnits:
     clusters: Clusters | None = None
 
     def __init__(self, problem: Problem, robust: bool) -> None:
-        self.null = null = problem.null
-        self.search = Search.plan(problem, slice(None))
+        self.search = Search.plan(problem, slice(None), reweight=robust)
+        self.null = null = self.search.null
+        # Only for least squares on independent rows do the draws vouch for a pooled variance.
+        plain = robust and not (self.clusters or null.whitening or null.effects or null.is_skewed)
+        self.plain, self.trust = plain, _trust(null) if plain else 1.0
         self.weights, self.constant = self.search.dictionary.weights, self.search.constant
         self.light_tails = self.robust = robust
         self.variant = "wild bootstrap" if robust else "residual bootstrap"
@@ -43,9 +50,13 @@ class RowUnits:
         return self._batch(self.null.refit(self.errors(generator, size)))
 
     def _sampler(self, problem: Problem) -> Sampler:
-        if self.robust:
-            return wild_errors(self.null, problem.structure.order)
-        return resampled_errors(self.null.residuals, False)
+        if not self.robust:
+            return shuffled_errors(self.null.residuals)
+        return (
+            skewed_errors(self.null)
+            if self.plain
+            else wild_errors(self.null, problem.structure.order)
+        )
 
     def _batch(self, fits: Fits) -> Batch:
         marks = self.search.marks(fits.residuals)
@@ -57,12 +68,17 @@ class RowUnits:
     def _spreads(self, marks: Array, fits: Fits) -> Array:
         if self.robust:
             return (marks * self.inflation) ** 2
+        if self.search.target.of_sizes:
+            # An error in the fitted mean moves the sizes of skewed residuals, and so adds to the
+            # variance of a trend in them: by their mean slope, times the residual.
+            slopes = np.copysign(np.abs(fits.residuals) ** (SIZE_POWER - 1), fits.residuals)
+            marks = marks - SIZE_POWER * slopes.mean(axis=1, keepdims=True) * fits.residuals
         return squared_norms(marks)[:, None] / self.search.residual_df
 
     def _score_along(self, indices: Array, marks: Array, spreads: Array) -> Array:
         """The standardised scores of the weights along each fit."""
         target, used = self.search.target, self.used
-        table, places = ranked(indices, self.null.is_skewed)
+        table, places = ranked(indices)
         table, uneven = table[used], np.ptp(target.multiplier) > 0
         sums, variances = np.empty((2, len(used), len(marks)))
         spreads = np.broadcast_to(spreads, marks.shape).copy() if spreads.shape[1] == 1 else spreads
@@ -72,7 +88,9 @@ class RowUnits:
                 weights *= target.multiplier
             weights = project_out(self.null.transform(weights), target.nuisance)
             sums[:, rows] = _products(weights, marks[rows])
-            variances[:, rows] = self._variances(weights, spreads[rows])
+            pooled = squared_norms(weights) * spreads[rows].mean(axis=1) if self.trust < 1 else None
+            own = self._variances(weights, spreads[rows])
+            variances[:, rows] = own if pooled is None else moderated(own, pooled, self.trust)
         # A weight that the model holds leaves rounding error, which must not be scaled up.
         scores = np.zeros((WIDTH, len(marks)))
         scores[used] = sums / np.sqrt(variances + 1e-10 * np.abs(spreads).sum(axis=1))
@@ -81,6 +99,11 @@ class RowUnits:
     def _variances(self, weights: Array, spreads: Array) -> Array:
         weights *= weights
         return _products(weights, spreads)
+
+
+def _trust(null: NullModel) -> float:
+    crowding = float(null.leverage.mean()) / LEVERAGE_FOR_FULL_TRUST
+    return min(null.n / (null.n + ROWS_FOR_HALF_TRUST) + crowding**2, 1.0)
 
 
 def _own_pull(null: NullModel) -> Array:

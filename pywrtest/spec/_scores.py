@@ -15,6 +15,8 @@ from pywrtest.resampling._clusters import Clusters
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._search import Search
 
+MAX_UNDERSTATEMENT = 3  # of a score's own variance; see `moderated`
+
 
 class Batch(NamedTuple):
     """The data, or some draws, one in each row."""
@@ -34,6 +36,7 @@ class Units(Protocol):
     weights: Array  # of the covariates, one column for each mark
     constant: Array | None  # the weight of the constant, if the model lacks it
     light_tails: bool  # whether each draw is studentised by its own marks
+    trust: float  # how far; see `moderated`
 
     @property
     def clusters(self) -> Clusters | None:
@@ -61,7 +64,8 @@ class Scorer:
         self.fixed = self.membership[:, WIDTH:]
         self.loadings = self.fixed @ units.weights**2
         self.along = self.membership[:, :WIDTH].sum(axis=1)[:, None]
-        self.tails = self._tails()[:, None] if units.light_tails else None
+        self.sizes = self.loadings.sum(axis=1)[:, None]
+        self.tails = self._tails()[:, None] * units.trust**2 if units.light_tails else None
 
     def __call__(self, batch: Batch) -> Scores:
         units, clusters = self.units, self.units.clusters
@@ -70,6 +74,8 @@ class Scorer:
             variances = _variances(self.loadings, batch.spreads)
         else:
             variances = self.fixed @ clusters.variances_of_each(units.weights, batch.spreads)
+        if units.trust < 1:
+            variances = moderated(variances, self.sizes * batch.spreads.mean(axis=1), units.trust)
         ratios = self.membership @ (scores * scores)
         ratios /= variances + (self.along + 1e-300)
         if self.tails is not None:
@@ -92,6 +98,16 @@ class Scorer:
         groups, sizes = self.units.search.evidence.groups, np.diff(self.membership.indptr)
         named = np.array([bool(group.component.variables) for group in groups])
         return 0.5 * named * squared_norms(self.loadings) / sizes
+
+
+def moderated(own: Array, pooled: Array, trust: float) -> Array:
+    """A score's variance from its `own` rows, drawn towards what equal variances would give.
+
+    A departure inflates the residuals just where its weight is large, so in few rows a score's own
+    variance hides it. The draws keep each row's size, and allow for unequal variances whatever the
+    scores are divided by; but they do so best if a variance far above the pooled one is believed.
+    """
+    return np.maximum(trust * own + (1 - trust) * pooled, own / MAX_UNDERSTATEMENT)
 
 
 def _variances(loadings: Array, spreads: Array) -> Array:

@@ -17,6 +17,8 @@ from pywrtest.models._target import Target
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._dictionary import Dictionary
 from pywrtest.spec._evidence import Evidence
+from pywrtest.spec._variables import variables_of
+from pywrtest.spec._weighting import Weighting, weighted
 
 # Between |eta|, which resists heavy tails, and eta^2, which is best for normal errors.
 SIZE_POWER = 1.5
@@ -32,17 +34,18 @@ class Search:
     constant: Array | None  # its part outside the model, as a unit vector
     dictionary: Dictionary
     evidence: Evidence
+    weighting: Weighting | None = None  # that gave `null`, if it is not the user's own fit
 
     @classmethod
-    def plan(cls, problem: Problem, sample: Indices | slice) -> "Search":
-        """The weights are learnt on the rows `sample`."""
-        null, target, covariates = problem.null, problem.target, problem.covariates
-        ones, nuisance = np.ones(null.n), target.nuisance
-        nuisance = nuisance if target.holds(ones) else extend(nuisance, target.effect(ones))
-        constant = None if nuisance is target.nuisance else nuisance[:, -1].copy()
-        target = replace(target, nuisance=nuisance)
+    def plan(cls, problem: Problem, sample: Indices | slice, reweight: bool = False) -> "Search":
+        """The weights are learnt on the rows `sample`. With `reweight`, so may the variance be."""
+        null, target = problem.null, problem.target
+        variables = variables_of(problem.covariates, null.observed.index[0], sample)
+        if weighting := (weighted(problem, variables, sample) if reweight else None):
+            null, target = weighting.null, Target.of("mean", weighting.null)
+        target, constant = _with_constant(target)
         dictionary = Dictionary.build(
-            covariates,
+            variables,
             target,
             null.observed.index[0],
             sample,
@@ -55,7 +58,20 @@ class Search:
                 "`spec_test` looks for. Name other variables in `covariates`."
             )
         evidence = Evidence.of(dictionary.groups, WIDTH + len(dictionary.weights))
-        return cls(null, target, constant, dictionary, evidence)
+        return cls(null, target, constant, dictionary, evidence, weighting)
+
+    def unweighted(self, problem: Problem) -> "Search":
+        """The same search in the model as the user fitted it, which is what advice is about."""
+        if self.weighting is None:
+            return self
+        (target, constant), dictionary = _with_constant(problem.target), self.dictionary
+        if isinstance(dictionary.sample, slice):
+            weights = project_out(
+                problem.null.transform(dictionary.weights * self.weighting.ratios), target.nuisance
+            )
+            weights /= np.sqrt(squared_norms(weights) + 1e-300)[:, None]
+            dictionary = replace(dictionary, weights=weights, nuisance=target.nuisance)
+        return Search(problem.null, target, constant, dictionary, self.evidence)
 
     @property
     def residual_df(self) -> int:
@@ -82,3 +98,12 @@ class Search:
         return (
             residuals if self.constant is None else project_out(residuals, self.constant[:, None])
         )
+
+
+def _with_constant(target: Target) -> tuple[Target, Array | None]:
+    ones = np.ones(target.null.n)
+    nuisance = (
+        target.nuisance if target.holds(ones) else extend(target.nuisance, target.effect(ones))
+    )
+    constant = None if nuisance is target.nuisance else nuisance[:, -1].copy()
+    return replace(target, nuisance=nuisance), constant

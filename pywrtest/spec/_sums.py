@@ -120,9 +120,7 @@ def _pilot_weights(search: Search, pilot: Indices) -> Array:
     factors = factorize(null.basis[pilot], 1e-7)
     step = np.zeros(null.basis.shape[1])
     step[factors.kept] = np.linalg.solve(factors.r, null.residuals[pilot] @ factors.q)
-    weights = search.target.effect(
-        along_fit(null.observed.index + null.slopes @ step, null.is_skewed)[:, 0]
-    ).T
+    weights = search.target.effect(along_fit(null.observed.index + null.slopes @ step)[:, 0]).T
     weights[pilot] = 0
     gram = np.eye(nuisance.shape[1]) - nuisance[pilot].T @ nuisance[pilot]
     weights -= nuisance @ (np.linalg.pinv(gram, 1e-10, hermitian=True) @ (nuisance.T @ weights))

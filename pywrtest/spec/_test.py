@@ -1,5 +1,6 @@
 """`spec_test`: many kinds of departure at once, so that the user need not guess which to test."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -138,10 +139,13 @@ def run(
     draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
     fields = draws.calibrate(summarise(*observed)[0, 0])
     found, mend = diagnose(units, problem, observed, draws.values[:, 1], fields["pvalue"], level)
+    words = [units.variant, *problem.structure.words]
+    if weighting := units.search.weighting:
+        words.append(f"weighted by a variance that follows {', '.join(weighting.names)}")
     result = SpecResult(
         method=f"Adaptive specification test of the {target}",
         statistic_name="S",
-        variant="; ".join([units.variant, *problem.structure.words]) + units.search.dictionary.note,
+        variant="; ".join(words) + units.search.dictionary.note,
         **fields,
         **found,
         **told(model, problem, mend),
@@ -152,8 +156,10 @@ def run(
 
 def _units(problem: Problem, robust: bool) -> Units:
     null, outcome = problem.null, problem.null.fit.outcome
-    if problem.structure.clusters:
+    if any(way.count < null.n for way in problem.structure.clusters):
         return ClusterUnits(problem)
+    # Clusters of one row each are no clusters.
+    problem = replace(problem, structure=replace(problem.structure, clusters=()))
     if outcome and (isinstance(null, ExcessNull) or (outcome.is_binary and not null.whitening)):
         return FamilyUnits(problem, outcome)
     return RowUnits(problem, robust)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pywrtest.models._columns import Columns
 # Products and powers of a skewed covariate would rest on a few rows, which no bootstrap can
 # calibrate. So each is clipped at this many standard deviations, twice over.
 CLIP = 2.25
+_SKEWED = 2**0.5  # how much further from the mean one limit must lie than the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,29 @@ class Number:
     @property
     def binary(self) -> bool:
         return len(self.distinct) <= 2
+
+    @cached_property
+    def knots(self) -> tuple[float, ...]:
+        """The quartiles and the median, on the scale of `bounded`; but for any at an end."""
+        low, high = self._ends
+        return tuple(k for k in self._quartiles.tolist() if low + 1e-6 < k < high - 1e-6)
+
+    @cached_property
+    def _quartiles(self) -> Array:
+        return self.bounded(np.interp([0.25, 0.5, 0.75], self.ranks, self.distinct))
+
+    @property
+    def _ends(self) -> Array:
+        return (np.array(self.limits) - self.centre) / self.spread
+
+    @cached_property
+    def pole(self) -> float:
+        """Just beyond the dense end, on that scale; zero if the number is not skewed."""
+        low, high = self._ends
+        if max(high, -low) < _SKEWED * min(high, -low):
+            return 0.0
+        end = low if high > -low else high
+        return float(end + 0.1 * (end - self._quartiles[1]) + 0.01 * end)
 
     def bounded(self, values: Array) -> Array:
         return (np.clip(values, *self.limits) - self.centre) / self.spread

@@ -43,7 +43,8 @@ draw_key <- function() {
 with_headroom <- function(y) range(y) + c(0, 0.12 * diff(range(y)))
 
 draw_process <- function(x, process, ...) {
-  labels <- list(xlab = "quantile of the residuals", ylab = process$label, main = headline(x))
+  axis <- process$axis %or% "quantile of the residuals"
+  labels <- list(xlab = axis, ylab = process$label, main = headline(x))
   open_panel(process$levels, with_headroom(c(process$observed, process$null_paths)), labels, ...)
   graphics::matlines(process$levels, t(process$null_paths), col = palette_of$null, lty = 1)
   graphics::lines(process$levels, process$observed, col = palette_of$observed, lwd = 2.5)

@@ -80,7 +80,12 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #' @param reestimate What each draw estimates again: `"directions"` (the whole weight), or only its
 #'   `"coefficients"`. `"auto"` takes the second where the directions are well determined.
 #' @param bandwidth Of the kernel estimate of the error density, in standard deviations of the
-#'   residuals. By default it is cross-validated.
+#'   residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the variance
+#'   estimates no density unless this is given.
+#' @param as_printed `TRUE` follows the paper to the letter, but for what `weight` or `bandwidth`
+#'   settles, and for estimating the weight in each draw. Or name the choices: `"weight"` for
+#'   equation (6.5), and in `tcvm_test()` also `"bandwidth"`, `"stop"`, `"truncation"`, `"scale"`,
+#'   `"small_sample"` and `"overfit"`. The last rejects too many true models, and warns so.
 #' @return A [wrtest-result].
 #' @references Falong Tan, Xu Guo and Lixing Zhu, "Weighted residual empirical processes,
 #'   martingale transformations, and model specification tests for regressions with diverging
@@ -93,7 +98,7 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
                      covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                      bootstrap = "smooth", reestimate = "auto", n_boot = 999, seed = NULL,
                      n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                     family = NULL, link = NULL) {
+                     family = NULL, link = NULL, as_printed = FALSE) {
   as_result(run_test("cvm_test", as.list(environment())))
 }
 
@@ -102,7 +107,7 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
 tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                       bandwidth = NULL, cluster = NULL, time = NULL,
-                      family = NULL, link = NULL) {
+                      family = NULL, link = NULL, as_printed = FALSE) {
   as_result(run_test("tcvm_test", as.list(environment())))
 }
 
@@ -117,8 +122,9 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #'   most 10,000 rows. A wrong variance makes it reject too.
 #'
 #' @inheritParams spec_test
-#' @param bandwidth In standard deviations of the covariates; by default `1.06 * n^(-1 / (4 + d))`
-#'   for `d` of them.
+#' @param bandwidth In standard deviations of the covariates; by default `c * n^(-1 / (4 + d))`
+#'   for `d` of them, with `c` 1.06 for the Gaussian kernel and 2 for the quartic.
+#' @param kernel `"gaussian"`, or `"quartic"`, which reproduces the tables of Tan, Guo and Zhu.
 #' @return A [wrtest-result].
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
@@ -129,7 +135,7 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NULL,
                        covariates = NULL, bandwidth = NULL, n_boot = 999, seed = NULL,
                        n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                       family = NULL, link = NULL) {
+                       family = NULL, link = NULL, kernel = "gaussian") {
   as_result(run_test("zheng_test", as.list(environment())))
 }
 

@@ -24,7 +24,8 @@ cvm_test(
   cluster = NULL,
   time = NULL,
   family = NULL,
-  link = NULL
+  link = NULL,
+  as_printed = FALSE
 )
 
 tcvm_test(
@@ -41,7 +42,8 @@ tcvm_test(
   cluster = NULL,
   time = NULL,
   family = NULL,
-  link = NULL
+  link = NULL,
+  as_printed = FALSE
 )
 }
 \arguments{
@@ -102,8 +104,14 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 
+\item{as_printed}{\code{TRUE} follows the paper to the letter, but for what \code{weight} or \code{bandwidth}
+settles, and for estimating the weight in each draw. Or name the choices: \code{"weight"} for
+equation (6.5), and in \code{tcvm_test()} also \code{"bandwidth"}, \code{"stop"}, \code{"truncation"}, \code{"scale"},
+\code{"small_sample"} and \code{"overfit"}. The last rejects too many true models, and warns so.}
+
 \item{bandwidth}{Of the kernel estimate of the error density, in standard deviations of the
-residuals. By default it is cross-validated.}
+residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the variance
+estimates no density unless this is given.}
 }
 \value{
 A \link{wrtest-result}.

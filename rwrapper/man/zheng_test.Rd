@@ -20,7 +20,8 @@ zheng_test(
   cluster = NULL,
   time = NULL,
   family = NULL,
-  link = NULL
+  link = NULL,
+  kernel = "gaussian"
 )
 
 pcvm_test(
@@ -73,8 +74,8 @@ model's non-constant columns; if it has an argument \code{fitted}, that receives
 matrix or a data frame. It may hold variables that the model left out. By default, the
 model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
 
-\item{bandwidth}{In standard deviations of the covariates; by default \code{1.06 * n^(-1 / (4 + d))}
-for \code{d} of them.}
+\item{bandwidth}{In standard deviations of the covariates; by default \code{c * n^(-1 / (4 + d))}
+for \code{d} of them, with \code{c} 1.06 for the Gaussian kernel and 2 for the quartic.}
 
 \item{n_boot}{The number of bootstrap draws.}
 
@@ -99,6 +100,8 @@ series. Rows that lack either are left out.}
 \code{\link[=spec_test]{spec_test()}} can test. The family is \code{"gaussian"}, \code{"binomial"}, \code{"poisson"},
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
+
+\item{kernel}{\code{"gaussian"}, or \code{"quartic"}, which reproduces the tables of Tan, Guo and Zhu.}
 }
 \value{
 A \link{wrtest-result}.
