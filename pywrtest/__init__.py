@@ -6,6 +6,7 @@ from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__ as __version__
 from pywrtest.inputs._arrays import generalized_linear_model, linear_model
 from pywrtest.inputs._curves import nonlinear_model
+from pywrtest.inputs._lasso import LassoModel, lasso_model
 from pywrtest.inputs._model import Model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
@@ -19,6 +20,7 @@ from pywrtest.spec._test import spec_test
 _released.keep_old_paths()
 
 __all__ = [
+    "LassoModel",
     "Model",
     "Result",
     "SpecResult",
@@ -27,6 +29,7 @@ __all__ = [
     "cvm_test",
     "dcov_test",
     "generalized_linear_model",
+    "lasso_model",
     "linear_model",
     "nonlinear_model",
     "pcvm_test",

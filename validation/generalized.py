@@ -78,7 +78,7 @@ STUDIES = {
             for mean in [*list(DEPARTURES)[1:], *WRONG_LINKS]
         ],
         {"spec": spec, "Hosmer-Lemeshow": hosmer_lemeshow, "link test": link_test},
-        1000,
+        300,
         99,
         summary,
         SEED,

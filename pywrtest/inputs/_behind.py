@@ -92,11 +92,8 @@ def variables_behind(
             found[name], meanings[name] = _variable(name, uses, columns, terms, finder, language)
         if not all(reads[piece] or (len(term) > 1 and piece in own) for piece in term):
             label = columns.factors[j] or columns.names[j]
-            code = label if "(" in label or "`" in label else quoted_name(label, language)
-            found[f"column {j}"], meanings[label] = (
-                columns.select(np.array([j])),
-                Meaning(code, code),
-            )
+            found[f"column {j}"] = columns.select(np.array([j]))
+            meanings[label] = _own_meaning(label, language)
     if [name for part in found.values() for name in part.names] == list(columns.names) and all(
         m.raw is None for m in meanings.values()
     ):
@@ -107,6 +104,16 @@ def variables_behind(
         for kind in ("names", "factors")
     )
     return Columns(np.hstack([part.values for part in parts]), names, factors).varying(), meanings
+
+
+def own_meanings(columns: Columns, language: str) -> dict[str, Meaning]:
+    """For columns that have no data behind them."""
+    return {label: _own_meaning(label, language) for label in columns.variables}
+
+
+def _own_meaning(label: str, language: str) -> Meaning:
+    code = label if "(" in label or "`" in label else quoted_name(label, language)
+    return Meaning(code, code)
 
 
 def _variable(

@@ -7,11 +7,12 @@ import pandas as pd
 
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._alignment import frame_beside, frame_of, rows_of, with_data
-from pywrtest.inputs._behind import Finder, variables_behind
+from pywrtest.inputs._behind import Finder, own_meanings, variables_behind
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._doubts import doubts
 from pywrtest.inputs._frames import in_pandas
 from pywrtest.inputs._from_formula import formula_model
+from pywrtest.inputs._lasso import LassoModel
 from pywrtest.inputs._leaks import check_not_spanned, response_variables
 from pywrtest.inputs._linearmodels import linearmodels_model
 from pywrtest.inputs._model import Model
@@ -26,6 +27,8 @@ from pywrtest.inputs._options import (
 from pywrtest.inputs._pyfixest import pyfixest_model
 from pywrtest.inputs._request import Request, check_honoured
 from pywrtest.inputs._responses import read_family
+from pywrtest.inputs._sklearn import sklearn_model
+from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._tables import check_shape
 from pywrtest.inputs._testable import check_not_saturated, check_testable, weak_points
 from pywrtest.inputs.formula._syntax import split_outside_brackets
@@ -50,6 +53,8 @@ def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None)
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
+    if comes_from(model, "sklearn"):
+        return sklearn_model(model, data)
     if comes_from(model, "statsmodels"):
         model = statsmodels_model(model)
     elif comes_from(model, "pyfixest"):
@@ -61,9 +66,11 @@ def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None)
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
-            "fit from statsmodels, pyfixest or linearmodels, "
+            "fit from statsmodels, pyfixest, linearmodels or scikit-learn, "
             "or the result of `linear_model` or its like."
         )
+    if isinstance(model, LassoModel) and data is not None:
+        raise ValueError("This sparse model holds its own data, so leave `data` out.")
     return model if data is None else with_data(model, frame_beside(data, model))
 
 
@@ -90,6 +97,9 @@ def pose_with_weight(
 def pose_and_narrow(model: Model, request: Request, searches: bool = True) -> tuple[Problem, Model]:
     """The problem, and the model without the rows that have no cluster or no time."""
     choice("target", request.target, ("mean", "variance"))
+    if isinstance(model, LassoModel):
+        check_sparse_request(model, request)
+        return sparse_problem(model, _null(model, request), request), model
     if searches:
         check_data_is_read(
             model, request.covariates, request.variance, request.cluster, request.time
@@ -131,6 +141,12 @@ def pose_and_narrow(model: Model, request: Request, searches: bool = True) -> tu
 def _variables(
     columns: Columns, model: Model, covariates: Any
 ) -> tuple[Columns, dict[str, Meaning]]:
+    if (
+        model._source.data is None
+        and covariates is None
+        and not any(":" in n for n in columns.terms or columns.names)
+    ):
+        return columns, own_meanings(columns, model._source.language)
     (frame, rows), table = frame_of(model), in_pandas(covariates)
     if isinstance(table, pd.DataFrame):
         frame, rows = table, rows_of(covariates, model, "covariates")

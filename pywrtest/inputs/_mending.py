@@ -9,6 +9,7 @@ import pandas as pd
 
 from pywrtest._linalg import spans
 from pywrtest.inputs._fitting import refit
+from pywrtest.inputs._lasso import LassoModel
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import described, quoted_name, rewritten, written_terms
@@ -46,6 +47,11 @@ def change_of(model: Model, problem: Problem, mend: Mend) -> str:
 def with_formula(model: Model) -> Model:
     """With a formula to extend, and data that hold its own columns, for new terms to read."""
     source, fit, own = model._source, model._fit, model._fit.covariates
+    if isinstance(model, LassoModel):
+        raise ValueError(
+            "`suggest_model` cannot take a sparse model. Use `spec_test`, add the columns that it "
+            "suggests to X, and fit again."
+        )
     if not fit.mean.linear:
         raise ValueError(
             "`suggest_model` adds terms to a linear index, and this mean is nonlinear. "

@@ -165,7 +165,8 @@ def with_word(
 
 def plain_fit(model: Model) -> Fit:
     """The same, for other packages' tests, which know of nothing but least squares on rows."""
-    if model._fit.effects or model._fit.outcome or model._word.dependence or model._word.refusal:
+    fit, word = model._fit, model._word
+    if type(model) is not Model or fit.effects or fit.outcome or word.dependence or word.refusal:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

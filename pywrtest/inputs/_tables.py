@@ -1,6 +1,6 @@
 """Users' arrays and data frames, checked once and turned into float64 columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,32 +16,37 @@ from pywrtest.models._columns import Columns
 def as_columns(data: Any, argument: str, rows: Indices | None = None) -> Columns:
     """Convert an array, series or data frame, or some `rows` of it; factors become dummies."""
     if not isinstance(data, Columns):
-        data = _unchecked_columns(data, argument, rows)
+        data = unchecked_columns(data, argument, rows)
     elif rows is not None:
         data = data.take(rows)
     check_finite(data, argument)
     return data
 
 
-def _unchecked_columns(data: Any, argument: str, rows: Indices | None) -> Columns:
+def unchecked_columns(
+    data: Any, argument: str, rows: Indices | None, limit: Callable[[int], None] | None = None
+) -> Columns:
+    """With values that may be missing; `limit` refuses too many columns, in place of the usual."""
     data = in_pandas(data)
     if isinstance(data, pd.Series | pd.Categorical):
         name = getattr(data, "name", None)
         data = pd.DataFrame({argument if name is None else name: data})
     if isinstance(data, pd.DataFrame):
-        return _frame_columns(data if rows is None else data.iloc[rows], argument)
+        return _frame_columns(data if rows is None else data.iloc[rows], argument, limit)
     values = _as_floats(data, argument)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:
         raise ValueError(f"`{argument}` must have one or two dimensions; it has {values.ndim}.")
-    check_columns(values.shape[1])
+    (limit or check_columns)(values.shape[1])
     names = tuple(f"x{j + 1}" for j in range(values.shape[1]))
     return Columns(values if rows is None else values[rows], names, ("",) * len(names))
 
 
 def _as_floats(data: Any, argument: str) -> Array:
     if sparse.issparse(data):
-        raise TypeError(f"`{argument}` is sparse; pass `{argument}.toarray()`.")
+        raise TypeError(
+            f"`{argument}` is sparse; pass `{argument}.toarray()`, or use `lasso_model`."
+        )
     try:
         values = np.asarray(data)
         if values.dtype.kind not in "biufO":
@@ -57,13 +62,17 @@ def _as_floats(data: Any, argument: str) -> Array:
     return np.where(data.mask, np.nan, values) if np.ma.isMaskedArray(data) else values
 
 
-def _frame_columns(frame: pd.DataFrame, argument: str) -> Columns:
+def _frame_columns(
+    frame: pd.DataFrame, argument: str, limit: Callable[[int], None] | None
+) -> Columns:
     coded = {
         j: _codes(str(label), column, argument)
         for j, (label, column) in enumerate(frame.items())
         if is_factor(column)
     }
-    check_columns(frame.shape[1] + sum(len(levels) - 2 for _, levels in coded.values()))
+    for j, (_, levels) in () if limit else coded.items():
+        check_levels(str(frame.columns[j]), len(levels))
+    (limit or check_columns)(frame.shape[1] + sum(len(levels) - 2 for _, levels in coded.values()))
     pieces: list[Array] = []
     names: list[str] = []
     factors: list[str] = []
@@ -87,7 +96,6 @@ def _codes(name: str, column: pd.Series, argument: str) -> tuple[Any, Any]:
     if (codes < 0).any():
         raise ValueError(_gaps_message(argument, name, codes < 0))
     warn_of_stray_text(name, column)
-    check_levels(name, len(levels))
     return codes, levels
 
 
@@ -134,7 +142,7 @@ def as_vector(data: Any, argument: str, rows: Indices | None = None) -> Array:
         data = data.iloc[:, 0]
     if isinstance(data, pd.Series) and is_factor(data):
         raise TypeError(f"`{argument}` must be numeric, not a factor or text. Convert it.")
-    columns = data if isinstance(data, Columns) else _unchecked_columns(data, argument, None)
+    columns = data if isinstance(data, Columns) else unchecked_columns(data, argument, None)
     if len(columns.names) != 1:
         raise ValueError(f"`{argument}` must be one column; it has {len(columns.names)}.")
     name = columns.names[0] if isinstance(data, pd.Series) else argument
@@ -192,7 +200,8 @@ def check_columns(parameters: int) -> None:
     if parameters > MAX_COLUMNS:
         raise ValueError(
             f"These terms make {parameters:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            f"Use fewer terms. Has a factor many levels? {_ABSORB}."
+            f"Use fewer terms. Has a factor many levels? {_ABSORB}. "
+            "If few of the columns matter, use `lasso_model`."
         )
 
 

@@ -24,12 +24,14 @@ def check_testable(fit: Fit) -> None:
         raise ValueError(
             f"The model is saturated: {n} rows are too few for its "
             f"{len(fit.params) + rank - fit.rank} parameters, and it fits them all. "
-            "Use more rows or fewer terms."
+            "Use more rows or fewer terms; or, if few of the columns matter, `lasso_model`."
         )
     if n < max(MIN_ROWS, rank + MIN_RESIDUAL_DF):
         raise ValueError(
             f"Too few rows: {n} for {rank} parameters. A test needs at least {MIN_ROWS} rows, "
             f"and {MIN_RESIDUAL_DF} more rows than parameters."
+            + " If few of the columns matter, use `lasso_model`."
+            * (n >= MIN_ROWS)
         )
     root = np.sqrt(fit.weights)
     noise, size = np.abs(root * fit.residuals).max(), np.abs(root * fit.response).max()

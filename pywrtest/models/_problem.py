@@ -9,14 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import Structure
 from pywrtest.models._mend import Meaning
 from pywrtest.models._null import NullModel
 from pywrtest.models._target import Target
+from pywrtest.models._wide import Wide
 
 _EXACT = "a missing value, a zero weight or an exact fit"
+
+
+class Sparse(NamedTuple):
+    """All the columns of a sparse model, those that are searched in full, and its parameters."""
+
+    wide: Wide
+    selected: Indices
+    names: tuple[str, ...]
+    omitted: float  # as in `Selection`
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +44,7 @@ class Problem:
     notes: tuple[str, ...]
     meanings: Mapping[str, Meaning]  # of the covariates, for `spec_test`
     plain_response: bool  # whether it is a variable as it stands, which could be transformed
+    sparse: Sparse | None = None
 
     def describe(self, *, independent_errors: bool) -> dict[str, Any]:
         """The fields of a result that do not depend on the statistic."""
@@ -56,6 +67,11 @@ class Problem:
             elif self.structure.order is not None:
                 caveat += ", with serially correlated errors"
             null_hypothesis = f"the mean has the form of the model ({caveat})"
+            if self.sparse:
+                null_hypothesis = (
+                    f"some sparse linear model in these columns is right ({caveat}); the fit's own "
+                    "penalty and choice of columns are not on trial"
+                )
             alternative = "the mean depends on the covariates in some other way"
         return {
             "target": self.target.name,
@@ -65,7 +81,7 @@ class Problem:
             "nobs": fit.nobs,
             "n_dropped": self.n_dropped,
             "params": self.params,
-            "param_names": fit.names,
+            "param_names": self.sparse.names if self.sparse else fit.names,
             "theta": np.append(
                 null.theta,
                 [np.log(outcome.family.bend)] if outcome and outcome.family.bend > 0 else [],

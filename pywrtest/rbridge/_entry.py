@@ -12,7 +12,7 @@ from pywrtest._version import __version__
 from pywrtest.inputs.r._message import Callback, read
 from pywrtest.inputs.r._wire import encode
 from pywrtest.rbridge import _simulation
-from pywrtest.rbridge._tests import run_test
+from pywrtest.rbridge._tests import lasso_model, run_test
 from pywrtest.simulation import paper_tables
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -20,6 +20,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{f"{name}_test": partial(run_test, test) for name, test in TESTS.items()},
     "compare_tests": partial(run_test, compare_tests),
     "suggest_model": partial(run_test, suggest_model),
+    "lasso_model": lasso_model,
     "paper_design": _simulation.paper_design,
     "paper_designs": _simulation.paper_designs,
     "paper_tables": paper_tables,
@@ -57,7 +58,7 @@ def serve(message: Any, callback: Callback) -> bytearray:
             reply["value"] = _OPERATIONS[request["operation"]](**(request["arguments"] or {}))
         except KeyboardInterrupt:
             reply["interrupt"] = True
-        except (ValueError, TypeError, OSError) as error:
+        except (ValueError, TypeError, OSError, ImportError) as error:
             reply["error"] = _in_r_terms(str(error))
         except Exception as error:
             reply["error"] = f"pywrtest failed with {type(error).__name__}: {error}"

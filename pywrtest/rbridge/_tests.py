@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pywrtest._checks import positive_number
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, fit_of
-from pywrtest.inputs.r._fits import build_model, read_columns, read_labels, read_start
+from pywrtest.inputs.r._fits import (
+    build_model,
+    build_sparse_model,
+    read_columns,
+    read_labels,
+    read_start,
+)
 from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
@@ -27,6 +34,16 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
         names = ("formula", "link", "passes", "initial_pvalue", "steps")
         return {name: getattr(result, name) for name in names} | {"text": repr(result)}
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
+
+
+def lasso_model(parts: dict[str, Any], penalty: Any = None) -> dict[str, Any]:
+    fit = build_sparse_model(
+        parts, None if penalty is None else positive_number("penalty", plain(penalty))
+    )
+    shown = {
+        name: getattr(fit, name) for name in ("names", "selected", "penalty", "residuals", "nobs")
+    }
+    return shown | {"coefficients": fit.params, "fitted.values": fit.fitted, "text": repr(fit)}
 
 
 def _option(name: str, value: Any) -> Any:

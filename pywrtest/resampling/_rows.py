@@ -93,3 +93,20 @@ def skewed_errors(null: NullModel) -> Sampler:
         return np.where(picks < null.n, pool.take(picks, mode="clip"), wild(generator, size))
 
     return draw
+
+
+def with_omitted(errors: Sampler, directions: Array, share: float) -> Sampler:
+    """Add to each draw a few of the `directions`, of length one, as effects that were not selected.
+
+    Together they have this `share` of the variance, which the errors give up.
+    """
+    count, n = 6, directions.shape[1]
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        picks = directions[generator.integers(len(directions), size=(size, count))]
+        effects = (signs(generator, size, count)[:, None] @ picks)[:, 0] * np.sqrt(
+            share * n / count
+        )
+        return errors(generator, size) * np.sqrt(1 - share) + effects
+
+    return draw

@@ -47,7 +47,7 @@ def plot_diagnosis(result: Any, axes: Any) -> Any:
 
 
 def _draw_departure(result: Any, ax: Any) -> None:
-    departure, strongest = result._departure, result._components.iloc[0]
+    departure, strongest = result._departure, result.components.iloc[0]
     several = len(departure.series) > 1
     size = 14 if sum(len(series.x) for series in departure.series) < 1000 else 4
     style = "none" if departure.ticks and not several else "-"
@@ -94,7 +94,7 @@ def _draw_key(departure: Any, lines: list[Any], ax: Any) -> None:
 
 
 def _draw_evidence(result: Any, ax: Any) -> None:
-    top = result._components.head(PLOTTED_COMPONENTS)[::-1]
+    top = result.components.head(PLOTTED_COMPONENTS)[::-1]
     places, colours = np.arange(len(top)), np.where(top["pvalue"] <= SIGNIFICANT, _OBSERVED, _NULL)
     ax.hlines(places, 1, top["pvalue"], colors=colours, linewidth=3)
     ax.scatter(top["pvalue"], places, color=colours, zorder=3)

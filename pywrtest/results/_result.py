@@ -149,7 +149,7 @@ class SpecResult(Result):
     """
 
     effect_size: float
-    _components: pd.DataFrame
+    _components: Any  # the table, or its columns: most results are never looked at
     _departure: Departure
     advice: str = ""
     effect_interval: tuple[float, float] | None = None
@@ -157,13 +157,9 @@ class SpecResult(Result):
     suggested_link: str | None = None
     _bent: tuple[str, ...] = ()  # the variables in which the model already has a curve
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_components", pd.DataFrame(self._components))  # from its columns
-        super().__post_init__()
-
     @property
     def components(self) -> pd.DataFrame:
-        return self._components.copy()
+        return pd.DataFrame(self._components, copy=True)
 
     def _rows(self) -> list[tuple[str, str]]:
         return _text.summary_rows(self, _text.diagnosis_rows(self))

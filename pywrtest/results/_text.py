@@ -52,7 +52,7 @@ def _listed(names: Sequence[str], most: int = 12) -> str:
 
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     """The distinct findings, named only when they are significant, and what to do about them."""
-    table, interval = result._components, result.effect_interval
+    table, interval = result.components, result.effect_interval
     whole = "the residual variance" if result.target == "mean" else "the variation in residual size"
     if result.pvalue > SIGNIFICANT:
         unseen = (

@@ -29,7 +29,9 @@ def diagnose(
     adjusted = np.maximum(bootstrap_pvalue(logs, maxima), pvalue)
     shadowed = _mostly_trends(inquiry, scores.weights[:, 0])
     ranked = [
-        k for k in np.argsort(-logs.round(9), kind="stable").tolist() if components[k] != CONSTANT
+        k
+        for k in np.argsort(-logs.round(9), kind="stable").tolist()
+        if components[k] is not CONSTANT
     ]
     significant = [k for k in ranked if adjusted[k] <= level]
     # The constant is outside every weight, so it is always a distinct finding.
@@ -74,10 +76,10 @@ def diagnose(
     for finding in findings[1:]:  # one that the first was hiding
         adjusted[finding.number] = min(adjusted[finding.number], finding.pvalue)
     places = np.array([listed.index(k) + 1 if k in listed else 0 for k in range(len(logs))])
-    order = np.lexsort((-logs.round(9), np.where(places > 0, places, np.inf), adjusted))
+    order = np.lexsort((-logs.round(9), np.where(places > 0, places, np.inf), adjusted)).tolist()
     table = {
         "component": [
-            constant_label(search, scores) if components[k] == CONSTANT else components[k].label
+            constant_label(search, scores) if components[k] is CONSTANT else components[k].label
             for k in order
         ],
         "kind": [components[k].kind for k in order],
@@ -87,14 +89,15 @@ def diagnose(
         "finding": places[order],
         "share": [shares.get(k, 0.0) for k in order],
     }
-    first = CONSTANT if components[order[0]] == CONSTANT else shown[0].component
+    first = CONSTANT if components[order[0]] is CONSTANT else shown[0].component
     fields = {
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
         "_bent": tuple(name for name, meaning in problem.meanings.items() if meaning.bent),
         "_departure": departure(problem, search, first, shown[0], mend),
-        "advice": advice(search, [components[k] for k in listed], mend) * (pvalue <= level),
+        "advice": advice(search, [components[k] for k in listed], mend)
+        * (pvalue <= level and not problem.sparse),
     }
     return fields, mend
 

@@ -5,7 +5,9 @@ Weights are tested in groups, and numbered in one sequence: along the fit, then 
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,15 +22,14 @@ from pywrtest.spec._variables import Number, Rows, Variable
 
 # A weight is dropped when the model holds all but this share of its sum of squares. What is
 # left then is mostly the effect of clipping, which lives in a few rows.
-_MIN_SHARE, _MIN_SHARE_ALONG = 0.01, 0.1
+MIN_SHARE, _MIN_SHARE_ALONG = 0.01, 0.1
 # So is one that lives in fewer clusters than this, in effect: its variance cannot be estimated.
 _MIN_CLUSTERS = 2.5
 
 Effect = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
-class Component:
+class Component(NamedTuple):
     """A departure that the diagnosis can name."""
 
     label: str
@@ -36,8 +37,7 @@ class Component:
     variables: tuple[Variable, ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Group:
+class Group(NamedTuple):
     """Weights tested together; `df` is their number, or less if they are correlated."""
 
     component: Component
@@ -74,10 +74,11 @@ class Dictionary:
         target: Target,
         index: Array,
         sample: Indices | slice,
-        has_intercept: bool,
+        kind: str,
         clusters: tuple[Groups, ...],
     ) -> "Dictionary":
-        """`target.nuisance` must span the constant; `index` is the fitted mean."""
+        """`target.nuisance` must span the constant; `index` is the fitted mean, and `kind` sets the
+        prior along it."""
         rows = Rows(sample)
         effect, nuisance = _in_sample(target, sample)
         partners = interacting(variables, lambda v: _importance(rows.linear(v), index[sample]))
@@ -91,16 +92,20 @@ class Dictionary:
         weights, rotation, counts = _orthonormalise(
             pieces, effect, nuisance, [way.take(np.arange(len(index))[sample]) for way in clusters]
         )
-        places = np.split(_along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts)[:-1])
+        numbers, ends = _along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts).tolist()
+        places = [numbers[start:end] for start, end in pairwise([0, *ends])]
         alive = [(*pair, own) for pair, own in zip(listed, places, strict=True) if len(own)]
-        along = _fit_groups(index[sample], target, has_intercept, effect, nuisance)
+        along = _fit_groups(index[sample], kind, effect, nuisance)
         groups = [
             *(along if _along_fit.has_direction(target.null, sample) else ()),
             *_term_groups(alive, target.name),
             *_pool_groups(alive, weights, target.name),
         ]
         held = _held_trends(alive, sample, effect, nuisance)
-        groups = [_as_curvature(g) if held.issuperset(g.weights) else g for g in groups]
+        groups = [
+            _as_curvature(g) if g.weights[0] in held and held.issuperset(g.weights) else g
+            for g in groups
+        ]
         note = f"; interactions among the {len(partners)} most influential covariates"
         terms = [term for _, term in listed]
         starts = np.cumsum([0, *map(len, pieces)])
@@ -172,7 +177,7 @@ def _orthonormalise(
             sizes, vectors = np.linalg.eigh(rest @ rest.swapaxes(1, 2))
             sizes, vectors = sizes[:, ::-1], vectors[..., ::-1].swapaxes(1, 2)
             before = squared_norms(vectors @ raw)
-            good = (sizes > _MIN_SHARE * before) & (
+            good = (sizes > MIN_SHARE * before) & (
                 sizes > 1e-9 * (1 + before.max(axis=1, keepdims=True))
             )
             vectors = vectors / np.sqrt(np.where(good, sizes, np.inf))[..., None]
@@ -194,16 +199,7 @@ def _orthonormalise(
 Alive = list[tuple[Family, Term, Indices]]
 
 
-def _fit_groups(
-    index: Array, target: Target, has_intercept: bool, effect: Effect, nuisance: Array
-) -> Iterator[Group]:
-    outcome, kind = target.null.fit.outcome, "plain"
-    if target.name == "variance":
-        kind = "variance"
-    elif not has_intercept:
-        kind = "no intercept"
-    elif outcome and (outcome.family.power or outcome.family.link.name != "identity"):
-        kind = "binomial link" if outcome.family.name == "binomial" else "link"
+def _fit_groups(index: Array, kind: str, effect: Effect, nuisance: Array) -> Iterator[Group]:
     # What is left of a weight that the model all but holds is each row's own pull on its rank.
     weights = effect(_along_fit.along_fit(index[None])[:, 0])
     held = squared_norms(project_out(weights, nuisance)) < _MIN_SHARE_ALONG * squared_norms(weights)
@@ -253,10 +249,10 @@ def _held_trends(
 def _as_curvature(group: Group) -> Group:
     variables = group.component.variables
     if variables:
-        return replace(
-            group, component=Component(curvature(variables[0].name), "curvature", variables)
+        return group._replace(
+            component=Component(curvature(variables[0].name), "curvature", variables)
         )
-    return replace(group, component=Component(curvature("many covariates"), "diffuse"))
+    return group._replace(component=Component(curvature("many covariates"), "diffuse"))
 
 
 def effective_df(weights: Array) -> float:

@@ -7,7 +7,7 @@ on average over those departures. The bootstrap calibrates it, so the chi-square
 balances the groups and has no bearing on the size.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,12 @@ def _signal(df: Array) -> Array:
     return (6 + 3 * np.sqrt(df)) / df
 
 
+def single_evidence(prior: float) -> tuple[float, float]:
+    """The slope and intercept of one weight's log evidence in its squared score."""
+    g = _signal(np.ones(1))[0]
+    return float(g / (2 + 2 * g)), float(np.log(prior) - np.log1p(g) / 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """The groups, sorted by component, as arrays."""
@@ -44,9 +50,10 @@ class Evidence:
 
     @classmethod
     def of(cls, groups: list[Group], n_weights: int) -> "Evidence":
-        numbers = {c: k for k, c in enumerate(dict.fromkeys(group.component for group in groups))}
-        groups = sorted(groups, key=lambda group: numbers[group.component])
-        owners = np.array([numbers[group.component] for group in groups])
+        numbers: dict[Component, int] = {}
+        owners = np.array([numbers.setdefault(group.component, len(numbers)) for group in groups])
+        order = owners.argsort(kind="stable")
+        groups, owners = [groups[k] for k in order.tolist()], owners[order]
         df, prior = np.array([(group.df, group.prior) for group in groups]).T
         g = _signal(df)
         columns = np.concatenate([group.weights for group in groups])
@@ -69,7 +76,7 @@ class Evidence:
         their group would then outweigh all others. Signs on the clusters leave this count as it is.
         """
         groups = [
-            replace(g, df=min(g.df, effective_df(sums[g.weights]))) if g.df > 1 else g
+            g._replace(df=min(g.df, effective_df(sums[g.weights]))) if g.df > 1 else g
             for g in self.groups
         ]
         return Evidence.of(groups, len(sums))

@@ -10,9 +10,15 @@ from pywrtest._linalg import blocks, project_out, squared_norms
 from pywrtest._ordering import sort_rows, standardise
 from pywrtest._types import Array
 from pywrtest.models._null import Fits, NullModel
-from pywrtest.models._problem import Problem
+from pywrtest.models._problem import Problem, Sparse
 from pywrtest.resampling._clusters import Clusters
-from pywrtest.resampling._rows import Sampler, shuffled_errors, skewed_errors, wild_errors
+from pywrtest.resampling._rows import (
+    Sampler,
+    shuffled_errors,
+    skewed_errors,
+    wild_errors,
+    with_omitted,
+)
 from pywrtest.spec._along_fit import WIDTH, ranked
 from pywrtest.spec._scores import Batch, moderated
 from pywrtest.spec._search import SIZE_POWER, Search
@@ -42,6 +48,10 @@ class RowUnits:
         self.inflation = null.leverage_correction**2 * np.sqrt(1 - null.leverage.mean())
         self.own_pull = _own_pull(null)
         self.errors = self._sampler(problem)
+        if problem.sparse and problem.sparse.omitted:
+            self.errors = with_omitted(
+                self.errors, _omitted(problem.sparse, self.search), problem.sparse.omitted
+            )
 
     def observed(self) -> Batch:
         return self._batch(self.null.observed)
@@ -99,6 +109,14 @@ class RowUnits:
     def _variances(self, weights: Array, spreads: Array) -> Array:
         weights *= weights
         return _products(weights, spreads)
+
+
+def _omitted(model: Sparse, search: Search) -> Array:
+    """What the model leaves of some of the columns, with length one."""
+    lines = model.wide.standardised(model.wide.sample()).T * search.target.multiplier
+    rest = project_out(lines, search.target.nuisance)
+    kept = squared_norms(rest) > 1e-6 * squared_norms(lines)
+    return rest[kept] / np.sqrt(squared_norms(rest[kept]))[:, None]
 
 
 def _trust(null: NullModel) -> float:

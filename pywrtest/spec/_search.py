@@ -49,7 +49,7 @@ class Search:
             target,
             null.observed.index[0],
             sample,
-            constant is None,
+            _kind(problem, constant is None),
             problem.structure.clusters,
         )
         if not dictionary.groups:
@@ -98,6 +98,18 @@ class Search:
         return (
             residuals if self.constant is None else project_out(residuals, self.constant[:, None])
         )
+
+
+def _kind(problem: Problem, has_intercept: bool) -> str:
+    """One of `_along_fit.KINDS`. In a sparse model, omitted effects blur the link."""
+    outcome = problem.null.fit.outcome
+    if problem.target.name == "variance":
+        return "variance"
+    if not has_intercept:
+        return "no intercept"
+    if outcome is None or outcome.family.is_least_squares or problem.sparse:
+        return "plain"
+    return "binomial link" if outcome.family.name == "binomial" else "link"
 
 
 def _with_constant(target: Target) -> tuple[Target, Array | None]:

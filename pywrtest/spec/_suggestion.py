@@ -93,7 +93,8 @@ def _of_generalized(
     if term and term.candidate:
         every = candidates(term.component, inquiry.start, inquiry.problem.meanings)
         options = list(every) if few else [term.candidate]
-    if (few or link_is_suspect) and not np.any(fit.offset):  # an offset belongs to its link
+    fixed = np.any(fit.offset) or inquiry.problem.sparse  # an offset belongs to its link
+    if (few or link_is_suspect) and not fixed:
         links = _OTHER_LINKS.get(family.name, _POSITIVE_LINKS)
         options += [Candidate(Mend(link=name), 1) for name in links if name != family.link.name]
     if len(options) < 2:

@@ -23,7 +23,8 @@ from pywrtest.spec._clusters import ClusterUnits
 from pywrtest.spec._diagnosis import diagnose
 from pywrtest.spec._parametric import FamilyUnits
 from pywrtest.spec._rows import RowUnits
-from pywrtest.spec._scores import Scorer, Units
+from pywrtest.spec._scores import Batch, Scorer, Scores, Units
+from pywrtest.spec._screen import Screen
 
 _MIN_BATCH = 50  # draws that share one pass over the weights
 
@@ -56,10 +57,11 @@ def spec_test(
     ----------
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
-        `nonlinear_model` or `generalized_linear_model`;
-        or a fit from statsmodels, pyfixest, linearmodels or, through rpy2, R.
+        `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
+        pyfixest, linearmodels or, through rpy2, R; or a sparse one from scikit-learn.
     data : DataFrame, optional
-        The variables of a formula. Beside a fit, the variables that other options name.
+        The variables of a formula. Beside a fit, the variables that other options name; beside
+        one from scikit-learn, ``(X, y)``.
     target : {"mean", "variance"}, default "mean"
         The function to test. A test of the variance supposes that the mean is right, and that
         the standardised errors are identically distributed.
@@ -123,7 +125,8 @@ def run(
     problem: Problem, model: Model, iid: bool, drawing: tuple[Any, Seed, Any, Any], level: float
 ) -> tuple[SpecResult, Mend | None]:
     """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
-    in_blocks, target = problem.null.n > MAX_ROWS_DRAWN_SINGLY, problem.target.name
+    in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY and not problem.sparse
+    target = problem.target.name
     threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
     resampling = Bootstrap.from_options(*drawing, threading)
     if in_blocks and iid and target == "mean":
@@ -131,13 +134,19 @@ def run(
     robust = target == "mean" and (in_blocks or not iid)
     units = units_in_blocks(problem, resampling.workers) if in_blocks else _units(problem, robust)
     score, summarise = Scorer(units), units.search.evidence.summarise
+    screen = problem.sparse and Screen(problem.sparse, units.search, units.trust)
+
+    def summary(batch: Batch, scores: Scores) -> Array:
+        return screen.joined(summarise(*scores), batch) if screen else summarise(*scores)
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
-        return summarise(*score(units.draw(generator, size))), None
+        return summary(batch := units.draw(generator, size), score(batch)), None
 
-    observed = score(units.observed())
+    observed = score(data := units.observed())
     draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
-    fields = draws.calibrate(summarise(*observed)[0, 0])
+    fields = draws.calibrate(summary(data, observed)[0, 0])
+    if screen:
+        units.search, observed = screen.named(data, observed)
     found, mend = diagnose(units, problem, observed, draws.values[:, 1], fields["pvalue"], level)
     words = [units.variant, *problem.structure.words]
     if weighting := units.search.weighting:

@@ -35,14 +35,16 @@ class Number:
         ordered = np.sort(column[sample])
         if ordered[0] == ordered[-1]:  # a rare value that the sample missed
             ordered = np.sort(column)
-        first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > TIED * _spread(ordered))
-        ranks = (first + np.append(first[1:], len(ordered))) / (2 * len(ordered))
-        clipped = ordered
+        clipped, (centre, spread), n = ordered, _moments(ordered), len(ordered)
+        ends = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > TIED * spread) + 1, n)
+        first = np.append(0, ends[:-1])
         for _ in range(2):
-            centre, reach = clipped.mean(), CLIP * _spread(clipped)
-            clipped = np.clip(clipped, centre - reach, centre + reach)
+            clipped = np.minimum(
+                np.maximum(clipped, centre - CLIP * spread), centre + CLIP * spread
+            )
+            centre, spread = _moments(clipped)
         limits = (clipped[0], clipped[-1])
-        return cls(name, column, ordered[first], ranks, limits, clipped.mean(), _spread(clipped))
+        return cls(name, column, ordered[first], (first + ends) / (2 * n), limits, centre, spread)
 
     @property
     def binary(self) -> bool:
@@ -72,16 +74,20 @@ class Number:
         return float(end + 0.1 * (end - self._quartiles[1]) + 0.01 * end)
 
     def bounded(self, values: Array) -> Array:
-        return (np.clip(values, *self.limits) - self.centre) / self.spread
+        return (
+            np.minimum(np.maximum(values, self.limits[0]), self.limits[1]) - self.centre
+        ) / self.spread
 
     def unbounded(self, rows: Indices | slice) -> Array:
         return (self.column[rows] - self.centre) / self.spread
 
 
-def _spread(ordered: Array) -> float:
-    """The standard deviation, in units where its square could overflow or vanish too."""
-    reach = ordered[-1] - ordered[0]
-    return float(reach * (ordered / reach).std())
+def _moments(ordered: Array) -> tuple[float, float]:
+    """The mean and standard deviation, in units where a square could overflow or vanish too."""
+    n, reach = len(ordered), ordered[-1] - ordered[0]
+    mean = ordered.sum() / n
+    centred = (ordered - mean) / reach
+    return float(mean), float(reach * np.sqrt(centred @ centred / n))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pywrtest._linalg import diagonal, factorize, project_out, squared_norms
+from pywrtest._linalg import diagonal, factorize, gram_schmidt, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._linearised import whitened
@@ -154,7 +154,8 @@ def _bends(v: Variable, rows: Indices | slice) -> Array:
 
 
 def _beside(basis: Array, rows: Array) -> Array:
-    return factorize(np.hstack([basis, rows.T]), 1e-6).q
+    new = gram_schmidt(rows, basis)
+    return np.hstack([basis, new[new.any(axis=1)].T])
 
 
 def _sizes(values: Array, basis: Array) -> Array:

@@ -9,6 +9,7 @@
 #'   package from.
 #' @param python The Python to build the environment on, 3.10 or later. By default the first
 #'   suitable one on the `PATH`.
+#' @param lasso Whether to install scikit-learn too, which [lasso_model()] needs.
 #' @return The path of the environment's Python, invisibly.
 #' @seealso [pywrtest_available()]
 #' @examples
@@ -16,7 +17,8 @@
 #' install_pywrtest("path/to/pywrtest")
 #' }
 #' @export
-install_pywrtest <- function(source = NULL, python = NULL) {
+install_pywrtest <- function(source = NULL, python = NULL, lasso = FALSE) {
+  if (!isTRUE(lasso) && !isFALSE(lasso)) abort("`lasso` must be TRUE or FALSE.")
   requirement <- pip_requirement(source %or% own_repository(utils::packageDescription("wrtest")))
   target <- venv_python(managed_environment())
   if (!is.null(python) || !python_succeeds(target, "import pip") || !is_usable_python(target)) {
@@ -27,7 +29,7 @@ install_pywrtest <- function(source = NULL, python = NULL) {
   message("Installing pywrtest in ", managed_environment())
   # pip keeps an installed package whose version is the same, even if its code is not.
   if (installed) run(target, c(pip, "--force-reinstall", "--no-deps", requirement))
-  run(target, c(pip, requirement))
+  run(target, c(pip, requirement, if (lasso) "scikit-learn>=1.3"))
   if (!is.null(state$core) || (isNamespaceLoaded("reticulate") && reticulate::py_available())) {
     message("Python is running already. Restart R to use the new installation.")
   } else if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) {

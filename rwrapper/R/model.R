@@ -9,6 +9,7 @@
 
 read_model <- function(model, data, family = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
+  if (is_sparse_model(model)) return(list(parts = sparse_parts(model, data, family)))
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
   if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data, family)
@@ -52,7 +53,8 @@ reader_of <- function(model) {
     gls = read_gls,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
-      "fit with one response from lm, aov, nls, glm, glm.nb, plm, lm_robust, lmer, lme or gls."
+      "fit with one response from lm, aov, nls, glm, glm.nb, plm, lm_robust, lmer, lme, gls or ",
+      "glmnet."
     )
   )
 }

@@ -1,6 +1,7 @@
 # From the arguments of a test to the request for the core.
 
 run_test <- function(name, arguments) {
+  caller <- sys.frame(sys.parent(2))
   options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link"))]
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
@@ -8,6 +9,10 @@ run_test <- function(name, arguments) {
   }
   generalized <- !is.null(arguments$family) || !is.null(arguments$link)
   family <- if (generalized) family_parts(arguments$family, arguments$link)
+  if (!is.name(arguments$model) && is_sparse_model(arguments$model)) {
+    parts <- sparse_parts(arguments$model, arguments$data, family, caller)
+    return(call_core(name, c(list(model = parts), sparse_options(options))))
+  }
   fit <- read_model(arguments$model, arguments$data, family)
   if (is.list(arguments$model) || isS4(arguments$model)) check_data_is_read(arguments$data, options)
   readers <- list(
@@ -23,6 +28,14 @@ run_test <- function(name, arguments) {
   }
   fit$parts$variables <- variables_for_core(fit, options, request$covariates)
   with_formulas(call_core(name, c(list(model = fit$parts), request)))
+}
+
+# The core refuses every option that names variables, whatever its value.
+sparse_options <- function(options) {
+  naming <- c("covariates", "basis", "weight", "variance", "variance_start", "cluster", "time")
+  unset <- vapply(options, function(value) is.null(value) || isFALSE(value), TRUE)
+  options[names(options) %in% naming & !unset] <- TRUE
+  simple_options(options)
 }
 
 # Those behind the terms, and those that the check of independence looks at.

@@ -11,9 +11,11 @@
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
 #' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `plm::plm()`,
-#'   `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`. Or a formula, with any
-#'   fixed effects after a bar, as in `y ~ x | firm + year`.
+#'   `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`; a sparse one from
+#'   [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
+#'   `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
+#'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
 #'   that the mean is right.
 #' @param variance The variance function, constant by default. A one-sided formula, names of

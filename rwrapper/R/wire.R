@@ -92,5 +92,6 @@ answer_python <- function(request, fit = NULL) {
 
 describe_for_python <- function(fit) {
   fit <- read_model(fit, NULL)
+  if (!is.null(fit$parts$wide)) return(list(model = fit$parts))
   list(model = fit$parts, variables = all_variables(fit), response = deparse1(fit$formula[[2]]))
 }

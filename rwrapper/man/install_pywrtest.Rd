@@ -4,7 +4,7 @@
 \alias{install_pywrtest}
 \title{Install the Python core}
 \usage{
-install_pywrtest(source = NULL, python = NULL)
+install_pywrtest(source = NULL, python = NULL, lasso = FALSE)
 }
 \arguments{
 \item{source}{The pywrtest repository: the path of a copy, a git URL (which may end in
@@ -13,6 +13,8 @@ package from.}
 
 \item{python}{The Python to build the environment on, 3.10 or later. By default the first
 suitable one on the \code{PATH}.}
+
+\item{lasso}{Whether to install scikit-learn too, which \code{\link[=lasso_model]{lasso_model()}} needs.}
 }
 \value{
 The path of the environment's Python, invisibly.

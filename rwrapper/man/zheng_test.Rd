@@ -58,10 +58,12 @@ dcov_test(
 }
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
-\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}. Or a formula, with any
-fixed effects after a bar, as in \code{y ~ x | firm + year}.}
+\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse one from
+\code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}.}
 
-\item{data}{A data frame: the variables of a formula, or with a fit, those that options name.}
+\item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
+Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{variance}{The variance function, constant by default. A one-sided formula, names of
 variables or a matrix make it log-linear; \code{"power"} makes it a power of the mean. Or your own

@@ -33,6 +33,8 @@ def r_model(fit: Any) -> Model:
     """The model of an R fit, with the variables of its data for options to name."""
     reply = ask({"task": "describe"}, fit)
     model = build_model(reply["model"])
+    if "wide" in reply["model"]:
+        return model
     given = Source(reply["model"]["total"], reply["model"]["used"] - 1)
     data = reply["variables"].iloc[given.spread(np.arange(len(reply["variables"])))]
     source = replace(model._source, data=data, response_name=reply["response"])

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pywrtest._types import Array
 from pywrtest.inputs._adapting import check_same_fit
 from pywrtest.inputs._fitting import fit_columns, fit_function
 from pywrtest.inputs._labels import Labels
+from pywrtest.inputs._lasso import LassoModel, sparse_model
 from pywrtest.inputs._model import Model, Source, with_word
 from pywrtest.inputs._responses import read_family
 from pywrtest.inputs._tables import as_vector, check_finite
@@ -51,6 +53,8 @@ def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
 
 def build_model(parts: dict[str, Any]) -> Model:
     """R has resolved factors, missing values and zero weights; `used` counts rows from 1."""
+    if "wide" in parts:
+        return build_sparse_model(parts, np.nan)
     source, response = Source(parts["total"], parts["used"] - 1, language="R"), parts["response"]
     if "mean" not in parts:
         source = replace(source, formula=parts["description"])
@@ -82,6 +86,18 @@ def build_model(parts: dict[str, Any]) -> Model:
         else None
     )
     return with_word(model, _dependence(parts), len(response), params)
+
+
+def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoModel:
+    """It is fitted here unless R gives its `params`."""
+    wide = parts["wide"]
+    if "entries" in wide:
+        stored = (wide["entries"], wide["rows"], wide["starts"])
+        wide["values"] = sparse.csc_array(stored, tuple(wide["shape"]))
+    X = wide["frame"] if "frame" in wide else Columns(wide["values"], tuple(wide["names"]), ())
+    return sparse_model(
+        X, parts["response"]["y"], parts["family"], penalty, parts.get("params"), "R"
+    )
 
 
 def _family(parts: dict[str, Any] | None) -> Family | None:
