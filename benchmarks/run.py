@@ -20,6 +20,8 @@ import pandas as pd
 import pyfixest
 import statsmodels.api as sm
 from scipy.optimize import least_squares
+from scipy.signal import lfilter
+from sklearn.linear_model import LassoCV
 
 import pywrtest as wr
 from pywrtest.simulation import paper_design, run_study
@@ -155,6 +157,24 @@ def logistic() -> Iterator[Row]:
     )
 
 
+def sparse_models() -> Iterator[Row]:
+    """Five unit coefficients among columns whose neighbours have the correlation 0.6."""
+    for n, p, repeats in [(200, 400, 5), (100, 1000, 5), (800, 500, 5), (500, 20_000, 1)]:
+        rng = np.random.default_rng(1)
+        X = lfilter([0.8], [1, -0.6], rng.normal(size=(n, p)))
+        y = X[:, :5].sum(axis=1) + rng.normal(size=n)
+        theirs = seconds(partial(LassoCV(cv=5).fit, X, y), min(repeats, 3))
+        call = partial(lambda X, y: wr.spec_test(wr.lasso_model(X, y)), X, y)
+        yield compare(
+            f"`lasso_model` and `spec_test`, ({n}, {p:,})",
+            call,
+            repeats,
+            "five-fold `LassoCV`",
+            theirs,
+            1,
+        )
+
+
 def growth() -> Iterator[Row]:
     """X takes 400 MB at a million rows."""
     small, large = sample(10**5, 50), sample(10**6, 50)
@@ -241,7 +261,17 @@ def paper_timing() -> Iterator[Row]:
 
 CASES = {
     f.__name__: f
-    for f in (beside_r, nonlinear, million_rows, panel, logistic, growth, more_draws, paper_timing)
+    for f in (
+        beside_r,
+        nonlinear,
+        million_rows,
+        panel,
+        logistic,
+        sparse_models,
+        growth,
+        more_draws,
+        paper_timing,
+    )
 }
 
 if __name__ == "__main__":

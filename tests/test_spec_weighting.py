@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from r_hosts import embedded
 from scipy import stats
 
 import pywrtest as wr
@@ -70,6 +71,14 @@ def test_a_bend_in_the_mean_is_not_taken_for_a_variance():
         for seed in range(40)
     ]
     assert sum(map(bool, found)) <= 4
+
+
+def test_few_rows_are_not_weighted():
+    """In these 23, a variable that the model lacks spreads the residuals along the fit."""
+    code = """fit <- nls(rate ~ SSmicmen(conc, Vm, K), Puromycin)
+    result <- spec_test(fit, covariates = ~ conc + state, seed = 1)
+    c(result$variant, result$components$pvalue[1] < 0.05)"""
+    assert list(embedded()(code)) == ["wild bootstrap", "TRUE"]
 
 
 def test_weighting_adds_power(monkeypatch):

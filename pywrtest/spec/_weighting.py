@@ -28,6 +28,7 @@ _MIN_SPREAD = 0.03  # of the log standard deviation; less is not worth a refit
 _MIN_RATIO, _MAX_RATIO = 0.4, 1e4
 _CLIP = 3
 _FEW_CLUSTERS = 30
+_MIN_ROWS = 30  # in fewer, a departure of the mean cannot be told from a variance
 
 
 class Term(NamedTuple):
@@ -67,7 +68,7 @@ def _is_allowed(problem: Problem, sample: Indices | slice) -> bool:
     """For least squares with no model of the errors: on plain rows, or in few clusters, one of
     which might otherwise rule the fit."""
     null, ways = problem.null, problem.structure.clusters
-    if null.variance or null.whitening or null.is_skewed:
+    if null.variance or null.whitening or null.is_skewed or null.n < _MIN_ROWS:
         return False
     if ways:
         return len(ways) == 1 and ways[0].count < _FEW_CLUSTERS and isinstance(sample, slice)
