@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.models._null import NullModel
+from pywrtest.models._null import NullModel, fit_null
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
-from pywrtest.resampling._rows import resampled_errors, signs
+from pywrtest.resampling._rows import resampled_errors, signs, with_skewness_restored
 
 
 def sample(seed, n=50, p=3, ties=False):
@@ -173,6 +173,14 @@ def test_smooth_errors_are_residuals_plus_a_fifth_of_a_normal():
     assert stats.kstest(errors * np.sqrt(1.04), cdf).pvalue > 0.001
     plain = resampled_errors(residuals, smooth=False)(np.random.default_rng(0), 100)
     assert_allclose(np.unique(plain), [-0.5, 2])
+
+
+def test_the_skewness_that_many_parameters_blur_is_restored():
+    rng = np.random.default_rng(0)
+    model = wr.linear_model(rng.normal(size=(1500, 450)), rng.gamma(4, size=1500))  # skewness 1
+    null = fit_null(model._fit, None)
+    restored = stats.skew(with_skewness_restored(null))
+    assert stats.skew(null.residuals) < 0.75 and restored == pytest.approx(1, abs=0.2)
 
 
 def test_signs_are_fair():

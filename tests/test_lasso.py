@@ -164,6 +164,13 @@ def test_a_dense_signal_gets_a_warning(count):
         assert "does not look sparse" in repr(quick(wr.lasso_model(X, y)))
 
 
+def test_a_column_that_separates_a_few_rows_gets_a_warning():
+    X, y = sample("binomial", n=600)
+    X[:, 9] = np.arange(600) < 40
+    with pytest.warns(UserWarning, match="Separation: with x10 .* without that column"):
+        assert quick(wr.lasso_model(X, np.maximum(y, X[:, 9]), family="binomial")).notes
+
+
 def test_every_form_of_the_columns_gives_one_fit_and_leaves_them_alone():
     X, y = sample(density=0.2)
     expected, before = wr.lasso_model(X, y), X.copy()
@@ -257,6 +264,9 @@ MODEL = wr.lasso_model(X0, Y0)
         (lambda: wr.lasso_model(X0, Y0[1:]), "lengths do not match"),
         (lambda: wr.lasso_model(sparse.csr_array(np.where(X0 > 2, np.nan, 0)), Y0), "missing"),
         (lambda: wr.lasso_model(np.where(X0 > 2, np.inf, X0), Y0), "infinite"),
+        (lambda: wr.lasso_model(pd.DataFrame(X0).mask(X0 > 2), Y0), "missing"),
+        (lambda: wr.lasso_model([[1, 2], [3]], [1, 2]), "must be an array or data frame"),
+        (lambda: quick(wr.lasso_model(X0, X0[:, 4] > 0, family="binomial")), "Separation: with x5"),
         (lambda: wr.lasso_model(0 * X0, Y0), "No column of `X` varies"),
         (lambda: wr.lasso_model(X0, 0 * Y0), "response is constant"),
         (lambda: wr.lasso_model(X0[:5], Y0[:5]), "Too few rows"),

@@ -58,7 +58,7 @@ STUDIES = {
     "power-gam": Study(
         [design for design in ALTERNATIVES if design.labels["p"] != 10],
         {"GAM": partial(gam, adjusted=False), "GAM at 5%": partial(gam, adjusted=True)},
-        REPLICATIONS,
+        200,
         None,
         seed=SEED,
     ),

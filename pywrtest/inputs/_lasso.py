@@ -1,6 +1,6 @@
 """`lasso_model`, and the model of any sparse fit: the user's estimates, and our own selection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,13 @@ from pywrtest.inputs._fitting import fit_columns
 from pywrtest.inputs._frames import in_pandas
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs._responses import binomial_response, check_events, check_range
-from pywrtest.inputs._tables import as_vector, check_aligned, check_finite, unchecked_columns
+from pywrtest.inputs._tables import (
+    as_vector,
+    check_aligned,
+    check_finite,
+    count_rows,
+    unchecked_columns,
+)
 from pywrtest.inputs._testable import MIN_ROWS
 from pywrtest.models._columns import Columns
 from pywrtest.models._family import Family
@@ -158,6 +164,7 @@ def sparse_model(
 
 def as_wide(X: Any) -> Wide:
     X = in_pandas(X)
+    count_rows(X, "X")  # which refuses what is no table
     shape = np.shape(X.values if isinstance(X, Columns) else X)
     if len(shape) == 2:
         _check_width(shape[1])
@@ -171,6 +178,7 @@ def as_wide(X: Any) -> Wide:
         X = Columns(X, tuple(f"x{j + 1}" for j in range(shape[1])), ())
     elif not isinstance(X, Columns):
         X = unchecked_columns(X, "X", None, _check_width)
+    X = replace(X, factors=X.factors or ("",) * len(X.names))
     values = _checked_sparse(X) if sparse.issparse(X.values) else X.values
     if values is X.values:
         check_finite(X, "X")

@@ -12,6 +12,7 @@ from pywrtest.models._dependence import Dependence, Structure
 from pywrtest.models._mend import Meaning
 from pywrtest.models._null import NullModel
 from pywrtest.models._problem import Problem, Sparse
+from pywrtest.models._selection import Selection
 from pywrtest.models._target import Target
 
 _DENSE = (
@@ -59,7 +60,7 @@ def sparse_problem(model: LassoModel, null: NullModel, request: Request) -> Prob
             "There is nothing to test: fewer than two columns were selected, so none interact, and "
             "no column takes values enough to bend."
         )
-    notes = weak_points(null) + (_DENSE,) * selection.dense
+    notes = weak_points(null) + (_DENSE,) * selection.dense + _separation(selection)
     if request.cluster is None and request.time is None:
         notes += doubts(model, null, model._fit.covariates, redirect=False)
     for note in notes:
@@ -83,3 +84,16 @@ def sparse_problem(model: LassoModel, null: NullModel, request: Request) -> Prob
         True,
         Sparse(wide, selection.columns, model.names, selection.omitted),
     )
+
+
+def _separation(selection: Selection) -> tuple[str, ...]:
+    """An unpenalised fit cannot hold a column that predicts some rows without error."""
+    if selection.separating is None:
+        return ()
+    name, share = selection.separating
+    cause = f"Separation: with {name} the response is predicted without error"
+    if share > 0.25:
+        raise ValueError(
+            f"{cause}, so its form cannot be tested. Use more rows, or drop that column."
+        )
+    return (f"{cause} in some rows, so the test is made without that column.",)

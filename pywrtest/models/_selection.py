@@ -33,6 +33,8 @@ class Selection(NamedTuple):
     penalty: float
     dense: bool
     omitted: float  # the share of the residual variance that a draw gives to omitted effects
+    # A column that matters and cannot be fitted, and the share of the residuals that it explains.
+    separating: tuple[str, float] | None
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,17 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
     best = step = _fitted(wide, [], response, family, start)
     assert best is not None and step is not None  # a mean within the range is always a fit
     barred, balance, idle = ~np.isfinite(wide.scales), 0.0, 0
+    held, counted, separating = np.zeros(wide.width), 0, None
     while idle < _PATIENCE and len(step.columns) < most and not _is_exact(step, response):
-        scores = _scores(wide, step) * ~barred
+        if not family.is_least_squares:  # new weights change what the fit holds of each column
+            held, counted = np.zeros(wide.width), 0
+        products = wide.products(np.vstack([step.residuals, step.basis.T[counted:]]) * step.root)
+        held, counted = held + squared_norms(products[1:].T), step.basis.shape[1]
+        sizes = n if family.is_least_squares else wide.squares(step.root**2)
+        # What each column would take from the sum of squares; nothing if the fit all but holds it.
+        scores = (
+            ~barred * products[0] ** 2 / np.where(held < (1 - 1e-7) * sizes, sizes - held, np.inf)
+        )
         if scores[column := int(scores.argmax())] <= 0:
             break
         barred[column], idle = True, idle + 1
@@ -76,6 +87,8 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
             balance, step = balance + _gain(step, new, family) - limit**2, new
             if balance > 0:
                 best, balance, idle = step, 0.0, 0
+        elif step is best and scores[column] > limit**2 and separating is None:
+            separating = (wide.names[column], float(scores[column] / squared_norms(step.residuals)))
     full = len(best.columns) == most < wide.width
     best = _pruned(wide, best, response, family, limit**2 / 2)
     noise = np.sqrt(squared_norms(best.residuals * best.root) / best.df)
@@ -93,6 +106,7 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
         1.1 * limit * noise / np.sqrt(n),
         bool(dense),
         _omitted(left_over, n, family) * bool(controls),
+        separating,
     )
 
 
@@ -106,7 +120,7 @@ def _fitted(
 ) -> _Step | None:
     """By Newton's method from `index`; None if the estimates run away, as when rows separate."""
     design = np.column_stack([np.ones(len(index)), wide.standardised(columns), *controls])
-    for _ in range(25):
+    for _ in range(60):
         mean = family.mean(index)
         root = np.sqrt(family.variance(mean))
         residuals, basis = (response - mean) / root, np.linalg.qr(design * root[:, None])[0]
@@ -122,18 +136,6 @@ def _fitted(
             )
         index = index + move / max(np.abs(move * root).max() / root.max() / 3, 1)
     return None
-
-
-def _scores(wide: Wide, step: _Step) -> Array:
-    """What each column would take from the sum of squares; nothing if the fit all but holds it."""
-    vectors = np.vstack([step.residuals, step.basis.T[1:]]) * step.root
-    # The first column of the basis is the weighted constant; the others sum to zero beside it.
-    products, weights = wide.products(vectors), step.root**2
-    even = np.ptp(weights) == 0
-    sizes = weights[0] * len(weights) if even else wide.squares(weights)
-    centring = 0 if even else wide.products(weights) ** 2 / weights.sum()
-    rest = sizes - centring - squared_norms(products[1:].T)
-    return products[0] ** 2 / np.where(rest > 1e-7 * sizes, rest, np.inf)
 
 
 def _gain(smaller: _Step, larger: _Step, family: Family) -> float:

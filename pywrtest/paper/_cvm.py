@@ -30,7 +30,7 @@ from pywrtest.paper._weight import (
     outside_the_jacobian,
 )
 from pywrtest.resampling._bootstrap import Bootstrap
-from pywrtest.resampling._rows import resampled_errors
+from pywrtest.resampling._rows import resampled_errors, with_skewness_restored
 from pywrtest.results._pictures import NULL_PATHS, Process
 from pywrtest.results._result import Result
 
@@ -117,7 +117,8 @@ def cvm_test(
         plan = _of_variance(problem, weighting, reestimate)
     else:
         plan = _of_mean(problem, weighting, reestimate, "weight" in printed)
-    draw, positions = resampled_errors(null.residuals, smooth), plotted_positions(null.n)
+    pool = with_skewness_restored(null) if target == "variance" else null.residuals
+    draw, positions = resampled_errors(pool, smooth), plotted_positions(null.n)
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, Array]:
         fits = null.refit(draw(generator, size))

@@ -11,6 +11,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._null import NullModel
 
 SMOOTHING = 0.2  # the paper's v_n, for errors of unit variance
+_CROWDED = 0.15  # a mean leverage up to this leaves the skewness all but whole
 _SYMMETRIC = 0.4  # a skewness up to this does no harm
 
 Sampler = Callable[[np.random.Generator, int], Array]
@@ -45,6 +46,17 @@ def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
         return errors
 
     return draw
+
+
+def with_skewness_restored(null: NullModel) -> Array:
+    """The residuals, bent back to the errors' skewness where many parameters have blurred it."""
+    leverage, pool = min(float(null.leverage.mean()), 0.5), standardise(null.residuals)
+    if leverage <= _CROWDED:
+        return null.residuals
+    skewness = np.mean(pool**3)
+    bend = pool**2 - 1 - skewness * pool  # which leaves the mean and the variance alone
+    lost = skewness * ((1 - leverage) ** -1.5 - 1)
+    return pool + bend * lost / max(3 * np.mean(bend**2), 1)
 
 
 def shuffled_errors(residuals: Array) -> Sampler:
