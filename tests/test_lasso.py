@@ -152,9 +152,20 @@ def test_rows_in_groups_get_controls_and_keep_the_size():
         return wr.spec_test(wr.lasso_model(X, y), n_boot=19, rng=seed)
 
     results = [result(seed) for seed in range(100)]
-    assert all("principal components as controls" in result.variant for result in results)
+    assert all("controls against omitted effects" in result.variant for result in results)
     assert sum(result.pvalue <= 0.05 for result in results) <= stats.binom.ppf(0.999, 100, 0.07)
     assert "controls" not in quick(wr.lasso_model(*sample())).variant
+
+
+def test_the_neighbours_of_a_skewed_column_are_controls():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 700))
+    X[:, 1] = 0.6 * X[:, 0] + 0.8 * X[:, 1]
+    for columns, count in ((X, 0), (np.exp(X), 1)):
+        controls = wr.lasso_model(
+            columns, columns[:, 0] + rng.normal(size=2000)
+        )._selection.controls
+        assert_allclose(controls, stats.zscore(columns[:, 1 : 1 + count]).T)
 
 
 @pytest.mark.parametrize("count", [60, 400])

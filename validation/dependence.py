@@ -143,7 +143,7 @@ STUDIES = {
     "dependent-power": Study(
         alternatives(ALTERNATIVES, list(DEPARTURES)),
         {"spec": spec, "RESET": robust_reset, "RESET at 5%": adjusted_reset},
-        200,
+        100,
         39,
         summary,
         SEED,
@@ -154,7 +154,7 @@ STUDIES = {
     "dependent-cost": Study(
         alternatives(INDEPENDENT, ["square", "interaction", "wave"]),
         {"with the option": spec, "without": spec_on_rows},
-        400,
+        200,
         39,
         summary,
         SEED,

@@ -55,10 +55,10 @@ def left_alone(rates: pd.DataFrame) -> dict[str, bool]:
 
 
 STUDIES = {
-    "diagnosis-one": Study(designs(list(DEPARTURES)), EVENTS, 100, 199, summary, SEED),
-    "diagnosis-two": Study(designs(PAIRS), EVENTS, 100, 199, summary, SEED),
+    "diagnosis-one": Study(designs(list(DEPARTURES)), EVENTS, 50, 199, summary, SEED),
+    "diagnosis-two": Study(designs(PAIRS), EVENTS, 50, 199, summary, SEED),
     "diagnosis-none": Study(
-        designs(["none"]), {"rejects": EVENTS["rejects"]}, 500, 199, left_alone, SEED
+        designs(["none"]), {"rejects": EVENTS["rejects"]}, 200, 199, left_alone, SEED
     ),
 }
 

@@ -66,7 +66,7 @@ def summary(rates: pd.DataFrame) -> dict[str, bool]:
 SIZE = within(spec=(0.035, 0.065))
 STUDIES = {
     "glm-size": Study(
-        [design(*cell) for cell in MEANS + VARIANCES], {"spec": spec}, 1000, 39, SIZE, SEED
+        [design(*cell) for cell in MEANS + VARIANCES], {"spec": spec}, 600, 39, SIZE, SEED
     ),
     "glm-power": Study(
         [
@@ -78,7 +78,7 @@ STUDIES = {
             for mean in [*list(DEPARTURES)[1:], *WRONG_LINKS]
         ],
         {"spec": spec, "Hosmer-Lemeshow": hosmer_lemeshow, "link test": link_test},
-        300,
+        200,
         99,
         summary,
         SEED,

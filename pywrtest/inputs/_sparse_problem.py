@@ -67,7 +67,7 @@ def sparse_problem(model: LassoModel, null: NullModel, request: Request) -> Prob
         warn(note)
     count = len(selection.columns)
     words = f"{count} column{'s' * (count != 1)} selected afresh, the others searched for curvature"
-    words += f"; principal components as controls: {len(selection.controls)}" * bool(
+    words += f"; controls against omitted effects: {len(selection.controls)}" * bool(
         len(selection.controls)
     )
     return Problem(

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from pywrtest._linalg import blocks, project_out, squared_norms
 from pywrtest._types import Array, Indices
-from pywrtest.models._controls import confounders
+from pywrtest.models._controls import components, neighbours
 from pywrtest.models._family import Family
 from pywrtest.models._wide import Wide
 
@@ -97,7 +97,8 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
     dense = (full or crowded or left_over > _LEFT_OVER) and not _is_exact(best, response)
     best = _with_a_bend(wide, best, response, family)
     spare = min(n // _ROWS_PER_CONTROL, most - len(best.columns)) * (wide.width > most)
-    controls = list(confounders(wide, spare))
+    factors = list(components(wide, spare))
+    controls = factors.copy() or list(neighbours(wide, best.columns, spare))
     while controls and not _fitted(wide, best.columns, response, family, best.index, controls):
         controls.pop()
     return Selection(
@@ -105,7 +106,7 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
         np.reshape(controls, (-1, n)),
         1.1 * limit * noise / np.sqrt(n),
         bool(dense),
-        _omitted(left_over, n, family) * bool(controls),
+        _omitted(left_over, n, family) * bool(factors),
         separating,
     )
 
