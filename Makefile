@@ -6,7 +6,7 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test lint pytest r-check validate reproduce bench vignettes version setup setup-python
+.PHONY: demo test lint pytest r-check validate reproduce bench vignettes docs version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
@@ -40,6 +40,11 @@ bench: setup
 
 vignettes: setup
 	"$(PY)" vignettes/build.py
+
+docs:
+	@sh scripts/setup-python.sh '.[docs]'
+	"$(PY)" scripts/gather_pages.py
+	"$(PY)" -m mkdocs build
 
 # The version is set in pywrtest/_version.py. R and the citation need it written out.
 version:

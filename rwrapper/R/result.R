@@ -1,7 +1,9 @@
 #' The result of a test
 #'
 #' A list of plain R values with the class `c("wrtest", "htest")`. It needs no Python to be
-#' printed, plotted, saved or passed to `broom::tidy()`.
+#' printed, plotted, saved or passed to `broom::tidy()`. For [spec_test()], that row also has the
+#' `diagnosis`, the `effect_size` with `conf.low` and `conf.high`, the `suggestion` as text, and the
+#' `suggested_link`.
 #'
 #' @section Elements:
 #' * `statistic`, `p.value` (also as `pvalue`, its name in Python), `monte_carlo_error`.
@@ -52,4 +54,21 @@ as_result <- function(result) {
 print.wrtest <- function(x, ...) {
   writeLines(attr(x, "text"))
   invisible(x)
+}
+
+#' @exportS3Method broom::tidy
+tidy.wrtest <- function(x, ...) { # nolint: object_name_linter.
+  row <- NextMethod()
+  if (is.null(x$components)) return(row)
+  text <- function(value) if (is.language(value)) deparse1(value) else value %or% NA_character_
+  found <- x$components[x$components[["finding"]] > 0, ]
+  interval <- x$effect_interval %or% c(NA_real_, NA_real_)
+  named <- paste(found$component[order(found$finding %or% integer())], collapse = "; ")
+  row$diagnosis <- text(if (nzchar(named)) named)
+  row$effect_size <- x$effect_size
+  row$conf.low <- interval[1]
+  row$conf.high <- interval[2]
+  row$suggestion <- text(x[["suggestion"]])
+  row$suggested_link <- text(x[["suggested_link"]])
+  row
 }

@@ -25,7 +25,9 @@ statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} i
 strongest departure, beside the evidence for each.
 
 A list of plain R values with the class \code{c("wrtest", "htest")}. It needs no Python to be
-printed, plotted, saved or passed to \code{broom::tidy()}.
+printed, plotted, saved or passed to \code{broom::tidy()}. For \code{\link[=spec_test]{spec_test()}}, that row also has the
+\code{diagnosis}, the \code{effect_size} with \code{conf.low} and \code{conf.high}, the \code{suggestion} as text, and the
+\code{suggested_link}.
 }
 \section{Elements}{
 

@@ -26,7 +26,7 @@ test_that("the lasso is glmnet's, and its fits give the same test", {
 test_that("a cross-validated fit finds its data, and the suggestion is R", {
   d <- wide_data()
   fit <- glmnet::cv.glmnet(d$x, d$gaussian, nfolds = 3)
-  result <- quick(fit)
+  result <- spec_test(fit, n_boot = 99, seed = 1)
   expect_equal(result$params, coef(fit)[, 1])
   expect_match(result$suggestion, "I(`gene 100`^2)", fixed = TRUE)
   expect_match(result$null_hypothesis, "some sparse linear model")

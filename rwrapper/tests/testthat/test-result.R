@@ -21,8 +21,17 @@ test_that("broom makes one row of a result", {
   skip_if_not_installed("broom")
   result <- spec_test(mpg ~ wt + hp, mtcars, variance = ~wt, n_boot = 39, seed = 1)
   row <- broom::tidy(result)
-  expect_named(row, c("statistic", "p.value", "method", "alternative"))
+  expect_identical(names(row)[1:4], c("statistic", "p.value", "method", "alternative"))
   expect_identical(row$p.value, result$p.value)
+  expect_length(broom::tidy(tcvm_test(mpg ~ wt + hp, mtcars)), 4)
+
+  set.seed(1)
+  bent <- transform(data.frame(x = rnorm(80), z = rnorm(80)), y = 2 * x^2 + rnorm(80))
+  results <- lapply(c(y ~ x + z, y ~ x + I(x^2) + z), spec_test, bent, n_boot = 39, seed = 1)
+  rows <- do.call(rbind, lapply(results, broom::tidy))
+  expect_identical(rows$diagnosis, c("curvature in x", NA))
+  expect_identical(rows$suggestion, c("y ~ x + z + I(x^2)", NA))
+  expect_identical(c(rows$conf.low[1], rows$conf.high[1]), results[[1]]$effect_interval)
 })
 
 test_that("the diagnosis arrives as a data frame with the model's names", {

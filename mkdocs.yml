@@ -1,0 +1,54 @@
+# `make docs` gathers the pages in build/pages, and builds them into build/site.
+site_name: pywrtest
+docs_dir: build/pages
+site_dir: build/site
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - README.md
+  - Examples:
+      - vignettes/getting-started-python.md
+      - vignettes/getting-started-r.md
+      - vignettes/panels-and-series.md
+      - vignettes/generalized-models.md
+      - vignettes/sparse-models.md
+      - vignettes/variance.md
+      - vignettes/baseball.md
+      - vignettes/power-study.md
+  - Manual:
+      - docs/choosing.md
+      - docs/formulas.md
+      - docs/dependent-data.md
+      - docs/generalized-models.md
+      - docs/sparse-models.md
+      - docs/r.md
+      - docs/simulation.md
+      - docs/troubleshooting.md
+  - Reference:
+      - docs/api.md
+      - docstrings.md
+      - docs/method.md
+      - docs/validation.md
+      - docs/paper-tables.md
+      - docs/performance.md
+      - docs/contributing.md
