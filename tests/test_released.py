@@ -129,7 +129,11 @@ def test_an_old_checkpoint_opens_whole_and_resumes(tmp_path, name, state):
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"pywrtest 0.1.0, and this is {wr.__version__}"):
             table = run_study(**cases.studies()[name], checkpoint=path)
-        assert table.to_csv(index=False) == (HERE / f"{name}-table.csv").read_text()
+        old = pd.read_csv(HERE / f"{name}-table.csv")
+        # Replications that were still to do get today's statistics.
+        same = (state == "finished") | ~old.test.isin(["spec", "tcvm", "by_module"])
+        assert table[same].to_csv(index=False) == old[same].to_csv(index=False)
+        assert table.replications.tolist() == old.replications.tolist()
     assert path.read_bytes().startswith(before)
     assert len(chunks(path.read_bytes())) == len(
         chunks((HERE / f"{stem}-finished.jsonl").read_bytes())

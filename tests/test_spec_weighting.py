@@ -77,8 +77,8 @@ def test_few_rows_are_not_weighted():
     """In these 23, a variable that the model lacks spreads the residuals along the fit."""
     code = """fit <- nls(rate ~ SSmicmen(conc, Vm, K), Puromycin)
     result <- spec_test(fit, covariates = ~ conc + state, seed = 1)
-    c(result$variant, result$components$pvalue[1] < 0.05)"""
-    assert list(embedded()(code)) == ["wild bootstrap", "TRUE"]
+    c(result$variant, result$suggestion, result$p.value < 0.05)"""
+    assert list(embedded()(code)) == ["wild bootstrap", "add state", "TRUE"]
 
 
 def test_weighting_adds_power(monkeypatch):
