@@ -147,7 +147,7 @@ def _gain(smaller: _Step, larger: _Step, family: Family) -> float:
     # The deviance overstates a gain near separation, and the score one that rests on a few rows.
     change = project_out((larger.index - smaller.index) * smaller.root, smaller.basis)
     score = (smaller.residuals @ change) ** 2 / (change @ change + 1e-300)
-    return float(min(2 * (smaller.loss - larger.loss), score) / (dispersion + 1e-300))
+    return float(min(2 * (smaller.loss - larger.loss), float(score)) / (dispersion + 1e-300))
 
 
 def _pruned(wide: Wide, step: _Step, response: Array, family: Family, least: float) -> _Step:

@@ -18,7 +18,7 @@
 #' }
 #' @export
 install_pywrtest <- function(source = NULL, python = NULL, lasso = FALSE) {
-  if (!isTRUE(lasso) && !isFALSE(lasso)) abort("`lasso` must be TRUE or FALSE.")
+  extras <- pip_extras(lasso)
   requirement <- pip_requirement(source %or% own_repository(utils::packageDescription("wrtest")))
   target <- venv_python(managed_environment())
   if (!is.null(python) || !python_succeeds(target, "import pip") || !is_usable_python(target)) {
@@ -29,13 +29,18 @@ install_pywrtest <- function(source = NULL, python = NULL, lasso = FALSE) {
   message("Installing pywrtest in ", managed_environment())
   # pip keeps an installed package whose version is the same, even if its code is not.
   if (installed) run(target, c(pip, "--force-reinstall", "--no-deps", requirement))
-  run(target, c(pip, requirement, if (lasso) "scikit-learn>=1.3"))
+  run(target, c(pip, requirement, extras))
   if (!is.null(state$core) || (isNamespaceLoaded("reticulate") && reticulate::py_available())) {
     message("Python is running already. Restart R to use the new installation.")
   } else if (nzchar(Sys.getenv("RETICULATE_PYTHON"))) {
     message("RETICULATE_PYTHON names another Python. Unset it to use the new installation.")
   }
   invisible(target)
+}
+
+pip_extras <- function(lasso) {
+  if (!isTRUE(lasso) && !isFALSE(lasso)) abort("`lasso` must be TRUE or FALSE.")
+  if (lasso) "scikit-learn>=1.3"
 }
 
 own_repository <- function(description) {

@@ -88,7 +88,8 @@ frame_column <- function(x) {
 glmnet_parts <- function(model, data, scope) {
   path <- model[["glmnet.fit"]] %or% model
   family <- glmnet_family(path)
-  at <- if (is.null(model[["lambda.1se"]])) length(path$a0) else match(model$lambda.1se, path$lambda)
+  chosen <- model[["lambda.1se"]]
+  at <- if (is.null(chosen)) length(path$a0) else match(chosen, path$lambda)
   argument <- function(name) or_null(eval(model$call[[name]], scope))
   if (isTRUE(path$offset) || !is.null(model$call$weights)) {
     abort("A sparse model with weights or an offset cannot be tested. Fit it without.")
@@ -96,17 +97,21 @@ glmnet_parts <- function(model, data, scope) {
   if (isFALSE(argument("intercept")) || identical(argument("alpha"), 0)) {
     abort("A sparse model is tested with an intercept, and needs an `alpha` above zero.")
   }
-  data <- data %or% list(x = argument("x"), y = argument("y"))
+  data <- glmnet_data(data %or% list(x = argument("x"), y = argument("y")), path$nobs)
+  loadNamespace("Matrix")
+  params <- unname(c(path$a0[at], path$beta[, at]))
+  c(wide_parts(data[[1]], data[[2]], family), list(params = array(params)))
+}
+
+glmnet_data <- function(data, rows) {
   if (is.list(data) && !is.null(names(data))) data <- data[match(c("x", "y"), tolower(names(data)))]
   if (!is.list(data) || length(data) != 2 || any(vapply(data, is.null, TRUE))) {
     abort("A glmnet fit does not keep its data. Give them as `data = list(x = x, y = y)`.")
   }
-  if (NROW(data[[1]]) != path$nobs) {
-    abort("The fit has ", path$nobs, " rows, and `data` has ", NROW(data[[1]]), ". Give its own.")
+  if (NROW(data[[1]]) != rows) {
+    abort("The fit has ", rows, " rows, and `data` has ", NROW(data[[1]]), ". Give its own.")
   }
-  loadNamespace("Matrix")
-  params <- unname(c(path$a0[at], path$beta[, at]))
-  c(wide_parts(data[[1]], data[[2]], family), list(params = array(params)))
+  data
 }
 
 glmnet_family <- function(path) {
@@ -114,7 +119,7 @@ glmnet_family <- function(path) {
   families <- c(elnet = "gaussian", lognet = "binomial", fishnet = "poisson")
   kind <- intersect(class(path), names(families))
   if (!length(kind)) {
-    unsupported("Cannot test a glmnet fit of class \"", class(path)[1], "\": it needs one response.")
+    unsupported("Cannot test a fit of class \"", class(path)[1], "\"; it needs one response.")
   }
   families[[kind]]
 }

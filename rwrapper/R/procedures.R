@@ -82,8 +82,8 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #' @param reestimate What each draw estimates again: `"directions"` (the whole weight), or only its
 #'   `"coefficients"`. `"auto"` takes the second where the directions are well determined.
 #' @param bandwidth Of the kernel estimate of the error density, in standard deviations of the
-#'   residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the variance
-#'   estimates no density unless this is given.
+#'   residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the
+#'   variance estimates no density unless this is given.
 #' @param as_printed `TRUE` follows the paper to the letter, but for what `weight` or `bandwidth`
 #'   settles, and for estimating the weight in each draw. Or name the choices: `"weight"` for
 #'   equation (6.5), and in `tcvm_test()` also `"bandwidth"`, `"stop"`, `"truncation"`, `"scale"`,

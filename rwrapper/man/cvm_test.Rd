@@ -112,8 +112,8 @@ equation (6.5), and in \code{tcvm_test()} also \code{"bandwidth"}, \code{"stop"}
 \code{"small_sample"} and \code{"overfit"}. The last rejects too many true models, and warns so.}
 
 \item{bandwidth}{Of the kernel estimate of the error density, in standard deviations of the
-residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the variance
-estimates no density unless this is given.}
+residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the
+variance estimates no density unless this is given.}
 }
 \value{
 A \link{wrtest-result}.
