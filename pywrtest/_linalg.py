@@ -2,11 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, solve_triangular
 
+from pywrtest._implicit import Implicit
 from pywrtest._types import Array, Indices
 
 # A unit column is aliased when a combination of unit columns matches it to this tolerance per
@@ -14,6 +16,11 @@ from pywrtest._types import Array, Indices
 ALIASED = 2e-13
 # A derived column has collapsed when projection leaves less than this share of its norm.
 COLLAPSED = 1e-6
+
+# From this many rows a model's basis is kept as `Implicit`, if the design is conditioned well.
+MANY_ROWS = 2**16
+# Bounds on the condition for which the Gram matrix gives a basis: at all, and in a single pass.
+_FAIR_CONDITION, _GOOD_CONDITION = 1e4, 30
 
 _BLOCK_ELEMENTS = 2**19
 _RUN = 16
@@ -37,9 +44,10 @@ def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[sli
 
 def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = False) -> Factors:
     """QR factors of the columns that do not depend on earlier ones."""
+    matrix = np.asarray(matrix)
     n, width = matrix.shape
-    r, condition = _cholesky_factor(matrix)
-    if condition < 1e4:
+    r, condition = _cholesky_factor(gram_matrix(matrix))
+    if condition < _FAIR_CONDITION:
         kept, inverse = np.arange(width), lapack.dtrtri(r)[0]
         q = matrix if overwrite else np.empty((n, width))
         for rows in blocks(n, width):
@@ -49,7 +57,7 @@ def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = Fa
         q = np.empty((n, len(kept)))
         for rows in blocks(n, width) if len(kept) else []:
             q[rows] = solve_triangular(r, matrix[rows, kept].T, trans="T", check_finite=False).T
-    if condition > 30 and len(kept):  # a second pass restores orthogonality to rounding error
+    if condition > _GOOD_CONDITION and len(kept):  # a second pass restores orthogonality
         correction = np.linalg.cholesky(q.T @ q).T
         inverse = lapack.dtrtri(correction)[0]
         for rows in blocks(n, width):
@@ -58,10 +66,49 @@ def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = Fa
     return Factors(q, r, kept)
 
 
-def _cholesky_factor(matrix: Array) -> tuple[Array, float]:
-    """R from the Gram matrix, and a bound on the norm of its inverse for unit columns."""
+def factorize_scaled(matrix: Array, scale: Array) -> Factors:
+    """The factors of `matrix` with its rows multiplied by `scale`. They may keep both."""
+    (n, width), plain = matrix.shape, bool(np.all(scale == 1))
+    if n >= MANY_ROWS and width:
+        tall: Any = matrix if isinstance(matrix, Implicit) else Implicit(matrix, np.eye(width))
+        tall = tall if plain else tall.scaled(scale)
+        r, condition = _cholesky_factor(gram_matrix(matrix if plain else tall))
+        if condition < _FAIR_CONDITION:
+            tall = tall.mixed(lapack.dtrtri(r)[0])
+            if condition > _GOOD_CONDITION:
+                correction = np.linalg.cholesky(gram_matrix(tall)).T
+                tall, r = tall.mixed(lapack.dtrtri(correction)[0]), correction @ r
+            return Factors(tall, r, np.arange(len(r)))
+    return factorize(matrix if plain else matrix * scale[:, None], overwrite=not plain)
+
+
+def scale_rows(matrix: Any, factors: Array) -> Any:
+    """``factors[:, None] * matrix``, which stays implicit if it is."""
+    return matrix.scaled(factors) if isinstance(matrix, Implicit) else factors[:, None] * matrix
+
+
+def sparse_product(left: Any, matrix: Any) -> Array:
+    """``left @ matrix`` for a sparse `left`."""
+    return matrix.after(left) if isinstance(matrix, Implicit) else left @ matrix
+
+
+def gram_matrix(matrix: Any, rows: Indices | None = None) -> Array:
+    """The products of the columns, over all the rows or some, with no large copy."""
+    if rows is None and not isinstance(matrix, Implicit):
+        pieces: list[Any] = [slice(None)]
+    else:
+        count, width = len(matrix if rows is None else rows), matrix.shape[1]
+        pieces = blocks(count, width, max(2**16, 256 * width))
+    gram = np.zeros((matrix.shape[1],) * 2)
     with np.errstate(over="ignore", invalid="ignore"):
-        gram = matrix.T @ matrix
+        for piece in pieces:
+            part = matrix[piece if rows is None else rows[piece]]
+            gram += part.T @ part
+    return gram
+
+
+def _cholesky_factor(gram: Array) -> tuple[Array, float]:
+    """R from the Gram matrix, and a bound on the norm of its inverse for unit columns."""
     norms = np.sqrt(gram.diagonal())
     if not norms.size or not np.all((norms > 1e-140) & (norms < 1e140)):
         return gram, np.inf
@@ -108,6 +155,8 @@ def project_out(vectors: Array, basis: Array) -> Array:
 
 def squared_norms(vectors: Array) -> Array:
     """Sums of squares along the last axis."""
+    if isinstance(vectors, Implicit) and not vectors.transposed:
+        return vectors.squared_row_norms
     return np.einsum("...i,...i->...", vectors, vectors)
 
 
@@ -118,13 +167,14 @@ def running_sums(values: Array) -> Array:
     """
     stack, length, width = values.shape
     whole = length - length % _RUN
-    runs, sums = values[:, :whole].reshape(stack, -1, _RUN, width), np.empty(values.shape)
+    runs, sums = values[:, :whole].reshape(stack, -1, _RUN, width), np.empty_like(values, order="C")
+    ones, triangle = np.ones(_RUN, values.dtype), _TRIANGLE.astype(values.dtype, copy=False)
     if width == 1:  # one product for all the runs
-        runs[:, 1:, 0, 0] += (runs[:, :-1, :, 0] @ np.ones(_RUN)).cumsum(axis=1)
-        np.matmul(runs[..., 0], _TRIANGLE.T, out=sums[:, :whole].reshape(stack, -1, _RUN))
+        runs[:, 1:, 0, 0] += (runs[:, :-1, :, 0] @ ones).cumsum(axis=1)
+        np.matmul(runs[..., 0], triangle.T, out=sums[:, :whole].reshape(stack, -1, _RUN))
     else:
-        runs[:, 1:, 0] += (np.ones(_RUN) @ runs[:, :-1]).cumsum(axis=1)
-        np.matmul(_TRIANGLE, runs, out=sums[:, :whole].reshape(runs.shape))
+        runs[:, 1:, 0] += (ones @ runs[:, :-1]).cumsum(axis=1)
+        np.matmul(triangle, runs, out=sums[:, :whole].reshape(runs.shape))
     sums[:, whole:] = values[:, whole:].cumsum(axis=1) + (sums[:, whole - 1, None] if whole else 0)
     return sums
 

@@ -1,5 +1,6 @@
 """Sorting many rows at once, with ties judged up to rounding error."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,6 +86,42 @@ def sort_rows(values: Array, tolerance: float = TIED) -> Ordering:
         ends[:, :-1] = np.where(gaps[tied_rows] > tolerance, np.arange(n - 1), n - 1)
         ends = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
     return Ordering(order, tied_rows, ends)
+
+
+def coarse_order(values: Array) -> Ordering:
+    """Order each row of values on a unit scale, several times as fast as `sort_rows` does.
+
+    They are sorted by counting, on 65,536 levels that reach to infinity. Those that share a level
+    keep their order, and are not tied.
+    """
+    levels = np.abs(values)
+    levels += 1
+    np.divide(values, levels, out=levels)
+    levels *= 2**15 - 1
+    levels += 2**15
+    order = levels.astype(np.uint16).argsort(axis=1, kind="stable")
+    return Ordering(order, np.empty(0, np.intp), np.empty((0, values.shape[1]), np.intp))
+
+
+def order_by(keys: Iterable[np.ndarray]) -> Indices:
+    """The order by the first key, its ties by the next, and so on; keys are on a unit scale.
+
+    A key is only asked for if ties are left. Those that outlast them all keep their order.
+    """
+    remaining = iter(keys)
+    first = next(remaining)
+    order = first.argsort()
+    ranks = np.cumsum(np.diff(first[order], prepend=-np.inf) > TIED)
+    while len(tied := np.flatnonzero(np.bincount(ranks)[ranks] > 1)):
+        key, rows = next(remaining, None), order[tied]
+        values = rows if key is None else key[rows]
+        within = values.argsort()
+        within = within[ranks[tied][within].argsort(kind="stable")]
+        order[tied] = rows[within]
+        starts = np.diff(ranks, prepend=0) > 0
+        starts[tied[1:]] |= np.diff(values[within]) > TIED
+        ranks = starts.cumsum()
+    return order
 
 
 def standardise(values: Array) -> Array:

@@ -10,6 +10,7 @@ from panels import assert_same, make_panel, quick
 from scipy import linalg, stats
 
 import pywrtest as wr
+from pywrtest import _types
 from pywrtest._linalg import diagonal
 from pywrtest._parallel import Workers
 from pywrtest.inputs._door import as_model, pose
@@ -17,7 +18,7 @@ from pywrtest.inputs._request import Request
 from pywrtest.models import _effects
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.resampling._clusters import Clusters
-from pywrtest.spec import _blocks, _sums, _test
+from pywrtest.spec import _blocks, _layout, _sums
 from pywrtest.spec._search import Search
 
 F = "y ~ x + z"
@@ -222,7 +223,8 @@ MANY_ROWS = {
 
 
 @pytest.mark.parametrize("case", MANY_ROWS)
-def test_one_pass_gives_the_products_of_whole_weights(panel, case):
+def test_one_pass_gives_the_products_of_whole_weights(monkeypatch, panel, case):
+    monkeypatch.setattr(_types, "FAST", np.float64)
     formula, *options = MANY_ROWS[case]
     problem = pose(
         as_model(formula, panel), Request("spec_test", "mean", None, None, None, *options)
@@ -230,14 +232,12 @@ def test_one_pass_gives_the_products_of_whole_weights(panel, case):
     search, rows = Search.plan(problem, np.arange(0, len(panel), 2)), np.arange(len(panel))
     blocks = Groups.of("blocks", rows % 17)
     cells = blocks.apart(np.random.default_rng(0).normal(size=(len(rows), 2)))
-    found = _sums.weight_products(search, cells, np.empty((len(rows), 0)), blocks, Workers())[0]
-    weights = search.target.effect(search.dictionary.rotation @ search.dictionary.features(rows))
+    order, further = blocks.codes.argsort(), np.empty((len(rows), 0))
+    found = _sums.weight_products(search, cells, further, order, Workers())[0]
+    one_by_one = [search.dictionary.weight(k) for k in range(len(search.dictionary.weights))]
+    weights = search.target.effect(np.array(one_by_one))
     weights -= weights @ search.target.nuisance @ search.target.nuisance.T
     assert_allclose(found, weights @ cells, atol=1e-8)
-    assert_allclose(
-        search.dictionary.weight(5),
-        (search.dictionary.rotation @ search.dictionary.features(rows))[5],
-    )
 
 
 def test_cells_stand_in_for_the_rows_of_a_cluster(panel):
@@ -253,8 +253,7 @@ def test_cells_stand_in_for_the_rows_of_a_cluster(panel):
 
 @pytest.mark.parametrize("case", MANY_ROWS)
 def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
-    for module in (_blocks, _test):
-        monkeypatch.setattr(module, "MAX_ROWS_DRAWN_SINGLY", 1000)
+    monkeypatch.setattr(_layout, "MAX_ROWS_DRAWN_SINGLY", 1000)
     formula, cluster, time = MANY_ROWS[case]
     data = make_panel(
         firms=30 if case == "few clusters" else 600, years=100 if case == "few clusters" else 14
@@ -263,7 +262,7 @@ def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
     formula = formula.replace("z", "z + w")
     result = quick(formula, data, cluster=cluster, time=time, n_boot=99)
     assert (result.pvalue <= 0.05, result.components.component[0]) == (True, "curvature in w")
-    monkeypatch.setattr(_test, "MAX_ROWS_DRAWN_SINGLY", 10**6)
+    monkeypatch.setattr(_layout, "MAX_ROWS_DRAWN_SINGLY", 10**6)
     exact = quick(formula, data, cluster=cluster, time=time, n_boot=99)
     assert result.effect_size == pytest.approx(exact.effect_size, abs=0.05)
 

@@ -63,6 +63,9 @@ def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old
     assert len(new) == len(old)
     if label.startswith(("spec", "tcvm")) or "'target'" in label:
         assert 0 < new[1] <= (0.1 if old[1] <= 0.01 else 1)
+    elif label.startswith("cvm, 10,000 rows"):  # its draws are made in single precision
+        assert_allclose(new[:2], old[:2], rtol=1e-9)
+        assert_allclose(new[2:], old[2:], rtol=2e-3)
     else:
         assert_allclose(new, old, rtol=1e-9, atol=1e-9)
 

@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pywrtest as wr
+from pywrtest import _types
 from pywrtest._parallel import Workers
 from pywrtest.inputs import _door
 from pywrtest.models._groups import Groups
-from pywrtest.spec import _along_fit, _blocks, _families, _rows, _search, _sums, _test
+from pywrtest.spec import _along_fit, _blocks, _families, _layout, _pilot, _rows, _search, _sums
 from pywrtest.spec._search import Search
 
 rest = literal.least_squares_residuals
@@ -228,10 +229,10 @@ class Twin:
         )
         return sums - slope * np.array([hat[:, rows] @ r[rows] @ W for rows in blocks])
 
-    def by_blocks(self, covariates, blocks, sample, pilot, all_signs):
+    def by_blocks(self, covariates, blocks, sample, pilots, all_signs):
         found = covariate_groups(covariates, self.target, self.multiplier, self.nuisance, sample)
         found = [(prior, df, self.block_sums(W, blocks)) for prior, df, W in found]
-        along, shift = self.block_sums(self.pilot_weights(pilot), blocks), None
+        along, shift = self.block_sums(sum(map(self.pilot_weights, pilots)), blocks), None
         if self.constant is not None:
             shift = np.array([self.constant[rows] @ self.residuals[rows] for rows in blocks])
         for signs in all_signs:
@@ -320,9 +321,10 @@ def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
 
 
 def use_blocks(monkeypatch, rows, count):
-    monkeypatch.setattr(_blocks, "N_BLOCKS", count)
-    for module in (_blocks, _test):
-        monkeypatch.setattr(module, "MAX_ROWS_DRAWN_SINGLY", rows)
+    """In double precision; test_many_rows.py compares the two."""
+    monkeypatch.setattr(_layout, "N_BLOCKS", count)
+    monkeypatch.setattr(_layout, "MAX_ROWS_DRAWN_SINGLY", rows)
+    monkeypatch.setattr(_types, "FAST", np.float64)
 
 
 def cut(order, count):
@@ -330,15 +332,22 @@ def cut(order, count):
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("target", ["mean", "variance"])
-def test_the_statistic_and_its_draws_in_blocks(monkeypatch, case, target):
-    n, drawn = 307, []
+@pytest.mark.parametrize(
+    ("target", "halves"), [("mean", False), ("mean", True), ("variance", False)]
+)
+def test_the_statistic_and_its_draws_in_blocks(monkeypatch, case, target, halves):
+    n, drawn, ordered = 307, [], []
     use_blocks(monkeypatch, 150, 70)  # uneven blocks, in more than one chunk
     monkeypatch.setattr(_blocks, "signs", recording(_blocks.signs, drawn))
+    monkeypatch.setattr(_layout, "order_by", recording(_layout.order_by, ordered))
+    monkeypatch.setattr(_layout, "has_steady_ranks", lambda *arguments: halves)
     model, covariates, twin = pose(case, n, target)
     result = wr.spec_test(model, target=target, covariates=covariates, n_boot=19, rng=0, n_jobs=1)
-    order, signs = _blocks.shuffled_rows(n), [np.ones(70), *drawn[:2]]
-    expected = twin().by_blocks(covariates, cut(order, 70), order[:150], order[:30], signs)
+    assert np.all(np.diff(model.response[ordered]) >= 0)
+    order, twin = np.array(ordered)[_layout.shuffle(n)], twin()
+    signs = [np.ones(70), *np.divide(drawn[:2], np.sqrt(1 - twin.nuisance.shape[1] / n))]
+    pilots = np.split(order, [153]) if halves else [order[:30]]
+    expected = twin.by_blocks(covariates, cut(order, 70), order[:150], pilots, signs)
     assert_allclose([result.statistic, *result.null_distribution[:2]], list(expected), atol=1e-6)
     assert "70 blocks" in result.variant
 
@@ -365,13 +374,15 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
         workers = Workers.from_options(1, False)
         blocks = Groups("rows", np.arange(count).repeat(n // count)[order.argsort()])
         cells = blocks.apart(search.marks(search.null.residuals)[:, None])
-        sums = _sums.block_sums(search, cells, blocks, order[:400], workers)[1][0]
+        sums = _sums.block_sums(
+            search, cells, order, [_pilot.Pilot.of(search, order[:400])], workers
+        )[1][0]
         return np.std(sums - lost) / np.std(lost)
 
-    order = _blocks.shuffled_rows(n)
+    order = _layout.shuffle(n)
     whole = problem(np.arange(n))
     search = Search.plan(whole, order[:2000])
-    weight = (search.dictionary.rotation @ search.dictionary.features(np.arange(n)))[0]
+    weight = search.dictionary.weight(0)
     lost = [score(order) - score(np.setdiff1d(order, rows)) for rows in cut(order, count)]
     corrected = error()
     monkeypatch.setattr(_sums, "_drift", lambda search: np.zeros(n))

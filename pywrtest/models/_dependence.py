@@ -1,6 +1,9 @@
 """How the errors depend on each other, and what that does to the null model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Blockwise, Groups
@@ -54,7 +57,7 @@ class Structure:
 def allow_for(null: NullModel, dependence: Dependence) -> tuple[NullModel, Structure]:
     """Whiten the null model as far as the dependence is modelled."""
     words, order = [], None
-    clusters = _ways(dependence.clusters, null.residuals**2)
+    clusters = _ways(dependence.clusters, null)
     if null.effects:
         names = (f"{groups.name} ({groups.count:,} levels)" for groups in null.effects.groups)
         words.append(f"fixed effects of {' and '.join(names)} absorbed")
@@ -80,12 +83,22 @@ def allow_for(null: NullModel, dependence: Dependence) -> tuple[NullModel, Struc
     return null, Structure(clusters, order, tuple(words))
 
 
-def _ways(clusters: tuple[Groups, ...], key: Array) -> tuple[Groups, ...]:
+def _ways(clusters: tuple[Groups, ...], null: NullModel) -> tuple[Groups, ...]:
     """A way of clustering that is nested in the other adds nothing."""
     ways = sorted(clusters, key=lambda groups: (groups.count, groups.name))
     if len(ways) == 2 and ways[1].inside(ways[0]).all():
         ways.pop()
-    return tuple(groups.ranked_by(key) for groups in ways)
+    return tuple(groups.ranked_by(_keys(null, ways)) for groups in ways)
+
+
+def _keys(null: NullModel, ways: list[Groups]) -> Iterator[np.ndarray]:
+    """Values whose means tell clusters apart. With a discrete response many are needed."""
+    residuals, index = null.residuals, null.observed.index[0] / null.sd.mean()
+    yield residuals**2
+    yield from (index, residuals, index * residuals)
+    for way in ways:
+        yield way.sizes[way.codes] * 1.0
+        yield np.sin(way.sums(residuals + np.pi * index))[way.codes]
 
 
 def _autoregression(lags: tuple[int, ...]) -> str:

@@ -1,6 +1,6 @@
 """Rows that belong together: a cluster, a series, or a level of a fixed effect."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pywrtest._linalg import diagonal
+from pywrtest._ordering import order_by
 from pywrtest._types import Array, Indices, Mask
 
 
@@ -63,11 +64,10 @@ class Groups:
         one[self.codes] = other.codes
         return np.bincount(self.codes, one[self.codes] != other.codes) == 0
 
-    def ranked_by(self, values: Array) -> "Groups":
-        """Renumbered by their mean of `values`, so that neither labels nor row order matter."""
-        first = np.unique(self.codes, return_index=True)[1]
-        means = (np.bincount(self.codes, values) / self.sizes).round(7)
-        return Groups(self.name, np.lexsort((first, means)).argsort()[self.codes])
+    def ranked_by(self, keys: Iterable[Array]) -> "Groups":
+        """Renumbered by their means of the keys, so that neither labels nor row order matter."""
+        order = order_by(np.bincount(self.codes, key) / self.sizes for key in keys)
+        return Groups(self.name, order.argsort()[self.codes])
 
     def apart(self, columns: Array) -> sparse.csr_array:
         """Each group's rows of `columns` in columns of its own, shape (n, count * width)."""

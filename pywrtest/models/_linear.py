@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from pywrtest._linalg import Factors, diagonal, factorize, project_out, solve_each
+from pywrtest._linalg import Factors, diagonal, factorize, factorize_scaled, project_out, solve_each
 from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
@@ -55,8 +55,7 @@ def fit_linear(
 def weighted_factors(design: Array, root: Array, effects: Effects | None) -> Factors:
     """QR factors of what the effects leave of the design, with its rows multiplied by `root`."""
     if effects is None:
-        plain = np.all(root == 1)
-        return factorize(design if plain else design * root[:, None], overwrite=not plain)
+        return factorize_scaled(design, root)
     # Centred first, so that a large mean does not pass for variation that the effects absorb.
     return factorize(effects.outside((design - design[0]).T * root).T, ABSORBED, overwrite=True)
 

@@ -37,6 +37,10 @@ class LinearisedNull(NullModel):
     def whitening(self) -> tuple[Any, ...]:
         return self.steps
 
+    @property
+    def slopes(self) -> Array:
+        return self.index_slopes
+
     def slopes_at(self, rows: Indices | slice) -> Array:
         return self.index_slopes[rows]
 

@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._linalg import extend, factorize, project_out, squared_norms
+from pywrtest._linalg import (
+    extend,
+    factorize,
+    factorize_scaled,
+    project_out,
+    scale_rows,
+    squared_norms,
+)
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Threading
 from pywrtest._types import Array, Indices
@@ -44,7 +51,10 @@ class Fits:
     def index(self) -> Array:
         """The fitted means, less any offset."""
         if self.means is None:
-            return self.response - self.null.sd * self.residuals
+            moves = self.errors - self.residuals
+            moves *= self.null.sd
+            moves += self.null.fitted - self.null.fit.offset
+            return moves
         return self.means - self.null.fit.offset
 
 
@@ -84,7 +94,7 @@ class NullModel:
     @property
     def slopes(self) -> Array:
         """How the index moves when the errors move along each column of `basis`."""
-        return self.slopes_at(slice(None))
+        return scale_rows(self.basis, self.sd)
 
     def slopes_at(self, rows: Indices | slice) -> Array:
         return self.sd[rows, None] * self.basis[rows]
@@ -186,7 +196,7 @@ def reweighted(null: NullModel, ratios: Array) -> NullModel | None:
     """The fit if each row's standard deviation were so many times its own; None if it fails."""
     fit, sd = null.fit, null.sd * ratios
     if fit.mean.linear:
-        basis = factorize(null.basis / ratios[:, None], overwrite=True).q
+        basis = factorize_scaled(null.basis, 1 / ratios).q
         params, fitted = (
             null.params,
             fit.response - sd * project_out(null.residuals / ratios, basis),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pywrtest._checks import choice
+from pywrtest._ordering import sort_rows
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
 from pywrtest.inputs._door import as_model, pose_with_weight
@@ -20,8 +21,10 @@ from pywrtest.paper._process import (
     plotted_positions,
     residual_process,
 )
+from pywrtest.paper._quick import QuickDraws
 from pywrtest.paper._variance_weight import variance_weight
 from pywrtest.paper._weight import (
+    BasisWeight,
     FixedWeight,
     IndexWeight,
     Weight,
@@ -118,14 +121,19 @@ def cvm_test(
     else:
         plan = _of_mean(problem, weighting, reestimate, "weight" in printed)
     pool = with_skewness_restored(null) if target == "variance" else null.residuals
-    draw, positions = resampled_errors(pool, smooth), plotted_positions(null.n)
+    (statistic, path), positions = plan.observed, plotted_positions(null.n)
+
+    def evaluate(errors: Array, paths: int) -> tuple[Array, Array]:
+        return plan.evaluate(null.refit(errors), paths)
+
+    quick = QuickDraws.of(null, plan.fixed_basis, statistic.item(), evaluate) if smooth else None
+    draw = resampled_errors(pool, smooth, quick.basis.dtype if quick else np.float64)
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, Array]:
-        fits = null.refit(draw(generator, size))
-        statistics, paths = plan.evaluate(fits, max(0, NULL_PATHS - first))
+        statistics, paths = (quick or evaluate)(draw(generator, size), max(0, NULL_PATHS - first))
         return statistics[:, None], paths[:, positions]
 
-    (statistic, path), draws = plan.observed, resampling.run(replicate, null.n)
+    draws = resampling.run(replicate, null.n)
     axis = f"quantile of the {'absolute ' * (target == 'variance')}residuals"
     return Result(
         method=f"Weighted residual process test of the {target}",
@@ -153,6 +161,7 @@ class _Plan(NamedTuple):
     weight: str
     policy: str
     dimension: int | None
+    fixed_basis: BasisWeight | None = None  # the weight of every draw, if its basis stays as it is
 
 
 def _of_mean(problem: Problem, weighting: WeightChoice, reestimate: str, printed: bool) -> _Plan:
@@ -164,12 +173,14 @@ def _of_mean(problem: Problem, weighting: WeightChoice, reestimate: str, printed
         weights = weight(fits, fits.residuals)
         if outside is not None:
             weights += outside
-        sums, scale = residual_process(fits.residuals, weights, null.tie_tolerance)
+        sums, scale = residual_process(sort_rows(fits.residuals, null.tie_tolerance), weights)
         return cramer_von_mises(sums, scale), sums[:paths] * scale[:paths, None]
 
     observed = evaluate(getattr(chosen, "observed", chosen), null.observed, 1)
     dimension = getattr(chosen, "dimension", None)
-    return _Plan(observed, partial(evaluate, redrawn), describe_weight(chosen), policy, dimension)
+    fixed = redrawn if isinstance(redrawn, BasisWeight) and not printed else None
+    words = describe_weight(chosen)
+    return _Plan(observed, partial(evaluate, redrawn), words, policy, dimension, fixed)
 
 
 def _of_variance(problem: Problem, weighting: WeightChoice, reestimate: str) -> _Plan:
@@ -187,15 +198,19 @@ def _of_variance(problem: Problem, weighting: WeightChoice, reestimate: str) -> 
     chosen = variance_weight(problem, weighting)
     anew = reestimate != "coefficients" and chosen.index is not None
 
-    def evaluate(anew: bool, fits: Fits, paths: int) -> tuple[Array, Array]:
-        weights, factors, _ = chosen(target.marks(fits.residuals), fits if anew else None)
+    def process(fits: Fits, weights: Array, factors: Array, paths: int) -> tuple[Array, Array]:
         statistics, processes = folded_statistics(fits.residuals, weights, paths)
         return statistics * factors**2, processes * factors[:paths, None]
 
+    def evaluate(fits: Fits, paths: int) -> tuple[Array, Array]:
+        weights, factors, _ = chosen(target.marks(fits.residuals), fits if anew else None)
+        return process(fits, weights, factors, paths)
+
+    weights, factors, (name,) = chosen(target.marks(null.residuals[None]))
     return _Plan(
-        evaluate(False, null.observed, 1),
-        partial(evaluate, anew),
-        f"weight in {chosen(target.marks(null.residuals[None]))[2][0]}",
+        process(null.observed, weights, factors, 1),
+        evaluate,
+        f"weight in {name}",
         f", {'directions and ' * anew}coefficients estimated in each draw",
         chosen.dimension,
     )

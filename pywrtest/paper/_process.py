@@ -6,22 +6,24 @@ U runs over the residuals and not the covariates, so it stays one-dimensional ho
 import numpy as np
 
 from pywrtest._linalg import running_sums, squared_norms
-from pywrtest._ordering import sort_rows
+from pywrtest._ordering import Ordering, sort_rows
 from pywrtest._types import Array, Indices
 
 _PLOTTED_POINTS = 400
 
 
-def residual_process(residuals: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
-    """U(t) / sd(g) at the sorted residuals of each row, as running sums and their scale.
+def _sorted_sums(ordering: Ordering, weights: Array) -> Array:
+    # Each row sums to zero, so one running sum serves them all.
+    return running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+
+
+def residual_process(ordering: Ordering, weights: Array) -> tuple[Array, Array]:
+    """U(t) / sd(g) along the `ordering` of each row's residuals, as running sums and their scale.
 
     `weights` are centred. The process is ``sums * scale[:, None]``; most draws need only its
     mean square, so the product is left to those that are plotted.
     """
-    ordering = sort_rows(residuals, tolerance)
-    # Each row sums to zero, so one running sum serves them all.
-    sums = running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
-    sums = ordering.share_ties(sums)
+    sums = ordering.share_ties(_sorted_sums(ordering, weights))
     size = squared_norms(weights)
     return sums, 1 / np.sqrt(np.where(size > 0, size, np.inf))
 
@@ -46,7 +48,7 @@ def folded_statistics(residuals: Array, weights: Array, paths: int) -> tuple[Arr
     """
     squares, n = residuals**2, residuals.shape[1]
     ordering = sort_rows(squares)
-    sums = running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+    sums = _sorted_sums(ordering, weights)
     steps, levels = np.diff(ordering.gather(squares), axis=1), np.arange(1, n) / n
     size = squared_norms(weights) + 1e-300
     integrals = np.einsum("bi,bi,bi->b", sums[:, :-1], sums[:, :-1], steps)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -30,18 +31,19 @@ def random_words(generator: np.random.Generator, count: int, dtype: str) -> np.n
     return np.asarray(raw).view(dtype)[:count]
 
 
-def resampled_errors(residuals: Array, smooth: bool) -> Sampler:
+def resampled_errors(residuals: Array, smooth: bool, dtype: Any = np.float64) -> Sampler:
     """Draw from the centred residuals, plus a little normal noise if `smooth`; variance one."""
     n, centred = len(residuals), residuals - residuals.mean()
     pool = centred / (centred.std() * (np.hypot(1, SMOOTHING) if smooth else 1))
+    pool, quantiles = pool.astype(dtype), _smoothing_noise().astype(dtype)
 
     def draw(generator: np.random.Generator, size: int) -> Array:
         # One 32-bit word serves a draw: its high bits pick the residual, its low bits the noise.
         words = random_words(generator, size * n, "<u4").reshape(size, n).astype(np.int64)
-        noise = _smoothing_noise().take(words & 4095, mode="clip") if smooth else 0
+        noise = quantiles.take(words & 4095, mode="wrap") if smooth else 0
         words *= n
         words >>= 32
-        errors = pool.take(words, mode="clip")
+        errors = pool.take(words, mode="wrap")
         errors += noise
         return errors
 
@@ -92,7 +94,7 @@ def wild_errors(null: NullModel, order: Indices | None = None) -> Sampler:
 def skewed_errors(null: NullModel) -> Sampler:
     """Random signs; but where the residuals are skewed, up to half the rows take another's instead.
 
-    Signs cannot copy a third moment. Multipliers that have one were tried, and did not help.
+    Signs alone cannot copy a third moment.
     """
     wild, pool = wild_errors(null), null.residuals * null.leverage_correction
     share = 0.5 * min(abs(float(np.mean(standardise(pool) ** 3))) - _SYMMETRIC, 1)

@@ -9,7 +9,7 @@ _BINS, _FEW_VALUES = 200, 12
 
 def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
     """The means of x and y, and the count, in up to `bins` bins of x that keep ties together."""
-    order = x.argsort()
+    order = slice(None) if np.all(x[1:] >= x[:-1]) else x.argsort()
     x, y, n = x[order], y[order], len(x)
     starts = np.flatnonzero(np.diff(x, prepend=-np.inf) > 1e-9 * (x[-1] - x[0]))
     if len(starts) > bins:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from pywrtest._linalg import gram_schmidt
-from pywrtest._ordering import sort_rows, standardise
+from pywrtest._ordering import Ordering, sort_rows, standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._null import NullModel
-from pywrtest.spec._variables import cosines
+from pywrtest.spec._variables import harmonics
 
 TREND, CURVATURE = "trend along the fit", "curvature along the fit"
 
@@ -46,27 +46,31 @@ def _table(points: int) -> Array:
     score = np.clip(ndtri(ranks), -_CLIP, _CLIP)
     line = gram_schmidt(np.array([np.ones(points), score]), np.empty((points, 0)))
     powers = np.arange(2, 5)[:, None]
-    sets = ((ranks - 0.5) ** powers[:2], score**powers, cosines(ranks, 4)[1:])
+    sets = ((ranks - 0.5) ** powers[:2], score**powers, harmonics(np.cos(np.pi * ranks), 4)[1:])
     return np.vstack([*(gram_schmidt(one, line.T) for one in sets), line[1]]) * np.sqrt(points)
 
 
 def along_fit(indices: Array) -> Array:
     """The weights for each row of fitted means, shape (WIDTH, fits, n)."""
-    table, places = ranked(indices)
-    return table.take(places, axis=1, mode="clip")
+    places = places_of(sort_rows(standardise(indices)))
+    return table_for(indices.shape[1]).take(places, axis=1, mode="wrap")
 
 
-def ranked(indices: Array) -> tuple[Array, Indices]:
-    """A table of the weights, and the column of it for each fitted mean. Ties share a rank."""
-    ordering, n = sort_rows(standardise(indices)), indices.shape[1]
+def table_for(n: int) -> Array:
+    """The weights at every rank and half rank of n rows, or on a fine grid of them."""
+    return _table(min(2 * n - 1, _MAX_GRID))
+
+
+def places_of(ordering: Ordering) -> Indices:
+    """The column of that table for each fitted mean. Ties share a rank."""
+    count, n = ordering.order.shape
     doubled = np.arange(0, 2 * n, 2)
     if ordering.tied_rows.size:
-        doubled = np.tile(doubled, (len(indices), 1))
+        doubled = np.tile(doubled, (count, 1))
         doubled[ordering.tied_rows] = ordering.starts() + ordering.ends
-    points = min(2 * n - 1, _MAX_GRID)
-    if points < 2 * n - 1:
-        doubled = doubled * points // (2 * n - 1)
-    return _table(points), ordering.scatter(doubled)
+    if 2 * n - 1 > _MAX_GRID:
+        doubled = doubled * _MAX_GRID // (2 * n - 1)
+    return ordering.scatter(doubled)
 
 
 def has_direction(null: NullModel, rows: Indices | slice) -> bool:

@@ -4,20 +4,21 @@ Weights are tested in groups, and numbered in one sequence: along the fit, then 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pywrtest._linalg import blocks, factorize, project_out, spans, squared_norms
-from pywrtest._types import Array, Indices
+from pywrtest._linalg import factorize, project_out, spans, squared_norms
+from pywrtest._types import Array, Indices, Mask
 from pywrtest.models._groups import Groups
 from pywrtest.models._target import Target
 from pywrtest.spec import _along_fit
 from pywrtest.spec._families import FAMILIES, POOLS, Family, Term, curvature, interacting
+from pywrtest.spec._tiles import tiles
 from pywrtest.spec._variables import Number, Rows, Variable
 
 # A weight is dropped when the model holds all but this share of its sum of squares. What is
@@ -25,6 +26,7 @@ from pywrtest.spec._variables import Number, Rows, Variable
 MIN_SHARE, _MIN_SHARE_ALONG = 0.01, 0.1
 # So is one that lives in fewer clusters than this, in effect: its variance cannot be estimated.
 _MIN_CLUSTERS = 2.5
+_LARGE_POOL = 200
 
 Effect = Callable[[Array], Array]
 
@@ -58,6 +60,7 @@ class Dictionary:
         Those weights in the rows `sample`, orthogonal there to `nuisance`.
     """
 
+    covariates: Array
     terms: list[Term]
     starts: Indices  # of each term among the features
     rotation: sparse.csr_array
@@ -70,6 +73,7 @@ class Dictionary:
     @classmethod
     def build(
         cls,
+        covariates: Array,
         variables: list[Variable],
         target: Target,
         index: Array,
@@ -88,9 +92,10 @@ class Dictionary:
             if getattr(family, target.name)
             for term in family.terms(partners if family.kind == "interaction" else variables)
         ]
-        pieces = [term.features(rows) for _, term in listed]
-        weights, rotation, counts = _orthonormalise(
-            pieces, effect, nuisance, [way.take(np.arange(len(index))[sample]) for way in clusters]
+        terms = [term for _, term in listed]
+        ways = [way.take(np.arange(len(index))[sample]) for way in clusters]
+        weights, rotation, starts, counts = _orthonormalise(
+            tiles(terms, rows), effect, nuisance, ways
         )
         numbers, ends = _along_fit.WIDTH + np.arange(len(weights)), np.cumsum(counts).tolist()
         places = [numbers[start:end] for start, end in pairwise([0, *ends])]
@@ -99,7 +104,7 @@ class Dictionary:
         groups = [
             *(along if _along_fit.has_direction(target.null, sample) else ()),
             *_term_groups(alive, target.name),
-            *_pool_groups(alive, weights, target.name),
+            *_pool_groups(alive, weights, target.name, not isinstance(sample, slice)),
         ]
         held = _held_trends(alive, sample, effect, nuisance)
         groups = [
@@ -107,9 +112,8 @@ class Dictionary:
             for g in groups
         ]
         note = f"; interactions among the {len(partners)} most influential covariates"
-        terms = [term for _, term in listed]
-        starts = np.cumsum([0, *map(len, pieces)])
         return cls(
+            covariates,
             terms,
             starts,
             rotation,
@@ -127,14 +131,10 @@ class Dictionary:
         features = self.terms[term].features(Rows(slice(None)))
         return rotation.data @ features[rotation.indices - self.starts[term]]
 
-    def features(self, rows: Indices) -> Array:
-        """The features of every term at `rows`, before rotation and projection."""
-        view, features, start = Rows(rows), np.empty((self.rotation.shape[1], len(rows))), 0
-        for term in self.terms:
-            piece = term.features(view)
-            features[start : start + len(piece)] = piece
-            start += len(piece)
-        return features
+    def tiles(self, rows: Indices, dtype: Any) -> Iterator[Array]:
+        """The features at `rows`, before rotation and projection, a few at a time."""
+        for tile in tiles(self.terms, Rows(rows, dtype, self.covariates)):
+            yield tile.reshape(-1, len(rows))
 
 
 def _in_sample(target: Target, sample: Indices | slice) -> tuple[Effect, Array]:
@@ -159,41 +159,45 @@ def _importance(linear: Array, index: Array) -> float:
 
 
 def _orthonormalise(
-    pieces: list[Array], effect: Effect, nuisance: Array, clusters: list[Groups]
-) -> tuple[Array, sparse.csr_array, Indices]:
+    features: Iterable[Array], effect: Effect, nuisance: Array, clusters: list[Groups]
+) -> tuple[Array, sparse.csr_array, Indices, Indices]:
     """Project each term off the model and take its principal directions, largest first.
 
-    Returns the weights, the rotation that gives them, and how many each term keeps.
+    Returns the weights, the rotation that gives them, where each term's features start, and how
+    many weights each term keeps.
     """
-    widths = np.array([len(piece) for piece in pieces])
-    starts, total = widths.cumsum() - widths, widths.sum()
-    weights, kept = np.empty((total, len(nuisance))), np.empty(total, dtype=bool)
-    entries = []
-    for width in np.unique(widths):  # terms of one width go through LAPACK together
-        alike = np.flatnonzero(widths == width)
-        for batch in blocks(len(alike), width * len(nuisance)):
-            raw = effect(np.array([pieces[t] for t in alike[batch]]))
-            rest = project_out(raw, nuisance)
-            sizes, vectors = np.linalg.eigh(rest @ rest.swapaxes(1, 2))
-            sizes, vectors = sizes[:, ::-1], vectors[..., ::-1].swapaxes(1, 2)
-            before = squared_norms(vectors @ raw)
-            good = (sizes > MIN_SHARE * before) & (
-                sizes > 1e-9 * (1 + before.max(axis=1, keepdims=True))
-            )
-            vectors = vectors / np.sqrt(np.where(good, sizes, np.inf))[..., None]
-            own = starts[alike[batch], None] + np.arange(width)
-            weights[own] = found = vectors @ rest
-            for way in clusters:
-                good &= squared_norms(way.sums(found * found)) < 1 / _MIN_CLUSTERS
-            kept[own] = good
-            entries.append((vectors.ravel(), own.repeat(width), own.repeat(width, axis=0).ravel()))
-    values, rows, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
-    rotation = sparse.csr_array((values, (rows, columns)), shape=(total, total))
-    return (
-        weights[kept],
-        rotation[np.flatnonzero(kept)],
-        np.add.reduceat(kept.astype(np.intp), starts),
-    )
+    weights, values, columns, starts, counts, lengths = [], [], [], [], [], []
+    total = 0
+    for tile in features:
+        count, width, _ = tile.shape
+        found, vectors, good = _principal(effect(tile), nuisance)
+        for way in clusters:
+            good &= squared_norms(way.sums(found * found)) < 1 / _MIN_CLUSTERS
+        own = total + np.arange(count * width).reshape(count, width)
+        weights.append(found.reshape(count * width, -1) if good.all() else found[good])
+        values.append(vectors[good].ravel())
+        columns.append(own[good.nonzero()[0]].ravel())
+        lengths += [width] * len(weights[-1])
+        starts.append(own[:, 0])
+        counts.append(good.sum(axis=1))
+        total += count * width
+    entries = (np.concatenate(values), np.concatenate(columns), np.cumsum([0, *lengths]))
+    rotation = sparse.csr_array(entries, shape=(len(lengths), total))
+    return np.concatenate(weights), rotation, np.concatenate(starts), np.concatenate(counts)
+
+
+def _principal(raw: Array, nuisance: Array) -> tuple[Array, Array, Mask]:
+    """For a stack of terms: the weights, the rows that make them, and which are worth keeping."""
+    rest = project_out(raw, nuisance)
+    if single := raw.shape[1] == 1:
+        sizes, vectors, before = squared_norms(rest), np.ones((len(raw), 1, 1)), squared_norms(raw)
+    else:
+        sizes, vectors = np.linalg.eigh(rest @ rest.swapaxes(1, 2))
+        sizes, vectors = sizes[:, ::-1], vectors[..., ::-1].swapaxes(1, 2)
+        before = np.einsum("tij,tij->ti", vectors @ (raw @ raw.swapaxes(1, 2)), vectors)
+    good = (sizes > MIN_SHARE * before) & (sizes > 1e-9 * (1 + before.max(axis=1, keepdims=True)))
+    vectors = vectors / np.sqrt(np.where(good, sizes, np.inf))[..., None]
+    return np.multiply(rest, vectors, out=rest) if single else vectors @ rest, vectors, good
 
 
 Alive = list[tuple[Family, Term, Indices]]
@@ -215,22 +219,27 @@ def _term_groups(alive: Alive, target: str) -> Iterator[Group]:
     members = Counter(family.terms for family, _, _ in alive)
     for family, term, own in alive:
         component = Component(term.label, family.kind, term.variables)
+        if len(own) == 1:  # as most are
+            yield Group(component, own, 1, getattr(family, target) / members[family.terms])
+            continue
         sizes = sorted({len(own[:size]) for size in term.sizes})
         prior = getattr(family, target) / members[family.terms] / len(sizes)
         for size in sizes:
             yield Group(component, own[:size], size, prior)
 
 
-def _pool_groups(alive: Alive, weights: Array, target: str) -> Iterator[Group]:
+def _pool_groups(alive: Alive, weights: Array, target: str, shuffled: bool) -> Iterator[Group]:
+    """A large pool's degrees of freedom show in a quarter of the rows, if those are `shuffled`."""
     numeric = defaultdict(list)
     for family, term, own in alive:
-        if all(isinstance(v, Number) for v in term.variables):
+        if term.is_pair or all(isinstance(v, Number) for v in term.variables):
             numeric[family.terms].append(own)
     for pool in POOLS:
         parts = [own[: pool.size] for family in pool.families for own in numeric[family]]
         if len(parts) > 1 and getattr(pool, target):
             own = np.concatenate(parts)
-            df = effective_df(weights[own - _along_fit.WIDTH])
+            rows = weights.shape[1] // (4 if shuffled and len(own) > _LARGE_POOL else 1)
+            df = effective_df(weights[own - _along_fit.WIDTH, :rows])
             yield Group(Component(pool.label, "diffuse"), own, df, getattr(pool, target))
 
 
@@ -258,5 +267,5 @@ def _as_curvature(group: Group) -> Group:
 def effective_df(weights: Array) -> float:
     """Satterthwaite's, for e'Ke with K = W'W; the studentising removes the diagonal of K."""
     gram = weights @ weights.T if len(weights) < weights.shape[1] else weights.T @ weights
-    total, diagonal = np.sum(gram**2), np.sum(squared_norms(weights.T) ** 2)
+    total, diagonal = squared_norms(gram.ravel()), np.sum(squared_norms(weights.T) ** 2)
     return float(max(np.trace(gram) ** 2 / max(total - diagonal, 0.01 * total, 1e-300), 1))

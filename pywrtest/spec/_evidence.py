@@ -100,7 +100,8 @@ class Evidence:
         """
         groups, bend = self.of_groups(ratios), scores[SQUARE]
         peak = groups.max(axis=0)
-        shares = self.summing @ np.exp(np.maximum(groups - peak, -700))
+        groups -= peak
+        shares = self.summing @ np.exp(groups.clip(-700, None, out=groups), out=groups)
         total, largest = peak + np.log(shares.sum(axis=0)), peak + np.log(shares.max(axis=0))
         if constant is not None:
             shift = _constant_evidence(constant)

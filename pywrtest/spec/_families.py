@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.spec._variables import Number, Rows, Variable
+from pywrtest.spec._variables import Factor, Number, Rows, Variable
 
 MAX_INTERACTION_COLUMNS = 2100  # all the pairs of 65 numbers
 MAX_INTERACTING_LEVELS = 24
@@ -20,8 +21,7 @@ MAX_VARIABLES_IN_THIRD_ORDER = 6
 _WAVES = 8
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
+class Term(NamedTuple):
     """Weights that describe one departure. Terms with one label make one component.
 
     Attributes
@@ -31,12 +31,15 @@ class Term:
         ranked by their size, so the plainest should be the largest.
     sizes
         The numbers of leading weights to test together; None for all of them.
+    is_pair
+        Whether it is the product of two numbers. All such terms come together, from `pairs`.
     """
 
     label: str
     variables: tuple[Variable, ...]
     features: Callable[[Rows], Array]
     sizes: tuple[int | None, ...] = (None,)
+    is_pair: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,8 @@ def powers(variables: Sequence[Variable]) -> Iterator[Term]:
 
     def features(v: Number, rows: Rows) -> Array:
         x = rows.linear(v)
-        return np.vstack([x * x - 1, 0.05 * x * (x * x - 3)])
+        square = x * x - 1
+        return np.concatenate([square, 0.05 * x * (square - 2)])
 
     for v in _curvable(variables):
         yield Term(curvature(v.name), (v,), partial(features, v), (1, 2))
@@ -88,7 +92,7 @@ def waves(variables: Sequence[Variable]) -> Iterator[Term]:
     decay = 1 / np.arange(1, _WAVES + 1)[:, None]
 
     def features(v: Number, rows: Rows) -> Array:
-        return rows.cosines(v, _WAVES) * decay
+        return rows.cosines(v, _WAVES) * decay.astype(rows.dtype)
 
     for v in _curvable(variables):
         yield Term(curvature(v.name), (v,), partial(features, v), (3, 7))
@@ -120,13 +124,15 @@ def pairs(variables: Sequence[Variable]) -> Iterator[Term]:
     """The product of two variables."""
 
     def features(a: Variable, b: Variable, rows: Rows) -> Array:
-        if a.width == b.width == 1:
-            return rows.linear(a) * rows.linear(b)
         left, right = (rows.linear(v)[:MAX_INTERACTING_LEVELS] for v in (a, b))
         return (left[:, None] * right).reshape(-1, left.shape[1])
 
-    for a, b in combinations(variables, 2):
-        yield Term(_interaction(a, b), (a, b), partial(features, a, b))
+    for a, b in combinations([v for v in variables if isinstance(v, Number)], 2):
+        yield Term(_interaction(a, b), (a, b), partial(features, a, b), is_pair=True)
+    if any(isinstance(v, Factor) for v in variables):
+        for u, v in combinations(variables, 2):
+            if isinstance(u, Factor) or isinstance(v, Factor):
+                yield Term(_interaction(u, v), (u, v), partial(features, u, v))
 
 
 def curved_pairs(variables: Sequence[Variable]) -> Iterator[Term]:
@@ -207,6 +213,6 @@ def _few_numbers(variables: Sequence[Variable]) -> list[Number]:
     return numbers if len(numbers) <= MAX_VARIABLES_IN_THIRD_ORDER else []
 
 
-def _interaction(*variables: Variable) -> str:
-    names = [v.name for v in variables]
-    return f"interaction of {', '.join(names[:-1])} and {names[-1]}"
+def _interaction(a: Variable, b: Variable, c: Variable | None = None) -> str:
+    names = f"{a.name} and {b.name}" if c is None else f"{a.name}, {b.name} and {c.name}"
+    return f"interaction of {names}"

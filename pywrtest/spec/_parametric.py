@@ -1,5 +1,7 @@
 """Rows as the units, drawn from the family: a binary response, or a test of a family's variance."""
 
+from typing import Any
+
 import numpy as np
 
 from pywrtest._types import Array
@@ -8,7 +10,7 @@ from pywrtest.models._null import Fits
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._family import family_errors
 from pywrtest.resampling._rows import Sampler
-from pywrtest.spec._rows import RowUnits
+from pywrtest.spec._rows import Order, RowUnits
 from pywrtest.spec._scores import Batch
 
 
@@ -34,10 +36,10 @@ class FamilyUnits(RowUnits):
         change = (fits.errors - self.null.residuals) @ (sign * (1 - 2 * mean) * np.sqrt(variances))
         return np.maximum(1 + change / variances.sum(), 0.3)[:, None]
 
-    def _batch(self, fits: Fits) -> Batch:
+    def _batch(self, fits: Fits, dtype: Any, order: Order) -> Batch:
         """Overdispersion inflates the marks' variance too, so the constant is scored against the
         family's own. The other weights are not, or it would make every one of them significant."""
-        batch = super()._batch(fits)
+        batch = super()._batch(fits, dtype, order)
         if self.constant is None or self.outcome.is_binary:
             return batch
         known = 2 * (1 + max(self.outcome.family.bend, 0))

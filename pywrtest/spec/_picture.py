@@ -148,6 +148,9 @@ def _by_mean(v: Variable, y: Array, precision: Array | None) -> tuple[Array, tup
 
 def _series(name: str, x: Array, y: Array, span: int, levels: bool, averaged: bool) -> Series:
     """Among very many points a small departure is lost, so they are `averaged` in bins."""
+    if averaged:  # one sort serves the bins and the line
+        order = x.argsort()
+        x, y = x[order], y[order]
     line = binned(x, y, len(x))[:2] if levels else smooth(x, y, span)
     if averaged:
         x, y, _ = binned(x, y)

@@ -4,11 +4,14 @@ The ranking follows the errors that it is tested against. Held fixed, it would m
 with unequal variances look curved.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pywrtest._linalg import blocks, project_out, squared_norms
-from pywrtest._ordering import sort_rows, standardise
-from pywrtest._types import Array
+from pywrtest._ordering import Ordering, coarse_order, sort_rows, standardise
+from pywrtest._types import Array, precision_for
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem, Sparse
 from pywrtest.resampling._clusters import Clusters
@@ -19,13 +22,17 @@ from pywrtest.resampling._rows import (
     wild_errors,
     with_omitted,
 )
-from pywrtest.spec._along_fit import WIDTH, ranked
+from pywrtest.spec._along_fit import WIDTH, places_of, table_for
 from pywrtest.spec._scores import Batch, moderated
 from pywrtest.spec._search import SIZE_POWER, Search
 
 # With this many rows a score's variance is half its own and half the pooled one. At this mean
 # leverage it is all its own: the residuals then blur each other's sizes, and so would the draws.
 ROWS_FOR_HALF_TRUST, LEVERAGE_FOR_FULL_TRUST = 2000, 0.4
+MIN_ROWS_IN_SINGLE = 256  # fewer are drawn in double precision, which costs them little
+_CACHE_BYTES = 2**19
+
+Order = Callable[[Array], Ordering]
 
 
 class RowUnits:
@@ -34,7 +41,7 @@ class RowUnits:
     clusters: Clusters | None = None
 
     def __init__(self, problem: Problem, robust: bool) -> None:
-        self.search = Search.plan(problem, slice(None), reweight=robust)
+        self.search = Search.plan(problem, slice(None), slice(None) if robust else None)
         self.null = null = self.search.null
         # Only for least squares on independent rows do the draws vouch for a pooled variance.
         plain = robust and not (self.clusters or null.whitening or null.effects or null.is_skewed)
@@ -47,6 +54,9 @@ class RowUnits:
         # HC2, one large error at high leverage would inflate every score at once.
         self.inflation = null.leverage_correction**2 * np.sqrt(1 - null.leverage.mean())
         self.own_pull = _own_pull(null)
+        exact = self.clusters or null.whitening or null.effects or null.n < MIN_ROWS_IN_SINGLE
+        self.dtype = np.float64 if exact else precision_for(self.search.target.multiplier)
+        self.order = _exact_order if self.dtype is np.float64 else self._quickest_order()
         self.errors = self._sampler(problem)
         if problem.sparse and problem.sparse.omitted:
             self.errors = with_omitted(
@@ -54,10 +64,10 @@ class RowUnits:
             )
 
     def observed(self) -> Batch:
-        return self._batch(self.null.observed)
+        return self._batch(self.null.observed, np.float64, _exact_order)
 
     def draw(self, generator: np.random.Generator, size: int) -> Batch:
-        return self._batch(self.null.refit(self.errors(generator, size)))
+        return self._batch(self.null.refit(self.errors(generator, size)), self.dtype, self.order)
 
     def _sampler(self, problem: Problem) -> Sampler:
         if not self.robust:
@@ -68,12 +78,27 @@ class RowUnits:
             else wild_errors(self.null, problem.structure.order)
         )
 
-    def _batch(self, fits: Fits) -> Batch:
+    def _quickest_order(self) -> Order:
+        """The coarse sort, if it ranks the data's own fit all but rightly."""
+        fit = self.null.observed
+        low, centre, high = np.sort(fit.index[0])[self.null.n * np.arange(1, 4) // 4]
+        if high <= low or (exact := _exact_order(fit.index)).tied_rows.size:
+            return _exact_order
+
+        def coarse(indices: Array) -> Ordering:
+            return coarse_order(((indices - centre) / (high - low)).astype(self.dtype))
+
+        moved = np.abs(places_of(coarse(fit.index)) - places_of(exact)).max() / 2
+        return coarse if moved <= 2 + self.null.n / 1000 else _exact_order
+
+    def _batch(self, fits: Fits, dtype: Any, order: Order) -> Batch:
         marks = self.search.marks(fits.residuals)
-        spreads = self._spreads(marks, fits)
-        along = self._score_along(fits.index - self.own_pull * fits.residuals, marks, spreads)
-        # Only the constant's own weight sees the part of the residuals that the marks lack.
-        return Batch(marks if self.constant is None else fits.residuals, spreads, along)
+        spreads, marks = (a.astype(dtype, copy=False) for a in (self._spreads(marks, fits), marks))
+        ordering = order(fits.index - self.own_pull * fits.residuals)
+        along = self._score_along(ordering, marks, spreads)
+        if self.constant is not None:  # only its weight sees the part that the marks lack
+            marks = fits.residuals.astype(dtype, copy=False)
+        return Batch(marks, spreads, along)
 
     def _spreads(self, marks: Array, fits: Fits) -> Array:
         if self.robust:
@@ -85,22 +110,24 @@ class RowUnits:
             marks = marks - SIZE_POWER * slopes.mean(axis=1, keepdims=True) * fits.residuals
         return squared_norms(marks)[:, None] / self.search.residual_df
 
-    def _score_along(self, indices: Array, marks: Array, spreads: Array) -> Array:
+    def _score_along(self, ordering: Ordering, marks: Array, spreads: Array) -> Array:
         """The standardised scores of the weights along each fit."""
-        target, used = self.search.target, self.used
-        table, places = ranked(indices)
-        table, uneven = table[used], np.ptp(target.multiplier) > 0
+        target, used, places = self.search.target, self.used, places_of(ordering)
+        table, multiplier, nuisance = (
+            np.asarray(part, marks.dtype)
+            for part in (table_for(self.null.n)[used], target.multiplier, target.nuisance)
+        )
+        uneven = np.ptp(multiplier) > 0
         sums, variances = np.empty((2, len(used), len(marks)))
         spreads = np.broadcast_to(spreads, marks.shape).copy() if spreads.shape[1] == 1 else spreads
-        for rows in blocks(len(marks), len(used) * marks.shape[1], 2**16) if len(used) else []:
-            weights = table.take(places[rows], axis=1, mode="clip")
+        parts = blocks(len(marks), len(used) * marks[0].nbytes, _CACHE_BYTES)
+        for rows in parts if len(used) else []:
+            weights = table.take(places[rows], axis=1, mode="wrap")
             if uneven:
-                weights *= target.multiplier
-            weights = project_out(self.null.transform(weights), target.nuisance)
+                weights *= multiplier
+            weights = project_out(self.null.transform(weights), nuisance)
             sums[:, rows] = _products(weights, marks[rows])
-            pooled = squared_norms(weights) * spreads[rows].mean(axis=1) if self.trust < 1 else None
-            own = self._variances(weights, spreads[rows])
-            variances[:, rows] = own if pooled is None else moderated(own, pooled, self.trust)
+            variances[:, rows] = self._variances(weights, spreads[rows])
         # A weight that the model holds leaves rounding error, which must not be scaled up.
         scores = np.zeros((WIDTH, len(marks)))
         scores[used] = sums / np.sqrt(variances + 1e-10 * np.abs(spreads).sum(axis=1))
@@ -108,7 +135,15 @@ class RowUnits:
 
     def _variances(self, weights: Array, spreads: Array) -> Array:
         weights *= weights
-        return _products(weights, spreads)
+        own = _products(weights, spreads)
+        if self.trust == 1:
+            return own
+        sizes = weights @ np.ones(self.null.n, weights.dtype)
+        return moderated(own, sizes * spreads.mean(axis=1), self.trust)
+
+
+def _exact_order(indices: Array) -> Ordering:
+    return sort_rows(standardise(indices))
 
 
 def _omitted(model: Sparse, search: Search) -> Array:
@@ -134,7 +169,7 @@ def _own_pull(null: NullModel) -> Array:
     """
     if null.is_skewed:
         return np.zeros(null.n)
-    ordering = sort_rows(standardise(null.observed.index))
+    ordering = _exact_order(null.observed.index)
     untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
     return untied * np.einsum("ik,ik->i", null.slopes, null.basis) * null.leverage_correction**2
 

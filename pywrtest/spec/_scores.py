@@ -5,7 +5,7 @@ are independent, the variance of the score is a sum over them too. The data and 
 through here alike, which is what lets the bootstrap calibrate the statistic.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -55,38 +55,63 @@ class Scores(NamedTuple):
     constant: Array | None  # the standardised score of the constant, if it is tested
 
 
+class _Matrices(NamedTuple):
+    """What a batch is multiplied by, in one precision."""
+
+    weights: Array
+    membership: Any  # of the weights in the groups
+    loadings: Any  # what the variance of each mark adds to that of each group
+
+
 class Scorer:
-    """Turns a batch into scores."""
+    """Turns a batch into scores, in the precision of its marks."""
 
     def __init__(self, units: Units) -> None:
         self.units, self.membership = units, units.search.evidence.membership
-        # What the variance of each mark adds to that of each group of weights.
         self.fixed = self.membership[:, WIDTH:]
-        self.loadings = self.fixed @ units.weights**2
-        self.along = self.membership[:, :WIDTH].sum(axis=1)[:, None]
-        self.sizes = self.loadings.sum(axis=1)[:, None]
+        self.along = self.membership[:, :WIDTH].sum(axis=1)[:, None] + 1e-300
+        self.sizes = (self.fixed @ squared_norms(units.weights))[:, None]
+        self.loadings: Any = self.fixed @ units.weights**2 if units.light_tails else None
         self.tails = self._tails()[:, None] * units.trust**2 if units.light_tails else None
+        self._matrices: dict[Any, _Matrices] = {}
 
     def __call__(self, batch: Batch) -> Scores:
-        units, clusters = self.units, self.units.clusters
-        scores = np.vstack([batch.along, units.weights @ batch.marks.T])
-        if clusters is None:
-            variances = _variances(self.loadings, batch.spreads)
-        else:
-            variances = self.fixed @ clusters.variances_of_each(units.weights, batch.spreads)
-        if units.trust < 1:
-            variances = moderated(variances, self.sizes * batch.spreads.mean(axis=1), units.trust)
-        ratios = self.membership @ (scores * scores)
-        ratios /= variances + (self.along + 1e-300)
+        units, matrices = self.units, self._in(batch.marks.dtype)
+        scores = np.vstack([batch.along, matrices.weights @ batch.marks.T], dtype=batch.marks.dtype)
+        ratios = (matrices.membership @ (scores * scores)).astype(float, copy=False)
+        ratios /= self._variances(batch.spreads, matrices.loadings) + self.along
         if self.tails is not None:
             ratios *= 1 + self.tails * np.maximum(ratios - 1, 0)
-        if units.constant is None:
-            return Scores(scores, ratios, None)
-        if clusters is None:
-            variance = _variances(units.constant[None] ** 2, batch.spreads)[0]
+        return Scores(scores, ratios, None if units.constant is None else self._constant(batch))
+
+    def _in(self, dtype: Any) -> _Matrices:
+        if dtype not in self._matrices:
+            parts: Any = (self.units.weights, self.membership, self.loadings)
+            parts = [part if part is None else part.astype(dtype, copy=False) for part in parts]
+            self._matrices[dtype] = _Matrices(*parts)
+        return self._matrices[dtype]
+
+    def _variances(self, spreads: Array, loadings: Array) -> Array:
+        """Of each group's scores, summed."""
+        units = self.units
+        if units.clusters:
+            return self.fixed @ units.clusters.variances_of_each(units.weights, spreads)
+        if spreads.shape[1] == 1:
+            return self.sizes * spreads.T
+        own = loadings @ spreads.T
+        if units.trust == 1:
+            return own
+        return moderated(own, self.sizes.astype(own.dtype) * spreads.mean(axis=1), units.trust)
+
+    def _constant(self, batch: Batch) -> Array:
+        weight: Any = self.units.constant
+        if clusters := self.units.clusters:
+            variance = clusters.variances(weight * batch.spreads)
+        elif batch.spreads.shape[1] == 1:
+            variance = batch.spreads[:, 0] * squared_norms(weight)
         else:
-            variance = clusters.variances(units.constant * batch.spreads)
-        return Scores(scores, ratios, batch.marks @ units.constant / np.sqrt(variance + 1e-300))
+            variance = batch.spreads @ weight**2
+        return batch.marks @ weight / np.sqrt(variance + 1e-300)
 
     def _tails(self) -> Array:
         """A score studentised by its own marks has a light tail, the more so the fewer they are.
@@ -108,8 +133,3 @@ def moderated(own: Array, pooled: Array, trust: float) -> Array:
     scores are divided by; but they do so best if a variance far above the pooled one is believed.
     """
     return np.maximum(trust * own + (1 - trust) * pooled, own / MAX_UNDERSTATEMENT)
-
-
-def _variances(loadings: Array, spreads: Array) -> Array:
-    shared = spreads.shape[1] == 1
-    return loadings.sum(axis=1)[:, None] * spreads.T if shared else loadings @ spreads.T

@@ -37,14 +37,17 @@ class Search:
     weighting: Weighting | None = None  # that gave `null`, if it is not the user's own fit
 
     @classmethod
-    def plan(cls, problem: Problem, sample: Indices | slice, reweight: bool = False) -> "Search":
-        """The weights are learnt on the rows `sample`. With `reweight`, so may the variance be."""
+    def plan(
+        cls, problem: Problem, sample: Indices | slice, weighing: Indices | slice | None = None
+    ) -> "Search":
+        """The weights are learnt on the rows `sample`, and any variance on the rows `weighing`."""
         null, target = problem.null, problem.target
         variables = variables_of(problem.covariates, null.observed.index[0], sample)
-        if weighting := (weighted(problem, variables, sample) if reweight else None):
+        if weighting := (None if weighing is None else weighted(problem, variables, weighing)):
             null, target = weighting.null, Target.of("mean", weighting.null)
         target, constant = _with_constant(target)
         dictionary = Dictionary.build(
+            problem.covariates.values,
             variables,
             target,
             null.observed.index[0],

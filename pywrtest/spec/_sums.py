@@ -1,135 +1,104 @@
-"""One pass over many rows that leaves each weight's product with a few thousand sparse columns.
+"""Each weight's product with a few thousand sparse columns, the cells, outside the model.
 
-No weight is ever held for all the rows. So whatever is done to a weight is done, transposed, to
-those columns, and the model is projected out of the products afterwards.
+The model is projected out of the products, since no weight is held for all the rows.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from pywrtest._linalg import blocks, diagonal, factorize, project_out, squared_norms
+from pywrtest._linalg import blocks, gram_matrix, scale_rows, sparse_product, squared_norms
 from pywrtest._parallel import Workers
 from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
-from pywrtest.models._groups import Groups
-from pywrtest.models._null import NullModel
-from pywrtest.spec._along_fit import WIDTH, along_fit
+from pywrtest.spec._along_fit import WIDTH
+from pywrtest.spec._pilot import Pilot
 from pywrtest.spec._search import SIZE_POWER, Search
+from pywrtest.spec._sweep import sweep
 
-_CHUNK_ROWS, _CHUNK_BLOCKS = 4096, 64
+# To learn the model's part of a weight on this many rows for each parameter overstates the
+# variance of a score by one part in as many.
+ROWS_PER_PARAMETER = 400
+_HIGH_LEVERAGE = 4  # times the mean
+
+
+def block_sums(
+    search: Search,
+    cells: sparse.csr_array,
+    order: Indices,
+    pilots: Sequence[Pilot],
+    workers: Workers,
+    independent: bool = False,
+) -> tuple[Array, Array]:
+    """The products with each cell of the weights along the fit, and of those of the covariates.
+
+    `order` lists the rows block by block, and each cell lies in one block. With `independent`,
+    the cells hold the marks of rows that are so, in blocks that were drawn at random.
+    """
+    null, drift = search.null, _drift(search)
+    drifting = np.empty((null.n, 0)) if drift is None else scale_rows(null.basis, drift)
+
+    def along_with(pilot: Pilot) -> Array:
+        weights = pilot.weights(search)
+        return np.hstack([[cells.T @ weight for weight in weights], weights @ drifting])
+
+    along, along_on_drift = np.hsplit(np.sum([*map(along_with, pilots)], axis=0), [cells.shape[1]])
+    if independent and drift is None and null.n > 3 * ROWS_PER_PARAMETER * null.fit.rank:
+        return along, _independent_products(search, cells, order, workers)
+    sums, on_drift = weight_products(search, cells, drifting, order, workers)
+    sums = np.vstack([along, sums])
+    if drift is not None:
+        residuals = sparse.csr_array((null.residuals, cells.indices, cells.indptr), cells.shape)
+        sums -= np.vstack([along_on_drift, on_drift]) @ sparse_product(residuals.T, null.basis).T
+    sums[squared_norms(sums) < 1e-14] = 0  # a weight that the fixed effects hold
+    return sums[:WIDTH], sums[WIDTH:]
 
 
 def weight_products(
-    search: Search,
-    cells: sparse.csr_array,
-    further: Array,
-    blocks_of_rows: Groups,
-    workers: Workers,
+    search: Search, cells: sparse.csr_array, further: Array, order: Indices, workers: Workers
 ) -> tuple[Array, Array]:
-    """The products of the covariates' weights, outside the model, with `cells` and `further`.
+    """The products of the covariates' weights, outside the model, with `cells` and `further`."""
+    effects, nuisance = search.null.effects, search.target.nuisance
+    overlap = _overlap(effects, cells)
+    levels = [effects.columns] if effects and overlap is not None else []
+    inside, sums, on_further, *on_levels = sweep(
+        search, [nuisance, cells, further, *levels], order, workers
+    )
+    sums -= inside @ sparse_product(cells.T, nuisance).T
+    if further.shape[1]:
+        on_further -= inside @ (nuisance.T @ further)
+    if effects and overlap is not None:
+        for part in blocks(len(sums), on_levels[0].shape[1], 2**22):
+            sums[part] -= (overlap @ effects.solve(on_levels[0][part].T)).T
+    return sums, on_further
 
-    Each cell lies in one block, so a run of blocks meets few cells.
+
+def _independent_products(
+    search: Search, cells: sparse.csr_array, order: Indices, workers: Workers
+) -> Array:
+    """The same, with the model's part of each weight learnt on some of the rows.
+
+    That part is most of the work, and no score depends on it: the marks are orthogonal to the
+    model. Every row of high leverage is used, and the first of the others stand for the rest.
     """
-    null, dictionary, nuisance = search.null, search.dictionary, search.target.nuisance
-    overlap = _overlap(null.effects, cells)
-    dense = np.hstack([nuisance, further]) if further.size else nuisance
-    back, own = _transposed(null, dense), sparse.csr_array(_transposed(null, cells))
-    levels = (
-        None
-        if overlap is None or not null.effects
-        else sparse.csr_array(_transposed(null, null.effects.columns))
-    )
-
-    def work(rows: Indices) -> list[tuple[Indices, Array]]:
-        features, scale = dictionary.features(rows), search.target.multiplier[rows, None]
-        met, piece = _met(own[rows])
-        products = dictionary.rotation @ (
-            features @ (np.hstack([back[rows], piece.toarray()]) * scale)
-        )
-        found = [(np.append(np.arange(width), width + met), products.T)]
-        if levels is not None:
-            met, piece = _met(diagonal(scale[:, 0]) @ levels[rows])
-            found.append((end + met, (dictionary.rotation @ (piece.T @ features.T).T).T))
-        return found
-
-    width, order = dense.shape[1], blocks_of_rows.codes.argsort(kind="stable")
-    end, step = (
-        width + cells.shape[1],
-        min(_CHUNK_ROWS, _CHUNK_BLOCKS * null.n // blocks_of_rows.count),
-    )
-    totals = np.zeros((end + (0 if levels is None else levels.shape[1]), len(dictionary.weights)))
-    for found in workers.map(work, [order[rows] for rows in blocks(null.n, 1, step)], "scores"):
-        for places, products in found:
-            totals[places] += products
-    rank = nuisance.shape[1]
-    inside = np.vstack([further.T @ nuisance, cells.T @ nuisance])
-    outside = totals[rank:end] - inside @ totals[:rank]
-    if overlap is not None and null.effects:
-        for part in blocks(totals.shape[1], len(totals), 2**22):
-            outside[width - rank :, part] -= overlap @ null.effects.solve(totals[end:, part])
-    return outside[width - rank :].T, outside[: width - rank].T
-
-
-def _transposed(null: NullModel, columns: Any) -> Any:
-    for step in reversed(null.whitening):
-        columns = step.T @ columns
-    return columns
+    nuisance = search.target.nuisance
+    leverage = squared_norms(nuisance)[order]
+    high = leverage > _HIGH_LEVERAGE * leverage.mean()
+    others = order[~high][: ROWS_PER_PARAMETER * nuisance.shape[1]]
+    rows, counts = np.append(order[high], others), np.ones(len(order))
+    counts[others] = np.sum(~high) / len(others)
+    (products,) = sweep(search, [scale_rows(nuisance, counts)], rows, workers)
+    inside = np.linalg.solve(gram_matrix(scale_rows(nuisance, np.sqrt(counts)), rows), products.T)
+    (sums,) = sweep(search, [cells], order, workers)
+    sums -= inside.T @ sparse_product(cells.T, nuisance).T
+    return sums
 
 
 def _overlap(effects: Effects | None, cells: sparse.csr_array) -> sparse.csr_array | None:
     """The cells' products with the levels; None where every level lies within one cell."""
     overlap = cells.T @ effects.columns if effects else None
     return overlap if overlap is not None and abs(overlap).max() > 1e-9 else None
-
-
-def _met(piece: sparse.csr_array) -> tuple[Indices, sparse.csr_array]:
-    """The columns that are not empty, and the matrix of those alone."""
-    met, places = np.unique(piece.indices, return_inverse=True)
-    return met, sparse.csr_array((piece.data, places, piece.indptr), (piece.shape[0], len(met)))
-
-
-def block_sums(
-    search: Search,
-    cells: sparse.csr_array,
-    blocks_of_rows: Groups,
-    pilot: Indices,
-    workers: Workers,
-) -> tuple[Array, Array]:
-    """The products with each cell of the weights along the fit, and of those of the covariates."""
-    null, drift = search.null, _drift(search)
-    drifting = np.empty((null.n, 0)) if drift is None else null.basis * drift[:, None]
-    along = _pilot_weights(search, pilot)
-    sums, on_drift = weight_products(search, cells, drifting, blocks_of_rows, workers)
-    sums = np.vstack([(cells.T @ along).T, sums])
-    if drift is not None:
-        pulls = blocks_of_rows.apart(null.residuals[:, None]).T @ null.basis
-        sums -= np.vstack([along.T @ drifting, on_drift]) @ pulls.T
-    sums[squared_norms(sums) < 1e-14] = 0  # a weight that the fixed effects hold
-    return sums[:WIDTH], sums[WIDTH:]
-
-
-def _pilot_weights(search: Search, pilot: Indices) -> Array:
-    """Weights along a fit to the rows `pilot`, which are zero in those rows; (n, WIDTH).
-
-    The full fit depends on the errors that it would be tested against. Draws of single rows
-    reproduce that by refitting; blocks cannot, so they use a fit that is independent of them.
-    """
-    null, nuisance = search.null, search.target.nuisance
-    factors = factorize(null.basis[pilot], 1e-7)
-    step = np.zeros(null.basis.shape[1])
-    step[factors.kept] = np.linalg.solve(factors.r, null.residuals[pilot] @ factors.q)
-    weights = search.target.effect(along_fit(null.observed.index + null.slopes @ step)[:, 0]).T
-    weights[pilot] = 0
-    gram = np.eye(nuisance.shape[1]) - nuisance[pilot].T @ nuisance[pilot]
-    weights -= nuisance @ (np.linalg.pinv(gram, 1e-10, hermitian=True) @ (nuisance.T @ weights))
-    weights[pilot] = 0
-    if null.effects:
-        weights = project_out(null.effects.remove(weights.T), nuisance).T
-    # Rounding error, studentised, would look like a score.
-    weights[:, np.einsum("ik,ik->k", weights, weights) < 1e-10 * null.n] = 0
-    return weights
 
 
 def _drift(search: Search) -> Array | None:

@@ -18,15 +18,17 @@ from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._pictures import SIGNIFICANT
 from pywrtest.results._result import SpecResult
-from pywrtest.spec._blocks import MAX_ROWS_DRAWN_SINGLY, units_in_blocks
+from pywrtest.spec._blocks import units_in_blocks
 from pywrtest.spec._clusters import ClusterUnits
 from pywrtest.spec._diagnosis import diagnose
+from pywrtest.spec._layout import Layout
 from pywrtest.spec._parametric import FamilyUnits
 from pywrtest.spec._rows import RowUnits
 from pywrtest.spec._scores import Batch, Scorer, Scores, Units
 from pywrtest.spec._screen import Screen
 
 _MIN_BATCH = 50  # draws that share one pass over the weights
+_SAME = 2e-5
 
 
 @single_blas_thread()
@@ -125,14 +127,15 @@ def run(
     problem: Problem, model: Model, iid: bool, drawing: tuple[Any, Seed, Any, Any], level: float
 ) -> tuple[SpecResult, Mend | None]:
     """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
-    in_blocks = problem.null.n > MAX_ROWS_DRAWN_SINGLY and not problem.sparse
+    layout = Layout(problem)
+    in_blocks = not problem.sparse and (layout.needs_blocks or (not iid and layout.suits_blocks))
     target = problem.target.name
     threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
     resampling = Bootstrap.from_options(*drawing, threading)
     if in_blocks and iid and target == "mean":
         warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     robust = target == "mean" and (in_blocks or not iid)
-    units = units_in_blocks(problem, resampling.workers) if in_blocks else _units(problem, robust)
+    units = units_in_blocks(layout, resampling.workers) if in_blocks else _units(problem, robust)
     score, summarise = Scorer(units), units.search.evidence.summarise
     screen = problem.sparse and Screen(problem.sparse, units.search, units.trust)
 
@@ -143,8 +146,13 @@ def run(
         return summary(batch := units.draw(generator, size), score(batch)), None
 
     observed = score(data := units.observed())
-    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH)
-    fields = draws.calibrate(summary(data, observed)[0, 0])
+    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH * (1 + 4 * in_blocks))
+    statistics = summary(data, observed)[0]
+    # A draw that repeats the data, as discrete ones can, must count as equal in any precision.
+    draws = replace(
+        draws, values=np.where(abs(draws.values - statistics) < _SAME, statistics, draws.values)
+    )
+    fields = draws.calibrate(statistics[0])
     if screen:
         units.search, observed = screen.named(data, observed)
     found, mend = diagnose(units, problem, observed, draws.values[:, 1], fields["pvalue"], level)

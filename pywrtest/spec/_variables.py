@@ -3,16 +3,20 @@
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from pywrtest._linalg import blocks
 from pywrtest._ordering import TIED, standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
+from pywrtest.spec._rank_table import RankTable
 
 # Products and powers of a skewed covariate would rest on a few rows, which no bootstrap can
 # calibrate. So each is clipped at this many standard deviations, twice over.
 CLIP = 2.25
+MIN_ROWS_FOR_TABLE = 10_001  # in fewer, ranks are found exactly
 _SKEWED = 2**0.5  # how much further from the mean one limit must lie than the other
 
 
@@ -27,11 +31,15 @@ class Number:
     limits: tuple[float, float]
     centre: float
     spread: float
+    commonest: float  # the share of the rows that hold its most frequent value
     levels: tuple[str, ...] = ()  # the names of its two values, if it codes a factor
+    place: int | None = None  # among the covariates
     width = 1
 
     @classmethod
-    def learn(cls, name: str, column: Array, sample: Indices | slice) -> "Number":
+    def learn(
+        cls, name: str, column: Array, sample: Indices | slice, place: int | None = None
+    ) -> "Number":
         ordered = np.sort(column[sample])
         if ordered[0] == ordered[-1]:  # a rare value that the sample missed
             ordered = np.sort(column)
@@ -39,12 +47,13 @@ class Number:
         ends = np.append(np.flatnonzero(ordered[1:] - ordered[:-1] > TIED * spread) + 1, n)
         first = np.append(0, ends[:-1])
         for _ in range(2):
-            clipped = np.minimum(
-                np.maximum(clipped, centre - CLIP * spread), centre + CLIP * spread
-            )
+            clipped = clipped.clip(centre - CLIP * spread, centre + CLIP * spread)
             centre, spread = _moments(clipped)
         limits = (clipped[0], clipped[-1])
-        return cls(name, column, ordered[first], (first + ends) / (2 * n), limits, centre, spread)
+        ranks, commonest = (first + ends) / (2 * n), (ends - first).max() / n
+        return cls(
+            name, column, ordered[first], ranks, limits, centre, spread, commonest, (), place
+        )
 
     @property
     def binary(self) -> bool:
@@ -74,9 +83,20 @@ class Number:
         return float(end + 0.1 * (end - self._quartiles[1]) + 0.01 * end)
 
     def bounded(self, values: Array) -> Array:
-        return (
-            np.minimum(np.maximum(values, self.limits[0]), self.limits[1]) - self.centre
-        ) / self.spread
+        bounded = values.clip(*self.limits)
+        bounded -= self.centre
+        bounded /= self.spread
+        return bounded
+
+    def wave(self, values: Array) -> Array:
+        """cos(pi rank)."""
+        if len(self.column) >= MIN_ROWS_FOR_TABLE:
+            return self._table.wave(values)
+        return np.cos(np.pi * np.interp(values, self.distinct, self.ranks))
+
+    @cached_property
+    def _table(self) -> RankTable:
+        return RankTable(self.distinct, self.ranks)
 
     def unbounded(self, rows: Indices | slice) -> Array:
         return (self.column[rows] - self.centre) / self.spread
@@ -144,7 +164,7 @@ def variables_of(covariates: Columns, index: Array, sample: Indices | slice) -> 
         if coded is not None and coded.width > 2:
             variables.append(coded)
             continue
-        number = Number.learn(factor or name, covariates.values[:, j], sample)
+        number = Number.learn(factor or name, covariates.values[:, j], sample, j)
         if factor:
             coding, ends = (
                 covariates.select(members),
@@ -156,35 +176,54 @@ def variables_of(covariates: Columns, index: Array, sample: Indices | slice) -> 
 
 
 class Rows:
-    """Some rows of the variables. Each transform is an array (k, rows), computed once."""
+    """Some rows of the variables. Each transform is an array (k, rows) of the type `dtype`.
 
-    def __init__(self, rows: Indices | slice) -> None:
-        self._rows = rows
+    Scattered rows are far quicker to fetch from all the `covariates` at once than one by one.
+    """
+
+    def __init__(
+        self, rows: Indices | slice, dtype: Any = np.float64, covariates: Array | None = None
+    ) -> None:
+        self._rows, self.dtype = rows, dtype
+        self._fetched = None if covariates is None else _transposed(covariates, rows)
+        self._values: dict[Variable, Any] = {}
         self._linear: dict[Variable, Array] = {}
 
     def linear(self, variable: Variable) -> Array:
         """A number, bounded and standardised; or the centred dummies of a factor."""
         if variable not in self._linear:
-            values = variable.column[self._rows]
+            values = self._of(variable)
             if isinstance(variable, Factor):
-                levels = np.arange(variable.width)[:, None]
-                self._linear[variable] = (values == levels) - variable.shares[:, None]
+                linear = (values == np.arange(variable.width)[:, None]) - variable.shares[:, None]
             else:
-                self._linear[variable] = variable.bounded(values.astype(float))[None]
+                linear = variable.bounded(values)[None]
+            self._linear[variable] = linear.astype(self.dtype, copy=False)
         return self._linear[variable]
 
     def cosines(self, variable: Number, count: int) -> Array:
         """cos(k pi rank) for k = 1 to `count`."""
-        return cosines(
-            np.interp(variable.column[self._rows], variable.distinct, variable.ranks), count
-        )
+        return harmonics(variable.wave(self._of(variable)).astype(self.dtype, copy=False), count)
+
+    def _of(self, variable: Variable) -> Any:
+        if self._fetched is not None and isinstance(variable, Number):
+            return self._fetched[variable.place]
+        if variable not in self._values:
+            self._values[variable] = variable.column[self._rows]
+        return self._values[variable]
 
 
-def cosines(ranks: Array, count: int) -> Array:
-    """cos(k pi rank) for k = 1 to `count`, by Chebyshev's recurrence."""
-    waves = np.empty((count + 1, len(ranks)))
-    waves[0], waves[1] = 1, np.cos(np.pi * ranks)
-    double = 2 * waves[1]
+def _transposed(values: Array, rows: Any) -> Array:
+    columns = np.empty((values.shape[1], len(rows)))
+    for part in blocks(len(rows), len(columns), 2**14):
+        columns[:, part] = values[rows[part]].T
+    return columns
+
+
+def harmonics(wave: Array, count: int) -> Array:
+    """cos(k t) for k = 1 to `count`, from cos(t), by Chebyshev's recurrence."""
+    waves, double = np.empty((count + 1, len(wave)), wave.dtype), wave + wave
+    waves[0], waves[1] = 1, wave
     for k in range(2, count + 1):
-        np.subtract(double * waves[k - 1], waves[k - 2], out=waves[k])
+        np.multiply(double, waves[k - 1], out=waves[k])
+        waves[k] -= waves[k - 2]
     return waves[1:]

@@ -1,0 +1,147 @@
+"""Which rows go into which block, and which serve as the sample that the weights are learnt on.
+
+It all follows from the values in the rows, so the order in which they were given does not matter.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from pywrtest._ordering import order_by, standardise
+from pywrtest._types import Indices
+from pywrtest.models._groups import Groups
+from pywrtest.models._problem import Problem
+from pywrtest.spec._pilot import has_steady_ranks
+from pywrtest.spec._variables import Factor, variables_of
+
+MAX_ROWS_DRAWN_SINGLY = 10_000
+# From this many rows blocks are used too, if they lose nothing; see `Layout.suits_blocks`.
+MIN_ROWS_IN_BLOCKS = 3001
+N_BLOCKS = 1000
+
+SMALL_SAMPLE, _SAMPLE_ROWS_PER_PARAMETER = 2000, 40
+_RARE = 0.1  # a share of the rows
+_ROWS_PER_PARAMETER = 100
+_MAX_SKEWNESS = 0.01  # of a sum of the residuals
+
+
+def shuffle(n: int) -> Indices:
+    """The same permutation on every call."""
+    return np.random.default_rng(0).permutation(n)
+
+
+class Layout:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.null = problem, problem.null
+
+    @cached_property
+    def shuffled(self) -> Indices:
+        """The rows sorted by their values, and then shuffled, which parts those that are alike."""
+        order = self.problem.structure.order
+        clusters = (self._ranked(way).codes for way in self.problem.structure.clusters)
+        order = order_by(chain(self._keys(), clusters)) if order is None else order
+        return order[shuffle(self.null.n)]
+
+    @property
+    def large_sample(self) -> Indices:
+        return self.shuffled[:MAX_ROWS_DRAWN_SINGLY]
+
+    @property
+    def sample(self) -> Indices:
+        """A small one will do, unless it could miss a rare value."""
+        return self._small_sample if self._is_plain and self._is_common else self.large_sample
+
+    @cached_property
+    def in_halves(self) -> bool:
+        """Whether each half of the rows may be the other's pilot."""
+        return self._is_plain and has_steady_ranks(self.null, self._small_sample)
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.null.n > MAX_ROWS_DRAWN_SINGLY
+
+    @property
+    def suits_blocks(self) -> bool:
+        """Whether rows that could be drawn singly would gain nothing by it.
+
+        Such draws copy the skewness, refit the model and rank it again, and allow for scores that
+        rest on a few rows.
+        """
+        null = self.null
+        return (
+            null.n >= max(MIN_ROWS_IN_BLOCKS, _ROWS_PER_PARAMETER * null.fit.rank)
+            and null.fit.mean.linear
+            and null.variance is None
+            and abs(np.mean(standardise(null.residuals) ** 3)) <= _MAX_SKEWNESS * np.sqrt(null.n)
+            and self.in_halves
+            and self._is_common
+        )
+
+    def runs(self) -> Groups:
+        """Blocks of independent rows, or stretches of a series."""
+        n, order = self.null.n, self.problem.structure.order
+        codes, sizes = np.empty(n, np.intp), np.diff(np.arange(N_BLOCKS + 1) * n // N_BLOCKS)
+        numbers = np.arange(N_BLOCKS) if order is None else shuffle(N_BLOCKS)
+        codes[self.shuffled if order is None else order] = numbers.repeat(sizes)
+        return Groups("rows", codes)
+
+    def merged(self, groups: Groups, most: int) -> Groups:
+        """At most `most` blocks of whole groups, in shuffled order."""
+        ranked = self._ranked(groups)
+        return Groups(groups.name, (shuffle(groups.count) % most)[ranked.codes])
+
+    def by_block(self, blocks_of_rows: Groups) -> Indices:
+        """The rows, one block after another."""
+        codes = blocks_of_rows.codes[self.shuffled].astype(np.uint16)  # which sort by counting
+        return self.shuffled[codes.argsort(kind="stable")]
+
+    @property
+    def independent(self) -> bool:
+        """Whether the units are the rows as they were given."""
+        return not (self.problem.structure.clusters or self.null.effects or self.null.whitening)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is the mean of a least-squares fit to such rows that is tested."""
+        return self.independent and self.problem.target.name == "mean" and not self.null.is_skewed
+
+    @property
+    def _small_sample(self) -> Indices:
+        size = max(SMALL_SAMPLE, _SAMPLE_ROWS_PER_PARAMETER * self.null.fit.rank)
+        return self.large_sample[:size]
+
+    @cached_property
+    def _is_common(self) -> bool:
+        """Whether no level is rare, and no number is all but constant."""
+        index = self.null.observed.index[0]
+        return all(
+            (v.shares[-1] if isinstance(v, Factor) else 1 - v.commonest) >= _RARE
+            for v in variables_of(self.problem.covariates, index, self._small_sample)
+        )
+
+    def _ranked(self, groups: Groups) -> Groups:
+        """Groups of different rows may share all their means, but hardly that of a fast wave."""
+
+        def keys() -> Iterator[np.ndarray]:
+            combined = np.zeros(self.null.n)
+            for key in self._keys():
+                yield key
+                combined = np.e * combined + key
+                yield np.sin(10 * combined)
+            yield 1.0 * groups.sizes[groups.codes]
+            for way in self.problem.structure.clusters:
+                if way is not groups:
+                    yield np.sin(10 * combined + way.codes)
+
+        return groups.ranked_by(keys())
+
+    def _keys(self) -> Iterator[np.ndarray]:
+        """Rows that tie in all of these are the same to the test. The first is free of rounding,
+        and only the last depends on the order of the columns."""
+        null, values = self.null, self.problem.covariates.values
+        yield standardise((null.fit.outcome or null.fit).response)
+        yield null.observed.index[0] / null.sd.mean()
+        yield null.residuals
+        yield values @ (np.sqrt(np.pi + np.arange(values.shape[1])) / np.ptp(values, axis=0))
