@@ -6,7 +6,7 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test lint pytest r-check validate reproduce bench vignettes docs version setup setup-python
+.PHONY: demo test test-lowest lint pytest r-check validate reproduce bench vignettes docs version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
@@ -14,6 +14,10 @@ demo: setup-python
 
 test: lint pytest r-check validate
 	"$(PY)" vignettes/build.py --check
+
+# The oldest dependencies have no wheels for Python 3.12: make test-lowest PYTHON=python3.10
+test-lowest: setup
+	sh scripts/test-lowest.sh
 
 lint: setup
 	"$(PY)" -m ruff check

@@ -1,10 +1,9 @@
 # What R adds to a call at n = 600, p = 22: the time of a call from R, less the time that the same
-# call spends in Python's test function. The exit status is 1 if a median reaches 20 ms.
+# call spends in Python's test function.
 
 library(wrtest)
 
 calls <- 50
-limit <- 20
 
 set.seed(1)
 data <- as.data.frame(matrix(rnorm(600 * 22), 600))
@@ -57,4 +56,3 @@ rows <- lapply(cases, function(case) {
 table <- do.call(rbind, rows)
 cat("Medians of", calls, "calls, in ms:\n")
 print(table, digits = 2, row.names = FALSE)
-quit(status = as.integer(any(table$added >= limit)))

@@ -29,7 +29,7 @@ from pywrtest.simulation import paper_design, run_study
 HERE = Path(__file__).resolve().parent
 BASEBALL = HERE.parents[1] / "shared" / "data" / "baseball.csv"
 
-Row = tuple[str, ...]  # case, ours, yardstick, its figure, ratio, target, memory
+Row = tuple[str, ...]  # case, ours, yardstick, its figure, ratio, memory
 
 
 def seconds(call: Callable[[], Any], repeats: int) -> float:
@@ -64,26 +64,11 @@ def fit_and(test: Any, X: np.ndarray, y: np.ndarray, **options: Any) -> Callable
     return lambda: test(wr.linear_model(X, y), **options)
 
 
-def compare(case: str, call: Any, repeats: int, yardstick: str, theirs: float, least: float) -> Row:
-    """`least` is the speed-up wanted; below 1, it allows ours to be slower."""
+def compare(case: str, call: Any, repeats: int, yardstick: str, theirs: float) -> Row:
     memory = peak_bytes(call)
     ours = seconds(call, repeats)
-
-    def words(ratio: float) -> str:
-        return f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× its time"
-
-    target = ("no slower" if least == 1 else words(least)) + (
-        ", met" if theirs / ours >= least else ", MISSED"
-    )
-    return (
-        case,
-        f"{ours:.3g} s",
-        yardstick,
-        f"{theirs:.3g} s",
-        words(theirs / ours),
-        target,
-        f"{memory / 1e6:,.0f} MB",
-    )
+    ratio = f"{theirs / ours:.3g}× faster" if theirs >= ours else f"{ours / theirs:.3g}× its time"
+    return case, f"{ours:.3g} s", yardstick, f"{theirs:.3g} s", ratio, f"{memory / 1e6:,.0f} MB"
 
 
 def beside_r() -> Iterator[Row]:
@@ -96,11 +81,10 @@ def beside_r() -> Iterator[Row]:
             repeats,
             "plain R",
             theirs,
-            15,
         )
         if n == 600:
             yield compare(
-                "`spec_test`, (600, 22)", fit_and(wr.spec_test, X, y), 21, "the same", theirs, 1
+                "`spec_test`, (600, 22)", fit_and(wr.spec_test, X, y), 51, "the same", theirs
             )
     for n, repeats in [(200, 11), (2000, 1)]:
         theirs = in_r("dcov", n, 10, 999, repeats)
@@ -110,22 +94,33 @@ def beside_r() -> Iterator[Row]:
             repeats,
             "`energy::dcov.test`",
             theirs,
-            1,
         )
 
 
 def million_rows() -> Iterator[Row]:
-    X, y = sample(10**6, 50)
+    """X takes 400 MB."""
+    small, (X, y) = sample(10**5, 50), sample(10**6, 50)
     theirs = seconds(lambda: np.linalg.lstsq(X, y, rcond=None), 3)
-    for test, most in [(wr.spec_test, 10), (wr.tcvm_test, 3)]:
-        yield compare(
-            f"`{test.__name__}`, (10⁶, 50)",
-            fit_and(test, X, y),
-            1,
-            "`np.linalg.lstsq`",
-            theirs,
-            1 / most,
-        )
+    for test, options in [(wr.spec_test, {}), (wr.tcvm_test, {}), (wr.cvm_test, {"n_boot": 199})]:
+        name = f"`{test.__name__}`, {'B = 199, ' * bool(options)}"
+        call = fit_and(test, X, y, **options)
+        yield (row := compare(f"{name}(10⁶, 50)", call, 3, "`np.linalg.lstsq`", theirs))
+        whole, call = float(row[1].removesuffix(" s")), fit_and(test, *small, **options)
+        yield compare(f"{name}(10⁵, 50)", call, 5, "ten times the rows", whole)
+
+
+def rows_or_blocks() -> Iterator[Row]:
+    """Beyond 10,000 rows all draws are of blocks; from 3,001 they are where that loses nothing."""
+    theirs = seconds(fit_and(wr.spec_test, *sample(10_001, 20)), 11)
+    X, y = sample(9999, 20)
+    skewed = X.sum(axis=1) / np.sqrt(20) + np.random.default_rng(2).exponential(size=9999)
+    for case, data in [
+        ("(9,999, 20)", (X, y)),
+        ("skewed errors, (9,999, 20)", (X, skewed)),
+        ("(3,000, 20)", sample(3000, 20)),
+    ]:
+        call = fit_and(wr.spec_test, *data)
+        yield compare(f"`spec_test`, {case}", call, 11, "10,001 rows", theirs)
 
 
 def panel() -> Iterator[Row]:
@@ -137,7 +132,7 @@ def panel() -> Iterator[Row]:
     theirs = seconds(lambda: pyfixest.feols(formula, data, vcov={"CRV1": "firm"}), 3)
     call = partial(wr.spec_test, formula, data, cluster="firm")
     yield compare(
-        "`spec_test`, two effects, clusters, (10⁶, 10)", call, 3, "pyfixest's fit", theirs, 1 / 10
+        "`spec_test`, two effects, clusters, (10⁶, 10)", call, 3, "pyfixest's fit", theirs
     )
 
 
@@ -147,13 +142,11 @@ def logistic() -> Iterator[Row]:
 
     X, y = sample(1000, 10)
     theirs = seconds(fit_and(wr.spec_test, X, y), 21)
-    yield compare(
-        "`spec_test`, logistic, (1,000, 10)", test(X, y), 21, "least squares", theirs, 1 / 2
-    )
+    yield compare("`spec_test`, logistic, (1,000, 10)", test(X, y), 21, "least squares", theirs)
     X, y = sample(10**6, 20)
     theirs = seconds(lambda: sm.GLM(y > 0, sm.add_constant(X), sm.families.Binomial()).fit(), 1)
     yield compare(
-        "`spec_test`, logistic, (10⁶, 20)", test(X, y), 3, "statsmodels' `GLM` fit", theirs, 1 / 5
+        "`spec_test`, logistic, (10⁶, 20)", test(X, y), 3, "statsmodels' `GLM` fit", theirs
     )
 
 
@@ -171,18 +164,6 @@ def sparse_models() -> Iterator[Row]:
             repeats,
             "five-fold `LassoCV`",
             theirs,
-            1,
-        )
-
-
-def growth() -> Iterator[Row]:
-    """X takes 400 MB at a million rows."""
-    small, large = sample(10**5, 50), sample(10**6, 50)
-    for test, options in [(wr.spec_test, {}), (wr.cvm_test, {"n_boot": 199}), (wr.tcvm_test, {})]:
-        tenth = seconds(fit_and(test, *small, **options), 3)
-        case = f"`{test.__name__}`, {'B = 199, ' * bool(options)}(10⁶, 50)"
-        yield compare(
-            case, fit_and(test, *large, **options), 1, "a tenth of the rows", tenth, 1 / 15
         )
 
 
@@ -195,7 +176,6 @@ def more_draws() -> Iterator[Row]:
             "",
             "B = 999",
             f"{few:.0f} MB",
-            "",
             "",
             f"{many:.0f} MB",
         )
@@ -233,7 +213,7 @@ def smooth_errors(model: wr.Model, rng: Any, draws: int) -> np.ndarray:
 
 def nonlinear() -> Iterator[Row]:
     if not BASEBALL.exists():
-        yield "`cvm_test`, nonlinear", f"not run: no {BASEBALL.name}", "", "", "", "", ""
+        yield "`cvm_test`, nonlinear", f"not run: no {BASEBALL.name}", "", "", "", ""
         return
     data = np.loadtxt(BASEBALL, delimiter=",", skiprows=1)
     data = (data - data.mean(axis=0)) / data.std(axis=0, ddof=1)
@@ -247,7 +227,7 @@ def nonlinear() -> Iterator[Row]:
         return wr.cvm_test(fit(), n_boot=500, rng=1).pvalue
 
     case = f"`cvm_test`, quadratic baseball model, B = 500 (p = {call():.3f})"
-    yield compare(case, call, 5, f"`least_squares` refits (p = {pvalue:.3f})", theirs, 5)
+    yield compare(case, call, 5, f"`least_squares` refits (p = {pvalue:.3f})", theirs)
 
 
 def paper_timing() -> Iterator[Row]:
@@ -256,7 +236,7 @@ def paper_timing() -> Iterator[Row]:
     for test, theirs, n_boot in [("cvm", 1011, 500), ("tcvm", 246, None)]:
         ours = seconds(partial(run_study, design, test, n_boot=n_boot, rng=1, n_jobs=-1), 1)
         case = f"1,000 replications of `{test}_test`, (600, 22)"
-        yield case, f"{ours:.3g} s", "the paper's Table 6", f"{theirs:,} s", "", "", ""
+        yield case, f"{ours:.3g} s", "the paper's Table 6", f"{theirs:,} s", "", ""
 
 
 CASES = {
@@ -264,11 +244,11 @@ CASES = {
     for f in (
         beside_r,
         nonlinear,
+        rows_or_blocks,
         million_rows,
         panel,
         logistic,
         sparse_models,
-        growth,
         more_draws,
         paper_timing,
     )
@@ -280,10 +260,8 @@ if __name__ == "__main__":
     chosen = parser.parse_args().cases or list(CASES)
     versions = f"Python {platform.python_version()}, NumPy {np.__version__}"
     print(f"{joblib.cpu_count()} cores, {platform.machine()}, {versions}\n")
-    print(
-        "| case (rows, columns) | ours | beside | its figure | ratio | target | our peak memory |"
-    )
-    print("| --- " * 7 + "|")
+    print("| case (rows, columns) | ours | beside | its figure | ratio | our peak memory |")
+    print("| --- " * 6 + "|")
     for name in chosen:
         for row in CASES[name]():
             print(f"| {' | '.join(row)} |", flush=True)

@@ -153,6 +153,20 @@ def project_out(vectors: Array, basis: Array) -> Array:
     return np.subtract(flat, projection, out=projection).reshape(vectors.shape)
 
 
+def project_on(vectors: Array, bases: Array) -> Array:
+    """Each row of `vectors` on the orthonormal rows of one basis, or of its own in a stack."""
+    if bases.ndim == 2:
+        return vectors @ bases.T @ bases
+    return ((bases @ vectors[:, :, None]).swapaxes(1, 2) @ bases)[:, 0]
+
+
+def principal_rows(vectors: Array, floor: float) -> Array:
+    """Orthonormal rows for the directions of `vectors` whose sum of squares exceeds `floor`."""
+    sizes, directions = np.linalg.eigh(vectors @ vectors.T)
+    kept = sizes > floor
+    return (directions[:, kept] / np.sqrt(sizes[kept])).T @ vectors
+
+
 def squared_norms(vectors: Array) -> Array:
     """Sums of squares along the last axis."""
     if isinstance(vectors, Implicit) and not vectors.transposed:

@@ -67,12 +67,23 @@ def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old
         assert_allclose(new[:2], old[:2], rtol=1e-9)
         assert_allclose(new[2:], old[2:], rtol=2e-3)
     else:
-        assert_allclose(new, old, rtol=1e-9, atol=1e-9)
+        tolerance = 1e-7 if "nonlinear" in label else 1e-9  # SciPy's versions stop apart
+        assert_allclose(new, old, rtol=tolerance, atol=tolerance)
+
+
+class AnyNumPy(pickle.Unpickler):
+    """The file was written under NumPy 2, whose private modules NumPy 1 knows by other names."""
+
+    def find_class(self, module, name):
+        if np.__version__.startswith("1."):
+            module = module.replace("numpy._core", "numpy.core")
+        return super().find_class(module, name)
 
 
 @pytest.fixture(scope="module")
 def stored():
-    return pickle.loads((HERE / "stored.pickle").read_bytes())
+    with (HERE / "stored.pickle").open("rb") as file:
+        return AnyNumPy(file).load()
 
 
 @pytest.mark.parametrize("name", ["spec", "cvm", "zheng"])
@@ -132,7 +143,7 @@ def test_an_old_checkpoint_opens_whole_and_resumes(tmp_path, name, state):
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"pywrtest 0.1.0, and this is {wr.__version__}"):
             table = run_study(**cases.studies()[name], checkpoint=path)
-        old = pd.read_csv(HERE / f"{name}-table.csv")
+        old = pd.read_csv(HERE / f"{name}-table.csv", float_precision="round_trip")
         # Replications that were still to do get today's statistics.
         same = (state == "finished") | ~old.test.isin(["spec", "tcvm", "by_module"])
         assert table[same].to_csv(index=False) == old[same].to_csv(index=False)

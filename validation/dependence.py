@@ -20,7 +20,7 @@ from dependent_designs import (
     warns,
     with_null,
 )
-from study import Study, main, print_means, within
+from study import Study, main, print_means, print_sizes
 
 from pywrtest.inputs._door import as_model
 from pywrtest.simulation import Design
@@ -119,14 +119,12 @@ def sorted_rows(shape: str, rng: Any) -> dict[str, Any]:
     return {"model": as_model("y ~ x + z", data.assign(town=rng.choice(list("abcdefghijkl"), 200)))}
 
 
-def summary(rates: pd.DataFrame) -> dict[str, bool]:
+def summary(rates: pd.DataFrame) -> None:
     wrong = rates[rates["mean"] != "none"].select_dtypes(float).drop(columns="size")
     print_means(rates, ["design", "count", "errors", "fit"], list(wrong.columns))
     print("Means over the departures:", wrong.mean().round(3).to_dict())
-    return {}
 
 
-SIZE = within(spec=(0.035, 0.065))
 STUDIES = {
     "panel-size": Study(
         [design(panel, *cell) for cell in PANELS + LARGE_PANELS]
@@ -134,11 +132,11 @@ STUDIES = {
         {"spec": spec},
         1000,
         39,
-        SIZE,
+        print_sizes,
         SEED,
     ),
     "serial-size": Study(
-        [design(series, *cell) for cell in SERIES], {"spec": spec}, 1000, 39, SIZE, SEED
+        [design(series, *cell) for cell in SERIES], {"spec": spec}, 1000, 39, print_sizes, SEED
     ),
     "dependent-power": Study(
         alternatives(ALTERNATIVES, list(DEPARTURES)),

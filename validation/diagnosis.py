@@ -39,19 +39,17 @@ def designs(departures: list[str]) -> list[Design]:
     ]
 
 
-def summary(rates: pd.DataFrame) -> dict[str, bool]:
+def summary(rates: pd.DataFrame) -> None:
     """`names` and `mends` as shares of the rejections."""
     for by in (["design", "model", "terms"], ["planted"], np.full(len(rates), "all")):
         table = rates.groupby(by, sort=False)[list(EVENTS)].mean()
         table[["names", "mends"]] = table[["names", "mends"]].div(table["rejects"], axis=0)
         print(markdown(table.reset_index()), end="\n\n")
-    return {}
 
 
-def left_alone(rates: pd.DataFrame) -> dict[str, bool]:
+def left_alone(rates: pd.DataFrame) -> None:
     table = rates[["design", "model", "terms"]].assign(**{"left alone": 1 - rates["rejects"]})
     print(f"{markdown(table)}\n\nLeft alone in all: {table['left alone'].mean():.3f}")
-    return {}
 
 
 STUDIES = {

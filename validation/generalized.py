@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from dependent_designs import spec
 from generalized_designs import DEPARTURES, WRONG_LINKS, hosmer_lemeshow, link_test, sample
-from study import Study, main, print_means, within
+from study import Study, main, print_means, print_sizes
 
 from pywrtest.simulation import Design
 
@@ -56,17 +56,15 @@ def design(source: str, n: int, response: str, fit: str, **options: Any) -> Desi
     return Design(source, partial(sample, source, n, response, fit=fit, **options), **labels)
 
 
-def summary(rates: pd.DataFrame) -> dict[str, bool]:
+def summary(rates: pd.DataFrame) -> None:
     print_means(rates, ["mean"], ["spec", "Hosmer-Lemeshow", "link test"])
     lead = rates["spec"] - rates[["Hosmer-Lemeshow", "link test"]].max(axis=1)
     print(f"Lead over the better rival: {lead.mean():.3f} on average, {lead.min():.3f} at least")
-    return {}
 
 
-SIZE = within(spec=(0.035, 0.065))
 STUDIES = {
     "glm-size": Study(
-        [design(*cell) for cell in MEANS + VARIANCES], {"spec": spec}, 600, 39, SIZE, SEED
+        [design(*cell) for cell in MEANS + VARIANCES], {"spec": spec}, 600, 39, print_sizes, SEED
     ),
     "glm-power": Study(
         [

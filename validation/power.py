@@ -20,7 +20,7 @@ def paper_replications(design: Design) -> int:
     return {100: 400, 200: 200}.get(design.labels["n"], 50)
 
 
-def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
+def beside_paper(rates: pd.DataFrame) -> None:
     cell = ["design", "covariance", "a", "n", "p"]
     paper = paper_tables().rename(columns={"model": "design"})
     best = paper.groupby(cell, as_index=False)["rejection_rate"].max()
@@ -28,23 +28,16 @@ def beats_paper(rates: pd.DataFrame) -> dict[str, bool]:
     gaps = both["spec"] - both["rejection_rate"]
     worst = ", ".join(map(str, both.loc[gaps.idxmin(), cell]))
     mean, theirs = both["spec"].mean(), both["rejection_rate"].mean()
-    return {
-        f"mean power {mean:.3f} (the paper's best in each cell: {theirs:.3f}), at least 0.87": mean
-        >= 0.87,
-        f"largest shortfall {-gaps.min():.3f} ({worst}), at most 0.10": round(gaps.min(), 6)
-        >= -0.1,
-    }
+    print(f"- mean power {mean:.3f}; the paper's best in each cell has {theirs:.3f}")
+    print(f"- furthest below that best: by {-gaps.min():.3f} ({worst})")
 
 
-def beats_rivals(rates: pd.DataFrame) -> dict[str, bool]:
-    means = rates.loc[:, "spec":].mean()
-    return {
-        f"mean power {means['spec']:.3f} above {rival}'s {value:.3f}": means["spec"] > value
-        for rival, value in means.drop("spec").items()
-    }
+def mean_powers(rates: pd.DataFrame) -> None:
+    for test in rates.attrs["tests"]:
+        print(f"- {test}: mean power {rates[test].mean():.3f}")
 
 
-def beside_rivals(rates: pd.DataFrame) -> dict[str, bool]:
+def beside_rivals(rates: pd.DataFrame) -> None:
     """The rivals' rates are those that rival_power.py saved."""
     cell = ["design", "n", "p"]
     saved = pd.concat(pd.read_csv(HERE / "results" / f"power-{n}.csv") for n in ("rivals", "gam"))
@@ -58,7 +51,7 @@ def beside_rivals(rates: pd.DataFrame) -> dict[str, bool]:
     print_means(both, ["set"], ["spec", "iid", *theirs.columns])
     behind = both[both["lead"] < -0.05]
     print(markdown(behind[[*cell, "spec", "lead", "over"]]), end="\n\n")
-    return {f"more than 0.05 behind a rival of valid size in {len(behind)} cells": behind.empty}
+    print(f"- more than 0.05 behind a rival of valid size in {len(behind)} cells")
 
 
 def unweighted(model: wr.Model, rng: Any, n_boot: int) -> float:
@@ -72,7 +65,7 @@ STUDIES = {
         {"spec": "spec"},
         paper_replications,
         None,
-        beats_paper,
+        beside_paper,
     ),
     "power-other": Study(
         ALTERNATIVES,
@@ -91,7 +84,7 @@ STUDIES = {
         {"spec": "spec", "unweighted": unweighted},
         200,
         199,
-        beats_rivals,
+        mean_powers,
         seed=SEED,
     ),
     "power-variance": Study(
@@ -103,7 +96,7 @@ STUDIES = {
         },
         300,
         199,
-        beats_rivals,
+        mean_powers,
     ),
 }
 

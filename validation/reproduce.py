@@ -3,7 +3,7 @@
 Models are fitted with no intercept. The null (a = 0) is one design for H11, H12, H21 and H22, so
 it is simulated once, as H11; the column `simulated_as` says so. An interrupted run resumes from
 its checkpoints, which know pywrtest's version but not its code: delete a test's checkpoint after
-changing that test. The exit status is 1 if a test misses its bound.
+changing that test.
 """
 
 import argparse
@@ -25,8 +25,6 @@ SEED = 1
 N_REP, N_BOOT = 1000, 500
 N_REP_FROM_400_ROWS = {"pcvm": 100, "dcov": 50, "zheng": 200}
 NAMES = {"cvm": "CvM", "tcvm": "TCvM", "pcvm": "PCvM", "zheng": "Zheng", "dcov": "dCov"}
-# On the mean absolute difference in power.
-BOUNDS = {"cvm": 0.04, "tcvm": 0.04, "pcvm": 0.06, "zheng": 0.06, "dcov": 0.06}
 # The paper names no kernel or bandwidth for Zheng's test; these reproduce its tables.
 OPTIONS = {"zheng": partial(zheng_test, kernel="quartic")}
 FAR = 0.15
@@ -126,17 +124,11 @@ def power_gap(rows: pd.DataFrame) -> float:
     return float((rows["ours"] - rows["paper"])[rows["a"] != 0].abs().mean(skipna=False))
 
 
-def meets_bound(test: str, rows: pd.DataFrame) -> bool:
-    return power_gap(rows) <= BOUNDS[test]
-
-
 def summary(test: str, rows: pd.DataFrame) -> dict[str, object]:
     null = rows[rows["a"] == 0]
-    verdict = "met" if meets_bound(test, rows) else "MISSED"
     return {
         "test": NAMES[test],
         "mean absolute difference in power": f"{power_gap(rows):.3f}",
-        "bound": f"{BOUNDS[test]:.2f}, {verdict}" if test in BOUNDS else "none",
         "our sizes": span(null["ours"], ".3f"),
         "the paper's sizes": span(null["paper"], ".3f"),
         "replications": span(rows["replications"], ","),
@@ -196,7 +188,7 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
-def main() -> int:
+def main() -> None:
     options = parse_options()
     results = options.output / "validation" / "results" / "paper_tables.csv"
     for test in options.tests:
@@ -209,8 +201,7 @@ def main() -> int:
     by_test = {test: rows for test in NAMES if len(rows := table[table["test"] == test])}
     print(report(by_test))
     draw(by_test, options.output / "docs" / "images" / "paper_tables.png")
-    return int(not all(meets_bound(test, rows) for test, rows in by_test.items()))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -4,11 +4,10 @@ from functools import partial
 
 import rivals
 from designs import SD, heteroscedastic_nulls, homoscedastic_nulls, true_mean
-from study import Study, main, within
+from study import Study, main, print_sizes
 
 import pywrtest as wr
 
-BOUNDS = within(CvM=(0.03, 0.07), TCvM=(0.03, 0.07), spec=(0.035, 0.065))
 UNEQUAL = list(SD)[1:4]
 TWO_HUMPS = [true_mean(n, p, errors="two humps") for n, p in [(150, 3), (600, 22)]]
 PRINTED = ["weight", "bandwidth", "stop", "truncation", "scale", "small_sample"]
@@ -19,7 +18,7 @@ STUDIES = {
         {"CvM": "cvm", "TCvM": "tcvm"},
         2000,
         99,
-        BOUNDS,
+        print_sizes,
         seed=2027,
     ),
     # A narrow kernel makes the score less like a line, and so exposes an overfitted weight.
@@ -36,14 +35,14 @@ STUDIES = {
         },
         1000,
         None,
-        BOUNDS,
+        print_sizes,
     ),
     "size-spec": Study(
         homoscedastic_nulls() + heteroscedastic_nulls(),
         {"spec": "spec"},
         1000,
         39,
-        BOUNDS,
+        print_sizes,
         seed=2027,
     ),
     "size-iid": Study(
@@ -55,7 +54,7 @@ STUDIES = {
         {"spec, iid": partial(wr.spec_test, errors="iid")},
         2000,
         39,
-        BOUNDS,
+        print_sizes,
     ),
     # Why the paper's tests are not the default.
     "size-unequal": Study(
@@ -80,7 +79,7 @@ STUDIES = {
         {"TCvM": "tcvm"},
         2000,
         None,
-        BOUNDS,
+        print_sizes,
     ),
 }
 

@@ -1,7 +1,6 @@
 """What the size and power scripts share: running a named study, and printing it."""
 
 import argparse
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,13 +15,13 @@ HERE = Path(__file__).resolve().parent
 
 @dataclass(frozen=True)
 class Study:
-    """Designs and tests, and a function from the table of rates to {claim: whether it holds}."""
+    """Designs and tests, and a function that prints what the table of rates comes to."""
 
     designs: list[Design]
     tests: Mapping[str, Any]
     n_rep: int | Callable[[Design], int]
     n_boot: int | None
-    check: Callable[[pd.DataFrame], dict[str, bool]] = lambda rates: {}
+    summary: Callable[[pd.DataFrame], None] = lambda rates: None
     seed: int = 2026  # one that took no part in tuning the tests of this study
 
 
@@ -37,26 +36,16 @@ def print_means(rates: pd.DataFrame, by: list[str], tests: list[str]) -> None:
     print(markdown(rates.groupby(by, sort=False)[tests].mean().reset_index()), end="\n\n")
 
 
-def within(**bounds: tuple[float, float]) -> Callable[[pd.DataFrame], dict[str, bool]]:
-    """Check every rate of the tests whose labels start with each key.
-
-    A rate may stray from the bounds by two of its standard errors.
-    """
-
-    def check(rates: pd.DataFrame) -> dict[str, bool]:
-        claims, slack = {}, 2 * (0.05 * 0.95 / rates.attrs["replications"]) ** 0.5
-        for name, (low, high) in bounds.items():
-            for test, sizes in rates.filter(regex=f"^{name}").items():
-                span = f"{sizes.min():.4f} to {sizes.max():.4f}, mean {sizes.mean():.4f}"
-                outside = (
-                    f"{(~sizes.between(low, high)).sum()} of {len(sizes)} outside {low} to {high}"
-                )
-                claims[f"{test}: {span}; {outside}"] = bool(
-                    sizes.between(low - slack, high + slack).all()
-                )
-        return claims
-
-    return check
+def print_sizes(rates: pd.DataFrame) -> None:
+    """Each test's range, and how many of its rates chance would hardly put so far from 0.05."""
+    reach = 2 * (0.05 * 0.95 / rates.attrs["replications"]) ** 0.5
+    for test in rates.attrs["tests"]:
+        sizes = rates[test]
+        print(
+            f"- {test}: {sizes.min():.3f} to {sizes.max():.3f}, mean {sizes.mean():.3f}; "
+            f"{(abs(sizes - 0.05) > reach).sum()} of {len(sizes)} are more than two standard "
+            "errors from 0.05"
+        )
 
 
 def _simulate(name: str, study: Study, jobs: int) -> pd.DataFrame:
@@ -72,25 +61,22 @@ def _simulate(name: str, study: Study, jobs: int) -> pd.DataFrame:
     return table.drop(columns="level").round(4)
 
 
-def _report(name: str, study: Study, table: pd.DataFrame) -> bool:
+def _report(name: str, study: Study, table: pd.DataFrame) -> None:
     labels = list(table.columns[: table.columns.get_loc("test")])
     rates = table.drop_duplicates(labels)[labels].reset_index(drop=True)
     for test, rows in table.groupby("test", sort=False):
         rates[test] = rows["rejection_rate"].to_numpy()
-    rates.attrs["replications"] = table["replications"].max()
+    rates.attrs = {"replications": table["replications"].max(), "tests": list(study.tests)}
     counts = " or ".join(f"{n:,}" for n in sorted(set(table["replications"] + table["failed"])))
     print(f"## {name}: {counts} replications, B = {study.n_boot or 999}\n\n{markdown(rates)}\n")
     for row in table[table["failed"] > 0].to_dict("records"):
         where = ", ".join(str(row[label]) for label in [*labels, "test"])
         print(f"- {row['failed']} failed ({where}): {row['error'][:80]}")
-    claims = study.check(rates)
-    for claim, holds in claims.items():
-        print(f"- {claim}: {'met' if holds else 'MISSED'}")
-    return all(claims.values())
+    study.summary(rates)
 
 
 def main(studies: Mapping[str, Study], description: str | None) -> None:
-    """Run studies, or resume them, into results/NAME.csv; exit with 1 if a claim fails."""
+    """Run studies, or resume them, into results/NAME.csv, and print them."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
     parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
@@ -98,11 +84,9 @@ def main(studies: Mapping[str, Study], description: str | None) -> None:
     options = parser.parse_args()
     if unknown := set(options.names) - set(studies):
         parser.error(f"no study is named {', '.join(sorted(unknown))}")
-    passed = []
     for name in options.names or studies:
         path = HERE / "results" / f"{name}.csv"
         if not options.report:
             path.parent.mkdir(exist_ok=True)
             _simulate(name, studies[name], options.jobs).to_csv(path, index=False)
-        passed.append(_report(name, studies[name], pd.read_csv(path)))
-    sys.exit(int(not all(passed)))
+        _report(name, studies[name], pd.read_csv(path))

@@ -9,7 +9,7 @@ from study import HERE, markdown
 ROWS = [
     ("spec_test, least squares", ["size-spec", "series-size-spec"], "spec"),
     ('spec_test, errors="iid"', ["size-iid"], "spec"),
-    ("spec_test, 10,000 rows", ["many-rows"], "spec"),
+    ("spec_test, in blocks", ["many-rows"], "spec"),
     ("spec_test, variance", ["variance-size-spec", "variance-limits-spec"], "spec"),
     ("spec_test, panels", ["panel-size"], "spec"),
     ("spec_test, series", ["serial-size"], "spec"),
@@ -38,8 +38,7 @@ def cells(studies: list[str], test: str) -> pd.DataFrame:
     table = pd.concat(
         pd.read_csv(HERE / "results" / f"{name}.csv").assign(study=name) for name in studies
     )
-    true = (table["study"] != "many-rows") | table["design"].str.startswith("true")
-    return table[true & table["test"].str.fullmatch(f"{test}(, iid)?")]
+    return table[table["test"].str.fullmatch(f"{test}(, iid)?")]
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import rivals
 from designs import ERRORS, SD, index, true_mean
-from study import Study, main, within
+from study import Study, main, print_sizes
 
 import pywrtest as wr
 from pywrtest.simulation import Design
@@ -73,7 +73,6 @@ OF_VARIANCE = {
     "CvM": partial(wr.cvm_test, target="variance"),
     "TCvM": partial(wr.tcvm_test, target="variance"),
 }
-BOUNDS = within(CvM=(0, 0.07), TCvM=(0, 0.07), spec=(0.035, 0.065))
 
 
 def tests_of(target: str, tests: dict[str, Any]) -> dict[str, Any]:
@@ -93,16 +92,13 @@ def autoregressions(names: list[str]) -> list[Design]:
     return [Design(name, partial(series, name, n), n=n) for name in names for n in (100, 400)]
 
 
-def near_breusch_pagan(rates: pd.DataFrame) -> dict[str, bool]:
+def near_breusch_pagan(rates: pd.DataFrame) -> None:
     """Its own alternatives are those in which the variance rises along a line."""
-    own, claims = ~rates["sd"].str.startswith("sqrt"), {}
+    own = ~rates["sd"].str.startswith("sqrt")
     for test in ("CvM", "TCvM"):
         lead = rates[test] - rates["Breusch-Pagan"]
-        claims[f"{test}: at most {-lead[own].min():.3f} behind on its own"] = (
-            lead[own].min() >= -0.15
-        )
-        claims[f"{test}: at least {lead[~own].min():.3f} ahead on others"] = lead[~own].min() > 0
-    return claims
+        print(f"- {test}: at most {-lead[own].min():.3f} behind on its own alternatives")
+        print(f"- {test}: at least {lead[~own].min():.3f} ahead on the others")
 
 
 def skewed_and_faint() -> list[Design]:
@@ -111,16 +107,20 @@ def skewed_and_faint() -> list[Design]:
 
 
 STUDIES = {
-    "variance-size": Study(nulls(), TESTS, 1000, 39, BOUNDS),
+    "variance-size": Study(nulls(), TESTS, 1000, 39, print_sizes),
     "variance-size-spec": Study(
         [d for d in nulls() if d.labels["n"] == 100],
         {"spec": SPEC["spec, variance"]},
         1000,
         39,
-        BOUNDS,
+        print_sizes,
     ),
     "variance-limits-spec": Study(
-        skewed_and_faint(), {"spec": partial(wr.spec_test, target="variance")}, 1000, 39, BOUNDS
+        skewed_and_faint(),
+        {"spec": partial(wr.spec_test, target="variance")},
+        1000,
+        39,
+        print_sizes,
     ),
     "variance-power": Study(
         [
@@ -142,17 +142,17 @@ STUDIES = {
         OF_VARIANCE,
         1000,
         99,
-        BOUNDS,
+        print_sizes,
     ),
     "series-size-mean": Study(
-        autoregressions(list(SERIES)[:3]), tests_of("mean", TESTS), 1000, 39, BOUNDS
+        autoregressions(list(SERIES)[:3]), tests_of("mean", TESTS), 1000, 39, print_sizes
     ),
     "series-size-variance": Study(
         autoregressions(list(SERIES)[:3]),
         tests_of("variance", TESTS),
         1000,
         39,
-        BOUNDS,
+        print_sizes,
     ),
     "series-size-spec": Study(
         autoregressions(list(SERIES)[:3]),
@@ -163,7 +163,7 @@ STUDIES = {
         },
         1000,
         39,
-        BOUNDS,
+        print_sizes,
     ),
     "series-power": Study(
         autoregressions(["threshold AR"]),

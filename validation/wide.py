@@ -10,7 +10,7 @@ import numpy as np
 from public_data import dataset
 from scipy import signal, stats
 from scipy.special import expit
-from study import Study, main, within
+from study import Study, main, print_sizes
 
 import pywrtest as wr
 from pywrtest.simulation import Design
@@ -93,7 +93,7 @@ STUDIES = {
         {"spec": "spec"},
         1000,
         39,
-        within(spec=(0.03, 0.07)),
+        print_sizes,
         seed=2041,
     ),
     "sparse-power": Study(

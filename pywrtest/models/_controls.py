@@ -19,6 +19,11 @@ _SKEWED, _NEIGHBOURS, _ALIKE, _BENT = 0.8, 3, 0.3, 1.0
 _SPARE, _PASSES = 5, 3
 
 
+def bounded_squares(standardised: Array) -> Array:
+    """The squares that a sparse model is searched for, which no outlier can rule."""
+    return np.minimum(standardised**2, _CLIP**2)
+
+
 def components(wide: Wide, most: int) -> Array:
     """Those of the `most` leading principal components that the squares follow, in rows."""
     lines = wide.standardised(wide.sample()).T
@@ -49,7 +54,7 @@ def neighbours(wide: Wide, selected: list[int], most: int) -> Array:
 
 def _squares(lines: Array) -> Array:
     """Bounded and standardised, less what is linear in their own standardised rows."""
-    squares = np.minimum(lines**2, _CLIP**2)
+    squares = bounded_squares(lines)
     return standardise(squares - np.mean(squares * lines, axis=1, keepdims=True) * lines)
 
 

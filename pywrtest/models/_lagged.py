@@ -97,6 +97,8 @@ def dynamic(null: LinearisedNull, lags: tuple[Lag, ...]) -> DynamicNull:
         entries = (np.full(len(rows), coefficient), (rows, lag.earlier[rows]))
         matrix = matrix - sparse.csr_array(entries, matrix.shape)
     matrix = sparse.csc_matrix(matrix)
+    # SciPy 1.11 factorises only with 32-bit indices.
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     return DynamicNull(
         **{item.name: getattr(null, item.name) for item in fields(LinearisedNull)},
         lags=lags,

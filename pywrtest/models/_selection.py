@@ -65,6 +65,34 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
         else (n - 8) / 3
     )
     limit, most = threshold(n, wide.width), min(_MAX_COLUMNS, int(room))
+    best, separating = _forward(wide, response, family, limit, most)
+    full = len(best.columns) == most < wide.width
+    best = _pruned(wide, best, response, family, limit**2 / 2)
+    noise = np.sqrt(squared_norms(best.residuals * best.root) / best.df)
+    left_over = _left_over(wide, best)
+    crowded = len(best.columns) * np.log(wide.width) > _DENSE * n
+    dense = (full or crowded or left_over > _LEFT_OVER) and not _is_exact(best, response)
+    best = _with_a_bend(wide, best, response, family)
+    spare = min(n // _ROWS_PER_CONTROL, most - len(best.columns)) * (wide.width > most)
+    factors = list(components(wide, spare))
+    controls = factors.copy() or list(neighbours(wide, best.columns, spare))
+    while controls and not _fitted(wide, best.columns, response, family, best.index, controls):
+        controls.pop()
+    return Selection(
+        np.sort(best.columns).astype(np.intp),
+        np.reshape(controls, (-1, n)),
+        1.1 * limit * noise / np.sqrt(n),
+        bool(dense),
+        _omitted(left_over, n, family) * bool(factors),
+        separating,
+    )
+
+
+def _forward(
+    wide: Wide, response: Array, family: Family, limit: float, most: int
+) -> tuple[_Step, tuple[str, float] | None]:
+    """Add up to `most` columns while they gain `limit` squared each, looking a few steps ahead."""
+    n = len(response)
     start = np.full(n, family.link.index(response.mean(keepdims=True))[0])
     best = step = _fitted(wide, [], response, family, start)
     assert best is not None and step is not None  # a mean within the range is always a fit
@@ -89,26 +117,7 @@ def select(wide: Wide, response: Array, family: Family) -> Selection:
                 best, balance, idle = step, 0.0, 0
         elif step is best and scores[column] > limit**2 and separating is None:
             separating = (wide.names[column], float(scores[column] / squared_norms(step.residuals)))
-    full = len(best.columns) == most < wide.width
-    best = _pruned(wide, best, response, family, limit**2 / 2)
-    noise = np.sqrt(squared_norms(best.residuals * best.root) / best.df)
-    left_over = _left_over(wide, best)
-    crowded = len(best.columns) * np.log(wide.width) > _DENSE * n
-    dense = (full or crowded or left_over > _LEFT_OVER) and not _is_exact(best, response)
-    best = _with_a_bend(wide, best, response, family)
-    spare = min(n // _ROWS_PER_CONTROL, most - len(best.columns)) * (wide.width > most)
-    factors = list(components(wide, spare))
-    controls = factors.copy() or list(neighbours(wide, best.columns, spare))
-    while controls and not _fitted(wide, best.columns, response, family, best.index, controls):
-        controls.pop()
-    return Selection(
-        np.sort(best.columns).astype(np.intp),
-        np.reshape(controls, (-1, n)),
-        1.1 * limit * noise / np.sqrt(n),
-        bool(dense),
-        _omitted(left_over, n, family) * bool(factors),
-        separating,
-    )
+    return best, separating
 
 
 def _fitted(

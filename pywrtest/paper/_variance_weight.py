@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pywrtest._linalg import gram_schmidt, project_out, squared_norms
+from pywrtest._linalg import gram_schmidt, principal_rows, project_on, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models._null import Fits
@@ -71,7 +71,7 @@ class VarianceWeight:
         if fits is not None and self.index is not None:
             functions = self.index.functions(as_noisy_as_the_data(fits))[:, self.in_index]
             bases["the index"] = gram_schmidt(functions, self.index.nuisance)
-        fitted = [_projections(marks, basis) for basis in bases.values()]
+        fitted = [project_on(marks, basis) for basis in bases.values()]
         shares = np.array([squared_norms(g) for g in fitted]) / (squared_norms(marks) + 1e-300)
         sizes = [basis.shape[-2] for basis in bases.values()]
         best, factors = best_basis(shares, sizes, [PRIORS.get(n, 1) for n in bases], self.df)
@@ -127,9 +127,7 @@ def _outside(functions: Array, *spans: Array) -> Array:
         return rest
     for span in spans:
         rest = project_out(rest, span)
-    shares, directions = np.linalg.eigh(rest @ rest.T)
-    kept = shares > MIN_SHARE
-    return (directions[:, kept] / np.sqrt(shares[kept])).T @ rest
+    return principal_rows(rest, MIN_SHARE)
 
 
 def _squares(standardised: Array) -> Array:
@@ -140,10 +138,3 @@ def _has_signal(whitened: Array, response: Array) -> bool:
     (n, width), centred = whitened.shape, response - response.mean()
     signal = squared_norms(centred @ whitened) / n
     return bool(signal * (n - width - 1) > MIN_SIGNAL * width * (centred @ centred - signal))
-
-
-def _projections(marks: Array, basis: Array) -> Array:
-    """Of each row of marks on one basis, or on its own."""
-    if basis.ndim == 2:
-        return marks @ basis.T @ basis
-    return ((basis @ marks[:, :, None]).swapaxes(1, 2) @ basis)[:, 0]

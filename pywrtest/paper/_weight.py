@@ -13,6 +13,7 @@ from pywrtest._linalg import (
     blocks,
     extend,
     gram_schmidt,
+    project_on,
     project_out,
     spans,
     squared_norms,
@@ -98,7 +99,7 @@ class IndexWeight:
             functions = _powers(indices[rows], self.powers)
             functions *= self.target.multiplier
             basis = gram_schmidt(functions, self.target.nuisance)
-            weights[rows] = ((basis @ marks[rows, :, None]).swapaxes(1, 2) @ basis)[:, 0]
+            weights[rows] = project_on(marks[rows], basis)
         weights -= weights.mean(axis=1, keepdims=True)
         return weights
 

@@ -21,7 +21,6 @@ from pywrtest.spec._clusters import describe_clusters
 from pywrtest.spec._layout import N_BLOCKS, Layout
 from pywrtest.spec._pilot import pilots
 from pywrtest.spec._scores import Batch
-from pywrtest.spec._search import Search
 from pywrtest.spec._sums import block_sums
 
 # A cluster with more than one in this many parts of the leverage pulls the fit enough to matter.
@@ -37,8 +36,7 @@ class BlockUnits:
 
     def __init__(self, layout: Layout, blocks_of_rows: Groups, workers: Workers) -> None:
         problem = layout.problem
-        weighing = layout.large_sample if problem.target.name == "mean" else None
-        self.search = search = Search.plan(problem, layout.sample, weighing)
+        self.search = search = layout.plan(reweight=problem.target.name == "mean")
         null = search.null
         self.variant = _variant(problem.structure.clusters, blocks_of_rows)
         cells = blocks_of_rows.apart(search.marks(null.residuals)[:, None])
@@ -73,7 +71,7 @@ class CellUnits:
 
     def __init__(self, layout: Layout, ways: tuple[Groups, ...], workers: Workers) -> None:
         problem, null = layout.problem, layout.null
-        self.search = search = Search.plan(problem, layout.sample)
+        self.search = search = layout.plan(reweight=False)
         self.variant = _variant(problem.structure.clusters, ways[-1])
         self.inflation = _inflation(null, ways[0], 0)
         blocks_of_rows = ways[0] if len(ways) == 1 else ways[0].crossed(ways[1])

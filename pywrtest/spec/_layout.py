@@ -14,7 +14,8 @@ from pywrtest._types import Indices
 from pywrtest.models._groups import Groups
 from pywrtest.models._problem import Problem
 from pywrtest.spec._pilot import has_steady_ranks
-from pywrtest.spec._variables import Factor, variables_of
+from pywrtest.spec._search import Search
+from pywrtest.spec._variables import Factor, Variable, variables_of
 
 MAX_ROWS_DRAWN_SINGLY = 10_000
 # From this many rows blocks are used too, if they lose nothing; see `Layout.suits_blocks`.
@@ -44,14 +45,10 @@ class Layout:
         order = order_by(chain(self._keys(), clusters)) if order is None else order
         return order[shuffle(self.null.n)]
 
-    @property
-    def large_sample(self) -> Indices:
-        return self.shuffled[:MAX_ROWS_DRAWN_SINGLY]
-
-    @property
-    def sample(self) -> Indices:
-        """A small one will do, unless it could miss a rare value."""
-        return self._small_sample if self._is_plain and self._is_common else self.large_sample
+    def plan(self, reweight: bool) -> Search:
+        """A small sample will do for most of it, unless that could miss a rare value."""
+        fewer = self._small_sample if self._is_plain and self._is_common else None
+        return Search.plan(self.problem, self._sample, reweight, self._variables, fewer)
 
     @cached_property
     def in_halves(self) -> bool:
@@ -108,17 +105,24 @@ class Layout:
         return self.independent and self.problem.target.name == "mean" and not self.null.is_skewed
 
     @property
+    def _sample(self) -> Indices:
+        return self.shuffled[:MAX_ROWS_DRAWN_SINGLY]
+
+    @property
     def _small_sample(self) -> Indices:
         size = max(SMALL_SAMPLE, _SAMPLE_ROWS_PER_PARAMETER * self.null.fit.rank)
-        return self.large_sample[:size]
+        return self._sample[:size]
 
     @cached_property
+    def _variables(self) -> list[Variable]:
+        return variables_of(self.problem.covariates, self.null.observed.index[0], self._sample)
+
+    @property
     def _is_common(self) -> bool:
         """Whether no level is rare, and no number is all but constant."""
-        index = self.null.observed.index[0]
         return all(
             (v.shares[-1] if isinstance(v, Factor) else 1 - v.commonest) >= _RARE
-            for v in variables_of(self.problem.covariates, index, self._small_sample)
+            for v in self._variables
         )
 
     def _ranked(self, groups: Groups) -> Groups:

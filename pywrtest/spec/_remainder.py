@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pywrtest._linalg import project_out, squared_norms
+from pywrtest._linalg import principal_rows, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.spec._search import Search
@@ -63,6 +63,4 @@ class Remainder:
 
 def orthonormal(vectors: Array, length: float) -> Array:
     """Rows that span `vectors`, but for directions that are nothing beside `length`."""
-    sizes, directions = np.linalg.eigh(vectors @ vectors.T)
-    kept = sizes > 1e-9 * length**2
-    return (directions[:, kept] / np.sqrt(sizes[kept])).T @ vectors
+    return principal_rows(vectors, 1e-9 * length**2)

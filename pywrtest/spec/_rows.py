@@ -5,6 +5,7 @@ with unequal variances look curved.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class RowUnits:
     clusters: Clusters | None = None
 
     def __init__(self, problem: Problem, robust: bool) -> None:
-        self.search = Search.plan(problem, slice(None), slice(None) if robust else None)
+        self.search = Search.plan(problem, slice(None), reweight=robust)
         self.null = null = self.search.null
         # Only for least squares on independent rows do the draws vouch for a pooled variance.
         plain = robust and not (self.clusters or null.whitening or null.effects or null.is_skewed)
@@ -81,12 +82,16 @@ class RowUnits:
     def _quickest_order(self) -> Order:
         """The coarse sort, if it ranks the data's own fit all but rightly."""
         fit = self.null.observed
-        low, centre, high = np.sort(fit.index[0])[self.null.n * np.arange(1, 4) // 4]
+        low, centre, high = np.quantile(fit.index[0], [0.25, 0.5, 0.75])
         if high <= low or (exact := _exact_order(fit.index)).tied_rows.size:
             return _exact_order
 
+        # It swaps the same neighbours whichever way up the response is measured.
+        way = 1 if fit.index[0, 0] > centre else -1
+
         def coarse(indices: Array) -> Ordering:
-            return coarse_order(((indices - centre) / (high - low)).astype(self.dtype))
+            ordering = coarse_order(((indices - centre) / (way * (high - low))).astype(self.dtype))
+            return replace(ordering, order=ordering.order[:, ::way])
 
         moved = np.abs(places_of(coarse(fit.index)) - places_of(exact)).max() / 2
         return coarse if moved <= 2 + self.null.n / 1000 else _exact_order

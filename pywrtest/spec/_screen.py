@@ -4,6 +4,7 @@ A column with no linear effect is never selected, so its curvature must be looke
 square is made orthogonal to its own column too, lest a slight effect of a skewed one pass for it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from pywrtest._linalg import blocks, diagonal, project_out, squared_norms
 from pywrtest._types import Array, Indices, Mask
+from pywrtest.models._controls import bounded_squares
 from pywrtest.models._problem import Sparse
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._dictionary import MIN_SHARE, Component, Group
@@ -22,7 +24,6 @@ from pywrtest.spec._search import Search
 from pywrtest.spec._variables import Number
 
 ODDS = 0.5  # of all these squares together, against all that is tried on the selected columns
-CLIP = 2.6
 _NAMED = 10  # the strongest, which the diagnosis lists
 _MIN_ENTRIES = 5
 _CHUNK = 1024
@@ -53,8 +54,8 @@ class Screen:
     def joined(self, summary: Array, batch: Batch) -> Array:
         """Each draw's statistic and largest evidence, with these squares counted in."""
         total, largest = summary.T
-        for chunk in self.chunks:
-            logs = self._logs(self._ratios(chunk, batch))
+        for ratios in self._ratios(batch):
+            logs = self._logs(ratios)
             peak = logs.max(axis=0)
             logs -= peak
             shares = np.exp(np.maximum(logs, -80, out=logs), out=logs).sum(axis=0, dtype=float)
@@ -66,7 +67,7 @@ class Screen:
         search, dictionary = self.search, self.search.dictionary
         if not self.count:
             return search, scores
-        ratios = np.concatenate([self._ratios(chunk, batch)[:, 0] for chunk in self.chunks])
+        ratios = np.concatenate([part[:, 0] for part in self._ratios(batch)])
         best = np.argsort(-ratios, kind="stable")[:_NAMED]
         columns = np.concatenate([chunk.columns for chunk in self.chunks])[best]
         raw, rows = self.wide.select(columns), self._exact(self.wide.standardised(columns).T)[0]
@@ -87,16 +88,18 @@ class Screen:
             scores.constant,
         )
 
-    def _ratios(self, chunk: _Chunk, batch: Batch) -> Array:
+    def _ratios(self, batch: Batch) -> Iterator[Array]:
+        """The squared standardised scores, one chunk after another."""
         marks, spreads = (np.ascontiguousarray(part.T, np.float32) for part in batch[:2])
-        ratios, variances = chunk.weights @ marks, spreads.mean(axis=0) + np.float32(1e-30)
-        if len(spreads) > 1:
-            variances = moderated(
-                chunk.squares @ spreads + np.float32(1e-30), variances, self.trust
-            )
-        ratios *= ratios
-        ratios /= variances
-        return np.asarray(ratios)
+        variances = pooled = spreads.mean(axis=0) + np.float32(1e-30)
+        for chunk in self.chunks:
+            if len(spreads) > 1:
+                own = chunk.squares @ spreads + np.float32(1e-30)
+                variances = moderated(own, pooled, self.trust)
+            ratios = chunk.weights @ marks
+            ratios *= ratios
+            ratios /= variances
+            yield np.asarray(ratios)
 
     def _logs(self, ratios: Array) -> Array:
         slope, intercept = single_evidence(ODDS / self.count)
@@ -112,7 +115,7 @@ class Screen:
     def _exact(self, lines: Array) -> tuple[Array, Mask]:
         """The weights of standardised columns, in rows; and which of them have any."""
         target = self.search.target
-        squares = (np.minimum(lines**2, CLIP**2) - 1) * target.multiplier
+        squares = (bounded_squares(lines) - 1) * target.multiplier
         floors = MIN_SHARE * squared_norms(squares) + 1e-12 * squared_norms(target.multiplier)
         weights, lines = (
             project_out(part, target.nuisance) for part in (squares, lines * target.multiplier)
@@ -130,9 +133,7 @@ class Screen:
         zero = (-wide.means / wide.scales)[columns].repeat(counts)
         lines.data = lines.data / wide.scales[columns].repeat(counts)
         squares, multiplier = lines.copy(), target.multiplier[lines.indices]
-        squares.data = (
-            np.minimum((lines.data + zero) ** 2, CLIP**2) - np.minimum(zero**2, CLIP**2)
-        ) * multiplier
+        squares.data = (bounded_squares(lines.data + zero) - bounded_squares(zero)) * multiplier
         lines.data *= multiplier
 
         def outside(a: Any, b: Any) -> Array:

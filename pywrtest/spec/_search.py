@@ -17,7 +17,7 @@ from pywrtest.models._target import Target
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._dictionary import Dictionary
 from pywrtest.spec._evidence import Evidence
-from pywrtest.spec._variables import variables_of
+from pywrtest.spec._variables import Variable, variables_of
 from pywrtest.spec._weighting import Weighting, weighted
 
 # Between |eta|, which resists heavy tails, and eta^2, which is best for normal errors.
@@ -38,12 +38,18 @@ class Search:
 
     @classmethod
     def plan(
-        cls, problem: Problem, sample: Indices | slice, weighing: Indices | slice | None = None
+        cls,
+        problem: Problem,
+        sample: Indices | slice,
+        reweight: bool = False,
+        variables: list[Variable] | None = None,
+        fewer: Indices | None = None,
     ) -> "Search":
-        """The weights are learnt on the rows `sample`, and any variance on the rows `weighing`."""
+        """The weights are learnt on the rows `sample`, as any `variables` were; with `reweight`, so
+        may the variance be. `fewer` rows may serve to make the weights orthonormal."""
         null, target = problem.null, problem.target
-        variables = variables_of(problem.covariates, null.observed.index[0], sample)
-        if weighting := (None if weighing is None else weighted(problem, variables, weighing)):
+        variables = variables or variables_of(problem.covariates, null.observed.index[0], sample)
+        if weighting := (weighted(problem, variables, sample) if reweight else None):
             null, target = weighting.null, Target.of("mean", weighting.null)
         target, constant = _with_constant(target)
         dictionary = Dictionary.build(
@@ -51,7 +57,7 @@ class Search:
             variables,
             target,
             null.observed.index[0],
-            sample,
+            sample if fewer is None else fewer,
             _kind(problem, constant is None),
             problem.structure.clusters,
         )
