@@ -6,7 +6,7 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test test-lowest lint pytest r-check validate reproduce bench vignettes docs version setup setup-python
+.PHONY: demo test test-lowest lint pytest r-check r-check-cran validate reproduce bench vignettes docs version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
@@ -31,6 +31,12 @@ pytest: setup
 
 r-check: setup
 	sh scripts/check-r.sh
+
+r-check-cran: setup
+	@(command -v qpdf && command -v tidy && command -v pdflatex) >/dev/null || \
+		sh scripts/apt-install.sh qpdf tidy texlive-latex-base \
+		texlive-latex-recommended texlive-fonts-recommended
+	sh scripts/check-r.sh --as-cran
 
 validate: setup
 	"$(PY)" validation/against_r.py

@@ -1,5 +1,6 @@
 #!/bin/sh
 # Build the R package and run R CMD check on it. A warning fails, as does a missing Python core.
+# With --as-cran a note fails too, but for those that only CRAN's servers could clear.
 set -eu
 package=$(cd "$(dirname "$0")/../rwrapper" && pwd)
 work=$(mktemp -d)
@@ -14,7 +15,16 @@ echo "options(repos = c(CRAN = 'file://$work/repository'))" >profile.R
 export R_PROFILE_USER="$work/profile.R"
 
 R CMD build "$package"
-R CMD check --no-manual wrtest_*.tar.gz
+if [ "${1:-}" = --as-cran ]; then
+    export _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_RD4PDF=times,hyper
+    R CMD check --as-cran wrtest_*.tar.gz
+    # SpeTestNP, which the package enhances, is on CRAN alone.
+    if grep 'NOTE$' wrtest.Rcheck/00check.log | grep -Ev '^Status|package dependencies'; then
+        exit 1
+    fi
+else
+    R CMD check --no-manual wrtest_*.tar.gz
+fi
 grep '^\[ FAIL' wrtest.Rcheck/tests/testthat.Rout | tail -n 1
 if grep -Eq '^Status:.*(ERROR|WARNING)' wrtest.Rcheck/00check.log; then
     echo "R CMD check gave a warning, which counts as a failure." >&2

@@ -234,8 +234,8 @@ def test_one_pass_gives_the_products_of_whole_weights(monkeypatch, panel, case):
     cells = blocks.apart(np.random.default_rng(0).normal(size=(len(rows), 2)))
     order, further = blocks.codes.argsort(), np.empty((len(rows), 0))
     found = _sums.weight_products(search, cells, further, order, Workers())[0]
-    one_by_one = [search.dictionary.weight(k) for k in range(len(search.dictionary.weights))]
-    weights = search.target.effect(np.array(one_by_one))
+    functions = search.dictionary.functions(np.arange(len(search.dictionary.weights)))
+    weights = search.target.effect(functions)
     weights -= weights @ search.target.nuisance @ search.target.nuisance.T
     assert_allclose(found, weights @ cells, atol=1e-8)
 

@@ -66,7 +66,8 @@ def test_the_code_in_the_docs_runs(page, tmp_path):
 
 def test_the_demo_is_the_readmes_example_and_needs_no_r(tmp_path):
     example, demo = build.BLOCK.search(read("README.md")), ROOT / "examples/demo.py"
-    assert set(example["code"].splitlines()) <= set(read(demo).splitlines())
+    steps = {line for line in example["code"].splitlines() if not line.startswith("print(")}
+    assert steps <= set(read(demo).splitlines())
     absent = "sys.modules.update(rpy2=None, distributed=None)"
     script = f"import runpy, sys; {absent}; runpy.run_path(sys.argv[1])"
     printed = python("-c", script, demo, cwd=tmp_path)

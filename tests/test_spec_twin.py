@@ -382,7 +382,7 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
     order = _layout.shuffle(n)
     whole = problem(np.arange(n))
     search = Search.plan(whole, order[:2000])
-    weight = search.dictionary.weight(0)
+    weight = search.dictionary.functions(np.arange(1))[0]
     lost = [score(order) - score(np.setdiff1d(order, rows)) for rows in cut(order, count)]
     corrected = error()
     monkeypatch.setattr(_sums, "_drift", lambda search: np.zeros(n))

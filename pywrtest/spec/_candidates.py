@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
-from itertools import chain, combinations
+from itertools import chain, combinations, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,12 +48,13 @@ def candidates(
     variables, target = component.variables, remainder.search.target
     if not variables or component.kind not in ("trend", "curvature", "interaction"):
         return
+    absent = [remainder.search.lacks(v) for v in variables]
     if meanings is None:
         variables = tuple(
             replace(v, column=standardise(_scaled(v.column))) if isinstance(v, Number) else v
             for v in variables
         )
-    lacking, first = [_plain(v) for v in variables if not target.holds(_plain(v)[1])], variables[0]
+    lacking, first = [_plain(v) for v in compress(variables, absent)], variables[0]
     options: list[Iterable[Option]] = [[([], 0.0)] * bool(lacking and len(variables) == 1)]
     if len(variables) > 1:
         options.append(_products(variables, curved=meanings is not None))

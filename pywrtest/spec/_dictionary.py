@@ -124,12 +124,15 @@ class Dictionary:
             note * (partners != variables),
         )
 
-    def weight(self, number: int) -> Array:
-        """One weight in every row, before projection."""
-        rotation = self.rotation[[number]]
-        term = np.searchsorted(self.starts, rotation.indices[0], side="right") - 1
-        features = self.terms[term].features(Rows(slice(None)))
-        return rotation.data @ features[rotation.indices - self.starts[term]]
+    def functions(self, numbers: Indices) -> Array:
+        """Some weights in every row, before projection; those of one term share its features."""
+        rotation, found = self.rotation[numbers], np.empty((len(numbers), len(self.covariates)))
+        owners = np.searchsorted(self.starts, rotation.indices[rotation.indptr[:-1]], "right") - 1
+        for term in np.unique(owners):
+            features, start = self.terms[term].features(Rows(slice(None))), self.starts[term]
+            own = np.flatnonzero(owners == term)
+            found[own] = rotation[own][:, start : start + len(features)].toarray() @ features
+        return found
 
     def tiles(self, rows: Indices, dtype: Any) -> Iterator[Array]:
         """The features at `rows`, before rotation and projection, a few at a time."""

@@ -31,7 +31,7 @@ def effect_of(
     for basis in bases:
         rest = rest.after(orthonormal(rest.beyond_found(basis), 100))
         errors.append(min(rest.error, errors[-1]))
-    shares = (-np.diff(errors) / errors[0]).tolist()
+    shares = (np.abs(np.diff(errors)) / errors[0]).tolist()
     before, after = start.marks**2 + shift / n, rest.marks**2
     seen = float(np.clip(1 - after.sum() / before.sum(), 1e-12, 1 - 1e-12))
     # Fisher's transformation of the multiple correlation, with a sandwich for its variance.

@@ -4,7 +4,7 @@ Components overlap, so one fault makes many significant. Among those, the one wh
 explains most is the finding; the others are then tested again with it allowed for.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -82,22 +82,22 @@ class Inquiry:
     def _along(self) -> Array:
         return along_fit(self.index[None])[:, 0]
 
-    def weight(self, number: int) -> Array:
-        """One weight in every row, outside the model."""
-        if number not in self._weights:
-            self._weights[number] = self._weight(number)
-        return self._weights[number]
+    def weights(self, numbers: Iterable[int]) -> Array:
+        """Some weights in every row, outside the model."""
+        dictionary, wanted = self.search.dictionary, list(numbers)
+        new = np.array([k for k in wanted if k not in self._weights], dtype=np.intp)
+        along, others = new[new < WIDTH], new[new >= WIDTH]
+        if len(along):
+            self._keep(along, self._along[along])
+        if isinstance(dictionary.sample, slice):
+            self._weights.update((k, dictionary.weights[k - WIDTH]) for k in others.tolist())
+        elif len(others):
+            self._keep(others, standardise(dictionary.functions(others - WIDTH)))
+        return np.array([self._weights[k] for k in wanted]).reshape(-1, len(self.index))
 
-    def _weight(self, number: int) -> Array:
-        dictionary = self.search.dictionary
-        if number >= WIDTH and isinstance(dictionary.sample, slice):
-            return dictionary.weights[number - WIDTH]
-        function = (
-            self._along[number]
-            if number < WIDTH
-            else standardise(dictionary.weight(number - WIDTH))
-        )
-        return self.start.outside(function[None])[0] / np.sqrt(len(function))
+    def _keep(self, numbers: Indices, functions: Array) -> None:
+        weights = self.start.outside(functions) / np.sqrt(len(self.index))
+        self._weights.update(zip(numbers.tolist(), weights, strict=True))
 
     def weights_of(self, component: int, groups: Array | None = None) -> Indices:
         """Those of a component's group with the most evidence."""
@@ -183,7 +183,7 @@ class Inquiry:
         numbers = self.weights_of(number, groups)[
             : min(self.search.residual_df // 2, max(_BUDGET // len(self.index), 8))
         ]
-        own = orthonormal(remainder.beyond_found(np.array([self.weight(k) for k in numbers])), 10)
+        own = orthonormal(remainder.beyond_found(self.weights(numbers)), 10)
         # Bounded weights miss the tails, so plain terms are tried too.
         options = [(own, remainder.gain(own) - _COST * (len(own) + 0.5))]
         if component.kind == "fit" and terms != 0:
@@ -215,7 +215,7 @@ class Inquiry:
             for k in self.evidence.groups[g].weights
         }
         limit = min(self.search.residual_df // 6, max(_BUDGET // len(self.index), 8))
-        weights = np.vstack([finding.basis, *(self.weight(k) for k in sorted(numbers)[:limit])])
+        weights = np.vstack([finding.basis, self.weights(sorted(numbers)[:limit])])
         return orthonormal(remainder.beyond_found(weights), 100)
 
     def _conditional(self, remainder: Remainder, watched: list[int]) -> Array:
@@ -231,7 +231,7 @@ class Inquiry:
             )
         squares, variances = np.zeros((2, evidence.membership.shape[1]))
         for part in blocks(len(numbers), n, 2**21):
-            weights = remainder.beyond_found(np.array([self.weight(k) for k in numbers[part]]))
+            weights = remainder.beyond_found(self.weights(numbers[part]))
             weights[squared_norms(weights) < 1e-3] = 0
             squares[numbers[part]] = (weights @ remainder.marks) ** 2
             variances[numbers[part]] = self._variances(weights, remainder)

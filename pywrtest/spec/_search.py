@@ -3,7 +3,9 @@
 The marks have mean zero in every row under the null, so each weight's product with them has too.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from pywrtest.models._target import Target
 from pywrtest.spec._along_fit import WIDTH
 from pywrtest.spec._dictionary import Dictionary
 from pywrtest.spec._evidence import Evidence
-from pywrtest.spec._variables import Variable, variables_of
+from pywrtest.spec._variables import Factor, Variable, variables_of
 from pywrtest.spec._weighting import Weighting, weighted
 
 # Between |eta|, which resists heavy tails, and eta^2, which is best for normal errors.
@@ -86,6 +88,19 @@ class Search:
     def residual_df(self) -> int:
         effects = self.null.effects
         return self.null.n - self.target.nuisance.shape[1] - (effects.rank if effects else 0)
+
+    @cached_property
+    def lacks(self) -> Callable[[Variable], bool]:
+        """Whether the model leaves out a variable, or some of its levels. Answers are kept."""
+        target = self.target
+
+        @cache
+        def lacks(v: Variable) -> bool:
+            if isinstance(v, Factor):
+                return not target.holds(1.0 * (v.column == np.arange(1, v.width)[:, None]))
+            return not target.holds(v.unbounded(slice(None)))
+
+        return lacks
 
     def among(self, clusters: Groups, along: Array, fixed: Array) -> "Search":
         """The search with its evidence suited to few clusters, from the weights times the marks."""

@@ -27,8 +27,8 @@ from pywrtest.spec._rows import RowUnits
 from pywrtest.spec._scores import Batch, Scorer, Scores, Units
 from pywrtest.spec._screen import Screen
 
-_MIN_BATCH = 50  # draws that share one pass over the weights
-_SAME = 2e-5
+_MIN_BATCH, _MIN_BATCH_OF_BLOCKS = 50, 250  # draws that share one pass over the weights
+_SAME = 1e-5  # what single precision may leave between two equal statistics
 
 
 @single_blas_thread()
@@ -146,12 +146,12 @@ def run(
         return summary(batch := units.draw(generator, size), score(batch)), None
 
     observed = score(data := units.observed())
-    draws = resampling.run(replicate, units.weights.shape[1], _MIN_BATCH * (1 + 4 * in_blocks))
+    batch_size = _MIN_BATCH_OF_BLOCKS if in_blocks else _MIN_BATCH
+    draws = resampling.run(replicate, units.weights.shape[1], batch_size)
     statistics = summary(data, observed)[0]
     # A draw that repeats the data, as discrete ones can, must count as equal in any precision.
-    draws = replace(
-        draws, values=np.where(abs(draws.values - statistics) < _SAME, statistics, draws.values)
-    )
+    same = np.abs(draws.values - statistics) < _SAME
+    draws = replace(draws, values=np.where(same, statistics, draws.values))
     fields = draws.calibrate(statistics[0])
     if screen:
         units.search, observed = screen.named(data, observed)

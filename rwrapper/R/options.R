@@ -93,11 +93,12 @@ with_seed <- function(seed, expression) {
 }
 
 keeping_generator <- function(expression) {
-  name <- ".Random.seed"
-  before <- get0(name, globalenv(), inherits = FALSE)
+  before <- get0(".Random.seed", globalenv(), inherits = FALSE)
   on.exit({
-    rm(list = intersect(name, names(globalenv())), envir = globalenv())
-    if (!is.null(before)) assign(name, before, envir = globalenv())
+    rm(list = intersect(".Random.seed", names(globalenv())), envir = globalenv())
+    if (!is.null(before)) {
+      assign(".Random.seed", before, envir = globalenv()) # nolint: object_name_linter.
+    }
   })
   expression
 }
