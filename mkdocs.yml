@@ -11,6 +11,7 @@ validation:
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [docs/site.css]
 plugins:
   - search
   - mkdocstrings:
@@ -21,6 +22,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false }
             docstring_section_style: list
+            separate_signature: true
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -28,7 +30,7 @@ nav:
   - README.md
   - Examples:
       - vignettes/getting-started-python.md
-      - vignettes/getting-started-r.md
+      - Getting started in R: vignettes/getting-started-r.md
       - vignettes/panels-and-series.md
       - vignettes/generalized-models.md
       - vignettes/sparse-models.md

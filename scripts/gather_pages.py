@@ -1,5 +1,6 @@
 """Copy the pages to build/pages in the repository's layout, so that their links hold in both."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -14,6 +15,10 @@ for folder in ("docs", "vignettes", "validation/results"):
     shutil.copytree(ROOT / folder, PAGES / folder, ignore=shutil.ignore_patterns("__pycache__"))
 for name in ("README.md", "LICENSE", "CITATION.cff"):
     shutil.copy(ROOT / name, PAGES)
+# In a table GitHub wants a bar escaped even within code, and MkDocs would show the backslash.
+for page in PAGES.rglob("*.md"):
+    text = re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
 entries = [
     f"::: {module.__name__}.{name}"
     for module in (pywrtest, simulation, rbridge)
