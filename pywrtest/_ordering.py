@@ -108,20 +108,31 @@ def order_by(keys: Iterable[np.ndarray]) -> Indices:
 
     A key is only asked for if ties are left. Those that outlast them all keep their order.
     """
+    order, ranks = _refined(keys)
+    return order if ranks[-1] == len(order) else order[np.lexsort((order, ranks))]
+
+
+def ranks_by(keys: Iterable[np.ndarray]) -> Indices:
+    """The rank of each in that order, which those that tie in all the keys share."""
+    order, ranks = _refined(keys)
+    return ranks[order.argsort()]
+
+
+def _refined(keys: Iterable[np.ndarray]) -> tuple[Indices, Indices]:
     remaining = iter(keys)
     first = next(remaining)
     order = first.argsort()
-    ranks = np.cumsum(np.diff(first[order], prepend=-np.inf) > TIED)
-    while len(tied := np.flatnonzero(np.bincount(ranks)[ranks] > 1)):
-        key, rows = next(remaining, None), order[tied]
-        values = rows if key is None else key[rows]
+    ranks = np.cumsum(np.diff(first[order], prepend=-np.inf) > TIED, dtype=np.intp)
+    while ranks[-1] < len(order) and (key := next(remaining, None)) is not None:
+        tied = np.flatnonzero(np.bincount(ranks)[ranks] > 1)
+        values = key[order[tied]]
         within = values.argsort()
         within = within[ranks[tied][within].argsort(kind="stable")]
-        order[tied] = rows[within]
+        order[tied] = order[tied][within]
         starts = np.diff(ranks, prepend=0) > 0
         starts[tied[1:]] |= np.diff(values[within]) > TIED
-        ranks = starts.cumsum()
-    return order
+        ranks = starts.cumsum(dtype=np.intp)
+    return order, ranks
 
 
 def standardise(values: Array) -> Array:

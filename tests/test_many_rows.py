@@ -51,6 +51,20 @@ CALLS = {
     "two ways that repeat": ("event ~ k", {**BINARY, "cluster": "~ firm + day"}),
     "small effects": ("y ~ a + b | firm", {}),
     "large effects": ("y ~ a + b | state", {}),
+    "a panel that repeats": (
+        "event ~ year",
+        {**BINARY, "cluster": "firm", "time": "year", "covariates": "~ year + a"},
+    ),
+    "a panel of constant means": (
+        "event ~ 1",
+        {**BINARY, "cluster": "firm", "time": "year", "covariates": "~ a"},
+    ),
+    "two ways of small clusters": (
+        "event ~ 1",
+        {**BINARY, "cluster": "~ I(t // 3) + I(t % 4000)", "covariates": "~ other"},
+    ),
+    "a response far from zero": ("I(count + 1e8) ~ k + a", {}),
+    "the same in clusters": ("I(count + 1e8) ~ k", {"cluster": "firm"}),
     "a series": ("y ~ a + b", {"time": "t"}),
     "a panel": ("y ~ a + b | firm + year", {"cluster": "firm", "time": "year"}),
 }
@@ -101,6 +115,7 @@ def test_rows_that_repeat_are_spread_over_the_blocks():
         (3001, "noise ~ a + b", {}, False),
         (3001, "I(noise + 9 * (k > 1)) ~ I(k > 1) + a + b", {}, False),
         (3001, "I(5 * a + np.exp(noise)) ~ a + b", {}, False),
+        (3001, "I(9 * a + noise + 30 * (t == 1) - 30 * (t == 2)) ~ a", {}, False),
         (3001, "y ~ a + b + C(state)", {}, False),
         (10_001, "noise ~ a + b + C(state)", {}, True),
     ],
@@ -133,6 +148,20 @@ def test_the_models_part_of_a_weight_can_be_learnt_on_some_rows(monkeypatch, out
     assert_allclose(learnt.sum(axis=1) / sds, exact.sum(axis=1) / sds, atol=1e-4)
     excess = (np.linalg.norm(learnt, axis=1) / sds) ** 2 - 1
     assert 0 < np.median(excess) < 3 / _sums.ROWS_PER_PARAMETER
+
+
+@pytest.mark.parametrize(("n", "size"), [(10_500, 1e5), (10_500, 1e10), (3500, 1e4), (300, 1e7)])
+@pytest.mark.parametrize("signs", [[1], [1, -1]])
+@pytest.mark.filterwarnings("ignore:Neighbouring residuals")
+def test_gross_outliers_in_the_response_are_no_evidence(n, size, signs):
+    def rejects(seed):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, 2))
+        y = size * X.sum(axis=1) ** (len(signs) - 1) + X.sum(axis=1) + rng.normal(size=n)
+        y[: len(signs)] += size * np.array(signs)
+        return wr.spec_test(wr.linear_model(X, y), n_boot=19, rng=rng, n_jobs=1).pvalue <= 0.05
+
+    assert sum(map(rejects, range(40))) <= stats.binom.ppf(0.999, 40, 0.05)
 
 
 def test_the_size_with_each_half_as_the_others_pilot():

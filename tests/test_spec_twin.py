@@ -15,7 +15,17 @@ from pywrtest import _types
 from pywrtest._parallel import Workers
 from pywrtest.inputs import _door
 from pywrtest.models._groups import Groups
-from pywrtest.spec import _along_fit, _blocks, _families, _layout, _pilot, _rows, _search, _sums
+from pywrtest.spec import (
+    _along_fit,
+    _blocks,
+    _families,
+    _layout,
+    _pilot,
+    _rows,
+    _search,
+    _standing,
+    _sums,
+)
 from pywrtest.spec._search import Search
 
 rest = literal.least_squares_residuals
@@ -339,7 +349,7 @@ def test_the_statistic_and_its_draws_in_blocks(monkeypatch, case, target, halves
     n, drawn, ordered = 307, [], []
     use_blocks(monkeypatch, 150, 70)  # uneven blocks, in more than one chunk
     monkeypatch.setattr(_blocks, "signs", recording(_blocks.signs, drawn))
-    monkeypatch.setattr(_layout, "order_by", recording(_layout.order_by, ordered))
+    monkeypatch.setattr(_standing, "order_by", recording(_standing.order_by, ordered))
     monkeypatch.setattr(_layout, "has_steady_ranks", lambda *arguments: halves)
     model, covariates, twin = pose(case, n, target)
     result = wr.spec_test(model, target=target, covariates=covariates, n_boot=19, rng=0, n_jobs=1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.models._lagged import dynamic, lags_of_response
@@ -57,7 +58,7 @@ class Structure:
 def allow_for(null: NullModel, dependence: Dependence) -> tuple[NullModel, Structure]:
     """Whiten the null model as far as the dependence is modelled."""
     words, order = [], None
-    clusters = _ways(dependence.clusters, null)
+    clusters = _ways(dependence, null)
     if null.effects:
         names = (f"{groups.name} ({groups.count:,} levels)" for groups in null.effects.groups)
         words.append(f"fixed effects of {' and '.join(names)} absorbed")
@@ -83,22 +84,21 @@ def allow_for(null: NullModel, dependence: Dependence) -> tuple[NullModel, Struc
     return null, Structure(clusters, order, tuple(words))
 
 
-def _ways(clusters: tuple[Groups, ...], null: NullModel) -> tuple[Groups, ...]:
+def _ways(dependence: Dependence, null: NullModel) -> tuple[Groups, ...]:
     """A way of clustering that is nested in the other adds nothing."""
-    ways = sorted(clusters, key=lambda groups: (groups.count, groups.name))
+    ways = sorted(dependence.clusters, key=lambda groups: (groups.count, groups.name))
     if len(ways) == 2 and ways[1].inside(ways[0]).all():
         ways.pop()
-    return tuple(groups.ranked_by(_keys(null, ways)) for groups in ways)
+    return tuple(groups.ranked_by(_keys(null, dependence)) for groups in ways)
 
 
-def _keys(null: NullModel, ways: list[Groups]) -> Iterator[np.ndarray]:
+def _keys(null: NullModel, dependence: Dependence) -> Iterator[np.ndarray]:
     """Values whose means tell clusters apart. With a discrete response many are needed."""
     residuals, index = null.residuals, null.observed.index[0] / null.sd.mean()
     yield residuals**2
     yield from (index, residuals, index * residuals)
-    for way in ways:
-        yield way.sizes[way.codes] * 1.0
-        yield np.sin(way.sums(residuals + np.pi * index))[way.codes]
+    if dependence.times:
+        yield np.sin(residuals + np.e * standardise(dependence.times[1]))
 
 
 def _autoregression(lags: tuple[int, ...]) -> str:

@@ -4,7 +4,7 @@ what is searched for: `_variables`, `_families`, `_along_fit`, `_dictionary`, `_
 `_search`;
 the statistic: `_scores`, on the units of `_rows`, `_clusters`, `_parametric` or `_blocks`; then
 `_evidence` and `_test`;
-for blocks: `_layout`, `_pilot` and `_sums`, on `_sweep`, `_tiles` and `_rank_table`;
+for blocks: `_standing`, `_layout`, `_pilot` and `_sums`, on `_sweep`, `_tiles` and `_rank_table`;
 what was found: `_diagnosis`, with `_findings` (on `_remainder` and `_candidates`),
 `_effect_size`, `_suggestion`, `_advice` and `_picture`.
 """

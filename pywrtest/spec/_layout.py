@@ -3,18 +3,17 @@
 It all follows from the values in the rows, so the order in which they were given does not matter.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
-from pywrtest._ordering import order_by, standardise
-from pywrtest._types import Indices
+from pywrtest._ordering import standardise
+from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Groups
 from pywrtest.models._problem import Problem
 from pywrtest.spec._pilot import has_steady_ranks
 from pywrtest.spec._search import Search
+from pywrtest.spec._standing import Standing
 from pywrtest.spec._variables import Factor, Variable, variables_of
 
 MAX_ROWS_DRAWN_SINGLY = 10_000
@@ -25,7 +24,7 @@ N_BLOCKS = 1000
 SMALL_SAMPLE, _SAMPLE_ROWS_PER_PARAMETER = 2000, 40
 _RARE = 0.1  # a share of the rows
 _ROWS_PER_PARAMETER = 100
-_MAX_SKEWNESS = 0.01  # of a sum of the residuals
+_MAX_SKEWNESS, _MAX_KURTOSIS = 0.01, 0.01  # of a sum of the residuals, beyond a normal's
 
 
 def shuffle(n: int) -> Indices:
@@ -33,17 +32,21 @@ def shuffle(n: int) -> Indices:
     return np.random.default_rng(0).permutation(n)
 
 
+def _has_mild_tails(residuals: Array) -> bool:
+    scaled, n = standardise(residuals), len(residuals)
+    squares = scaled * scaled
+    skewness, kurtosis = scaled @ squares / n**1.5, (squares @ squares / n - 3) / n
+    return bool(abs(skewness) <= _MAX_SKEWNESS and kurtosis <= _MAX_KURTOSIS)
+
+
 class Layout:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.null = problem, problem.null
+        self.problem, self.null, self.standing = problem, problem.null, Standing(problem)
 
     @cached_property
     def shuffled(self) -> Indices:
         """The rows sorted by their values, and then shuffled, which parts those that are alike."""
-        order = self.problem.structure.order
-        clusters = (self._ranked(way).codes for way in self.problem.structure.clusters)
-        order = order_by(chain(self._keys(), clusters)) if order is None else order
-        return order[shuffle(self.null.n)]
+        return self.standing.rows()[shuffle(self.null.n)]
 
     def plan(self, reweight: bool) -> Search:
         """A small sample will do for most of it, unless that could miss a rare value."""
@@ -71,7 +74,7 @@ class Layout:
             null.n >= max(MIN_ROWS_IN_BLOCKS, _ROWS_PER_PARAMETER * null.fit.rank)
             and null.fit.mean.linear
             and null.variance is None
-            and abs(np.mean(standardise(null.residuals) ** 3)) <= _MAX_SKEWNESS * np.sqrt(null.n)
+            and _has_mild_tails(null.residuals)
             and self.in_halves
             and self._is_common
         )
@@ -86,7 +89,7 @@ class Layout:
 
     def merged(self, groups: Groups, most: int) -> Groups:
         """At most `most` blocks of whole groups, in shuffled order."""
-        ranked = self._ranked(groups)
+        ranked = self.standing.groups(groups)
         return Groups(groups.name, (shuffle(groups.count) % most)[ranked.codes])
 
     def by_block(self, blocks_of_rows: Groups) -> Indices:
@@ -124,28 +127,3 @@ class Layout:
             (v.shares[-1] if isinstance(v, Factor) else 1 - v.commonest) >= _RARE
             for v in self._variables
         )
-
-    def _ranked(self, groups: Groups) -> Groups:
-        """Groups of different rows may share all their means, but hardly that of a fast wave."""
-
-        def keys() -> Iterator[np.ndarray]:
-            combined = np.zeros(self.null.n)
-            for key in self._keys():
-                yield key
-                combined = np.e * combined + key
-                yield np.sin(10 * combined)
-            yield 1.0 * groups.sizes[groups.codes]
-            for way in self.problem.structure.clusters:
-                if way is not groups:
-                    yield np.sin(10 * combined + way.codes)
-
-        return groups.ranked_by(keys())
-
-    def _keys(self) -> Iterator[np.ndarray]:
-        """Rows that tie in all of these are the same to the test. The first is free of rounding,
-        and only the last depends on the order of the columns."""
-        null, values = self.null, self.problem.covariates.values
-        yield standardise((null.fit.outcome or null.fit).response)
-        yield null.observed.index[0] / null.sd.mean()
-        yield null.residuals
-        yield values @ (np.sqrt(np.pi + np.arange(values.shape[1])) / np.ptp(values, axis=0))

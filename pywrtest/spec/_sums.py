@@ -21,6 +21,7 @@ from pywrtest.spec._sweep import sweep
 # variance of a score by one part in as many.
 ROWS_PER_PARAMETER = 400
 _HIGH_LEVERAGE = 4  # times the mean
+_MIN_EFFECTIVE_ROWS = 1000
 
 
 def block_sums(
@@ -44,7 +45,7 @@ def block_sums(
         return np.hstack([[cells.T @ weight for weight in weights], weights @ drifting])
 
     along, along_on_drift = np.hsplit(np.sum([*map(along_with, pilots)], axis=0), [cells.shape[1]])
-    if independent and drift is None and null.n > 3 * ROWS_PER_PARAMETER * null.fit.rank:
+    if independent and drift is None and _may_learn_on_some(search, cells.data):
         return along, _independent_products(search, cells, order, workers)
     sums, on_drift = weight_products(search, cells, drifting, order, workers)
     sums = np.vstack([along, sums])
@@ -72,6 +73,17 @@ def weight_products(
         for part in blocks(len(sums), on_levels[0].shape[1], 2**22):
             sums[part] -= (overlap @ effects.solve(on_levels[0][part].T)).T
     return sums, on_further
+
+
+def _may_learn_on_some(search: Search, marks: Array) -> bool:
+    """Whether that saves work, and the scores rest on so many rows that its errors average out.
+
+    Where one outlier rules them, every draw gives almost the same statistic, and the least error
+    in a variance would set the data apart from them all.
+    """
+    squares, parameters = marks**2, search.target.nuisance.shape[1]
+    spread_out = squares.sum() ** 2 > _MIN_EFFECTIVE_ROWS * squared_norms(squares)
+    return bool(spread_out) and len(marks) > 3 * ROWS_PER_PARAMETER * parameters
 
 
 def _independent_products(
