@@ -98,7 +98,7 @@ def _keys(null: NullModel, dependence: Dependence) -> Iterator[np.ndarray]:
     yield residuals**2
     yield from (index, residuals, index * residuals)
     if dependence.times:
-        yield np.sin(residuals + np.e * standardise(dependence.times[1]))
+        yield np.sin(residuals + 3 * standardise(dependence.times[1]))
 
 
 def _autoregression(lags: tuple[int, ...]) -> str:
