@@ -14,9 +14,9 @@ fi
 sed -n '/^dependencies/,/^docs = /p' pyproject.toml | sed '$d' |
     grep -o '"[A-Za-z0-9_-]*>=[0-9.]*' | sed 's/"//; s/>=/==/' | sort -u >$home/pins.txt
 cat $home/pins.txt
-# The newest polars is beyond the lowest narwhals, and the pyfixest of that time needs numba.
+# The newest polars is beyond the lowest narwhals.
 $home/bin/python -m pip install --quiet --disable-pip-version-check --prefer-binary \
-    --constraint $home/pins.txt --editable '.[plot,lasso,r,dask,dev]' 'polars<2' numba
+    --constraint $home/pins.txt --editable '.[plot,lasso,r,dask,dev]' 'polars<2'
 
 export RETICULATE_PYTHON="$PWD/$home/bin/python" OMP_NUM_THREADS=1 MPLBACKEND=Agg
 # The tests of installation make environments of their own, with the newest versions.

@@ -193,7 +193,7 @@ def test_every_spelling_of_an_exposure(r):
     assert quick("c ~ offset(w) + x - 1", D).param_names == ("x",)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:np.find_common_type")  # which pandas 2.0 calls
 @pytest.mark.parametrize(("y", "family"), [("b", "binomial"), ("c", "poisson"), ("v", "gaussian")])
 @pytest.mark.parametrize("options", [{}, {"cluster": "g", "covariates": "~ x + w"}])
 def test_frequencies_are_repeated_rows(r, y, family, options):

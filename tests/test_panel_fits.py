@@ -172,6 +172,13 @@ REFUSED = {
 }
 
 
+def test_a_fit_from_an_old_pyfixest_is_refused():
+    fit = pf.feols(F, D)
+    fit._model_spec = fit._model_spec["second_stage"]  # as version 0.40 keeps it
+    with pytest.raises(TypeError, match="Update pyfixest"):
+        quick(fit)
+
+
 @pytest.mark.parametrize("name", REFUSED)
 def test_python_fits_that_are_refused(name):
     fit = REFUSED[name]()

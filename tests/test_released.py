@@ -71,19 +71,10 @@ def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old
         assert_allclose(new, old, rtol=tolerance, atol=tolerance)
 
 
-class AnyNumPy(pickle.Unpickler):
-    """The file was written under NumPy 2, whose private modules NumPy 1 knows by other names."""
-
-    def find_class(self, module, name):
-        if np.__version__.startswith("1."):
-            module = module.replace("numpy._core", "numpy.core")
-        return super().find_class(module, name)
-
-
 @pytest.fixture(scope="module")
 def stored():
-    with (HERE / "stored.pickle").open("rb") as file:
-        return AnyNumPy(file).load()
+    pytest.importorskip("pandas", "3", reason="an older pandas cannot read what pandas 3 wrote")
+    return pickle.loads((HERE / "stored.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", ["spec", "cvm", "zheng"])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
+from pywrtest.inputs._frames import plain_labels
 from pywrtest.inputs._model import Model
 from pywrtest.models._columns import Columns
 from pywrtest.models._dependence import MIN_CLUSTERS
@@ -90,7 +91,7 @@ def _factors_at_hand(model: Model, covariates: Columns) -> list[tuple[Groups, Ar
         if numbers is not None and not (np.isfinite(numbers).all() and np.all(numbers % 1 == 0)):
             continue
         with suppress(TypeError):  # labels that cannot be hashed
-            codes, distinct = pd.factorize(column, sort=numeric)
+            codes, distinct = pd.factorize(plain_labels(column), sort=numeric)
             # A number that fills many rows with one value is a measurement, not a label.
             heaped = numeric and np.bincount(codes + 1).max() > 0.25 * len(rows)
             if MIN_CLUSTERS <= len(distinct) <= 0.7 * len(rows) and not heaped:

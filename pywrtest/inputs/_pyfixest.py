@@ -41,7 +41,7 @@ def pyfixest_model(fit: Any) -> Model:
         source=replace(source, formula=str(fit._fml)),
         description=str(fit._fml),
         **{"frequencies" if fit._weights_type == "fweights" else "weights": weights},
-        offset=data[fit._offset_name] if fit._offset_name else None,
+        offset=data[offset] if (offset := getattr(fit, "_offset_name", None)) else None,
         family=Family.named("poisson") if poisson else None,
         absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],
     )
@@ -66,6 +66,11 @@ def _check_kind(fit: Any) -> None:
     if not isinstance(getattr(fit, "_data", None), pd.DataFrame) or not hasattr(fit, "_u_hat"):
         raise ValueError(
             "This fit has no data. Fit it again, without `lean` or `store_data=False`."
+        )
+    if not hasattr(getattr(fit, "_model_spec", None), "second_stage"):
+        raise TypeError(
+            "This fit is from a pyfixest older than 0.50, which keeps too little of its formula. "
+            "Update pyfixest, or pass the formula with `data` and `cluster`."
         )
 
 
