@@ -4,7 +4,7 @@ The F test against an additive model takes its chosen smoothness as given, and s
 true models. "GAM at 5%" has the critical value at which it does not, for normal covariates.
 """
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import rivals
@@ -19,7 +19,6 @@ ALTERNATIVES = [*(wrong_mean(name, 100, p) for p in (5, 10) for name in DEPARTUR
 _NULL_SAMPLES = 600
 
 
-@cache
 def critical_value(n: int, p: int) -> float:
     path = HERE / "checkpoints" / f"gam-critical-{n}-{p}.txt"
     if not path.exists():

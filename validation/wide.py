@@ -3,7 +3,7 @@
 The real design is the expression of 500 genes in 189 tissue samples, from R's dslabs.
 """
 
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,6 @@ DEPARTURES = {
 }
 
 
-@cache
 def genes() -> np.ndarray:
     return stats.zscore(dataset("dslabs", "tissue_gene_expression").filter(regex="^x").to_numpy())
 
