@@ -35,9 +35,7 @@ ROWS = [
 
 
 def cells(studies: list[str], test: str) -> pd.DataFrame:
-    table = pd.concat(
-        pd.read_csv(HERE / "results" / f"{name}.csv").assign(study=name) for name in studies
-    )
+    table = pd.concat(pd.read_csv(HERE / "results" / f"{name}.csv") for name in studies)
     return table[table["test"].str.fullmatch(f"{test}(, iid)?")]
 
 

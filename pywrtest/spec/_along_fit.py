@@ -52,8 +52,13 @@ def _table(points: int) -> Array:
 
 def along_fit(indices: Array) -> Array:
     """The weights for each row of fitted means, shape (WIDTH, fits, n)."""
-    places = places_of(sort_rows(standardise(indices)))
+    places = places_of(exact_order(indices))
     return table_for(indices.shape[1]).take(places, axis=1, mode="wrap")
+
+
+def exact_order(indices: Array) -> Ordering:
+    """Of each row of fitted means, with ties judged on a unit scale."""
+    return sort_rows(standardise(indices))
 
 
 def table_for(n: int) -> Array:

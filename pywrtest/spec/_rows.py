@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._linalg import blocks, project_out, squared_norms
-from pywrtest._ordering import Ordering, coarse_order, sort_rows, standardise
+from pywrtest._ordering import Ordering, coarse_order
 from pywrtest._types import Array, precision_for
 from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem, Sparse
@@ -23,7 +23,7 @@ from pywrtest.resampling._rows import (
     wild_errors,
     with_omitted,
 )
-from pywrtest.spec._along_fit import WIDTH, places_of, table_for
+from pywrtest.spec._along_fit import WIDTH, exact_order, places_of, table_for
 from pywrtest.spec._scores import Batch, moderated
 from pywrtest.spec._search import SIZE_POWER, Search
 
@@ -57,7 +57,7 @@ class RowUnits:
         self.own_pull = _own_pull(null)
         exact = self.clusters or null.whitening or null.effects or null.n < MIN_ROWS_IN_SINGLE
         self.dtype = np.float64 if exact else precision_for(self.search.target.multiplier)
-        self.order = _exact_order if self.dtype is np.float64 else self._quickest_order()
+        self.order = exact_order if self.dtype is np.float64 else self._quickest_order()
         self.errors = self._sampler(problem)
         if problem.sparse and problem.sparse.omitted:
             self.errors = with_omitted(
@@ -65,7 +65,7 @@ class RowUnits:
             )
 
     def observed(self) -> Batch:
-        return self._batch(self.null.observed, np.float64, _exact_order)
+        return self._batch(self.null.observed, np.float64, exact_order)
 
     def draw(self, generator: np.random.Generator, size: int) -> Batch:
         return self._batch(self.null.refit(self.errors(generator, size)), self.dtype, self.order)
@@ -83,8 +83,8 @@ class RowUnits:
         """The coarse sort, if it ranks the data's own fit all but rightly."""
         fit = self.null.observed
         low, centre, high = np.quantile(fit.index[0], [0.25, 0.5, 0.75])
-        if high <= low or (exact := _exact_order(fit.index)).tied_rows.size:
-            return _exact_order
+        if high <= low or (exact := exact_order(fit.index)).tied_rows.size:
+            return exact_order
 
         # It swaps the same neighbours whichever way up the response is measured.
         way = 1 if fit.index[0, 0] > centre else -1
@@ -94,7 +94,7 @@ class RowUnits:
             return replace(ordering, order=ordering.order[:, ::way])
 
         moved = np.abs(places_of(coarse(fit.index)) - places_of(exact)).max() / 2
-        return coarse if moved <= 2 + self.null.n / 1000 else _exact_order
+        return coarse if moved <= 2 + self.null.n / 1000 else exact_order
 
     def _batch(self, fits: Fits, dtype: Any, order: Order) -> Batch:
         marks = self.search.marks(fits.residuals)
@@ -147,10 +147,6 @@ class RowUnits:
         return moderated(own, sizes * spreads.mean(axis=1), self.trust)
 
 
-def _exact_order(indices: Array) -> Ordering:
-    return sort_rows(standardise(indices))
-
-
 def _omitted(model: Sparse, search: Search) -> Array:
     """What the model leaves of some of the columns, with length one."""
     lines = model.wide.standardised(model.wide.sample()).T * search.target.multiplier
@@ -174,7 +170,7 @@ def _own_pull(null: NullModel) -> Array:
     """
     if null.is_skewed:
         return np.zeros(null.n)
-    ordering = _exact_order(null.observed.index)
+    ordering = exact_order(null.observed.index)
     untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
     return untied * np.einsum("ik,ik->i", null.slopes, null.basis) * null.leverage_correction**2
 

@@ -30,8 +30,8 @@ class Standing:
 
         def keys() -> Iterator[np.ndarray]:
             yield from islice(self._keys(), 1 if self._is_blurred else 3)
-            yield _totals(groups, self._marks) >> np.uint64(40)
-            yield _totals(groups, self._marks) % np.uint64(2**24)
+            totals = _totals(groups, self._marks)
+            yield from (totals >> np.uint64(40), totals % np.uint64(2**24))  # exact as floats
 
         return groups.ranked_by(keys())
 
