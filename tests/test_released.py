@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 from r_hosts import embedded, rscript
 from released import cases
@@ -67,7 +68,8 @@ def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old
         assert_allclose(new[:2], old[:2], rtol=1e-9)
         assert_allclose(new[2:], old[2:], rtol=2e-3)
     else:
-        tolerance = 1e-7 if "nonlinear" in label else 1e-9  # SciPy's versions stop apart
+        # SciPy 1.11 ends a nonlinear fit a few billionths away from where later versions do.
+        tolerance = 1e-7 if "nonlinear" in label and scipy.__version__[:5] == "1.11." else 1e-9
         assert_allclose(new, old, rtol=tolerance, atol=tolerance)
 
 

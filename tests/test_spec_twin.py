@@ -331,7 +331,7 @@ def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
 
 
 def use_blocks(monkeypatch, rows, count):
-    """In double precision; test_many_rows.py compares the two."""
+    """In double precision; test_shortcuts.py compares the two."""
     monkeypatch.setattr(_layout, "N_BLOCKS", count)
     monkeypatch.setattr(_layout, "MAX_ROWS_DRAWN_SINGLY", rows)
     monkeypatch.setattr(_types, "FAST", np.float64)
