@@ -1,11 +1,12 @@
 """What version 0.1.0 offered still works, and what was stored with it still opens.
 
-The files in released/ are that version's own output; see released/record.py.
+The files in released/v0_1_0/ are that version's own output; see record.py there.
 """
 
 import json
 import pickle
 import shutil
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -16,12 +17,12 @@ import pytest
 import scipy
 from numpy.testing import assert_allclose
 from r_hosts import embedded, rscript
-from released import cases
+from released.v0_1_0 import cases
 
 import pywrtest as wr
 from pywrtest.simulation import run_study
 
-HERE = Path(__file__).parent / "released"
+HERE = Path(__file__).parent / "released" / "v0_1_0"
 
 
 def recorded(name):
@@ -76,7 +77,10 @@ def test_seeded_results_are_the_same_or_reach_the_same_verdict(calls, label, old
 @pytest.fixture(scope="module")
 def stored():
     pytest.importorskip("pandas", "3", reason="an older pandas cannot read what pandas 3 wrote")
-    return pickle.loads((HERE / "stored.pickle").read_bytes())
+    with pytest.MonkeyPatch.context() as patch:
+        # The mean of the nonlinear model was pickled when its module had this name.
+        patch.setitem(sys.modules, "released.cases", cases)
+        return pickle.loads((HERE / "stored.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", ["spec", "cvm", "zheng"])

@@ -9,9 +9,9 @@ import pickle
 import sys
 from pathlib import Path
 
-sys.path.insert(0, "..")
+sys.path.insert(0, "../..")
 
-from released import cases  # noqa: E402
+from released.v0_1_0 import cases  # noqa: E402
 
 import pywrtest as wr  # noqa: E402
 from pywrtest.simulation import run_study  # noqa: E402
