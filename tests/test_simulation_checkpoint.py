@@ -216,14 +216,17 @@ def test_a_folder_is_refused_and_missing_folders_are_made(tmp_path):
 
 TWICE = """
 import sys
-from pywrtest import cvm_test
+from pywrtest import cvm_test, lasso_model
 from pywrtest.simulation import paper_design, run_study
 
 def own(model, rng):
     return cvm_test(model, n_boot=19, rng=rng)
 
-design = paper_design("H11", n=30, p=2)
-first, second = (run_study(design, ["cvm", own], n_rep=2, checkpoint=sys.argv[1]) for _ in "12")
+def sparse(model):
+    return 1 / lasso_model(model.covariates, model.response).rank
+
+design, tests = paper_design("H11", n=30, p=2), ["cvm", own, sparse]
+first, second = (run_study(design, tests, n_rep=2, checkpoint=sys.argv[1]) for _ in "12")
 assert first.equals(second)
 """
 

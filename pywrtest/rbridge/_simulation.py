@@ -15,6 +15,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.r._fits import build_model
 from pywrtest.inputs.r._message import RFunction, plain
 from pywrtest.simulation._design import Design, identity
+from pywrtest.simulation._fingerprint import digested_as
 from pywrtest.simulation._plot import _layout
 
 
@@ -67,6 +68,7 @@ def _generator(function: RFunction, code: str) -> Callable[[np.random.Generator]
     return partial(_generate, _Opaque(function), code)
 
 
+@digested_as("pywrtest.rbridge._simulation", "_Opaque")
 class _Opaque:
     """Keeps an R function out of a checkpoint's fingerprint, which its `code` stands for."""
 
@@ -74,6 +76,7 @@ class _Opaque:
         self._function = function
 
 
+@digested_as("pywrtest.rbridge._simulation", "_generate")
 def _generate(held: _Opaque, code: str, rng: np.random.Generator) -> Model:
     return build_model(held._function(int(rng.integers(2**31 - 1))))
 

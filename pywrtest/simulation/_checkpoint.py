@@ -14,7 +14,7 @@ from typing import Any
 
 from pywrtest._checks import warn
 from pywrtest._version import __version__
-from pywrtest.simulation._fingerprint import fingerprint, reaches_a_test
+from pywrtest.simulation._fingerprint import fingerprint, reaches
 from pywrtest.simulation._replicate import Chunk
 
 FORMAT = "pywrtest-study"
@@ -22,6 +22,15 @@ VERSION = 1
 _MAGIC = json.dumps({"format": FORMAT}).encode()[:-1]
 _PYTHON = "{}.{}".format(*sys.version_info)
 _REMEDY = "Give another path, or delete the file to start again."
+# These versions digested these functions together with state that changed as they ran. The text
+# is for the warning.
+_UNSTEADY = {
+    "0.1.0": (
+        [f"{test}_test" for test in ("spec", "cvm", "tcvm", "zheng", "pcvm", "dcov")],
+        " Built-in tests, and functions that name them, were matched by label alone.",
+    ),
+    "0.2.0": (["lasso_model"], " Any function that names lasso_model was matched by label alone."),
+}
 
 
 def read_settings(path: Path) -> dict[str, Any] | None:
@@ -57,10 +66,10 @@ def start_or_verify(path: Path, settings: dict[str, Any]) -> None:
         _create(path, {"pywrtest": __version__, "python": _PYTHON, **settings})
         return
     version, python = saved.pop("pywrtest", None), saved.pop("python", _PYTHON)
+    unsteady, by_label = _UNSTEADY.get(str(version), ([], ""))
 
     def comparable(function: Any) -> bool:
-        # Version 0.1.0 digested a built-in test together with state that changed as it ran.
-        return python == _PYTHON and not (version == "0.1.0" and reaches_a_test(function))
+        return python == _PYTHON and not reaches(function, unsteady)
 
     if changes := list(_changes(saved, settings, comparable)):
         more = f"; and {len(changes) - 3} more" if len(changes) > 3 else ""
@@ -69,10 +78,9 @@ def start_or_verify(path: Path, settings: dict[str, Any]) -> None:
             f"{_REMEDY}"
         )
     if version != __version__:
-        by_label = " Built-in tests, and functions that name them, were matched by label alone."
         warn(
             f"{path} was started by pywrtest {version}, and this is {__version__}. Its p-values "
-            f"are kept, but this version may compute others.{by_label * (version == '0.1.0')}"
+            f"are kept, but this version may compute others.{by_label}"
         )
     if python != _PYTHON:
         warn(

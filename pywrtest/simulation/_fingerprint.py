@@ -7,8 +7,9 @@ the order of sets and on which objects happen to be shared.
 import dis
 import hashlib
 import logging
+import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from datetime import date
 from enum import Enum
@@ -16,14 +17,14 @@ from functools import cached_property, partial
 from numbers import Number
 from pathlib import PurePath
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pywrtest._compare import TESTS
-from pywrtest._suggest import suggest_model
 from pywrtest.results._result import Result
+
+T = TypeVar("T")
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _SCALARS = (type(None), Number, str, bytes, range, slice, date, Enum, PurePath, np.generic)
@@ -31,17 +32,41 @@ _SCALARS = (type(None), Number, str, bytes, range, slice, date, Enum, PurePath, 
 _OPAQUE = (logging.Logger,)
 # Bounds the walk through objects that hold other objects.
 _MAX_DEPTH = 12
-# Our own functions count by module and name. Stored digests hold the module of version 0.1.0.
+_PUBLIC_MODULES = ("pywrtest", "pywrtest.simulation", "pywrtest.rbridge")
+# A public function counts by its name, wherever it is defined. Stored digests of these also hold
+# the module in which each was first released, so the entries stay as they are when one moves.
 _FIRST_MODULES = {
     "linear_model": "pywrtest.models._linear",
+    "generalized_linear_model": "pywrtest.inputs._arrays",
     "nonlinear_model": "pywrtest.models._nonlinear",
     "compare_tests": "pywrtest.procedures._compare",
+    "paper_design": "pywrtest.simulation._paper",
+    "paper_designs": "pywrtest.simulation._paper",
+    "paper_tables": "pywrtest.simulation._paper",
+    "plot_power": "pywrtest.simulation._plot",
+    "run_study": "pywrtest.simulation._study",
+    "connect": "pywrtest.rbridge._rpy2",
+    "reference_tests": "pywrtest.rbridge._rpy2",
 }
-# Likewise a result counts by the fields that it had then.
+# Likewise a result counts by the fields that it had in version 0.1.0.
 _FIRST_FIELDS = {
-    *list(Result.__annotations__)[: list(Result.__annotations__).index("notes")],
-    "effect_size",
+    *("statistic", "pvalue", "method", "statistic_name", "variant", "target", "model"),
+    *("null_hypothesis", "alternative", "nobs", "n_dropped", "params", "param_names", "theta"),
+    *("theta_names", "aliased", "null_distribution", "n_boot", "n_failed", "dimension"),
+    *("bandwidth", "effect_size"),
 }
+# The module and the name under which each private function or class is in stored digests.
+_FIRST_NAMES: dict[Any, tuple[str, str]] = {}
+
+
+def digested_as(module: str, name: str) -> Callable[[T], T]:
+    """Fix the digest of a private function or class that designs hold, so that it may move."""
+
+    def register(item: T) -> T:
+        _FIRST_NAMES[item] = (module, name)
+        return item
+
+    return register
 
 
 def fingerprint(value: Any, parents: tuple[int, ...] = ()) -> str:
@@ -56,12 +81,12 @@ def fingerprint(value: Any, parents: tuple[int, ...] = ()) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def reaches_a_test(value: Any, parents: tuple[int, ...] = ()) -> bool:
-    """Whether the digest of `value` takes in one of the built-in tests."""
+def reaches(value: Any, names: Collection[str], parents: tuple[int, ...] = ()) -> bool:
+    """Whether the digest of `value` takes in one of the public functions that have these names."""
     if isinstance(value, _SCALARS + _OPAQUE) or id(value) in parents or len(parents) > _MAX_DEPTH:
         return False
-    found = isinstance(value, FunctionType) and value in TESTS.values()
-    return found or any(reaches_a_test(part, (*parents, id(value))) for part in _parts(value))
+    found = isinstance(value, FunctionType) and _is_public(value) and value.__name__ in names
+    return found or any(reaches(part, names, (*parents, id(value))) for part in _parts(value))
 
 
 def _parts(value: Any) -> list[Any]:
@@ -87,7 +112,8 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, type):
-        return [value.__name__, *map(_own_methods, value.__mro__)]
+        name = _FIRST_NAMES[value][1] if value in _FIRST_NAMES else value.__name__
+        return [name, *map(_own_methods, value.__mro__)]
     if isinstance(value, ModuleType | BuiltinFunctionType | np.ufunc):
         return [value.__name__]
     return [type(value), _state(value, private=callable(value))]
@@ -108,6 +134,11 @@ def _is_installed(function: FunctionType) -> bool:
     return _is_ours(function) or function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
 
 
+def _is_public(function: FunctionType) -> bool:
+    modules = map(sys.modules.get, _PUBLIC_MODULES)
+    return any(getattr(module, function.__name__, None) is function for module in modules)
+
+
 def _is_ours(function: FunctionType) -> bool:
     return str(function.__globals__.get("__name__")).startswith("pywrtest.")
 
@@ -126,19 +157,16 @@ def _state(value: Any, *, private: bool) -> dict[str, Any]:
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
+    if _is_public(function):  # What it may enclose is the changing state of the BLAS limit.
+        name = function.__name__
+        return [_FIRST_MODULES[name], name, []] if name in _FIRST_MODULES else [name]
     enclosed = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # not assigned yet
             enclosed.append(cell.cell_contents)
     code, namespace = function.__code__, function.__globals__
-    if function in (
-        *TESTS.values(),
-        suggest_model,
-    ):  # what it encloses is the state of the BLAS limit
-        return [function.__name__]
     if _is_installed(function):
-        moved = _FIRST_MODULES.get(function.__qualname__) if _is_ours(function) else None
-        return [moved or function.__module__, function.__qualname__, enclosed]
+        return [*_FIRST_NAMES.get(function, (function.__module__, function.__qualname__)), enclosed]
     used = {name: namespace[name] for name in _global_names(code) if name in namespace}
     return [code, function.__defaults__, function.__kwdefaults__, enclosed, used]
 

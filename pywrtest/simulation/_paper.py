@@ -16,6 +16,7 @@ from pywrtest.inputs._arrays import linear_model
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._tables import MAX_COLUMNS
 from pywrtest.simulation._design import Design
+from pywrtest.simulation._fingerprint import digested_as
 
 _MAX_ROWS = 10**8
 
@@ -59,6 +60,7 @@ _MEANS = {
 }
 
 
+@digested_as("pywrtest.simulation._paper", "_generate")
 def _generate(
     model: str,
     rng: np.random.Generator,
