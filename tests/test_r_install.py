@@ -88,6 +88,17 @@ def test_r_package_from_git_installs_its_core_and_finds_it_later(repository, tmp
     assert_inside(managed, core)
 
 
+@pytest.mark.parametrize("before", ["", "invisible(reticulate::py_config())"])
+def test_r_finds_an_editable_install(repository, tmp_path, before):
+    """Whether wrtest starts Python or finds it running."""
+    checkout = shutil.copytree(repository, tmp_path / "checkout")
+    python = environment(tmp_path / "environment")
+    run(python, "-m", "pip", "install", "--no-deps", "--editable", checkout, **OFFLINE)
+    pvalue, _, core = rscript(before + R_TEST, **UNSET | {"RETICULATE_PYTHON": python}).splitlines()
+    assert pvalue == "0.01"
+    assert_inside(checkout, core)
+
+
 def test_the_root_is_not_an_r_package(repository, tmp_path):
     with pytest.raises(AssertionError, match="ERROR"):
         run("R", "CMD", "INSTALL", "-l", tmp_path, repository)

@@ -62,7 +62,10 @@ start_python <- function() {
         Sys.setenv(RETICULATE_PYTHON = python)
         on.exit(Sys.unsetenv("RETICULATE_PYTHON"))
       }
-      outside_r(reticulate::import("pywrtest.rbridge._entry"))
+      outside_r({
+        read_path_files()
+        reticulate::import("pywrtest.rbridge._entry")
+      })
     },
     error = function(e) {
       abort(
@@ -72,6 +75,20 @@ start_python <- function() {
     }
   )
   module$serve
+}
+
+# reticulate can start a virtual environment as if it were a base installation. Debian's Python
+# then skips the environment's .pth files, by which an editable install is found.
+read_path_files <- function() {
+  code <- c(
+    "import os, site, sys",
+    "folder = os.path.join(sys.prefix, 'lib', 'python%d.%d' % sys.version_info[:2])",
+    "folder = os.path.join(folder, 'site-packages')",
+    "virtual = os.path.isfile(os.path.join(sys.prefix, 'pyvenv.cfg'))",
+    "if virtual and os.path.isdir(folder) and folder not in site.getsitepackages():",
+    "    site.addsitedir(folder)"
+  )
+  reticulate::py_run_string(paste(code, collapse = "\n"), local = TRUE, convert = FALSE)
 }
 
 # The Python that the user has told reticulate to use. It has no public way to ask that does not
