@@ -212,7 +212,7 @@ def test_fifty_thousand_sparse_columns():
 
 
 def l1_logistic():
-    old = sk.LogisticRegression().penalty == "l2"
+    old = sk.LogisticRegression().get_params().get("penalty") == "l2"
     return sk.LogisticRegression(
         solver="liblinear", C=0.3, **{"penalty": "l1"} if old else {"l1_ratio": 1}
     )
