@@ -74,7 +74,7 @@ def lags_of_response(fit: Fit, timeline: Timeline) -> tuple[Lag, ...]:
         alike = standardise(own.T) @ standardise(past) / len(past)
         for j in np.intersect1d(np.flatnonzero(np.abs(alike) > 1 - 1e-10), fit.mean.factors.kept):
             found.append(
-                Lag(j, timeline.earlier(lag), own[:, j].std() / past.std() * np.sign(alike[j]))
+                Lag(int(j), timeline.earlier(lag), own[:, j].std() / past.std() * np.sign(alike[j]))
             )
     return tuple({lag.column: lag for lag in reversed(found)}.values())
 

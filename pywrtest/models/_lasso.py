@@ -22,7 +22,7 @@ def fit_lasso(wide: Wide, response: Array, family: Family, penalty: float) -> Ar
     n, slopes = len(response), np.zeros(wide.width)
     index = np.full(n, family.link.index(response.mean(keepdims=True))[0])
     gradient = np.abs(wide.products(response)) / n
-    current, working = gradient.max(), np.zeros(wide.width, dtype=bool)
+    current, working = float(gradient.max()), np.zeros(wide.width, dtype=bool)
     while current > penalty:
         current, working = max(_STRIDE * current, penalty), slopes != 0
         for turn in range(wide.width + 1):

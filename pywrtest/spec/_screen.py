@@ -91,7 +91,8 @@ class Screen:
     def _ratios(self, batch: Batch) -> Iterator[Array]:
         """The squared standardised scores, one chunk after another."""
         marks, spreads = (np.ascontiguousarray(part.T, np.float32) for part in batch[:2])
-        variances = pooled = spreads.mean(axis=0) + np.float32(1e-30)
+        pooled: Any = spreads.mean(axis=0) + np.float32(1e-30)
+        variances = pooled
         for chunk in self.chunks:
             if len(spreads) > 1:
                 own = chunk.squares @ spreads + np.float32(1e-30)
