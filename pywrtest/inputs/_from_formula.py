@@ -96,7 +96,7 @@ def _usable_rows(variables: list[Evaluated], n: int) -> Indices:
         [np.zeros(n, dtype=bool), *(v.missing & ~v.undefined for v in variables)], axis=0
     )
     for variable in variables:
-        if count := np.sum(variable.undefined & ~absent):
+        if count := int(np.sum(variable.undefined & ~absent)):
             warn(
                 f"{_undefined(variable, count)}, and those rows are left out. "
                 "Mend them, or use another term."
@@ -131,9 +131,9 @@ def formula_columns(
     if side.offsets:
         raise ValueError(f"`{argument}` cannot have an offset.")
     for variable in side.variables:
-        if count := variable.undefined[wanted].sum():
+        if count := int(variable.undefined[wanted].sum()):
             raise ValueError(f"In `{argument}`, {_undefined(variable, count)}. Use another term.")
-        if count := variable.missing[wanted].sum():
+        if count := int(variable.missing[wanted].sum()):
             names = ", ".join(map(repr, sorted(variable.reads) or [variable.label]))
             raise ValueError(
                 f"`{argument}` has missing values in {names}, in {count} of the rows that the "

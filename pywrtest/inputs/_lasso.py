@@ -241,9 +241,9 @@ def _check_own_fit(wide: Wide, response: Array, family: Family, params: Array) -
             family.loss(response, fitted) - family.loss(response, response.mean() + 0 * fitted)
         )
     if family.is_least_squares:
-        same = excess <= 1e-6 * spread and np.mean(response - fitted) ** 2 <= 1e-6 * spread
+        same = bool(excess <= 1e-6 * spread and np.mean(response - fitted) ** 2 <= 1e-6 * spread)
     else:  # some solvers penalise the intercept, so a fit with no slopes may lose to the mean
-        same = excess <= 0.02 or not params[1:].any()
+        same = bool(excess <= 0.02 or not params[1:].any())
     if not same:
         raise ValueError(
             "The fit does not match `data`. Give the X and y that it was fitted to, in the same "

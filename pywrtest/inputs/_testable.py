@@ -54,7 +54,7 @@ def _nearly_binary(response: Array) -> bool:
     if not (ordered[least - 1 :] == ordered[: len(ordered) - least + 1]).any():
         return False  # no value fills 45% of the rows, so no two fill 90%
     counts = np.sort(np.unique(ordered, return_counts=True)[1])
-    return counts[-2:].sum() >= 0.9 * len(response)
+    return bool(counts[-2:].sum() >= 0.9 * len(response))
 
 
 def check_not_saturated(covariates: Array, target: Target) -> None:
