@@ -22,6 +22,7 @@ test-lowest: setup
 lint: setup
 	"$(PY)" -m ruff check
 	"$(PY)" -m ruff format --check
+	@sh scripts/setup-types.sh
 	"$(PY)" -m mypy
 	.venv/bin/lint-imports --no-cache
 	Rscript scripts/lint.R

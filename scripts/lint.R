@@ -2,9 +2,23 @@
 
 files <- list.files(".", "\\.(R|Rmd)$", recursive = TRUE)
 files <- files[!grepl("^build/|\\.Rcheck/", files)]
-linters <- lintr::linters_with_defaults(lintr::line_length_linter(100))
-# Defaults that only later versions of lintr have would make the verdict depend on the system.
-linters <- linters[setdiff(names(linters), c("indentation_linter", "return_linter"))]
+
+# The linters are named, because the default ones differ between versions of lintr.
+known <- getNamespaceExports("lintr")
+chosen <- c(
+  "assignment", "brace", "commas", "commented_code", "equals_na", "function_left_parentheses",
+  "infix_spaces", "object_length", "object_name", "object_usage", "paren_body", "pipe_continuation",
+  "semicolon", "seq", "spaces_inside", "spaces_left_parentheses", "T_and_F_symbol",
+  "trailing_blank_lines", "trailing_whitespace", "vector_logic",
+  # These two were renamed in lintr 3.1.
+  if ("quotes_linter" %in% known) c("quotes", "whitespace") else c("single_quotes", "no_tab"),
+  # Later versions of lintr no longer bring the package that this one needs.
+  if (requireNamespace("cyclocomp", quietly = TRUE)) "cyclocomp"
+)
+linters <- lapply(stats::setNames(nm = paste0(chosen, "_linter")), function(name) {
+  getExportedValue("lintr", name)()
+})
+linters$line_length_linter <- lintr::line_length_linter(100)
 
 found <- 0
 for (file in files) {
