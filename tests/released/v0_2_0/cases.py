@@ -218,8 +218,11 @@ def by_spec(model, rng):
 
 
 def by_the_others(model, rng):
-    drawn = (cvm_test, zheng_test, pcvm_test, dcov_test)
-    return min(tcvm_test(model).pvalue, *(test(model, n_boot=19, rng=rng).pvalue for test in drawn))
+    # A generator expression would compile differently under Python 3.13.0 and 3.13.5.
+    least = tcvm_test(model).pvalue
+    for test in (cvm_test, zheng_test, pcvm_test, dcov_test):
+        least = min(least, test(model, n_boot=19, rng=rng).pvalue)
+    return least
 
 
 def by_search(model, rng):
