@@ -6,7 +6,7 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test test-lowest lint pytest r-check r-check-cran validate reproduce bench vignettes docs version setup setup-python
+.PHONY: demo test test-lowest lint pytest r-check r-check-cran validate scorecard reproduce bench vignettes docs version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
@@ -41,6 +41,9 @@ r-check-cran: setup
 
 validate: setup
 	"$(PY)" validation/against_r.py
+
+scorecard: setup
+	"$(PY)" validation/scorecard.py
 
 reproduce: setup-python
 	"$(PY)" validation/reproduce.py
