@@ -4,10 +4,11 @@ from pywrtest import _released
 from pywrtest._compare import compare_tests
 from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__ as __version__
-from pywrtest.inputs._arrays import generalized_linear_model, linear_model
-from pywrtest.inputs._curves import nonlinear_model
-from pywrtest.inputs._lasso import LassoModel, lasso_model
+from pywrtest.adaptive._spec import spec_test
 from pywrtest.inputs._model import Model
+from pywrtest.inputs.fitting._arrays import generalized_linear_model, linear_model
+from pywrtest.inputs.fitting._lasso import LassoModel, lasso_model
+from pywrtest.inputs.fitting._nonlinear import nonlinear_model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.results._result import Result, SpecResult
@@ -15,7 +16,6 @@ from pywrtest.results._suggested import SuggestedModel
 from pywrtest.rivals._dcov import dcov_test
 from pywrtest.rivals._pcvm import pcvm_test
 from pywrtest.rivals._zheng import zheng_test
-from pywrtest.spec._test import spec_test
 
 _released.keep_old_paths()
 

@@ -10,9 +10,10 @@ import pandas as pd
 
 from pywrtest._checks import choice, warn
 from pywrtest._types import Seed
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._doubts import unguarded
-from pywrtest.inputs._request import Request
+from pywrtest.adaptive._spec import spec_test
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.inputs.checks._request import Request
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.resampling._bootstrap import Bootstrap
@@ -20,7 +21,6 @@ from pywrtest.results._result import Result
 from pywrtest.rivals._dcov import dcov_test
 from pywrtest.rivals._pcvm import pcvm_test
 from pywrtest.rivals._zheng import zheng_test
-from pywrtest.spec._test import spec_test
 
 TESTS: dict[str, Callable[..., Result]] = {
     "spec": spec_test,
@@ -96,7 +96,7 @@ def compare_tests(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         # A fault in the input is everyone's, so it is an error and not six notes.
-        problem = pose(
+        problem = build_problem(
             fit, Request("spec_test", target, variance, variance_start, covariates, cluster, time)
         )
         Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)

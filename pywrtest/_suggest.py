@@ -5,14 +5,14 @@ from typing import Any
 from pywrtest._checks import NothingToTest, positive_number, warn, whole_number
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Seed
-from pywrtest.inputs._door import as_model, pose_and_narrow
-from pywrtest.inputs._doubts import unguarded
-from pywrtest.inputs._mending import change_of, formula_of, mended, with_formula
+from pywrtest.adaptive._spec import run
 from pywrtest.inputs._model import fit_of
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._suggestions import change_of, formula_of, mended, with_formula
+from pywrtest.inputs._validation import as_model, build_problem_and_model
+from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.inputs.checks._request import Request
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS
 from pywrtest.results._suggested import SuggestedModel
-from pywrtest.spec._test import run
 
 
 @single_blas_thread()
@@ -69,7 +69,9 @@ def suggest_model(
         (n_boot, rng, n_jobs, progress),
     )
     request = Request("spec_test", "mean", None, None, covariates, cluster, time)
-    problem, fit = pose_and_narrow(with_formula(as_model(model, data, family, link)), request)
+    problem, fit = build_problem_and_model(
+        with_formula(as_model(model, data, family, link)), request
+    )
     result, mend = run(problem, fit, False, drawing, level)
     first = result.pvalue
     steps: list[tuple[str, str, float]] = []
@@ -78,7 +80,7 @@ def suggest_model(
         try:
             with unguarded():  # it has spoken once
                 new = mended(fit, problem, mend)
-                posed = pose_and_narrow(new, request)
+                posed = build_problem_and_model(new, request)
                 (result, mend), (problem, fit) = run(*posed, False, drawing, level), posed
         except NothingToTest:  # the fit is perfect, or holds every function of the covariates
             steps.append((change, formula_of(new), 1.0))

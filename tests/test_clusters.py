@@ -13,13 +13,13 @@ import pywrtest as wr
 from pywrtest import _types
 from pywrtest._linalg import diagonal
 from pywrtest._parallel import Workers
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._request import Request
+from pywrtest.adaptive import _blocks, _layout, _sums
+from pywrtest.adaptive._search import Search
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.models import _effects
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.resampling._clusters import Clusters
-from pywrtest.spec import _blocks, _layout, _sums
-from pywrtest.spec._search import Search
 
 F = "y ~ x + z"
 
@@ -226,7 +226,7 @@ MANY_ROWS = {
 def test_one_pass_gives_the_products_of_whole_weights(monkeypatch, panel, case):
     monkeypatch.setattr(_types, "FAST", np.float64)
     formula, *options = MANY_ROWS[case]
-    problem = pose(
+    problem = build_problem(
         as_model(formula, panel), Request("spec_test", "mean", None, None, None, *options)
     )
     search, rows = Search.plan(problem, np.arange(0, len(panel), 2)), np.arange(len(panel))
@@ -241,7 +241,9 @@ def test_one_pass_gives_the_products_of_whole_weights(monkeypatch, panel, case):
 
 
 def test_cells_stand_in_for_the_rows_of_a_cluster(panel):
-    problem = pose(as_model(F, panel), Request("spec_test", "mean", None, None, None, "firm", None))
+    problem = build_problem(
+        as_model(F, panel), Request("spec_test", "mean", None, None, None, "firm", None)
+    )
     null, ways = problem.null, problem.structure.clusters
     cells, first = _blocks._cells(null.residuals, null.basis, ways[0], np.ones(25, dtype=bool))
     in_rows = Clusters(ways).errors(null.residuals, null.basis)(np.random.default_rng(0), 3)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.models._null import NullModel, fit_null
+from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 from pywrtest.resampling._rows import resampled_errors, signs, with_skewness_restored
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from r_hosts import embedded
 
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._validation import as_model
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

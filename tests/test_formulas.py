@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._validation import as_model
 
 
 def assert_same_fit(model, other):

@@ -18,10 +18,10 @@ from r_hosts import embedded
 from scipy import special, stats
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._request import Request
-from pywrtest.models._links import LINKS
-from pywrtest.models._pearson import curvature_bias
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._request import Request
+from pywrtest.models.families._links import LINKS
+from pywrtest.models.glm._pearson import curvature_bias
 from pywrtest.resampling._family import family_errors
 
 glm, families, links = wr.generalized_linear_model, sm.families, sm.families.links
@@ -44,7 +44,9 @@ X = D[["x", "z"]]
 
 
 def null_of(model, target="mean"):
-    return pose(as_model(model), Request("spec_test", target, None, None, None, False, False)).null
+    return build_problem(
+        as_model(model), Request("spec_test", target, None, None, None, False, False)
+    ).null
 
 
 @pytest.mark.parametrize("name", LINKS)

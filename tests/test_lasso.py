@@ -16,10 +16,10 @@ from sklearn import preprocessing as scale
 from sklearn.pipeline import make_pipeline
 
 import pywrtest as wr
-from pywrtest.inputs._door import pose
-from pywrtest.inputs._request import Request
-from pywrtest.spec._rows import RowUnits
-from pywrtest.spec._screen import Screen
+from pywrtest.adaptive._rows import RowUnits
+from pywrtest.adaptive._screen import Screen
+from pywrtest.inputs._validation import build_problem
+from pywrtest.inputs.checks._request import Request
 
 MEANS = {"gaussian": lambda t: t, "binomial": special.expit, "poisson": np.exp}
 
@@ -85,7 +85,7 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
         weighted * np.exp(1.5 * X[:, 0].clip(-1.5, 1.5)) * np.random.default_rng(2).normal(size=300)
     )
     model = wr.lasso_model(sparse.csc_array(X), y)
-    problem = pose(model, Request("spec_test", "mean", *[None] * 5))
+    problem = build_problem(model, Request("spec_test", "mean", *[None] * 5))
     units = RowUnits(problem, True)
     assert bool(units.search.weighting) == weighted
     batch, sd = units.draw(np.random.Generator(np.random.SFC64(0)), 3), units.null.sd[:, None]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.spec import _sums
+from pywrtest.adaptive import _sums
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are alike")
 

@@ -14,7 +14,7 @@ from r_hosts import embedded
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._validation import as_model
 
 N, RNG = 200, np.random.default_rng(0)
 D = pd.DataFrame({"x": RNG.uniform(1, 3, N), "z": RNG.normal(size=N), "u": RNG.normal(size=N)})

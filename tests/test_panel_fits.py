@@ -12,8 +12,8 @@ from panels import assert_same, make_panel, quick
 from r_hosts import embedded
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._request import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -133,7 +133,9 @@ def test_options_go_before_the_fit():
 
 def assert_generalised_least_squares(fit, coefficients):
     """Our whitening must lead to the library's own estimates."""
-    problem = pose(as_model(fit), Request("spec_test", "mean", None, None, None, None, False))
+    problem = build_problem(
+        as_model(fit), Request("spec_test", "mean", None, None, None, None, False)
+    )
     design = problem.null.fit.mean.design.values
     assert_allclose(problem.null.observed.index[0], design @ np.asarray(coefficients), atol=1e-5)
     assert_allclose(problem.params, coefficients)

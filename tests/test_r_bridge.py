@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from r_hosts import embedded, rscript, run
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model
-from pywrtest.inputs.r._wire import decode, encode
+from pywrtest.inputs._validation import as_model
+from pywrtest.inputs.adapters.r._wire import decode, encode
 from pywrtest.rbridge import reference_tests
 
 

@@ -13,7 +13,7 @@ from r_hosts import embedded, rscript
 
 import pywrtest as wr
 from pywrtest import simulation
-from pywrtest.inputs._tables import MAX_COLUMNS
+from pywrtest.inputs.tables._columns import MAX_COLUMNS
 
 TESTS = [name for name in wr.__all__ if name.endswith("_test")]
 

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import pywrtest as wr
 from pywrtest.inputs._options import variance_function
-from pywrtest.models._null import fit_null
+from pywrtest.models.least_squares._null import fit_null
 
 N = 80
 RNG = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pywrtest as wr
-from pywrtest.models._null import NullModel
+from pywrtest.models.least_squares._null import NullModel
 from pywrtest.resampling import _bootstrap
 
 LABELS = ["<b>x</b> & <i", r"$\notacommand{$", "cost_$ in $_^ 100%"]

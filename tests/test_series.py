@@ -14,10 +14,10 @@ from statsmodels.datasets import macrodata
 from statsmodels.tsa.arima_process import arma_acovf
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.models._groups import Groups
-from pywrtest.models._series import Timeline, innovation_filter
+from pywrtest.models.dependence._series import Timeline, innovation_filter
 
 F = "y ~ x + z"
 
@@ -30,7 +30,7 @@ def make_series(seed=0, n=150, polynomial=(1, -0.7)):
 
 
 def null_of(formula, data, cluster=None, time="t"):
-    return pose(
+    return build_problem(
         as_model(formula, data), Request("spec_test", "mean", None, None, None, cluster, time)
     ).null
 

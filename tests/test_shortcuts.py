@@ -15,10 +15,10 @@ import pywrtest as wr
 from pywrtest import _linalg, _types
 from pywrtest._implicit import Implicit
 from pywrtest._ordering import coarse_order, order_by
+from pywrtest.adaptive import _layout
+from pywrtest.adaptive._rank_table import MAX_ERROR, RankTable
+from pywrtest.adaptive._variables import Number
 from pywrtest.paper import _quick
-from pywrtest.spec import _layout
-from pywrtest.spec._rank_table import MAX_ERROR, RankTable
-from pywrtest.spec._variables import Number
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are alike")
 seeds = st.integers(0, 10**6)

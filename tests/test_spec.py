@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.spec import _dictionary, _families
+from pywrtest.adaptive import _dictionary, _families
 
 FEW, MANY = 500, 12_000  # on each side of the switch to blocks of rows
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pywrtest as wr
 from pywrtest._linalg import running_sums
-from pywrtest.models._null import fit_null
+from pywrtest.models.least_squares._null import fit_null
 from pywrtest.resampling._rows import resampled_errors, wild_errors
 from pywrtest.results._smooth import binned, smooth
 

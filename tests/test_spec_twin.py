@@ -13,9 +13,7 @@ from scipy import stats
 import pywrtest as wr
 from pywrtest import _types
 from pywrtest._parallel import Workers
-from pywrtest.inputs import _door
-from pywrtest.models._groups import Groups
-from pywrtest.spec import (
+from pywrtest.adaptive import (
     _along_fit,
     _blocks,
     _families,
@@ -26,7 +24,9 @@ from pywrtest.spec import (
     _standing,
     _sums,
 )
-from pywrtest.spec._search import Search
+from pywrtest.adaptive._search import Search
+from pywrtest.inputs import _validation
+from pywrtest.models._groups import Groups
 
 rest = literal.least_squares_residuals
 
@@ -373,7 +373,9 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     def problem(rows):
         model = wr.linear_model(X[rows], y[rows])
-        return _door.pose(model, _door.Request("spec_test", "variance", variance, *[None] * 4))
+        return _validation.build_problem(
+            model, _validation.Request("spec_test", "variance", variance, *[None] * 4)
+        )
 
     def score(rows):
         null = problem(rows).null

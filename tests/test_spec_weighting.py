@@ -9,11 +9,11 @@ from r_hosts import embedded
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model, pose
-from pywrtest.inputs._request import Request
+from pywrtest.adaptive import _search
+from pywrtest.adaptive._search import Search
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.resampling._rows import shuffled_errors, skewed_errors
-from pywrtest.spec import _search
-from pywrtest.spec._search import Search
 
 F = "y ~ a + b + g"
 SDS = {
@@ -35,7 +35,7 @@ def sample(sd, n=600, bend=0, seed=0):
 
 
 def problem_of(data):
-    return pose(as_model(F, data), Request("spec_test", "mean", *[None] * 5))
+    return build_problem(as_model(F, data), Request("spec_test", "mean", *[None] * 5))
 
 
 @pytest.mark.parametrize("name", SDS)

@@ -14,11 +14,11 @@ from r_hosts import embedded
 from scipy.signal import lfilter
 
 import pywrtest as wr
-from pywrtest.inputs._door import as_model, pose_and_narrow
-from pywrtest.inputs._request import Request
-from pywrtest.spec._candidates import natural_spline
-from pywrtest.spec._remainder import Remainder
-from pywrtest.spec._search import Search
+from pywrtest.adaptive._candidates import natural_spline
+from pywrtest.adaptive._remainder import Remainder
+from pywrtest.adaptive._search import Search
+from pywrtest.inputs._validation import as_model, build_problem_and_model
+from pywrtest.inputs.checks._request import Request
 
 OPTIONS = {"n_boot": 199, "rng": 0, "n_jobs": 1}
 
@@ -231,7 +231,7 @@ def test_a_trifle_among_many_rows_is_shown_to_be_one():
 
 def test_a_gain_is_that_of_leaving_each_row_out():
     data = sample(lambda d: 0.5 * d.b**2, 40)
-    problem, _ = pose_and_narrow(
+    problem, _ = build_problem_and_model(
         as_model("y ~ a + b", data), Request("spec_test", "mean", *[None] * 5)
     )
     start = Remainder.of(Search.plan(problem, slice(None)))

@@ -22,7 +22,7 @@ from dependent_designs import (
 )
 from study import Study, main, print_means, print_sizes
 
-from pywrtest.inputs._door import as_model
+from pywrtest.inputs._validation import as_model
 from pywrtest.simulation import Design
 
 SEED = 2031

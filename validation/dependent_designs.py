@@ -10,10 +10,10 @@ from public_data import dataset, standardised
 from scipy import signal, stats
 
 import pywrtest as wr
-from pywrtest.inputs._doubts import guarding
-from pywrtest.inputs._model import with_word
-from pywrtest.models._dependence import Dependence
+from pywrtest.inputs._model import with_metadata
+from pywrtest.inputs.checks._independence import guarding
 from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._structure import Dependence
 
 # The package, the cluster, the time, and the covariates.
 PANELS = {
@@ -133,7 +133,7 @@ def mixed(source: str, clusters: int, errors: str, rng: Any) -> dict[str, Any]:
     within = np.sum((model.residuals - means[groups.codes]) ** 2) / (model.nobs - groups.count)
     ratio = max(np.mean(means**2 / within - 1 / groups.sizes), 0)
     dependence = Dependence((groups,), None, (np.full((model.nobs, 1), np.sqrt(ratio)), groups))
-    return case | {"model": with_word(model, dependence, model.nobs), "options": {}}
+    return case | {"model": with_metadata(model, dependence, model.nobs), "options": {}}
 
 
 def series_errors(kind: str, n: int, rng: Any) -> np.ndarray:

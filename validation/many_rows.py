@@ -12,8 +12,8 @@ from public_data import dataset, standardised
 from study import Study, main, print_means, print_sizes
 
 import pywrtest as wr
+from pywrtest.adaptive import _layout
 from pywrtest.simulation import Design
-from pywrtest.spec import _layout
 
 NOISE = ERRORS | {"gamma(16)": lambda rng, n: (rng.gamma(16, size=n) - 16) / 4}
 

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest.inputs._alignment import frame_of, rows_of
-from pywrtest.inputs._fitting import refit_rows
-from pywrtest.inputs._frames import in_pandas
-from pywrtest.inputs._labels import Labels, as_labels, complete_rows, labels_of_terms, named_labels
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import are_names
-from pywrtest.inputs._testable import MIN_ROWS
-from pywrtest.inputs._times import as_times
-from pywrtest.models._dependence import Dependence
+from pywrtest.inputs.checks._alignment import frame_of, rows_of
+from pywrtest.inputs.checks._testable import MIN_ROWS
+from pywrtest.inputs.fitting._columns import refit_rows
+from pywrtest.inputs.formula._labels import labels_of_terms
+from pywrtest.inputs.tables._frames import in_pandas
+from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, named_labels
+from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._structure import Dependence
 
 
 def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Dependence]:
@@ -23,7 +24,7 @@ def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Depen
 
     The options go before the fit's own word, and False sets that aside.
     """
-    word = model._word
+    word = model._metadata
     if word.refusal and cluster is None and time is None:
         raise ValueError(word.refusal)
     clusters, times = _labels(cluster, model, "cluster", 2), _labels(time, model, "time", 1)
@@ -35,7 +36,7 @@ def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Depen
             narrowed,
             *([item.take(rows) for item in part] for part in (clusters, times)),
         )
-    dependence = model._word.dependence
+    dependence = model._metadata.dependence
     if cluster is not None:
         dependence = Dependence(tuple(item.groups() for item in clusters), None, dependence.random)
     if time is not None:

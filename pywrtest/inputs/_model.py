@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
-from pywrtest.models._dependence import Dependence
 from pywrtest.models._fit import Fit
+from pywrtest.models.dependence._structure import Dependence
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class Word:
+class FitMetadata:
     """What another library's fit says beyond its mean."""
 
     dependence: Dependence = Dependence()
@@ -94,7 +94,7 @@ class Model:
     _source: Source
     _description: str
     _inputs: Any  # the X that a user's variance function receives
-    _word: Word = Word()
+    _metadata: FitMetadata = FitMetadata()
 
     @classmethod
     def _of(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
@@ -111,6 +111,8 @@ class Model:
         if "_fit" not in state:  # version 0.1.0 kept the fields of the fit in the model
             parts = {name.lstrip("_"): value for name, value in state.items()}
             state["_fit"] = Fit(**{f.name: parts[f.name] for f in fields(Fit) if f.name in parts})
+        if "_word" in state:  # the name that version 0.2.0 had for it
+            state["_metadata"] = state["_word"]
         self.__dict__.update({f.name: state[f.name] for f in fields(self) if f.name in state})
         self.__post_init__()
 
@@ -152,20 +154,23 @@ def fit_of(model: Model) -> Fit:
     return model._fit
 
 
-def with_word(
+def with_metadata(
     model: Model, dependence: Dependence, n: int, params: Any = None, refusal: str = ""
 ) -> Model:
     """Attach a fit's `dependence`, which is given for the `n` rows that the fit itself used."""
     rows = model._source.among(n)
     estimates = None if params is None else np.asarray(params, dtype=float)
     return replace(
-        model, _word=Word(dependence if rows is None else dependence.take(rows), estimates, refusal)
+        model,
+        _metadata=FitMetadata(
+            dependence if rows is None else dependence.take(rows), estimates, refusal
+        ),
     )
 
 
 def plain_fit(model: Model) -> Fit:
     """The same, for other packages' tests, which know of nothing but least squares on rows."""
-    fit, word = model._fit, model._word
+    fit, word = model._fit, model._metadata
     if type(model) is not Model or fit.effects or fit.outcome or word.dependence or word.refusal:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."

@@ -8,15 +8,15 @@ import pandas as pd
 from pywrtest._checks import whole_number
 from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array, Indices, read_only
-from pywrtest.inputs._alignment import frame_of, rows_of
-from pywrtest.inputs._from_formula import formula_columns, other_columns
-from pywrtest.inputs._leaks import leaking, refuse_leak, response_variables
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._tables import MAX_COLUMNS, as_columns, check_columns, starting_values
+from pywrtest.inputs.checks._alignment import frame_of, rows_of
+from pywrtest.inputs.checks._leaks import leaking, refuse_leak, response_variables
+from pywrtest.inputs.fitting._formula import formula_columns, other_columns
 from pywrtest.inputs.formula._syntax import has_dot, split_outside_brackets, with_dot_as
+from pywrtest.inputs.tables._columns import MAX_COLUMNS, as_columns, check_columns, starting_values
 from pywrtest.models._columns import Columns
 from pywrtest.models._problem import WeightChoice
-from pywrtest.models._variance import (
+from pywrtest.models.variance._functions import (
     LogLinearVariance,
     PowerVariance,
     UserVariance,

@@ -3,17 +3,17 @@
 import numpy as np
 
 from pywrtest._checks import NothingToTest, warn
-from pywrtest.inputs._doubts import doubts
-from pywrtest.inputs._lasso import LassoModel
-from pywrtest.inputs._request import Request, check_honoured
-from pywrtest.inputs._testable import check_testable, weak_points
+from pywrtest.inputs.checks._independence import check_independence
+from pywrtest.inputs.checks._request import Request, check_honoured
+from pywrtest.inputs.checks._testable import check_testable, weak_points
+from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.formula._writing import quoted_name
-from pywrtest.models._dependence import Dependence, Structure
-from pywrtest.models._mend import Meaning
-from pywrtest.models._null import NullModel
+from pywrtest.models._changes import VariableInfo
 from pywrtest.models._problem import Problem, Sparse
-from pywrtest.models._selection import Selection
-from pywrtest.models._target import Target
+from pywrtest.models.dependence._structure import Dependence, Structure
+from pywrtest.models.lasso._selection import Selection
+from pywrtest.models.least_squares._null import NullModel
+from pywrtest.models.least_squares._target import Target
 
 _DENSE = (
     "The signal does not look sparse: many columns matter, or much of it is left among those not "
@@ -22,15 +22,15 @@ _DENSE = (
 )
 
 
-class _Names(dict[str, Meaning]):
+class _Names(dict[str, VariableInfo]):
     """Any of the columns may be named in a finding, and is quoted only then."""
 
     def __init__(self, language: str) -> None:
         self.language = language
 
-    def __missing__(self, name: str) -> Meaning:
+    def __missing__(self, name: str) -> VariableInfo:
         code = quoted_name(name, self.language)
-        return Meaning(code, code)
+        return VariableInfo(code, code)
 
 
 def check_sparse_request(model: LassoModel, request: Request) -> None:
@@ -62,7 +62,7 @@ def sparse_problem(model: LassoModel, null: NullModel, request: Request) -> Prob
         )
     notes = weak_points(null) + (_DENSE,) * selection.dense + _separation(selection)
     if request.cluster is None and request.time is None:
-        notes += doubts(model, null, model._fit.covariates, redirect=False)
+        notes += check_independence(model, null, model._fit.covariates, redirect=False)
     for note in notes:
         warn(note)
     count = len(selection.columns)

@@ -10,7 +10,7 @@ from pywrtest._parallel import Threading
 from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
-from pywrtest.models._family import Family
+from pywrtest.models.families._family import Family
 
 
 class MeanFits(NamedTuple):

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pywrtest._types import Array, Indices
+from pywrtest.models._changes import VariableInfo
 from pywrtest.models._columns import Columns
-from pywrtest.models._dependence import Structure
-from pywrtest.models._mend import Meaning
-from pywrtest.models._null import NullModel
-from pywrtest.models._target import Target
-from pywrtest.models._wide import Wide
+from pywrtest.models.dependence._structure import Structure
+from pywrtest.models.lasso._wide import Wide
+from pywrtest.models.least_squares._null import NullModel
+from pywrtest.models.least_squares._target import Target
 
 _EXACT = "a missing value, a zero weight or an exact fit"
 
@@ -42,7 +42,7 @@ class Problem:
     params: Array
     structure: Structure
     notes: tuple[str, ...]
-    meanings: Mapping[str, Meaning]  # of the covariates, for `spec_test`
+    variable_info: Mapping[str, VariableInfo]  # of the covariates, for `spec_test`
     plain_response: bool  # whether it is a variable as it stands, which could be transformed
     sparse: Sparse | None = None
 
@@ -84,10 +84,10 @@ class Problem:
             "param_names": self.sparse.names if self.sparse else fit.names,
             "theta": np.append(
                 null.theta,
-                [np.log(outcome.family.bend)] if outcome and outcome.family.bend > 0 else [],
+                [np.log(outcome.family.alpha)] if outcome and outcome.family.alpha > 0 else [],
             ),
             "theta_names": ("log dispersion", "log alpha")
-            if outcome and outcome.family.bend > 0
+            if outcome and outcome.family.alpha > 0
             else getattr(null.variance, "names", ("Intercept",)),
             "aliased": fit.aliased,
             "notes": self.notes,

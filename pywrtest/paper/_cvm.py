@@ -10,10 +10,10 @@ from pywrtest._checks import choice
 from pywrtest._ordering import sort_rows
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model, pose_with_weight
-from pywrtest.inputs._request import Request
-from pywrtest.models._null import Fits
+from pywrtest.inputs._validation import as_model, build_weighted_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.models._problem import Problem, WeightChoice
+from pywrtest.models.least_squares._null import Fits
 from pywrtest.paper._printed import OF_CVM, describe_printed, printed_choices
 from pywrtest.paper._process import (
     cramer_von_mises,
@@ -111,7 +111,7 @@ def cvm_test(
     choice("reestimate", reestimate, ("auto", "directions", "coefficients"))
     printed = printed_choices(as_printed, OF_CVM, target, weight=weight)
     request = Request("cvm_test", target, variance, variance_start, covariates, cluster, time)
-    problem, weighting = pose_with_weight(
+    problem, weighting = build_weighted_problem(
         as_model(model, data, family, link), request, dimension, basis, weight
     )
     null = problem.null

@@ -12,7 +12,7 @@ import numpy as np
 from pywrtest._linalg import project_out
 from pywrtest._ordering import coarse_order
 from pywrtest._types import Array, precision_for
-from pywrtest.models._null import NullModel
+from pywrtest.models.least_squares._null import NullModel
 from pywrtest.paper._process import cramer_von_mises, residual_process
 from pywrtest.paper._weight import BasisWeight
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pywrtest._checks import positive_number, warn
 from pywrtest._parallel import single_blas_thread
-from pywrtest.inputs._door import as_model, pose_with_weight
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import as_model, build_weighted_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.paper._brownian import brownian_paths, brownian_square_sf
 from pywrtest.paper._paths import path_of_mean, path_of_variance
 from pywrtest.paper._printed import OF_TCVM, describe_printed, printed_choices
@@ -80,7 +80,7 @@ def tcvm_test(
     bandwidth = None if bandwidth is None else positive_number("bandwidth", bandwidth)
     printed = printed_choices(as_printed, OF_TCVM, target, weight=weight, bandwidth=bandwidth)
     request = Request("tcvm_test", target, variance, variance_start, covariates, cluster, time)
-    problem, weighting = pose_with_weight(
+    problem, weighting = build_weighted_problem(
         as_model(model, data, family, link), request, dimension, basis, weight
     )
     null, described = problem.null, problem.describe(independent_errors=True)

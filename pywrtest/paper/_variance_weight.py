@@ -11,9 +11,9 @@ import numpy as np
 from pywrtest._linalg import gram_schmidt, principal_rows, project_on, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.models._null import Fits
 from pywrtest.models._problem import Problem, WeightChoice
-from pywrtest.models._target import Target
+from pywrtest.models.least_squares._null import Fits
+from pywrtest.models.least_squares._target import Target
 from pywrtest.paper._directions import leading_indices, slicing_matrices, whiten
 from pywrtest.paper._overfit import best_basis
 from pywrtest.paper._weight import BasisWeight, as_noisy_as_the_data, check_dimension

@@ -20,9 +20,9 @@ from pywrtest._linalg import (
 )
 from pywrtest._types import Array
 from pywrtest.models._fit import Fit
-from pywrtest.models._null import Fits, NullModel
 from pywrtest.models._problem import Problem, WeightChoice
-from pywrtest.models._target import Target
+from pywrtest.models.least_squares._null import Fits, NullModel
+from pywrtest.models.least_squares._target import Target
 from pywrtest.paper._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
 
 # An estimated index follows the errors a little. The bootstrap may ignore that only if the model

@@ -9,8 +9,8 @@ from typing import Any
 from pywrtest._compare import TESTS, compare_tests
 from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__
-from pywrtest.inputs.r._message import Callback, read
-from pywrtest.inputs.r._wire import encode
+from pywrtest.inputs.adapters.r._message import Callback, read
+from pywrtest.inputs.adapters.r._wire import encode
 from pywrtest.rbridge import _simulation
 from pywrtest.rbridge._tests import lasso_model, run_test
 from pywrtest.simulation import paper_tables

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pywrtest._checks import whole_number
 from pywrtest._types import Seed
-from pywrtest.inputs._door import as_model, comes_from
 from pywrtest.inputs._model import plain_fit
-from pywrtest.inputs.r._embedded import as_callback, ask, helpers, interface, pack, unpack
+from pywrtest.inputs._validation import as_model, comes_from
+from pywrtest.inputs.adapters.r._embedded import as_callback, ask, helpers, interface, pack, unpack
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS
 
 

@@ -12,8 +12,8 @@ from pywrtest import simulation
 from pywrtest._checks import choice, warn
 from pywrtest._compare import TESTS
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.r._fits import build_model
-from pywrtest.inputs.r._message import RFunction, plain
+from pywrtest.inputs.adapters.r._fits import build_model
+from pywrtest.inputs.adapters.r._message import RFunction, plain
 from pywrtest.simulation._design import Design, identity
 from pywrtest.simulation._fingerprint import digested_as
 from pywrtest.simulation._plot import _layout

@@ -10,14 +10,14 @@ import pandas as pd
 from pywrtest._checks import positive_number
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, fit_of
-from pywrtest.inputs.r._fits import (
+from pywrtest.inputs.adapters.r._fits import (
     build_model,
     build_sparse_model,
     read_columns,
     read_labels,
     read_start,
 )
-from pywrtest.inputs.r._message import RFunction, plain
+from pywrtest.inputs.adapters.r._message import RFunction, plain
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 from pywrtest.results._suggested import SuggestedModel

@@ -7,8 +7,8 @@ import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.models._fit import Outcome
-from pywrtest.models._null import NullModel
-from pywrtest.models._pearson import dispersion
+from pywrtest.models.glm._pearson import dispersion
+from pywrtest.models.least_squares._null import NullModel
 from pywrtest.resampling._rows import Sampler, random_words
 
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
-from pywrtest.models._null import NullModel
+from pywrtest.models.least_squares._null import NullModel
 
 SMOOTHING = 0.2  # the paper's v_n, for errors of unit variance
 _CROWDED = 0.15  # a mean leverage up to this leaves the skewness all but whole

@@ -8,11 +8,11 @@ from scipy.spatial.distance import cdist
 from pywrtest._linalg import blocks
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
-from pywrtest.inputs._door import as_model
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import as_model
+from pywrtest.inputs.checks._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
-from pywrtest.rivals._pairwise import calibrate, pose_within_limit, unit_scale
+from pywrtest.rivals._pairwise import build_problem_within_limit, calibrate, unit_scale
 
 
 @single_blas_thread()
@@ -57,7 +57,7 @@ def dcov_test(
     0.001
     """
     request = Request("dcov_test", "mean", variance, variance_start, covariates, cluster, time)
-    problem = pose_within_limit(as_model(model, data, family, link), request)
+    problem = build_problem_within_limit(as_model(model, data, family, link), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     centred = u_centred_distances(unit_scale(problem.covariates.values))
     return calibrate(

@@ -7,9 +7,9 @@ import numpy as np
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.inputs._door import pose
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import build_problem
+from pywrtest.inputs.checks._request import Request
 from pywrtest.models._problem import Problem
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.resampling._rows import resampled_errors, wild_errors
@@ -20,7 +20,7 @@ MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
 _MIN_BATCH = 250  # draws that share one pass over the n x n matrix
 
 
-def pose_within_limit(model: Model, request: Request) -> Problem:
+def build_problem_within_limit(model: Model, request: Request) -> Problem:
     """Refuse too many rows before anything of size n x n exists."""
     test = request.test
     if model.nobs > MAX_ROWS[test]:
@@ -29,7 +29,7 @@ def pose_within_limit(model: Model, request: Request) -> Problem:
             f"{'cube' if test == 'pcvm_test' else 'square'} of their number; this model has "
             f"{model.nobs:,}. Use `spec_test`, which scales to millions."
         )
-    return pose(model, request)
+    return build_problem(model, request)
 
 
 def calibrate(

@@ -10,11 +10,16 @@ from pywrtest._linalg import blocks
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Array, Indices, Seed
-from pywrtest.inputs._door import as_model
-from pywrtest.inputs._request import Request
+from pywrtest.inputs._validation import as_model
+from pywrtest.inputs.checks._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import Result
-from pywrtest.rivals._pairwise import calibrate, pose_within_limit, quadratic_forms, unit_scale
+from pywrtest.rivals._pairwise import (
+    build_problem_within_limit,
+    calibrate,
+    quadratic_forms,
+    unit_scale,
+)
 
 
 @single_blas_thread()
@@ -59,7 +64,7 @@ def pcvm_test(
     0.001
     """
     request = Request("pcvm_test", "mean", variance, variance_start, covariates, cluster, time)
-    problem = pose_within_limit(as_model(model, data, family, link), request)
+    problem = build_problem_within_limit(as_model(model, data, family, link), request)
     resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
     points = unit_scale(problem.covariates.values)
     matrix = _angles(points.tobytes(), points.shape, Workers.from_options(n_jobs, progress))

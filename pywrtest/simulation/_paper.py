@@ -12,9 +12,9 @@ import pandas as pd
 
 from pywrtest._checks import choice, whole_number
 from pywrtest._types import Array, Mask
-from pywrtest.inputs._arrays import linear_model
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._tables import MAX_COLUMNS
+from pywrtest.inputs.fitting._arrays import linear_model
+from pywrtest.inputs.tables._columns import MAX_COLUMNS
 from pywrtest.simulation._design import Design
 from pywrtest.simulation._fingerprint import digested_as
 

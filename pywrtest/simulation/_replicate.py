@@ -9,8 +9,8 @@ from typing import Any, TypedDict
 import numpy as np
 
 from pywrtest._parallel import single_blas_thread
-from pywrtest.inputs._arrays import linear_model
-from pywrtest.inputs._doubts import unguarded
+from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.inputs.fitting._arrays import linear_model
 from pywrtest.simulation._design import Generate
 from pywrtest.simulation._tests import StudyTest
 

@@ -14,11 +14,11 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import FactorValues
 
 from pywrtest._types import Array, Indices
-from pywrtest.inputs._frames import warn_of_stray_text
-from pywrtest.inputs._tables import check_columns, check_levels
 from pywrtest.inputs.formula._scope import Scope
 from pywrtest.inputs.formula._syntax import Quoted
 from pywrtest.inputs.formula._variables import TRUTHS, Evaluated, evaluate
+from pywrtest.inputs.tables._columns import check_columns, check_levels
+from pywrtest.inputs.tables._frames import warn_of_stray_text
 from pywrtest.models._columns import Columns
 
 

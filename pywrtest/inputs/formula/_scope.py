@@ -12,8 +12,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns as spread_out
 
 from pywrtest._checks import caller
-from pywrtest.inputs._frames import plain_labels
-from pywrtest.inputs._tables import rows_by_label
+from pywrtest.inputs.tables._columns import rows_by_label
+from pywrtest.inputs.tables._frames import plain_labels
 
 _RESERVED = ("C", "I", "Q", "np")  # the user's own C or I must not hide the formula's
 

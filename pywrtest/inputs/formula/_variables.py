@@ -14,9 +14,9 @@ from formulaic.materializers import FactorValues
 from formulaic.utils.cast import as_columns as spread_out
 
 from pywrtest._types import Array, Mask
-from pywrtest.inputs._frames import is_factor
 from pywrtest.inputs.formula._scope import Scope
 from pywrtest.inputs.formula._syntax import Quoted
+from pywrtest.inputs.tables._frames import is_factor
 
 # A gap in the argument of one of these need not be a gap in that row of its result.
 _HANDLES_GAPS = re.compile(

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from keyword import iskeyword
 
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.models._mend import Meaning, Mend, Piece
+from pywrtest.models._changes import Change, Piece, VariableInfo
 
 _R_RESERVED = re.compile(
     r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA(_\w+_)?|\.+\d*"
@@ -56,14 +56,16 @@ def quoted_name(name: str, language: str) -> str:
     return f"Q({text})"
 
 
-def written_terms(mend: Mend, meanings: Mapping[str, Meaning], language: str) -> list[str]:
+def written_terms(
+    mend: Change, variable_info: Mapping[str, VariableInfo], language: str
+) -> list[str]:
     return [
-        ":".join(_piece(piece, meanings[piece.variable], language) for piece in term)
+        ":".join(_piece(piece, variable_info[piece.variable], language) for piece in term)
         for term in mend.terms
     ]
 
 
-def _piece(piece: Piece, meaning: Meaning, language: str) -> str:
+def _piece(piece: Piece, meaning: VariableInfo, language: str) -> str:
     x, numbers = meaning.code, [f"{number:.15g}" for number in piece.numbers]
     if meaning.narrow and piece.shape in ("power", "log", "hinge"):
         x = f"(1.0 * {x})" if piece.shape == "power" else f"1.0 * {x}"
@@ -77,18 +79,22 @@ def _piece(piece: Piece, meaning: Meaning, language: str) -> str:
     )
 
 
-def described(mend: Mend, meanings: Mapping[str, Meaning], response: str, language: str) -> str:
+def described(
+    mend: Change, variable_info: Mapping[str, VariableInfo], response: str, language: str
+) -> str:
     """The change in a few words."""
     if mend.link:
         return f"use the {mend.link} link"
     if mend.response:
         return f"model {_transformed(response, mend, language)}"
     return "add " + " + ".join(
-        ["an intercept"] * mend.intercept + written_terms(mend, meanings, language)
+        ["an intercept"] * mend.intercept + written_terms(mend, variable_info, language)
     )
 
 
-def rewritten(formula: str, mend: Mend, meanings: Mapping[str, Meaning], language: str) -> str:
+def rewritten(
+    formula: str, mend: Change, variable_info: Mapping[str, VariableInfo], language: str
+) -> str:
     """Offsets, and the fixed effects after the bar, stay as they are."""
     mean, *effects = split_outside_brackets(formula, "|")
     left, right = split_outside_brackets(mean, "~")
@@ -105,14 +111,16 @@ def rewritten(formula: str, mend: Mend, meanings: Mapping[str, Meaning], languag
         terms = [" - ".join(term) for term in parts if any(term)] or ["1"]
     # A spline or a factor holds the straight line.
     whole = [
-        meanings[term[0].variable].code
+        variable_info[term[0].variable].code
         for term in mend.terms
         if len(term) == 1 and term[0].shape in ("spline", "factor")
     ]
-    terms = [term for term in terms if term not in whole] + written_terms(mend, meanings, language)
+    terms = [term for term in terms if term not in whole] + written_terms(
+        mend, variable_info, language
+    )
     left = _transformed(left, mend, language) if mend.response else left
     return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
 
 
-def _transformed(response: str, mend: Mend, language: str) -> str:
+def _transformed(response: str, mend: Change, language: str) -> str:
     return _SHAPES[language][mend.response].format(x=response, shifted=response)

@@ -1,0 +1,118 @@
+"""Fits from pyfixest, read without importing it."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pywrtest._types import Array
+from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
+from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.formula._design import factor_labels
+from pywrtest.inputs.formula._labels import labels_of_terms
+from pywrtest.inputs.formula._syntax import split_outside_brackets, warn_of_misreading
+from pywrtest.inputs.tables._labels import Labels, named_labels
+from pywrtest.inputs.tables._times import as_times
+from pywrtest.models._columns import Columns
+from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.families._family import Family
+
+_TOLERANCE = 1e-3  # it demeans only to about 1e-6 a step
+
+
+def pyfixest_model(fit: Any) -> Model:
+    """The model of a `feols` or `fepois` fit, with its fixed effects and clusters."""
+    _check_kind(fit)
+    data = fit._data
+    warn_of_misreading(split_outside_brackets(str(fit._fml), "|")[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        design, response = _matrices(fit)
+    poisson, weights = (
+        fit._method == "fepois",
+        data[fit._weights_name] if fit._has_weights else None,
+    )
+    source = _source(data, fit._na_index, str(fit._depvar))
+    model = fit_columns(
+        design,
+        response,
+        source=replace(source, formula=str(fit._fml)),
+        description=str(fit._fml),
+        **{"frequencies" if fit._weights_type == "fweights" else "weights": weights},
+        offset=data[offset] if (offset := getattr(fit, "_offset_name", None)) else None,
+        family=Family.named("poisson") if poisson else None,
+        absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],
+    )
+    check_same_fit(
+        model,
+        response - np.ravel(fit._Y_hat_response) if poisson else np.ravel(fit.resid()),
+        _TOLERANCE,
+    )
+    refusal = DRISCOLL_KRAAY.format('vcov="DK"') * (fit._vcov_type_detail == "DK")
+    return with_metadata(model, _dependence(fit), len(data), refusal=refusal)
+
+
+def _check_kind(fit: Any) -> None:
+    kind = type(fit).__name__
+    if getattr(fit, "_is_iv", False):
+        raise TypeError(INSTRUMENTS.format(f"a pyfixest {kind} fit"))
+    if (kind, getattr(fit, "_method", "")) not in (("Feols", "feols"), ("Fepois", "fepois")):
+        several = "one of its models, from `fetch_model`" * (kind == "FixestMulti")
+        raise TypeError(
+            f"Cannot test a pyfixest {kind} fit. Pass {several or 'a feols or fepois fit'}."
+        )
+    if not isinstance(getattr(fit, "_data", None), pd.DataFrame) or not hasattr(fit, "_u_hat"):
+        raise ValueError(
+            "This fit has no data. Fit it again, without `lean` or `store_data=False`."
+        )
+    if not hasattr(getattr(fit, "_model_spec", None), "second_stage"):
+        raise TypeError(
+            "This fit is from a pyfixest older than 0.50, which keeps too little of its formula. "
+            "Update pyfixest, or pass the formula with `data` and `cluster`."
+        )
+
+
+def _matrices(fit: Any) -> tuple[Columns, Array]:
+    """pyfixest keeps only the demeaned columns, so its own specification makes them again."""
+
+    def make(spec: Any) -> pd.DataFrame:
+        return spec.get_model_matrix(fit._data, context=fit._context or None, na_action="ignore")
+
+    specs = fit._model_spec["second_stage"]
+    matrix = make(specs.rhs)
+    names = tuple(map(str, matrix.columns))
+    design = Columns(matrix.to_numpy(dtype=float), names, factor_labels(specs.rhs, names))
+    response = make(specs.lhs).to_numpy(dtype=float)[:, 0]
+    if not np.isfinite(design.values).all() or not np.isfinite(response).all():
+        raise ValueError(
+            "The terms of this fit cannot be made again from the rows that it kept, as with a "
+            "lag. Make them columns of the data, and fit it again."
+        )
+    return design, response
+
+
+def _source(data: pd.DataFrame, dropped: Any, response: str) -> Source:
+    """The fit's data have lost the rows that it dropped, and the user's index."""
+    total = len(data) + len(dropped)
+    used = np.setdiff1d(np.arange(total), list(dropped))
+    source = Source(total, used) if len(used) == len(data) else Source(len(data))
+    return replace(
+        source, data=data.iloc[source.spread(np.arange(len(data)))], response_name=response
+    )
+
+
+def _dependence(fit: Any) -> Dependence:
+    def labels(name: str) -> Labels:
+        return named_labels(name, fit._data) or labels_of_terms(name, fit._data, "`vcov`")[0]
+
+    if fit._is_clustered:
+        return Dependence(tuple(labels(name).groups() for name in fit._clustervar))
+    if fit._vcov_type_detail != "NW":
+        return Dependence()
+    series = () if fit._panel_id is None else (labels(fit._panel_id).groups(),)
+    if fit._time_id is None:
+        return Dependence(series, ("the rows", np.arange(len(fit._data), dtype=float)))
+    return Dependence(series, (fit._time_id, as_times(labels(fit._time_id))))

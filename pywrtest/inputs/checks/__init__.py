@@ -1,0 +1,1 @@
+"""Checks that refuse, or warn of, input whose p-value would mean nothing."""

@@ -1,0 +1,97 @@
+"""Refusals of fits that leave nothing to test, whose p-values would mean nothing."""
+
+import numpy as np
+
+from pywrtest._checks import NothingToTest, warn
+from pywrtest._types import Array
+from pywrtest.inputs.tables._responses import count_events
+from pywrtest.models._fit import Fit
+from pywrtest.models.glm._pearson import incidental_bias
+from pywrtest.models.least_squares._null import NullModel
+from pywrtest.models.least_squares._target import Target
+
+MIN_ROWS = 10
+MIN_RESIDUAL_DF = 5
+EVENTS_PER_PARAMETER = 2
+_TOLERABLE_BIAS, _INTOLERABLE_BIAS = 0.7, 3.0  # sizes of about 0.07 and 0.15
+_MAX_PATTERNS = 200
+
+
+def check_testable(fit: Fit) -> None:
+    """Refuse a fit that leaves nothing to test, and warn of a response that does not suit."""
+    n, rank = fit.nobs, fit.n_parameters
+    if n <= rank:
+        raise ValueError(
+            f"The model is saturated: {n} rows are too few for its "
+            f"{len(fit.params) + rank - fit.rank} parameters, and it fits them all. "
+            "Use more rows or fewer terms; or, if few of the columns matter, `lasso_model`."
+        )
+    if n < max(MIN_ROWS, rank + MIN_RESIDUAL_DF):
+        raise ValueError(
+            f"Too few rows: {n} for {rank} parameters. A test needs at least {MIN_ROWS} rows, "
+            f"and {MIN_RESIDUAL_DF} more rows than parameters."
+            + " If few of the columns matter, use `lasso_model`."
+            * (n >= MIN_ROWS)
+        )
+    root = np.sqrt(fit.weights)
+    noise, size = np.abs(root * fit.residuals).max(), np.abs(root * fit.response).max()
+    if noise <= 1e-12 * size:
+        raise NothingToTest(
+            "The model is a perfect fit: its residuals are rounding error, so there is nothing "
+            "to test. Check that the response is not constant or computed from the covariates."
+        )
+    if not 1e-140 < noise < 1e140:
+        raise ValueError("The response is too large or too small to square; change its units.")
+    if fit.outcome is None and _nearly_binary(fit.response):
+        warn(
+            "The response is binary or nearly so, and these tests do not suit it: they suppose "
+            'continuous errors. Use `spec_test` with `family="binomial"`, or on a logistic fit.'
+        )
+
+
+def _nearly_binary(response: Array) -> bool:
+    ordered, least = np.sort(response), int(0.45 * len(response))
+    if not (ordered[least - 1 :] == ordered[: len(ordered) - least + 1]).any():
+        return False  # no value fills 45% of the rows, so no two fill 90%
+    counts = np.sort(np.unique(ordered, return_counts=True)[1])
+    return bool(counts[-2:].sum() >= 0.9 * len(response))
+
+
+def check_not_saturated(covariates: Array, target: Target) -> None:
+    """Refuse when the model holds every function of the covariates."""
+    effects = target.null.effects
+    most = target.nuisance.shape[1] + (min(effects.rank, _MAX_PATTERNS) if effects else 0)
+    for rows in (covariates[: 4 * most + 20], covariates):
+        if len(set(rows[:, 0].tolist())) > most:
+            return
+        patterns, codes = np.unique(rows, axis=0, return_inverse=True)
+        if len(patterns) > most:
+            return
+    if all(target.holds(1.0 * (codes.ravel() == code)) for code in range(len(patterns))):
+        raise NothingToTest(
+            f"The model of the {target.name} is saturated: it has a free value for each of the "
+            f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
+            "other variables in `covariates`."
+        )
+
+
+def weak_points(null: NullModel) -> tuple[str, ...]:
+    """Warnings for a generalized linear model whose estimates are too poor to test by."""
+    if (outcome := null.fit.outcome) is None:
+        return ()
+    events, notes = count_events(outcome.response, outcome.family), []
+    if events < min(EVENTS_PER_PARAMETER * null.fit.rank, null.n):
+        notes.append(
+            f"There are few events for the model: {events} rows hold the rarer outcome, for "
+            f"{null.fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
+        )
+    bias = incidental_bias(null, outcome) if null.effects else 0
+    cause = (
+        "The levels of the fixed effects have too few rows for this family: their estimates bias "
+        "the others, and {}. Give the levels in `cluster`, without their effects."
+    )
+    if bias > _INTOLERABLE_BIAS:
+        raise ValueError(cause.format("a true model would be rejected"))
+    if bias > _TOLERABLE_BIAS:
+        notes.append(cause.format("the p-value may be too small"))
+    return tuple(notes)

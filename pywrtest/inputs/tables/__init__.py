@@ -1,0 +1,1 @@
+"""Users' arrays and data frames become checked columns, labels and times."""

@@ -1,0 +1,1 @@
+"""Dependent errors. Each kind of dependence wraps any `ScoreModel`."""

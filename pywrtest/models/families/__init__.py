@@ -1,0 +1,1 @@
+"""The families and links of generalized linear models."""

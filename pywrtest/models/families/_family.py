@@ -1,0 +1,97 @@
+"""Families: how a response's variance follows its mean, and what range it has."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pywrtest._types import Array, Mask
+from pywrtest.models.families._links import LINKS, Link, power_link
+
+_EDGE = 1e-15  # how near a mean may come to the end of its range
+
+# The power of the mean in the variance, and the usual link.
+FAMILIES = {
+    "gaussian": (0, "identity"),
+    "binomial": (1, "logit"),
+    "poisson": (1, "log"),
+    "negative_binomial": (1, "log"),
+    "gamma": (2, "inverse"),
+    "inverse_gaussian": (3, "inverse_squared"),
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """The variance of a row of weight one is ``mean**power * (1 + alpha * mean)``, times a
+    dispersion if that is `free`. It holds only names and numbers, so that a fit can be pickled."""
+
+    name: str
+    link_name: str | float  # a number stands for that power of the mean
+    power: float
+    alpha: float  # -1 for the binomial, alpha for the negative binomial
+    free: bool
+    estimates_alpha: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"bend": "alpha", "estimates_bend": "estimates_alpha"}  # since version 0.2.0
+        self.__dict__.update({renamed.get(name, name): value for name, value in state.items()})
+
+    @classmethod
+    def named(
+        cls,
+        name: str,
+        link: str | float | None = None,
+        *,
+        quasi: bool = False,
+        alpha: float | None = None,
+    ) -> "Family":
+        (power, usual), negative = FAMILIES[name], name == "negative_binomial"
+        alpha = -1.0 if name == "binomial" else alpha or 0.0
+        return cls(
+            name, link or usual, power, alpha, quasi or power != 1, negative and alpha is None
+        )
+
+    @property
+    def link(self) -> Link:
+        name = self.link_name
+        return LINKS[name] if isinstance(name, str) else power_link(name)
+
+    @property
+    def description(self) -> str:
+        quasi = "quasi-" * (self.free and self.power == 1)
+        name = self.name.replace("_", " ").replace("poisson", "Poisson").replace("gauss", "Gauss")
+        return f"{quasi}{name}, {self.link.name} link"
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.power == 0 and self.link.name == "identity"
+
+    def mean(self, index: Array) -> Array:
+        """NaN where the index leaves the family's range."""
+        mean, top = self.link.mean(index), 1 if self.name == "binomial" else np.inf
+        if not self.power:
+            return mean
+        floor = _EDGE if self.name == "binomial" else 1e-100
+        return np.where((mean >= 0) & (mean <= top), mean.clip(floor, top - _EDGE), np.nan)
+
+    def variance(self, mean: Array) -> Array:
+        return mean**self.power * (1 + self.alpha * mean)
+
+    def log_variance_slope(self, mean: Array) -> Array:
+        return self.power / mean + self.alpha / (1 + self.alpha * mean)
+
+    def loss(self, response: Array, mean: Array) -> Array:
+        """Minus the quasi-likelihood of each row, up to a term in its response alone."""
+        p, alpha = self.power, self.alpha
+        if alpha:
+            return (response + 1 / alpha) * np.log1p(alpha * mean) - response * np.log(mean)
+        if p == 0:
+            return (response - mean) ** 2 / 2
+        first = np.log(mean) if p == 1 else mean ** (1 - p) / (1 - p)
+        return (np.log(mean) if p == 2 else mean ** (2 - p) / (2 - p)) - response * first
+
+    def at_an_end(self, response: Array) -> Mask:
+        """Responses that a mean can approach and never reach."""
+        ends = (response == 0) | ((response == 1) & (self.name == "binomial"))
+        return ends & (self.power > 0)

@@ -1,0 +1,1 @@
+"""Generalized linear models: their fit, and the scores of their mean and their variance."""

@@ -1,0 +1,1 @@
+"""Sparse models, which may have more columns than rows."""

@@ -1,0 +1,1 @@
+"""Least-squares models, linear or not, as the tests see them."""

@@ -1,0 +1,1 @@
+"""Least-squares fits of a user's own mean function."""

@@ -1,0 +1,1 @@
+"""Variance functions, and their fit together with the mean."""
