@@ -1,4 +1,4 @@
-"""Checks of scalar options, and the way the package warns and refuses."""
+"""Checks of scalar options, and the package's warnings and exceptions."""
 
 import contextlib
 import numbers
@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
-_INSIDE = (os.path.dirname(__file__) + os.sep, contextlib.__file__)  # it wraps each test
+# contextlib counts as part of the package, because a decorator from it wraps each test.
+_PACKAGE_PATHS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
 
 
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
@@ -39,17 +40,19 @@ def _is_number(value: Any) -> bool:
 
 
 def caller() -> tuple[FrameType, int]:
-    """The innermost frame outside the package, and how far it is above the calling function."""
-    frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        frame, depth = frame.f_back, depth + 1
+    """Return the innermost frame outside the package, and how many calls above our caller it is."""
+    frame = sys._getframe(1)
+    depth = 0
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_PATHS):
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the user's own line."""
+    """Issue a `UserWarning` that points at the line of the user's own code."""
     warnings.warn(message, UserWarning, stacklevel=caller()[1] + 1)
 
 
 class NothingToTest(ValueError):
-    """The model holds every departure that a test could look for."""
+    """Raised when the model already spans every departure that the test could look for."""

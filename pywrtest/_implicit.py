@@ -1,7 +1,7 @@
-"""A tall matrix that is kept as a recipe, since a second copy of the data doubles the memory.
+"""A tall matrix that is stored as a product, because a second copy of the data doubles memory.
 
-The orthonormal basis of a design is the design times a small matrix. Products with it cost the same
-either way, and that is nearly all that a test of many rows asks of it.
+The orthonormal basis of a design matrix is the design matrix times a small matrix. Multiplying by
+the basis costs the same in either form, and a test of many rows does little else with it.
 """
 
 from dataclasses import dataclass, replace
@@ -13,14 +13,26 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pywrtest._types import Array, read_only
 
-_ELEMENTS = 2**16  # of the rows that are written out at a time
+_BLOCK_ELEMENTS = 2**16  # about this many entries are computed at a time
 
 
 @dataclass(frozen=True, eq=False)
 class Implicit(NDArrayOperatorsMixin):
-    """``scale[:, None] * (values @ mixing)``, or its transpose. It stands in for that array.
+    """The matrix ``scale[:, None] * (values @ mixing)``, or its transpose, used like an array.
 
-    Products and slices are worked out from the parts. Any other use writes it out, once.
+    Matrix products and slices of rows are computed from the factors. Any other use computes the
+    whole array, which is then cached.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, p)
+        The tall factor, usually a design matrix.
+    mixing : ndarray of shape (p, k)
+        The small factor.
+    scale : ndarray of shape (n,) or None
+        A multiplier for each row; None stands for ones.
+    transposed : bool
+        Whether this object stands for the transpose, of shape (k, n).
     """
 
     values: Array
@@ -31,7 +43,8 @@ class Implicit(NDArrayOperatorsMixin):
 
     @property
     def shape(self) -> tuple[int, int]:
-        n, width = len(self.values), self.mixing.shape[1]
+        n = len(self.values)
+        width = self.mixing.shape[1]
         return (width, n) if self.transposed else (n, width)
 
     def __len__(self) -> int:
@@ -42,11 +55,11 @@ class Implicit(NDArrayOperatorsMixin):
         return replace(self, transposed=not self.transposed)
 
     def scaled(self, factors: Array) -> "Implicit":
-        """With each of the many rows multiplied by its factor."""
+        """Return the tall matrix with each of its n rows multiplied by its factor."""
         return replace(self, scale=factors if self.scale is None else self.scale * factors)
 
     def mixed(self, columns: Array) -> "Implicit":
-        """The tall matrix times a small one."""
+        """Return the tall matrix times the small matrix `columns`, still as a product."""
         return replace(self, mixing=self.mixing @ columns)
 
     def __getitem__(self, key: Any) -> Array:
@@ -61,7 +74,8 @@ class Implicit(NDArrayOperatorsMixin):
 
     @cached_property
     def squared_row_norms(self) -> Array:
-        step = max(_ELEMENTS // len(self.mixing), 256)
+        """The sum of squares of each row, computed one block of rows at a time."""
+        step = max(_BLOCK_ELEMENTS // len(self.mixing), 256)
         parts = (self[start : start + step] for start in range(0, len(self), step))
         return read_only(np.concatenate([np.einsum("ik,ik->i", part, part) for part in parts]))
 
@@ -73,26 +87,31 @@ class Implicit(NDArrayOperatorsMixin):
         return self._whole.astype(dtype or float, copy=bool(copy))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        own = [isinstance(item, Implicit) for item in inputs]
-        if ufunc is np.matmul and not options and sum(own) == 1:
-            other = np.asarray(inputs[own[0]])
-            if other.ndim <= 2 and own[0]:
-                return self._times(other.T, not self.transposed).T
+        is_implicit = [isinstance(item, Implicit) for item in inputs]
+        if ufunc is np.matmul and not options and sum(is_implicit) == 1:
+            self_is_left = is_implicit[0]
+            other = np.asarray(inputs[1] if self_is_left else inputs[0])
             if other.ndim <= 2:
+                if self_is_left:
+                    return self._times(other.T, not self.transposed).T
                 return self._times(other, self.transposed)
         return getattr(ufunc, method)(*map(np.asarray, inputs), **options)
 
     def _times(self, left: Array, transposed: bool) -> Array:
-        """`left` times the tall matrix, or times its transpose."""
+        """Return `left` times the tall matrix, or times its transpose."""
         if transposed:
             product = (left @ self.mixing.T) @ self.values.T
             return product if self.scale is None else np.multiply(product, self.scale, out=product)
-        return ((left if self.scale is None else left * self.scale) @ self.values) @ self.mixing
+        if self.scale is not None:
+            left = left * self.scale
+        return (left @ self.values) @ self.mixing
 
-    def after(self, left: Any) -> Array:
-        """A sparse matrix times the tall one, which SciPy would write out."""
-        left = left if self.scale is None else left.multiply(self.scale)
+    def premultiply_sparse(self, left: Any) -> Array:
+        """Return a sparse matrix times the tall one; SciPy would compute the whole array first."""
+        if self.scale is not None:
+            left = left.multiply(self.scale)
         return (left @ self.values) @ self.mixing
 
     def __getstate__(self) -> dict[str, Any]:
+        # The cached arrays are left out of a pickle.
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

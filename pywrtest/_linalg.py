@@ -1,4 +1,4 @@
-"""Orthonormal bases, and the one place where a rank is decided."""
+"""Orthonormal bases and projections. Every decision about a matrix's rank is made here."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,25 +11,38 @@ from scipy.linalg import lapack, solve_triangular
 from pywrtest._implicit import Implicit
 from pywrtest._types import Array, Indices
 
-# A unit column is aliased when a combination of unit columns matches it to this tolerance per
-# unit of coefficient. Rounding leaves about 1e-15; NIST's Filip polynomial leaves 1e-10.
+# With all columns scaled to length one, a column is aliased if a combination of earlier columns
+# matches it to this tolerance, per unit of the coefficients' norm. Exactly dependent columns match
+# to about 1e-15, and those of NIST's Filip polynomial, which must all be kept, to 1e-10.
 ALIASED = 2e-13
 # A derived column has collapsed when projection leaves less than this share of its norm.
 COLLAPSED = 1e-6
 
-# From this many rows a model's basis is kept as `Implicit`, if the design is conditioned well.
+# From this many rows, a model's basis is stored as an `Implicit` if the design is well conditioned.
 MANY_ROWS = 2**16
-# Bounds on the condition for which the Gram matrix gives a basis: at all, and in a single pass.
-_FAIR_CONDITION, _GOOD_CONDITION = 1e4, 30
+# Below this condition number, the Cholesky factor of the Gram matrix gives an accurate basis.
+_FAIR_CONDITION = 1e4
+# Below this one it does so in a single pass.
+_GOOD_CONDITION = 30
 
 _BLOCK_ELEMENTS = 2**19
-_RUN = 16
+_RUN = 16  # `running_sums` adds up this many rows with each product by `_TRIANGLE`
 _TRIANGLE = np.tri(_RUN)
 
 
 @dataclass(frozen=True)
 class Factors:
-    """``matrix[:, kept] = q @ r``, with orthonormal `q` and upper triangular `r`."""
+    """The QR factorisation ``matrix[:, kept] = q @ r``.
+
+    Attributes
+    ----------
+    q : ndarray or Implicit
+        Orthonormal columns.
+    r : ndarray
+        An upper triangular matrix.
+    kept : ndarray of int
+        The columns of the matrix that are not aliased, in increasing order.
+    """
 
     q: Array
     r: Array
@@ -37,26 +50,31 @@ class Factors:
 
 
 def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[slice]:
-    """Cut `length` rows of `width` numbers into slices of about `elements` numbers."""
+    """Split `length` rows of `width` numbers into slices of about `elements` numbers each."""
     step = max(1, elements // max(width, 1))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = False) -> Factors:
-    """QR factors of the columns that do not depend on earlier ones."""
+    """Return the QR factors of the columns that do not depend linearly on earlier columns.
+
+    With `overwrite`, the memory of `matrix` may be used for q.
+    """
     matrix = np.asarray(matrix)
     n, width = matrix.shape
     r, condition = _cholesky_factor(gram_matrix(matrix))
     if condition < _FAIR_CONDITION:
-        kept, inverse = np.arange(width), lapack.dtrtri(r)[0]
+        kept = np.arange(width)
+        inverse = lapack.dtrtri(r)[0]
         q = matrix if overwrite else np.empty((n, width))
         for rows in blocks(n, width):
             q[rows] = matrix[rows] @ inverse
     else:
         r, kept = _householder_factor(matrix, tolerance)
         q = np.empty((n, len(kept)))
-        for rows in blocks(n, width) if len(kept) else []:
-            q[rows] = solve_triangular(r, matrix[rows, kept].T, trans="T", check_finite=False).T
+        if len(kept):
+            for rows in blocks(n, width):
+                q[rows] = solve_triangular(r, matrix[rows, kept].T, trans="T", check_finite=False).T
     if condition > _GOOD_CONDITION and len(kept):  # a second pass restores orthogonality
         correction = np.linalg.cholesky(q.T @ q).T
         inverse = lapack.dtrtri(correction)[0]
@@ -67,37 +85,46 @@ def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = Fa
 
 
 def factorize_scaled(matrix: Array, scale: Array) -> Factors:
-    """The factors of `matrix` with its rows multiplied by `scale`. They may keep both."""
-    (n, width), plain = matrix.shape, bool(np.all(scale == 1))
+    """Return the QR factors of `matrix` with its rows multiplied by `scale`.
+
+    With many rows q is an `Implicit` that refers to both arguments, so they must not change later.
+    """
+    n, width = matrix.shape
+    unscaled = bool(np.all(scale == 1))
     if n >= MANY_ROWS and width:
         tall: Any = matrix if isinstance(matrix, Implicit) else Implicit(matrix, np.eye(width))
-        tall = tall if plain else tall.scaled(scale)
-        r, condition = _cholesky_factor(gram_matrix(matrix if plain else tall))
+        if not unscaled:
+            tall = tall.scaled(scale)
+        r, condition = _cholesky_factor(gram_matrix(matrix if unscaled else tall))
         if condition < _FAIR_CONDITION:
             tall = tall.mixed(lapack.dtrtri(r)[0])
             if condition > _GOOD_CONDITION:
                 correction = np.linalg.cholesky(gram_matrix(tall)).T
-                tall, r = tall.mixed(lapack.dtrtri(correction)[0]), correction @ r
+                tall = tall.mixed(lapack.dtrtri(correction)[0])
+                r = correction @ r
             return Factors(tall, r, np.arange(len(r)))
-    return factorize(matrix if plain else matrix * scale[:, None], overwrite=not plain)
+    if unscaled:
+        return factorize(matrix)
+    return factorize(matrix * scale[:, None], overwrite=True)
 
 
 def scale_rows(matrix: Any, factors: Array) -> Any:
-    """``factors[:, None] * matrix``, which stays implicit if it is."""
+    """Return ``factors[:, None] * matrix``, as an `Implicit` if `matrix` is one."""
     return matrix.scaled(factors) if isinstance(matrix, Implicit) else factors[:, None] * matrix
 
 
 def sparse_product(left: Any, matrix: Any) -> Array:
-    """``left @ matrix`` for a sparse `left`."""
-    return matrix.after(left) if isinstance(matrix, Implicit) else left @ matrix
+    """Return ``left @ matrix`` for a sparse `left`, without expanding an `Implicit` matrix."""
+    return matrix.premultiply_sparse(left) if isinstance(matrix, Implicit) else left @ matrix
 
 
 def gram_matrix(matrix: Any, rows: Indices | None = None) -> Array:
-    """The products of the columns, over all the rows or some, with no large copy."""
+    """Return X'X over all rows of the matrix X, or over `rows`, without making a large copy."""
     if rows is None and not isinstance(matrix, Implicit):
         pieces: list[Any] = [slice(None)]
     else:
-        count, width = len(matrix if rows is None else rows), matrix.shape[1]
+        count = len(matrix if rows is None else rows)
+        width = matrix.shape[1]
         pieces = blocks(count, width, max(2**16, 256 * width))
     gram = np.zeros((matrix.shape[1],) * 2)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -108,7 +135,11 @@ def gram_matrix(matrix: Any, rows: Indices | None = None) -> Array:
 
 
 def _cholesky_factor(gram: Array) -> tuple[Array, float]:
-    """R from the Gram matrix, and a bound on the norm of its inverse for unit columns."""
+    """Return the Cholesky factor R of a Gram matrix, and a measure of its condition.
+
+    The measure is the Frobenius norm of the inverse of R, for columns scaled to length one. It is
+    infinite if the factorisation fails, and R must then not be used.
+    """
     norms = np.sqrt(gram.diagonal())
     if not norms.size or not np.all((norms > 1e-140) & (norms < 1e140)):
         return gram, np.inf
@@ -117,6 +148,7 @@ def _cholesky_factor(gram: Array) -> tuple[Array, float]:
 
 
 def _householder_factor(matrix: Array, tolerance: float) -> tuple[Array, Indices]:
+    """Return R by Householder QR on blocks of rows, and the columns that are not aliased."""
     n, width = matrix.shape
     if not width:
         return np.empty((0, 0)), np.arange(0)
@@ -128,12 +160,15 @@ def _householder_factor(matrix: Array, tolerance: float) -> tuple[Array, Indices
 
 
 def _triangle(matrix: Array) -> Array:
+    """Return the factor R of the QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _independent_columns(columns: Array, tolerance: float) -> Indices:
+    """Return which unit columns, by position, do not depend on earlier ones; see `ALIASED`."""
     size = min(columns.shape)
-    q, inverse = np.zeros((size, len(columns))), np.zeros((size, size))
+    q = np.zeros((size, len(columns)))  # an orthonormal row for each column that is kept
+    inverse = np.zeros((size, size))  # the inverse of their factor R
     kept: list[int] = []
     for j, column in enumerate(columns.T):
         k = len(kept)
@@ -141,7 +176,9 @@ def _independent_columns(columns: Array, tolerance: float) -> Indices:
         length = np.linalg.norm(rest)
         coefficients = inverse[:k, :k] @ (q[:k] @ column)
         if k < size and length > tolerance * np.hypot(1, np.linalg.norm(coefficients)):
-            q[k], inverse[:k, k], inverse[k, k] = rest / length, -coefficients / length, 1 / length
+            q[k] = rest / length
+            inverse[:k, k] = -coefficients / length
+            inverse[k, k] = 1 / length
             kept.append(j)
     return np.array(kept, dtype=np.intp)
 
@@ -154,36 +191,46 @@ def project_out(vectors: Array, basis: Array) -> Array:
 
 
 def project_on(vectors: Array, bases: Array) -> Array:
-    """Each row of `vectors` on the orthonormal rows of one basis, or of its own in a stack."""
+    """Project each row of `vectors` on the span of the orthonormal rows of a basis.
+
+    `bases` is either one basis for all the vectors, or a stack with one basis for each.
+    """
     if bases.ndim == 2:
         return vectors @ bases.T @ bases
     return ((bases @ vectors[:, :, None]).swapaxes(1, 2) @ bases)[:, 0]
 
 
 def principal_rows(vectors: Array, floor: float) -> Array:
-    """Orthonormal rows for the directions of `vectors` whose sum of squares exceeds `floor`."""
+    """Return the principal directions of `vectors` with a sum of squares above `floor`.
+
+    The directions are orthonormal rows.
+    """
     sizes, directions = np.linalg.eigh(vectors @ vectors.T)
     kept = sizes > floor
     return (directions[:, kept] / np.sqrt(sizes[kept])).T @ vectors
 
 
 def squared_norms(vectors: Array) -> Array:
-    """Sums of squares along the last axis."""
+    """Return the sums of squares along the last axis."""
     if isinstance(vectors, Implicit) and not vectors.transposed:
         return vectors.squared_row_norms
     return np.einsum("...i,...i->...", vectors, vectors)
 
 
 def running_sums(values: Array) -> Array:
-    """Cumulative sums down the rows of each matrix in a stack; `values` may be overwritten.
+    """Return the cumulative sums down the rows of each matrix in a stack.
 
-    Triangular products over short runs of rows are about three times as fast as cumsum.
+    `values` may be overwritten. Multiplying short runs of rows by a triangular matrix of ones is
+    about three times as fast as `numpy.cumsum`.
     """
     stack, length, width = values.shape
     whole = length - length % _RUN
-    runs, sums = values[:, :whole].reshape(stack, -1, _RUN, width), np.empty_like(values, order="C")
-    ones, triangle = np.ones(_RUN, values.dtype), _TRIANGLE.astype(values.dtype, copy=False)
-    if width == 1:  # one product for all the runs
+    runs = values[:, :whole].reshape(stack, -1, _RUN, width)
+    sums = np.empty_like(values, order="C")
+    ones = np.ones(_RUN, values.dtype)
+    triangle = _TRIANGLE.astype(values.dtype, copy=False)
+    # The total of all earlier runs is first added to the first row of each run.
+    if width == 1:  # a single matrix product then covers all the runs
         runs[:, 1:, 0, 0] += (runs[:, :-1, :, 0] @ ones).cumsum(axis=1)
         np.matmul(runs[..., 0], triangle.T, out=sums[:, :whole].reshape(stack, -1, _RUN))
     else:
@@ -194,7 +241,7 @@ def running_sums(values: Array) -> Array:
 
 
 def spans(basis: Array, vectors: Array) -> bool:
-    """Whether every vector along the last axis lies in the span of `basis`."""
+    """Return whether every vector along the last axis lies in the span of `basis`."""
     rest = squared_norms(project_out(vectors, basis))
     return bool(np.all(rest <= COLLAPSED**2 * squared_norms(vectors)))
 
@@ -216,13 +263,13 @@ def gram_schmidt(vectors: Array, basis: Array) -> Array:
 
 
 def extend(basis: Array, vector: Array) -> Array:
-    """`basis` with one more orthonormal column for `vector`, unless it spans that already."""
+    """Append an orthonormal column for `vector` to `basis`, unless `basis` already spans it."""
     column = gram_schmidt(vector[None, :], basis)[0]
     return np.column_stack([basis, column]) if column.any() else basis
 
 
 def solve_each(matrices: Array, vectors: Array) -> Array:
-    """Solve ``matrices[b] @ x = vectors[b]``; a singular system gives NaN and spares the rest."""
+    """Solve ``matrices[b] @ x = vectors[b]`` for each b. A singular system gives a row of NaN."""
     with suppress(np.linalg.LinAlgError):
         return np.asarray(np.linalg.solve(matrices, vectors[..., None])[..., 0], dtype=float)
     solutions = np.full(vectors.shape, np.nan)
@@ -233,6 +280,6 @@ def solve_each(matrices: Array, vectors: Array) -> Array:
 
 
 def diagonal(values: Array) -> sparse.csr_array:
-    """A sparse diagonal matrix."""
+    """Return a sparse diagonal matrix."""
     places = np.arange(len(values) + 1)
     return sparse.csr_array((values, places[:-1], places), (len(values), len(values)))

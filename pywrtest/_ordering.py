@@ -1,4 +1,4 @@
-"""Sorting many rows at once, with ties judged up to rounding error."""
+"""Sorting of many rows at once, in which values that differ by rounding error are tied."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,21 +10,22 @@ from pywrtest._types import Array, Indices
 # Values on a unit scale that are closer than this are tied.
 TIED = 1e-9
 
-# Up to this length a position fits in the low bits of a value, and displaces less than TIED of it.
+# In rows up to this length, a position can be stored in the low bits of a float, and changes it by
+# a relative amount below TIED.
 _MAX_PACKED = 2**21
 
 
 @dataclass(frozen=True)
 class Ordering:
-    """How to sort each row of an array.
+    """The order of each row of an array, and its ties.
 
     Attributes
     ----------
-    order
+    order : ndarray of int
         The positions that sort each row.
-    tied_rows
-        The rows that hold ties.
-    ends
+    tied_rows : ndarray of int
+        The rows that contain ties.
+    ends : ndarray of int
         For each of those rows and each sorted position, the last position of its tie.
     """
 
@@ -33,13 +34,13 @@ class Ordering:
     ends: Indices
 
     def gather(self, values: Array) -> Array:
-        """Sort `values`: one row for each row of the ordering, or one vector for all."""
+        """Sort `values`, which has a row for each row of the ordering, or is one vector for all."""
         if values.ndim == 1:
             return values.take(self.order, mode="clip")
         return values.ravel().take(self._flat_order(), mode="clip")
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
-        """Undo `gather`."""
+        """Put sorted values back in their original order, which undoes `gather`."""
         result = np.empty(self.order.size, dtype=values.dtype)
         result[self._flat_order()] = values
         return result.reshape(self.order.shape)
@@ -51,12 +52,12 @@ class Ordering:
         return running
 
     def starts(self) -> Indices:
-        """Like `ends`, the first position of each tie."""
+        """Return the first position of each tie, in the same layout as `ends`."""
         first = np.diff(self.ends, axis=1, prepend=-1) > 0
         return np.maximum.accumulate(first * np.arange(self.order.shape[1]), axis=1)
 
     def ties_of_first_row(self) -> tuple[Indices, Indices]:
-        """The first and last position of each position's tie, for an ordering of one row."""
+        """Return the first and last position of each position's tie, in an ordering of one row."""
         alone = np.arange(self.order.shape[1])
         return (self.starts()[0], self.ends[0]) if self.tied_rows.size else (alone, alone)
 
@@ -65,16 +66,17 @@ class Ordering:
 
 
 def sort_rows(values: Array, tolerance: float = TIED) -> Ordering:
-    """Order each row of a 2-D array of finite values on a unit scale."""
+    """Return the ordering of each row of a 2-D array of finite values on a unit scale."""
     n = values.shape[1]
-    if n <= _MAX_PACKED:  # NumPy sorts values 2.5 times as fast as it sorts their positions
+    if n <= _MAX_PACKED:
+        # NumPy's sort is 2.5 times as fast as its argsort, so each value carries its position.
         mask = (1 << n.bit_length()) - 1
         bits = np.ascontiguousarray(values).view(np.int64) & ~mask
         bits |= np.arange(n)
         ordered = bits.view(np.float64)
         ordered.sort(axis=1)
         order = (bits & mask).astype(np.intp, copy=False)
-        if n > 2**12:  # long positions would open gaps between tied values
+        if n > 2**12:  # clear the positions, which are large enough to separate tied values
             bits ^= order
     else:
         order = values.argsort(axis=1)
@@ -89,10 +91,10 @@ def sort_rows(values: Array, tolerance: float = TIED) -> Ordering:
 
 
 def coarse_order(values: Array) -> Ordering:
-    """Order each row of values on a unit scale, several times as fast as `sort_rows` does.
+    """Order each row of values on a unit scale approximately, but faster than `sort_rows`.
 
-    They are sorted by counting, on 65,536 levels that reach to infinity. Those that share a level
-    keep their order, and are not tied.
+    The whole real line is mapped to 65,536 levels, which a counting sort orders several times as
+    fast. Values that share a level keep their original order, and are not treated as tied.
     """
     levels = np.abs(values)
     levels += 1
@@ -104,26 +106,31 @@ def coarse_order(values: Array) -> Ordering:
 
 
 def order_by(keys: Iterable[np.ndarray]) -> Indices:
-    """The order by the first key, its ties by the next, and so on; keys are on a unit scale.
+    """Return the order by the first key, with ties broken by the second, and so on.
 
-    A key is only asked for if ties are left. Those that outlast them all keep their order.
+    The keys are on a unit scale. A key is taken from the iterable only if ties remain. Items that
+    tie in every key keep their original order.
     """
-    order, ranks = _refined(keys)
+    order, ranks = _sort_by_keys(keys)
     return order if ranks[-1] == len(order) else order[np.lexsort((order, ranks))]
 
 
 def ranks_by(keys: Iterable[np.ndarray]) -> Indices:
-    """The rank of each in that order, which those that tie in all the keys share."""
-    order, ranks = _refined(keys)
+    """Return each item's rank in the order of `order_by`. Items that tie in every key share one."""
+    order, ranks = _sort_by_keys(keys)
     return ranks[order.argsort()]
 
 
-def _refined(keys: Iterable[np.ndarray]) -> tuple[Indices, Indices]:
+def _sort_by_keys(keys: Iterable[np.ndarray]) -> tuple[Indices, Indices]:
+    """Return an order by the keys, and the dense rank, from 1, at each sorted position."""
     remaining = iter(keys)
     first = next(remaining)
     order = first.argsort()
     ranks = np.cumsum(np.diff(first[order], prepend=-np.inf) > TIED, dtype=np.intp)
-    while ranks[-1] < len(order) and (key := next(remaining, None)) is not None:
+    while ranks[-1] < len(order):
+        key = next(remaining, None)
+        if key is None:
+            break
         tied = np.flatnonzero(np.bincount(ranks)[ranks] > 1)
         values = key[order[tied]]
         within = values.argsort()
@@ -136,7 +143,7 @@ def _refined(keys: Iterable[np.ndarray]) -> tuple[Indices, Indices]:
 
 
 def standardise(values: Array) -> Array:
-    """Centre and scale along the last axis; a constant becomes zero."""
+    """Centre and scale to unit variance along the last axis. A constant vector becomes zero."""
     centred = values - values.mean(axis=-1, keepdims=True)
     spread = np.sqrt(np.einsum("...i,...i->...", centred, centred) / values.shape[-1])[..., None]
     rounding = 1e-13 * np.abs(values[..., :1])

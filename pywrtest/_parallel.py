@@ -1,4 +1,4 @@
-"""Threads, the BLAS limit that keeps them from oversubscribing, and the progress bar."""
+"""Worker threads, their progress bar, and a BLAS limit that prevents oversubscription."""
 
 import os
 import sys
@@ -22,8 +22,8 @@ from pywrtest._checks import whole_number
 T = TypeVar("T")
 R = TypeVar("R")
 
-_BAR_DELAY = 2.0  # seconds of work before a bar that nobody asked for appears
-_MAX_DEFAULT_THREADS = 8  # more than this queue for the interpreter lock
+_BAR_DELAY = 2.0  # by default, a progress bar appears after this many seconds
+_MAX_DEFAULT_THREADS = 8  # further threads would only wait for the interpreter lock
 
 
 @cache
@@ -33,6 +33,7 @@ def _cores() -> int:
 
 @cache
 def _blas() -> ThreadpoolController:
+    """Return the controller of the BLAS libraries, and prepare the allocator on the first call."""
     # Once it has freed one large block, glibc keeps the memory of smaller ones. Otherwise it
     # returns each batch's arrays to the system, and page faults take a tenth of the time.
     np.empty(3 * 2**20)
@@ -40,7 +41,10 @@ def _blas() -> ThreadpoolController:
 
 
 class _BlasLimit:
-    """Holds BLAS at one thread while any test runs; the last one out restores it."""
+    """A context manager and decorator that limits BLAS to one thread while any test runs.
+
+    Tests may overlap, so the last one to finish restores the original limits.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -67,6 +71,7 @@ single_blas_thread = _BlasLimit()
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Return the pool of this many threads for the process with this id."""
     # joblib polls for results every 10 ms, which is longer than a whole small test. The
     # process id is in the key because a forked child inherits the pool but not its threads.
     return ThreadPoolExecutor(threads, thread_name_prefix="pywrtest")
@@ -74,7 +79,15 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
 
 @dataclass(frozen=True)
 class Workers:
-    """Runs tasks in order on threads, with a progress bar."""
+    """Runs tasks on threads and yields their results in order, with a progress bar.
+
+    Attributes
+    ----------
+    threads : int
+        The number of threads, including the caller's.
+    progress : bool or None
+        Whether to show a bar. None shows one for slow work, on a terminal or in a notebook.
+    """
 
     threads: int = 1
     progress: bool | None = False
@@ -110,7 +123,7 @@ class Workers:
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
     def _threaded(self, work: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
-        # A short queue bounds the memory held, and leaves little to finish after Ctrl-C.
+        # A short queue bounds the memory in use, and leaves little to finish after Ctrl-C.
         pool = _pool(self.threads - 1, os.getpid())
         pending: deque[tuple[T, Future[R]]] = deque()
         try:
@@ -126,7 +139,11 @@ class Workers:
 
 
 def _first_result(work: Callable[[T], R], pending: deque[tuple[T, Future[R]]]) -> R:
-    """The caller is a worker too: until the first task is done, it takes those not yet started."""
+    """Remove the first pending task from the queue, and return its result.
+
+    The calling thread is a worker too. Until that task is done, it runs tasks that have not
+    started.
+    """
     for k in range(len(pending)):
         if pending[0][1].done():
             break
@@ -139,14 +156,18 @@ def _first_result(work: Callable[[T], R], pending: deque[tuple[T, Future[R]]]) -
 
 
 class Threading(IntEnum):
-    """Where the functions of a model may run; a larger value is stricter."""
+    """The threads on which the functions of a model may run. A larger value is stricter."""
 
+    # The package's own functions may run on any thread.
     FREE = 0
-    ON_REQUEST = 1  # a user's Python function holds the interpreter lock, and may keep state
-    MAIN_THREAD = 2  # an R function
+    # A user's Python function holds the interpreter lock and may keep state, so it runs on several
+    # threads only if `n_jobs` asks for that.
+    ON_REQUEST = 1
+    # An R function must run on the thread that runs R.
+    MAIN_THREAD = 2
 
 
 def threading_of(function: Any) -> Threading:
-    """A function asks for the main thread with a true `main_thread_only` attribute."""
+    """Return where a user's function may run, which its attribute `main_thread_only` can limit."""
     only_main = getattr(function, "main_thread_only", False)
     return Threading.MAIN_THREAD if only_main else Threading.ON_REQUEST

@@ -1,4 +1,4 @@
-"""The kinds of array that the rooms of the package hand to each other."""
+"""The array types that the subpackages pass to each other, and the precision of long sums."""
 
 from typing import Any
 
@@ -10,18 +10,21 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Seed = Any  # whatever numpy.random.default_rng takes
 
-# For the long sums of products in draws and in a pass over many rows. It doubles their speed, and
-# its error is a millionth of a standard deviation.
+# The precision of the long sums of products in bootstrap draws and in a pass over many rows. Single
+# precision doubles their speed, and its error is a millionth of a standard deviation.
 FAST: Any = np.float32
 
 
 def precision_for(factors: Array | float = 1.0) -> Any:
-    """`FAST`, unless rows are scaled by `factors`, of about one, that are too unequal for it."""
+    """Return `FAST`, or double precision if the rows are scaled too unequally for `FAST`.
+
+    `factors` are the multipliers of the rows, scaled so that a typical one is about one.
+    """
     return FAST if np.max(factors) < 1e3 else np.float64
 
 
 def read_only(values: Any) -> Array:
-    """A view that cannot be written through."""
+    """Return a read-only view of an array."""
     view = np.asarray(values).view()
     view.flags.writeable = False
     return view
