@@ -1,4 +1,4 @@
-"""A float64 matrix with labels: all that the fits and the tests know of a table."""
+"""A float64 matrix with labelled columns, which is the form in which fits and tests see data."""
 
 from dataclasses import dataclass, replace
 
@@ -9,26 +9,43 @@ from pywrtest._types import Array, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """A named matrix. `factors[j]` names the factor that column j helps to code, or is ""."""
+    """A matrix with named columns.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, p)
+        The matrix.
+    names : tuple of str
+        The name of each column.
+    factors : tuple of str
+        For each column, the name of the factor that it helps to code, or "" for a numeric column.
+    terms : tuple of str
+        The term of the formula behind each column. It is empty if the names already show the terms.
+    """
 
     values: Array
     names: tuple[str, ...]
     factors: tuple[str, ...]
-    terms: tuple[str, ...] = ()  # the term behind each column, where its name does not show it
+    terms: tuple[str, ...] = ()
 
     def select(self, columns: Indices) -> "Columns":
-        """Some of the columns, in increasing order; a run of them is a view."""
-        run = len(columns) and columns[-1] - columns[0] + 1 == len(columns)
-        values = self.values[:, columns[0] : columns[-1] + 1] if run else self.values[:, columns]
-        labels = (self.names, self.factors, self.terms)
-        return Columns(values, *(part and tuple(part[j] for j in columns) for part in labels))
+        """Return the columns at these increasing positions, as a view if they are consecutive."""
+        if len(columns) and columns[-1] - columns[0] + 1 == len(columns):
+            values = self.values[:, columns[0] : columns[-1] + 1]
+        else:
+            values = self.values[:, columns]
+
+        def subset(labels: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(labels[j] for j in columns) if labels else ()
+
+        return Columns(values, subset(self.names), subset(self.factors), subset(self.terms))
 
     def take(self, rows: Indices) -> "Columns":
-        """Some of the rows."""
+        """Return some of the rows."""
         return replace(self, values=self.values[rows])
 
     def joined(self, other: "Columns") -> "Columns":
-        """These, and those of `other` that they lack."""
+        """Return these columns, followed by those of `other` whose variables are not among them."""
         known = {*self.names, *self.factors} - {""}
         pairs = zip(other.names, other.factors, strict=True)
         new = other.select(
@@ -37,39 +54,38 @@ class Columns:
         return self.beside(new)
 
     def beside(self, other: "Columns") -> "Columns":
-        values, terms = (
-            np.hstack([self.values, other.values]),
-            (self.terms or self.names) + (other.terms or other.names),
+        """Return these columns, followed by all those of `other`."""
+        return Columns(
+            values=np.hstack([self.values, other.values]),
+            names=self.names + other.names,
+            factors=self.factors + other.factors,
+            terms=(self.terms or self.names) + (other.terms or other.names),
         )
-        return Columns(values, self.names + other.names, self.factors + other.factors, terms)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The names, with one for all the columns of a factor."""
+        """The names of the variables, in which all the columns of a factor count as one."""
         return tuple(dict.fromkeys(f or n for n, f in zip(self.names, self.factors, strict=True)))
 
     def is_varying(self) -> Mask:
-        """Which columns differ between rows by more than rounding error."""
-        varying = _spread_out(self.values[:64])
+        """Return which columns differ between rows by more than rounding error."""
+        varying = _varies(self.values[:64])  # the first few rows settle most columns
         for j in np.flatnonzero(~varying):
-            varying[j] = _spread_out(self.values[:, j])
+            varying[j] = _varies(self.values[:, j])
         return varying
 
     def varying(self) -> "Columns":
-        """The non-constant columns."""
+        """Return the columns that are not constant."""
         return self.select(np.flatnonzero(self.is_varying()))
 
     def with_intercept(self) -> "Columns":
-        """A copy with a column of ones in front."""
+        """Return a copy with a column of ones in front."""
         values = np.empty((len(self.values), len(self.names) + 1))
-        values[:, 0], values[:, 1:] = 1, self.values
-        return Columns(
-            values,
-            ("Intercept", *self.names),
-            ("", *self.factors),
-            self.terms and ("1", *self.terms),
-        )
+        values[:, 0] = 1
+        values[:, 1:] = self.values
+        terms = ("1", *self.terms) if self.terms else ()
+        return Columns(values, ("Intercept", *self.names), ("", *self.factors), terms)
 
 
-def _spread_out(values: Array) -> Mask:
+def _varies(values: Array) -> Mask:
     return np.ptp(values, axis=0) > 1e-14 * np.abs(values[0])

@@ -1,4 +1,4 @@
-"""A fitted mean, whatever its kind: what a test needs in order to score it and to refit it."""
+"""A fitted mean of any kind, with what a test needs to compute its scores and to refit it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +22,7 @@ class MeanFits(NamedTuple):
 
 
 class MeanFunction(Protocol):
-    """What the tests need from a class of models."""
+    """The interface through which the tests use a linear or nonlinear mean."""
 
     @property
     def linear(self) -> bool:
@@ -33,31 +33,66 @@ class MeanFunction(Protocol):
         """Where `refit` may run."""
 
     def jacobian(self, params: Array) -> Array:
-        """Derivatives of the mean with respect to the identified parameters, (n, rank)."""
+        """Return the derivatives of the mean in the identified parameters, of shape (n, rank)."""
 
     def refit(self, responses: Array, weights: Array, start: Array, tolerance: float) -> MeanFits:
-        """Fit each row of `responses`, to `tolerance` standard errors."""
+        """Fit each row of `responses` from `start`, to within `tolerance` standard errors."""
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A generalized linear model on the scale of its response."""
+    """A generalized linear model on the scale of its response.
+
+    Attributes
+    ----------
+    family : Family
+        The family and the link.
+    response, mean : ndarray
+        The observed response and its fitted mean.
+    weights : ndarray
+        The case weights, which divide the variance.
+    """
 
     family: Family
     response: Array
     mean: Array
-    weights: Array  # they divide the variance
+    weights: Array
 
     @cached_property
     def is_binary(self) -> bool:
-        """Whether each row is a single trial, whose mean settles its whole law."""
-        ends = self.family.name == "binomial" and self.family.at_an_end(self.response).all()
-        return bool(ends and np.all(self.weights == 1))
+        """Whether each row is a single trial, so that its mean determines its distribution."""
+        zero_or_one = self.family.name == "binomial" and self.family.at_an_end(self.response).all()
+        return bool(zero_or_one and np.all(self.weights == 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The fit to the observed response, in the rows of positive weight."""
+    """The least-squares fit to the observed response, in the rows of positive weight.
+
+    For a generalized linear model this is the working fit at convergence, so its response and
+    weights are the working ones.
+
+    Attributes
+    ----------
+    mean : MeanFunction
+        The mean function, which can be refitted to other responses.
+    params, fitted, residuals : ndarray
+        The estimates, the fitted values, and the response minus the fitted values.
+    names, aliased : tuple of str
+        The names of all the parameters, and of those that the data do not identify.
+    basis : ndarray of shape (n, rank)
+        Orthonormal columns that span sqrt(weights) * Jacobian.
+    weights, response : ndarray
+        The case weights and the response.
+    covariates : Columns
+        The model's own columns that are not constant.
+    offset : ndarray or float
+        The part of the mean that has no parameter.
+    effects : Effects or None
+        The absorbed fixed effects, to which `basis` is orthogonal.
+    outcome : Outcome or None
+        The generalized linear model whose working fit this is.
+    """
 
     mean: MeanFunction
     params: Array
@@ -65,13 +100,13 @@ class Fit:
     residuals: Array
     names: tuple[str, ...]
     aliased: tuple[str, ...]
-    basis: Array  # orthonormal, spans sqrt(weights) * Jacobian
+    basis: Array
     weights: Array
     response: Array
-    covariates: Columns  # the model's own non-constant columns
+    covariates: Columns
     offset: Array | float = 0.0
-    effects: Effects | None = None  # absorbed; `basis` is orthogonal to them
-    outcome: Outcome | None = None  # of a generalized linear model, whose working fit this is
+    effects: Effects | None = None
+    outcome: Outcome | None = None
 
     @property
     def nobs(self) -> int:
@@ -83,10 +118,10 @@ class Fit:
 
     @property
     def n_parameters(self) -> int:
-        """Those identified, with the levels of the effects."""
+        """The number of identified parameters, including the levels of the fixed effects."""
         return self.rank + (self.effects.rank if self.effects else 0)
 
     @property
     def log_variance(self) -> float:
-        """Of a row of weight one, if the variance is constant."""
+        """The log variance of a row of weight one, estimated as if the variance were constant."""
         return float(np.log(np.mean(self.weights * self.residuals**2)))

@@ -1,4 +1,4 @@
-"""Calling and differentiating a user's function of (X, parameters)."""
+"""Helpers that call and differentiate a user's function of the covariates and parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,12 +8,16 @@ import numpy as np
 
 from pywrtest._types import Array, Indices
 
-# What a function raises when an optimiser strays outside its domain.
+# The exceptions that a function raises when an optimiser leaves its domain.
 _DOMAIN_ERRORS = (ArithmeticError, ValueError)
 
 
 def call(function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any) -> Array:
-    """Call a user's function, whose result must have `shape`; a scalar serves for every row."""
+    """Call a user's function, and return its values as a float array of the given shape.
+
+    A scalar is repeated for every row, and a complex value becomes NaN. `name` is for error
+    messages.
+    """
     with np.errstate(all="ignore"):
         returned = function(*args)
     if returned is None:
@@ -37,7 +41,7 @@ def call(function: Callable[..., Any], name: str, shape: tuple[int, ...], *args:
 def call_or_nan(
     function: Callable[..., Any], name: str, shape: tuple[int, ...], *args: Any
 ) -> Array:
-    """As `call`, but NaN outside the function's domain."""
+    """Call a user's function as `call` does, but return NaN outside the function's domain."""
     try:
         return call(function, name, shape, *args)
     except _DOMAIN_ERRORS:
@@ -45,39 +49,50 @@ def call_or_nan(
 
 
 def differentiate(function: Callable[[Array], Array], params: Array) -> Array:
-    """The Jacobian by central differences, with steps that follow each parameter's own scale."""
+    """Return the Jacobian by central differences, with a step that suits each parameter's scale."""
     centre = function(params)
     return np.column_stack([_derivative(function, params, j, centre) for j in range(len(params))])
 
 
 def _derivative(function: Callable[[Array], Array], params: Array, j: int, centre: Array) -> Array:
-    # The size of a parameter says little when it is near zero or a location, so the step
-    # shrinks while the function bends across it and grows while the change drowns in rounding.
-    step, shift = 1e-5 * (abs(params[j]) or 1.0), np.eye(len(params))[j]
-    rounding, direction = 1e-16 * np.abs(centre).max(), 0
+    """Return the derivative in parameter j. `centre` is the function's value at `params`.
+
+    The size of a parameter is a poor guide to the step if it is near zero, or is a location. So the
+    step shrinks while the function is curved across it, and grows while the change in the function
+    is lost in rounding error.
+    """
+    step = 1e-5 * (abs(params[j]) or 1.0)
+    shift = np.eye(len(params))[j]
+    rounding = 1e-16 * np.abs(centre).max()
+    last_move = 0  # -1 if the step last shrank, and 1 if it last grew
     precise = centre
     with np.errstate(all="ignore"):
         for _ in range(16):
             above, below = function(params + step * shift), function(params - step * shift)
             slope = (above - below) / (2 * step)
-            change, bend = np.abs(above - below).max(), np.abs(above - 2 * centre + below).max()
-            if not bend <= 1e-4 * change + 100 * rounding:
-                wanted = -1
+            change = np.abs(above - below).max()
+            curvature = np.abs(above - 2 * centre + below).max()
+            if not curvature <= 1e-4 * change + 100 * rounding:  # this is true of NaN too
+                move = -1
+            elif change <= 1e9 * rounding:
+                move = 1
             else:
-                wanted = int(change <= 1e9 * rounding)
-            if wanted == 1 and direction == -1 and change <= 1e6 * rounding:
-                return precise  # at a kink the bend never goes, and the mean of both slopes will do
-            if wanted in (0, -direction):
+                move = 0
+            if move == 1 and last_move == -1 and change <= 1e6 * rounding:
+                # No step removes the curvature at a kink, so use the mean of the two slopes.
+                return precise
+            if move in (0, -last_move):
                 break
-            if change > 1e9 * rounding or not direction:
+            if change > 1e9 * rounding or not last_move:
                 precise = slope
-            step, direction = step * 30.0**wanted, wanted
+            step = step * 30.0**move
+            last_move = move
     return slope
 
 
 @dataclass(frozen=True, eq=False)
 class InRows:
-    """Some of the `n` rows of what a function returns."""
+    """A function that calls `function`, and keeps only `rows` of the `n` rows that it returns."""
 
     function: Callable[..., Any]
     n: int

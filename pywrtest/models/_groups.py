@@ -1,4 +1,4 @@
-"""Rows that belong together: a cluster, a series, or a level of a fixed effect."""
+"""Groups of rows, such as clusters, series, or the levels of a fixed effect."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -15,14 +15,22 @@ from pywrtest._types import Array, Indices, Mask
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """The group of each row, numbered from 0 with no number unused."""
+    """A partition of the rows into groups.
+
+    Attributes
+    ----------
+    name : str
+        The name of the variable that defines the groups.
+    codes : ndarray of int
+        The group of each row. Groups are numbered from 0, and no number is unused.
+    """
 
     name: str
     codes: Indices
 
     @classmethod
     def of(cls, name: str, keys: Indices) -> "Groups":
-        """From any integers."""
+        """Build the groups from any integer labels."""
         return cls(name, np.unique(keys, return_inverse=True)[1])
 
     @cached_property
@@ -35,18 +43,23 @@ class Groups:
 
     @cached_property
     def indicators(self) -> sparse.csr_array:
-        """Shape (n, count)."""
+        """The sparse matrix of the groups' indicators, of shape (n, count)."""
         n = len(self.codes)
         return sparse.csr_array((np.ones(n), self.codes, np.arange(n + 1)), (n, self.count))
 
     @cached_property
     def by_size(self) -> list[Indices]:
-        """The rows of the groups, as one array (groups, size) for each size, to work on at once."""
-        order, starts = self.codes.argsort(kind="stable"), self.sizes.cumsum() - self.sizes
+        """The rows of the groups, as one array of shape (groups, size) for each size of group.
+
+        Groups of the same size can then be processed together.
+        """
+        order = self.codes.argsort(kind="stable")
+        starts = self.sizes.cumsum() - self.sizes
         sizes = np.unique(self.sizes)
         return [order[starts[self.sizes == size, None] + np.arange(size)] for size in sizes]
 
     def take(self, rows: Indices) -> "Groups":
+        """Return the groups of some of the rows, numbered afresh."""
         return Groups.of(self.name, self.codes[rows])
 
     def sums(self, values: Array) -> Array:
@@ -55,22 +68,25 @@ class Groups:
         return flat.reshape(*values.shape[:-1], self.count)
 
     def crossed(self, other: "Groups") -> "Groups":
-        """A group for each pair that occurs."""
+        """Return a group for each pair of one of these groups and one of `other` that occurs."""
         return Groups.of(f"{self.name}:{other.name}", self.codes * other.count + other.codes)
 
     def inside(self, other: "Groups") -> Mask:
-        """Which of these groups lie within a single group of `other`."""
+        """Return which of these groups are nested within a single group of `other`."""
         one = np.empty(self.count, dtype=np.intp)
         one[self.codes] = other.codes
         return np.bincount(self.codes, one[self.codes] != other.codes) == 0
 
     def ranked_by(self, keys: Iterable[Array]) -> "Groups":
-        """Renumbered by their means of the keys, so that neither labels nor row order matter."""
+        """Renumber the groups by their means of the keys, whatever their labels or row order."""
         order = order_by(np.bincount(self.codes, key) / self.sizes for key in keys)
         return Groups(self.name, order.argsort()[self.codes])
 
     def apart(self, columns: Array) -> sparse.csr_array:
-        """Each group's rows of `columns` in columns of its own, shape (n, count * width)."""
+        """Give each group its own copy of `columns`, which is zero in the rows of other groups.
+
+        The result is sparse, and has the shape (n, count * width).
+        """
         n, width = columns.shape
         places = (self.codes[:, None] * width + np.arange(width)).ravel()
         pointers = np.arange(n + 1) * width
@@ -79,20 +95,29 @@ class Groups:
 
 @dataclass(frozen=True, eq=False)
 class Blockwise:
-    """The symmetric matrix I + U diag(changes) U', each column of U lying within one group."""
+    """The symmetric block-diagonal matrix I + U diag(changes) U', where U is `directions`.
+
+    Each column of U is zero outside one group of rows.
+    """
 
     directions: sparse.csr_array
     changes: Array
 
     @classmethod
     def of(cls, columns: Array, groups: Groups, function: Callable[[Array], Array]) -> "Blockwise":
-        """f(A A') for each group's rows A of `columns`; f acts on eigenvalues, and f(0) = 1."""
+        """Return the matrix whose block for each group is f(A A'), for its rows A of `columns`.
+
+        The function f acts on eigenvalues, and must have f(0) = 1.
+        """
         width = min(columns.shape[1], int(groups.sizes.max()))
-        vectors, values = np.zeros((len(columns), width)), np.zeros((groups.count, width))
-        for rows in groups.by_size if width else []:
-            left, singular, _ = np.linalg.svd(columns[rows], full_matrices=False)
-            rank = singular.shape[1]
-            vectors[rows, :rank], values[groups.codes[rows[:, 0]], :rank] = left, singular**2
+        vectors = np.zeros((len(columns), width))
+        values = np.zeros((groups.count, width))
+        if width:
+            for rows in groups.by_size:
+                left, singular, _ = np.linalg.svd(columns[rows], full_matrices=False)
+                rank = singular.shape[1]
+                vectors[rows, :rank] = left
+                values[groups.codes[rows[:, 0]], :rank] = singular**2
         directions = groups.apart(vectors)
         directions.eliminate_zeros()
         return cls(directions, function(values.ravel()) - 1)
@@ -102,6 +127,6 @@ class Blockwise:
         return self
 
     def __matmul__(self, columns: Any) -> Any:
-        """For dense or sparse columns."""
+        """Multiply dense or sparse columns by the matrix."""
         along = self.directions.T @ columns
         return columns + self.directions @ (diagonal(self.changes) @ along)

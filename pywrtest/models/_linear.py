@@ -1,4 +1,4 @@
-"""Linear least squares, kept as an orthonormal basis so that a refit is one projection."""
+"""Linear least squares. The fit keeps an orthonormal basis, so a refit is one projection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,44 +24,52 @@ def fit_linear(
     offset: Array | float,
     absorbed: Sequence[Groups] = (),
 ) -> Fit:
-    """Fit a design matrix that the fit may keep, beside the fixed effects `absorbed`."""
+    """Fit a linear model by weighted least squares, with the fixed effects `absorbed`.
+
+    The fit keeps a reference to `design`, so the caller must not change it later.
+    """
     root = np.sqrt(weights)
     effects = Effects(absorbed, diagonal(root)) if absorbed else None
     factors = weighted_factors(design.values, root, effects)
     mean = LinearMean(design, factors, weights, offset)
     scaled = (response - offset) * root
     params = mean.params_of(scaled @ factors.q)
-    params += mean.params_of((scaled - root * (design.values @ params)) @ factors.q)  # refinement
-    scaled = effects.remove(effects.remove(scaled)) if effects else scaled
+    # One step of iterative refinement, like each repeated projection below, reduces rounding error.
+    params += mean.params_of((scaled - root * (design.values @ params)) @ factors.q)
+    if effects:
+        scaled = effects.remove(effects.remove(scaled))
     residuals = project_out(project_out(scaled, factors.q), factors.q) / root
     aliased = tuple(np.delete(np.array(design.names, dtype=object), factors.kept))
-    own, fitted = own_covariates(design, factors, effects), response - residuals
     return Fit(
-        mean,
-        params,
-        fitted,
-        residuals,
-        design.names,
-        aliased,
-        factors.q,
-        weights,
-        response,
-        own,
-        offset,
-        effects,
+        mean=mean,
+        params=params,
+        fitted=response - residuals,
+        residuals=residuals,
+        names=design.names,
+        aliased=aliased,
+        basis=factors.q,
+        weights=weights,
+        response=response,
+        covariates=own_covariates(design, factors, effects),
+        offset=offset,
+        effects=effects,
     )
 
 
 def weighted_factors(design: Array, root: Array, effects: Effects | None) -> Factors:
-    """QR factors of what the effects leave of the design, with its rows multiplied by `root`."""
+    """Return the QR factors of the design, with rows multiplied by `root` and effects removed."""
     if effects is None:
         return factorize_scaled(design, root)
-    # Centred first, so that a large mean does not pass for variation that the effects absorb.
+    # The first row is subtracted, or a column with a large mean could be mistaken for absorbed.
     return factorize(effects.outside((design - design[0]).T * root).T, ABSORBED, overwrite=True)
 
 
 def own_covariates(design: Columns, factors: Factors, effects: Effects | None) -> Columns:
-    """A column that only the effects make redundant can still interact with the others."""
+    """Return the columns of the design that vary and do not depend on earlier columns.
+
+    A column that only the fixed effects make redundant is kept, as it can still interact with
+    others.
+    """
     if effects is None or len(factors.kept) == len(design.names):
         return design.select(factors.kept).varying()
     return design.select(factorize(design.with_intercept().values).kept[1:] - 1)
@@ -69,7 +77,19 @@ def own_covariates(design: Columns, factors: Factors, effects: Effects | None) -
 
 @dataclass(frozen=True, eq=False)
 class LinearMean:
-    """The mean ``offset + design @ params``; `factors` are those of the weighted design."""
+    """The linear mean ``offset + design @ params``.
+
+    Attributes
+    ----------
+    design : Columns
+        The design matrix, including any aliased columns.
+    factors : Factors
+        The QR factors of the weighted design, with any fixed effects removed.
+    weights : ndarray
+        The case weights of the observed fit.
+    offset : ndarray or float
+        The part of the mean that has no parameter.
+    """
 
     design: Columns
     factors: Factors
@@ -79,7 +99,7 @@ class LinearMean:
     threading = Threading.FREE
 
     def params_of(self, coordinates: Array) -> Array:
-        """Parameters from coordinates in the orthonormal basis, along the last axis."""
+        """Convert coordinates in the orthonormal basis, along the last axis, to parameters."""
         params = np.zeros((*coordinates.shape[:-1], len(self.design.names)))
         if coordinates.size:
             solved = solve_triangular(self.factors.r, coordinates.T, check_finite=False)
@@ -87,8 +107,10 @@ class LinearMean:
         return params
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if not isinstance(design := state["design"], Columns):  # as version 0.1.0 pickled it
-            state["design"] = Columns(design, *[("",) * design.shape[1]] * 2)
+        design = state["design"]
+        if not isinstance(design, Columns):  # version 0.1.0 pickled a plain array
+            blanks = ("",) * design.shape[1]
+            state["design"] = Columns(design, names=blanks, factors=blanks)
         self.__dict__.update(state)
 
     def jacobian(self, params: Array) -> Array:
@@ -96,7 +118,8 @@ class LinearMean:
         return self.factors.q / np.sqrt(self.weights)[:, None]
 
     def refit(self, responses: Array, weights: Array, start: Array, tolerance: float) -> MeanFits:
-        q, root = self.factors.q, np.sqrt(self.weights)
+        q = self.factors.q
+        root = np.sqrt(self.weights)
         relative = np.broadcast_to(weights / self.weights, responses.shape)
         gram = (np.ascontiguousarray(q.T) * relative[:, None, :]) @ q
         coordinates = solve_each(gram, ((responses - self.offset) * root * relative) @ q)

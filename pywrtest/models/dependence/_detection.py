@@ -1,7 +1,8 @@
-"""A check that rows taken as independent are not plainly dependent.
+"""Checks that rows which are treated as independent are not clearly dependent.
 
-Dependence makes a true model look wrong, and a user who does not know of it gets no other sign.
-A real bend makes neighbouring residuals alike too, if the rows are sorted, so it is fitted first.
+Dependence makes a true model look wrong, and a user who is unaware of it gets no other sign. If the
+rows are sorted, real curvature also makes neighbouring residuals similar, so curvature is fitted
+and removed first.
 """
 
 from collections.abc import Sequence
@@ -19,140 +20,177 @@ from pywrtest.models._effects import Effects
 from pywrtest.models._groups import Groups
 from pywrtest.models.least_squares._null import NullModel
 
-_STRETCH = 3000  # rows that are enough to see a correlation large enough to matter
-_ALIKE, _UNLIKE = 2.1, -3.3  # in standard errors; neighbours that are unlike do less harm
-_LEAST_CORRELATION = 0.12
-_LEVEL = 0.003  # for all the factors together
-_LEAST_INTRACLASS = 0.02
-_WINDOW = 25
+_MAX_ROWS = 3000  # this many rows are enough to detect a serial correlation that matters
+# An autocorrelation is reported if its z statistic is outside these limits, and its size is above
+# `_MIN_CORRELATION`. The lower limit is further out, because negative correlation does less harm.
+_UPPER_Z = 2.1
+_LOWER_Z = -3.3
+_MIN_CORRELATION = 0.12
+_WINDOW = 25  # the number of neighbouring rows from which a residual's local scale is estimated
+
+_LEVEL = 0.003  # the significance level of the check for clusters, over all the factors together
+_MIN_INTRACLASS = 0.02  # a smaller intraclass correlation is not reported
 
 
 def serial_correlation(null: NullModel, covariates: Columns) -> float | None:
-    """The correlation of neighbouring residuals, if it is clear and no bend explains it."""
-    rows = slice(min(null.n, _STRETCH))
-    if null.n < 20 or _follows_response(null, rows):
+    """Return the correlation of neighbouring residuals, if it is clear and not due to curvature.
+
+    Otherwise return None.
+    """
+    rows = slice(min(null.n, _MAX_ROWS))
+    if null.n < 20 or _sorted_by_response(null, rows):
         return None
-    basis, residuals, effects = null.basis[rows], null.residuals[rows], null.effects
-    if (found := _neighbours(residuals, basis, effects)) is None or found < 0:
-        return found
+    basis = null.basis[rows]
+    residuals = null.residuals[rows]
+    effects = null.effects
+    correlation = _clear_autocorrelation(residuals, basis, effects)
+    if correlation is None or correlation < 0:
+        return correlation
     columns = standardise(np.vstack([covariates.values[rows].T, null.observed.index[0, rows]]))
-    for rich in (False, True):
-        bends = _bends(columns, residuals, rich) * (null.sd.mean() / null.sd[rows])
-        bends = effects.remove(bends) if effects and null.n <= _STRETCH else bends
-        wider = factorize(np.hstack([basis, bends.T]), 1e-7).q
+    for flexible in (False, True):
+        curves = _smooth_functions(columns, residuals, flexible) * (null.sd.mean() / null.sd[rows])
+        if effects and null.n <= _MAX_ROWS:
+            curves = effects.remove(curves)
+        wider = factorize(np.hstack([basis, curves.T]), 1e-7).q
         rest = project_out(residuals, wider)
+        # With few rows, a flexible fit costs too much unless the curvature dwarfs the noise.
         if null.n < 500 and squared_norms(rest) > 0.6 * squared_norms(residuals):
-            break  # few rows cannot spare a close fit, unless the bend dwarfs the noise
-    found = _neighbours(rest, wider, effects)
-    return found if found is not None and found > 0 else None
+            break
+    correlation = _clear_autocorrelation(rest, wider, effects)
+    return correlation if correlation is not None and correlation > 0 else None
 
 
-def _neighbours(residuals: Array, basis: Array, effects: Effects | None) -> float | None:
-    """The first autocorrelation less what fitting causes, if that is clearly not zero."""
-    shared, leverage = np.einsum("ik,ik->i", basis[1:], basis[:-1]), squared_norms(basis)
+def _clear_autocorrelation(residuals: Array, basis: Array, effects: Effects | None) -> float | None:
+    """Return the first autocorrelation, corrected for the fit, or None unless clearly not zero."""
+    # The diagonal of the hat matrix, and the entries next to it.
+    leverage = squared_norms(basis)
+    off_diagonal = np.einsum("ik,ik->i", basis[1:], basis[:-1])
     if effects:
         levels = effects.columns[: len(basis)]
-        shared = shared + levels[1:].multiply(levels[:-1]).sum(axis=1)
+        off_diagonal = off_diagonal + levels[1:].multiply(levels[:-1]).sum(axis=1)
         leverage = leverage + effects.leverage[: len(basis)]
-    # Scaled by the sizes around it, so that a stretch of large variance does not decide alone.
-    local = np.convolve(
-        np.abs(np.pad(residuals, _WINDOW // 2, "reflect")), np.ones(_WINDOW), "valid"
-    )
-    marks = np.clip(residuals * _WINDOW / (local + 1e-300), -3.5, 3.5)
-    variances = marks**2 / np.maximum(1 - leverage, 0.1)
-    products = marks[1:] @ marks[:-1] + shared @ (variances[1:] + variances[:-1]) / 2
-    correlation = float(products / (marks @ marks + 1e-300))
-    z = correlation * np.sqrt(max(len(marks) - leverage.sum(), 0))
-    return (
-        correlation if not _UNLIKE < z < _ALIKE and abs(correlation) > _LEAST_CORRELATION else None
-    )
+    # Each residual is divided by a local scale, so that rows of large variance do not dominate.
+    padded = np.abs(np.pad(residuals, _WINDOW // 2, "reflect"))
+    local_sums = np.convolve(padded, np.ones(_WINDOW), "valid")
+    scaled = np.clip(residuals * _WINDOW / (local_sums + 1e-300), -3.5, 3.5)
+    variances = scaled**2 / np.maximum(1 - leverage, 0.1)
+    products = scaled[1:] @ scaled[:-1] + off_diagonal @ (variances[1:] + variances[:-1]) / 2
+    correlation = float(products / (scaled @ scaled + 1e-300))
+    z = correlation * np.sqrt(max(len(scaled) - leverage.sum(), 0))
+    if not _LOWER_Z < z < _UPPER_Z and abs(correlation) > _MIN_CORRELATION:
+        return correlation
+    return None
 
 
-def _follows_response(null: NullModel, rows: slice) -> bool:
-    """Whether the rows were sorted by the response, overall or within cells, which makes
-    neighbours alike. A response that merely trends moves by more than its residuals do."""
-    given = null.fit.outcome or null.fit
-    response = given.response[rows]
-    residuals = response - (null.fit.outcome.mean if null.fit.outcome else null.fitted)[rows]
-    steps, moves = np.diff(response), np.diff(residuals)
+def _sorted_by_response(null: NullModel, rows: slice) -> bool:
+    """Return whether the rows were sorted by the response, overall or within cells.
+
+    That makes neighbouring residuals similar too. It differs from a mere trend, in which the
+    response moves from row to row by more than the residuals do.
+    """
+    outcome = null.fit.outcome
+    response = (outcome or null.fit).response[rows]
+    fitted = outcome.mean if outcome else null.fitted
+    steps = np.diff(response)
+    moves = np.diff(response - fitted[rows])
     if _is_sorted(response) and np.median(np.abs(steps)) < 0.5 * np.median(np.abs(moves)):
         return True
     return bool(abs(np.sign(moves).sum()) > max(0.3 * len(moves), 2 * np.sqrt(len(moves))))
 
 
 def _is_sorted(values: Array) -> bool:
-    """Whether they rise, or fall, from nearly every row to the next: overall, or within groups."""
+    """Return whether nearly all steps go the same way, as in a sort overall or within groups."""
     steps = np.sign(np.diff(values))
-    return bool(
-        min(np.mean(steps > 0), np.mean(steps < 0)) < 0.1 * np.mean(steps != 0) + 1e-9
-    ) or bool(np.mean(steps != 0) < 0.1)
+    changing = np.mean(steps != 0)
+    against_the_trend = min(np.mean(steps > 0), np.mean(steps < 0))
+    return bool(against_the_trend < 0.1 * changing + 1e-9 or changing < 0.1)
 
 
-def _bends(columns: Array, residuals: Array, rich: bool) -> Array:
-    """Functions of the columns that change slowly along the rows; each is a row."""
-    n, slow = len(residuals), np.mean(columns[:, 1:] * columns[:, :-1], axis=1)
-    chosen = [columns[j] for j in np.argsort(-slow) if slow[j] > 0.3]
-    ordered = [x for x in chosen if _is_sorted(x)][:3]
+def _smooth_functions(columns: Array, residuals: Array, flexible: bool) -> Array:
+    """Return functions of those variables that change slowly from row to row.
+
+    The functions are products, splines and steps, and there are more if `flexible`. Each variable
+    in `columns` is a row, and so is each function in the result.
+    """
+    n = len(residuals)
+    autocorrelations = np.mean(columns[:, 1:] * columns[:, :-1], axis=1)
+    slow = [columns[j] for j in np.argsort(-autocorrelations) if autocorrelations[j] > 0.3]
+    ordered = [x for x in slow if _is_sorted(x)][:3]
     if len(ordered) > 1 and abs(ordered[0] @ ordered[1]) > 0.95 * n:
-        del ordered[1]  # the fit, or another function of the same variable
-    count = int(np.clip(n / (4 if rich else 25) / max(len(ordered), 1), 3, 100))
-    products = [a * b for a, b in combinations_with_replacement(chosen[:6], 2)]
-    functions = [np.reshape(products[: n // 16], (-1, n)), *(_splines(x, count) for x in ordered)]
-    # No spline follows a step, but one that matters shows as a jump between rows.
-    jumps = np.abs(np.convolve(residuals, [1, 2, 3, -3, -2, -1], "valid"))
-    for at in np.argsort(-jumps)[: 4 if rich else 1] + 2 if ordered else []:
-        functions.append(np.sign(ordered[0] - ordered[0][at : at + 2].mean())[None])
+        del ordered[1]  # it is the index, or another function of the same variable
+    rows_per_knot = 4 if flexible else 25
+    n_knots = int(np.clip(n / rows_per_knot / max(len(ordered), 1), 3, 100))
+    products = [a * b for a, b in combinations_with_replacement(slow[:6], 2)]
+    functions = [np.reshape(products[: n // 16], (-1, n))]
+    functions += [_splines(x, n_knots) for x in ordered]
+    if ordered:
+        # A spline cannot follow a step, but a step that matters shows as a jump between rows.
+        jumps = np.abs(np.convolve(residuals, [1, 2, 3, -3, -2, -1], "valid"))
+        n_steps = 4 if flexible else 1
+        for at in np.argsort(-jumps)[:n_steps] + 2:
+            functions.append(np.sign(ordered[0] - ordered[0][at : at + 2].mean())[None])
     return np.vstack(functions)
 
 
-def _splines(x: Array, count: int) -> Array:
-    """Cubic in the rank, with the plain powers too, to suit both ends of a skewed covariate."""
+def _splines(x: Array, n_knots: int) -> Array:
+    """Return cubic B-splines in the rank of x, and the square and cube of x, in rows.
+
+    Together they suit both ends of a skewed covariate.
+    """
     ranks = np.unique(x, return_inverse=True)[1].astype(float)
-    knots = np.pad(np.linspace(0, ranks.max(), count), 3, "edge")
+    knots = np.pad(np.linspace(0, ranks.max(), n_knots), 3, "edge")
     return np.vstack([BSpline.design_matrix(ranks, knots, 3).toarray().T, x**2, x**3])
 
 
 def clustering_factor(
     residuals: Array, factors: Sequence[tuple[Groups, Array | None]], covariates: Array
 ) -> str | None:
-    """The name of the factor within which the residuals are most clearly alike, if any.
+    """Return the name of the factor within which the residuals are most clearly correlated.
 
-    A factor of numbers comes with them, and a smooth trend in them does not count.
+    Return None if there is no such factor. Each factor comes with its labels if those are numbers,
+    and a smooth trend in the labels then does not count as correlation.
     """
-    pvalues = [_alike_within(residuals, groups) for groups, _ in factors]
+    pvalues = [_intraclass_pvalue(residuals, groups) for groups, _ in factors]
     for k in np.argsort(np.log(np.add(pvalues, 1e-300)).round(6), kind="stable"):
-        (groups, numbers), level = factors[k], _LEVEL / len(factors)
+        groups, numbers = factors[k]
+        level = _LEVEL / len(factors)
         if pvalues[k] >= level:
             break
-        marks = residuals
+        detrended = residuals
         if numbers is not None:
-            powers = np.polynomial.legendre.legvander(
-                2 * groups.codes / groups.count - 1, min(groups.count // 3, 8)
-            )
-            marks = project_out(marks, factorize(np.column_stack([powers, standardise(numbers)])).q)
-        if _alike_within(marks, groups) < level and not any(
-            _bins(groups, x, numbers is not None) for x in covariates.T
+            degree = min(groups.count // 3, 8)
+            powers = np.polynomial.legendre.legvander(2 * groups.codes / groups.count - 1, degree)
+            trends = factorize(np.column_stack([powers, standardise(numbers)])).q
+            detrended = project_out(residuals, trends)
+        if _intraclass_pvalue(detrended, groups) < level and not any(
+            _groups_are_bins(groups, x, numbered=numbers is not None) for x in covariates.T
         ):
             return groups.name
     return None
 
 
-def _bins(groups: Groups, x: Array, numbered: bool) -> bool:
-    """Whether the groups are intervals of x, or its values under other numbers, so that a bend in
-    x would make them differ."""
+def _groups_are_bins(groups: Groups, x: Array, numbered: bool) -> bool:
+    """Return whether the groups are intervals of x, or are its values under other numbers.
+
+    Curvature in x would then make their residuals differ.
+    """
     steps = np.diff(groups.codes[np.argsort(x, kind="stable")])
     in_order = numbered and (steps.min() >= 0 or steps.max() <= 0)
     return bool(in_order or np.count_nonzero(steps) + 1 == groups.count < len(np.unique(x)))
 
 
-def _alike_within(marks: Array, groups: Groups) -> float:
-    """A p-value from each group's squared sum over its sum of squares, which holds whatever the
-    variances. Its mean and variance are those under random signs."""
-    sums, squares, fourths = (np.bincount(groups.codes, marks**k) for k in (1, 2, 4))
+def _intraclass_pvalue(residuals: Array, groups: Groups) -> float:
+    """Return a p-value for positive correlation of the residuals within the groups.
+
+    The statistic adds up each group's squared sum divided by its sum of squares. Its mean and
+    variance are those under random signs, so the test is valid whatever the variances of the rows.
+    """
+    sums, squares, fourths = (np.bincount(groups.codes, residuals**k) for k in (1, 2, 4))
     used = (groups.sizes > 1) & (squares > 1e-12)
-    ratios, pairs = sums[used] ** 2 / squares[used], np.sum(groups.sizes[used] - 1)
+    ratios = sums[used] ** 2 / squares[used]
+    pairs = np.sum(groups.sizes[used] - 1)
     variance = 2 * np.sum(1 - fourths[used] / squares[used] ** 2)
-    if variance < 1e-6 or np.sum(ratios - 1) <= _LEAST_INTRACLASS * pairs:
+    if variance < 1e-6 or np.sum(ratios - 1) <= _MIN_INTRACLASS * pairs:
         return 1.0
-    # A chi-squared law with that variance, moved to that mean.
+    # The reference is a chi-squared distribution with that variance, shifted to that mean.
     return float(special.chdtrc(variance / 2, variance / 2 + np.sum(ratios - 1)))

@@ -1,4 +1,4 @@
-"""Families: how a response's variance follows its mean, and what range it has."""
+"""The families of generalized linear models: their variance functions and their ranges."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from pywrtest.models.families._links import LINKS, Link, power_link
 
 _EDGE = 1e-15  # how near a mean may come to the end of its range
 
-# The power of the mean in the variance, and the usual link.
+# For each family, the power of the mean in its variance function, and its default link.
 FAMILIES = {
     "gaussian": (0, "identity"),
     "binomial": (1, "logit"),
@@ -23,13 +23,31 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Family:
-    """The variance of a row of weight one is ``mean**power * (1 + alpha * mean)``, times a
-    dispersion if that is `free`. It holds only names and numbers, so that a fit can be pickled."""
+    """The family and link of a generalized linear model.
+
+    The variance of a row of weight one is ``mean**power * (1 + alpha * mean)``, times a dispersion
+    if that is free. The fields are only names and numbers, so that a fit can be pickled.
+
+    Attributes
+    ----------
+    name : str
+        A key of `FAMILIES`.
+    link_name : str or float
+        A key of `LINKS`, or a number, which stands for that power of the mean.
+    power : float
+        The power of the mean in the variance.
+    alpha : float
+        -1 for the binomial, the overdispersion for the negative binomial, and otherwise 0.
+    free : bool
+        Whether the dispersion is estimated, instead of being fixed at 1.
+    estimates_alpha : bool
+        Whether the fit estimates the `alpha` of a negative binomial.
+    """
 
     name: str
-    link_name: str | float  # a number stands for that power of the mean
+    link_name: str | float
     power: float
-    alpha: float  # -1 for the binomial, alpha for the negative binomial
+    alpha: float
     free: bool
     estimates_alpha: bool = False
 
@@ -59,7 +77,8 @@ class Family:
 
     @property
     def description(self) -> str:
-        quasi = "quasi-" * (self.free and self.power == 1)
+        """The family and the link in words, such as "quasi-Poisson, log link"."""
+        quasi = "quasi-" if self.free and self.power == 1 else ""
         name = self.name.replace("_", " ").replace("poisson", "Poisson").replace("gauss", "Gauss")
         return f"{quasi}{name}, {self.link.name} link"
 
@@ -68,30 +87,35 @@ class Family:
         return self.power == 0 and self.link.name == "identity"
 
     def mean(self, index: Array) -> Array:
-        """NaN where the index leaves the family's range."""
-        mean, top = self.link.mean(index), 1 if self.name == "binomial" else np.inf
+        """Return the mean at each index, or NaN where it would be outside the family's range."""
+        mean = self.link.mean(index)
         if not self.power:
             return mean
+        top = 1 if self.name == "binomial" else np.inf
         floor = _EDGE if self.name == "binomial" else 1e-100
         return np.where((mean >= 0) & (mean <= top), mean.clip(floor, top - _EDGE), np.nan)
 
     def variance(self, mean: Array) -> Array:
+        """Return the variance function, without the dispersion."""
         return mean**self.power * (1 + self.alpha * mean)
 
     def log_variance_slope(self, mean: Array) -> Array:
+        """Return the derivative of the log variance function with respect to the mean."""
         return self.power / mean + self.alpha / (1 + self.alpha * mean)
 
     def loss(self, response: Array, mean: Array) -> Array:
-        """Minus the quasi-likelihood of each row, up to a term in its response alone."""
-        p, alpha = self.power, self.alpha
+        """Return minus the quasi-likelihood of each row, up to a function of its response alone."""
+        p = self.power
+        alpha = self.alpha
         if alpha:
             return (response + 1 / alpha) * np.log1p(alpha * mean) - response * np.log(mean)
         if p == 0:
             return (response - mean) ** 2 / 2
         first = np.log(mean) if p == 1 else mean ** (1 - p) / (1 - p)
-        return (np.log(mean) if p == 2 else mean ** (2 - p) / (2 - p)) - response * first
+        second = np.log(mean) if p == 2 else mean ** (2 - p) / (2 - p)
+        return second - response * first
 
     def at_an_end(self, response: Array) -> Mask:
-        """Responses that a mean can approach and never reach."""
+        """Return which responses are at an end of the range, which a mean can only approach."""
         ends = (response == 0) | ((response == 1) & (self.name == "binomial"))
         return ends & (self.power > 0)

@@ -1,9 +1,10 @@
-"""Controls, which keep the linear effects that were not selected from passing for curvature.
+"""Control variables, which keep omitted linear terms from being mistaken for curvature.
 
-Those do no harm while squares are unrelated to the other columns. But where the rows fall into
-groups, as tissues do in gene expression, every square is partly linear in the leading principal
-components; and a skewed column's square is in the columns most like it. Those join the
-null model, whatever the residuals say.
+Columns that matter but were not selected do no harm as long as the squares of the columns are
+unrelated to the other columns. But if the rows fall into groups, as tissues do in gene expression,
+every square is partly linear in the leading principal components. Likewise the square of a skewed
+column is partly linear in the columns most correlated with it. Those components or columns are
+added to the null model, without looking at the residuals.
 """
 
 import numpy as np
@@ -13,56 +14,77 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models.lasso._wide import Wide
 
-_RELATED = 2  # the mean squared score of the squares on a component; chance gives 1
-_CLIP = 2.6
-_SKEWED, _NEIGHBOURS, _ALIKE, _BENT = 0.8, 3, 0.3, 1.0
-_SPARE, _PASSES = 5, 3
+# A principal component is a control if the z statistics of the squares on it have a mean square
+# above this. By chance alone that is 1.
+_MIN_MEAN_SQUARE = 2
+_CLIP = 2.6  # columns are clipped at this many standard deviations before they are squared
+
+# Otherwise, controls are sought for each selected column whose absolute skewness exceeds this.
+_MIN_SKEWNESS = 0.8
+_NEIGHBOURS = 3  # the candidates are this many of the columns most correlated with it
+_MIN_CORRELATION = 0.3  # a candidate needs at least this absolute correlation with it
+_MIN_CURVATURE = 1.0  # and an absolute z statistic above this on its square
+
+# The subspace iteration carries this many more vectors than are wanted, for this many passes.
+_EXTRA_VECTORS = 5
+_PASSES = 3
 
 
 def bounded_squares(standardised: Array) -> Array:
-    """The squares that a sparse model is searched for, which no outlier can rule."""
+    """Return the clipped squares, which are the test functions of a sparse model."""
     return np.minimum(standardised**2, _CLIP**2)
 
 
 def components(wide: Wide, most: int) -> Array:
-    """Those of the `most` leading principal components that the squares follow, in rows."""
-    lines = wide.standardised(wide.sample()).T
+    """Return those of the first `most` principal components that the squares are related to.
+
+    Each component is a row.
+    """
+    columns = wide.standardised(wide.sample()).T
     if most < 1:
-        return lines[:0]
-    squares = _squares(lines)
-    factors = _leading(wide, lines[: most + _SPARE])[:most]
-    if not len(factors) or not squares.any():
-        return factors[:0]
-    related = squared_norms(factors @ squares.T) / np.sum(factors**2 @ squares.T**2, axis=1)
-    return factors[related > _RELATED] * np.sqrt(lines.shape[1])
+        return columns[:0]
+    squares = _residual_squares(columns)
+    leading = _leading_components(wide, columns[: most + _EXTRA_VECTORS])[:most]
+    if not len(leading) or not squares.any():
+        return leading[:0]
+    related = squared_norms(leading @ squares.T) / np.sum(leading**2 @ squares.T**2, axis=1)
+    return leading[related > _MIN_MEAN_SQUARE] * np.sqrt(columns.shape[1])
 
 
 def neighbours(wide: Wide, selected: list[int], most: int) -> Array:
-    """Up to `most` columns, in rows, that resemble a skewed selected one and bend along it."""
-    lines, n = wide.standardised(selected).T, wide.values.shape[0]
-    lines = lines[np.abs(np.mean(lines**3, axis=1)) > _SKEWED]
-    if most < 1 or not len(lines):
+    """Return up to `most` columns that are correlated with a skewed selected one and its square.
+
+    Each is standardised, and is a row of the result.
+    """
+    n = wide.values.shape[0]
+    columns = wide.standardised(selected).T
+    skewed = columns[np.abs(np.mean(columns**3, axis=1)) > _MIN_SKEWNESS]
+    if most < 1 or not len(skewed):
         return np.empty((0, n))
-    alike = np.abs(wide.products(lines)) / n
-    alike[:, selected] = 0
-    bends = np.abs(wide.products(_squares(lines))) / np.sqrt(n * np.maximum(1 - alike**2, 1e-3))
-    least = np.sort(alike, axis=1)[:, -min(_NEIGHBOURS, wide.width), None].clip(_ALIKE)
-    bends = (bends * (alike >= least)).max(axis=0)
-    best = np.argsort(-bends)[:most]
-    return wide.standardised(best[bends[best] > _BENT]).T
+    correlations = np.abs(wide.products(skewed)) / n
+    correlations[:, selected] = 0
+    standard_errors = np.sqrt(n * np.maximum(1 - correlations**2, 1e-3))
+    curvatures = np.abs(wide.products(_residual_squares(skewed))) / standard_errors
+    cutoffs = np.sort(correlations, axis=1)[:, -min(_NEIGHBOURS, wide.width), None]
+    curvatures = (curvatures * (correlations >= cutoffs.clip(_MIN_CORRELATION))).max(axis=0)
+    best = np.argsort(-curvatures)[:most]
+    return wide.standardised(best[curvatures[best] > _MIN_CURVATURE]).T
 
 
-def _squares(lines: Array) -> Array:
-    """Bounded and standardised, less what is linear in their own standardised rows."""
-    squares = bounded_squares(lines)
-    return standardise(squares - np.mean(squares * lines, axis=1, keepdims=True) * lines)
+def _residual_squares(columns: Array) -> Array:
+    """Return the bounded square of each standardised row, minus its linear part, standardised."""
+    squares = bounded_squares(columns)
+    return standardise(squares - np.mean(squares * columns, axis=1, keepdims=True) * columns)
 
 
-def _leading(wide: Wide, start: Array) -> Array:
-    """By subspace iteration, which soon finds those that stand out; as orthonormal rows."""
+def _leading_components(wide: Wide, start: Array) -> Array:
+    """Return the leading principal components as orthonormal rows, by subspace iteration.
+
+    A few passes are enough to find the components whose variance stands out from the rest.
+    """
     vectors = start
     for _ in range(_PASSES):
-        scores = np.asarray(wide.values @ (wide.products(vectors) / wide.scales).T)
-        basis, sizes, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+        projections = np.asarray(wide.values @ (wide.products(vectors) / wide.scales).T)
+        basis, sizes, _ = np.linalg.svd(projections - projections.mean(axis=0), full_matrices=False)
         vectors = basis.T[sizes > 1e-9 * sizes[0]]
     return vectors

@@ -1,1 +1,1 @@
-"""Variance functions, and their fit together with the mean."""
+"""Variance functions, and their joint fit with the mean."""

@@ -15,12 +15,25 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit
 from pywrtest.models._functions import call, call_or_nan, differentiate
 
-# A parameter is at an edge when it has this little effect left to lose, in the log variance.
-_EDGE = 1e-3
+# A parameter is on the boundary when moving it further could change the log variance by only about
+# this much.
+_BOUNDARY = 1e-3
 
 
 class VarianceFunction(Protocol):
-    """A model for the variance of rows of weight one."""
+    """A model for the variance of a row of weight one.
+
+    Attributes
+    ----------
+    description : str
+        The function in words, which completes the sentence "the variance is ...".
+    names : tuple of str
+        The names of the parameters theta.
+    threading : Threading
+        Where the function may run.
+    start : ndarray
+        The starting values of theta, in the coordinates in which it is fitted.
+    """
 
     description: str
     names: tuple[str, ...]
@@ -28,22 +41,31 @@ class VarianceFunction(Protocol):
     start: Array
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
-        """Shape (fits, n), from `theta` (fits, q) and the fitted means (fits, n)."""
+        """Return log sigma^2, of shape (fits, n), from theta (fits, q) and the means (fits, n)."""
 
     def gradient(self, theta: Array, fitted: Array) -> Array:
-        """The derivatives of `log_variance` in theta, shape (fits or 1, q, n)."""
+        """Return the derivatives of `log_variance` in theta, of shape (fits or 1, q, n)."""
 
     def report(self, theta: Array, fitted: Array) -> Array:
-        """Check the final fit, and give theta as the user wrote the function."""
+        """Check the final fit, and return theta in the parametrisation that the user wrote."""
 
 
 def not_identified(cause: str) -> ValueError:
+    """Return the error for a variance function that is not identified."""
     return ValueError(f"The variance function is not identified: {cause}.")
 
 
 @dataclass(eq=False)
 class LogLinearVariance:
-    """log sigma^2 = z'theta, fitted in an orthonormal basis of z."""
+    """The variance function log sigma^2 = z'theta, fitted in an orthonormal basis of z.
+
+    Attributes
+    ----------
+    basis, triangle : ndarray
+        The QR factors of the matrix of z. `basis` is Q transposed, and `triangle` is R.
+    terms : tuple of str
+        The terms of the variance formula, without the intercept.
+    """
 
     description: str
     names: tuple[str, ...]
@@ -55,28 +77,37 @@ class LogLinearVariance:
 
     @classmethod
     def checked(cls, columns: Columns, fit: Fit) -> "LogLinearVariance | None":
-        """`columns` span the constant; None if that is all they hold."""
+        """Check the columns z, which must span the constant, and build the function.
+
+        Return None if the only column is the intercept, so that the variance is constant.
+        """
         if len(columns.names) == 1:
             if columns.names[0] in ("Intercept", "(Intercept)"):
                 return None
             raise not_identified(f"{columns.names[0]!r} is constant. Leave `variance` out")
         factors = factorize(columns.values)
-        # An aliased dummy is only a level, or a cell, without rows.
-        for j in np.setdiff1d(np.flatnonzero(np.array(columns.factors) == ""), factors.kept):
+        # An aliased dummy only means that a level, or a cell, has no rows, so it is not an error.
+        numeric = np.flatnonzero(np.array(columns.factors) == "")
+        aliased = np.setdiff1d(numeric, factors.kept)
+        if aliased.size:
+            name = columns.names[aliased[0]]
             raise not_identified(
-                f"{columns.names[j]!r} is constant or a combination of other columns. Remove it"
+                f"{name!r} is constant or a combination of other columns. Remove it"
             )
         columns = columns.select(factors.kept)
-        terms = dict.fromkeys(map(lambda f, n: f or n, columns.factors, columns.names))
-        listed = ", ".join(term for term in terms if term.strip("()") != "Intercept")
-        start = fit.log_variance * (np.ones(fit.nobs) @ factors.q)
-        written = tuple(
+        listed = ", ".join(name for name in columns.variables if name.strip("()") != "Intercept")
+        terms = tuple(
             term
-            for term in dict.fromkeys(columns.terms or terms)
+            for term in dict.fromkeys(columns.terms or columns.variables)
             if term.strip("()") not in ("Intercept", "1", "")
         )
         return cls(
-            f"log-linear in {listed}", columns.names, start, factors.q.T.copy(), factors.r, written
+            description=f"log-linear in {listed}",
+            names=columns.names,
+            start=fit.log_variance * (np.ones(fit.nobs) @ factors.q),
+            basis=factors.q.T.copy(),
+            triangle=factors.r,
+            terms=terms,
         )
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
@@ -91,7 +122,11 @@ class LogLinearVariance:
 
 @dataclass(eq=False)
 class PowerVariance:
-    """log sigma^2 = theta_0 + theta_1 log|mean|, fitted with the logarithm centred."""
+    """The variance function log sigma^2 = theta_0 + theta_1 log|mean|.
+
+    It is fitted with `centre`, the average of log|mean| in the first fit, subtracted from
+    log|mean|.
+    """
 
     start: Array
     centre: float
@@ -101,6 +136,7 @@ class PowerVariance:
 
     @classmethod
     def checked(cls, fit: Fit) -> "PowerVariance":
+        """Check that the fitted mean varies and is nowhere zero, and build the function."""
         size = np.abs(fit.fitted)
         if np.ptp(size) <= 1e-10 * size.max():
             raise not_identified('the fitted mean is constant. Use `variance="constant"`')
@@ -110,6 +146,7 @@ class PowerVariance:
 
     @staticmethod
     def not_positive() -> ValueError:
+        """Return the error for a fitted mean that reaches or crosses zero."""
         return ValueError(
             "The variance function is not positive: a power of the mean vanishes where the "
             'fitted mean reaches or crosses zero. Use a log-linear `variance`, such as "~ x1".'
@@ -129,7 +166,15 @@ class PowerVariance:
 
 @dataclass(eq=False)
 class UserVariance:
-    """sigma^2 = function(X, theta), or function(X, theta, fitted) if it has that parameter."""
+    """A variance function that the user wrote, as ``f(X, theta)`` or ``f(X, theta, fitted)``.
+
+    Attributes
+    ----------
+    function : callable
+        ``function(theta, fitted)`` calls the user's function on its covariates.
+    steps : ndarray
+        The step for each parameter in the central differences.
+    """
 
     function: Callable[[Array, Array], Any]
     names: tuple[str, ...]
@@ -147,6 +192,7 @@ class UserVariance:
         names: tuple[str, ...],
         fit: Fit,
     ) -> "UserVariance":
+        """Check that `variance` is positive at the starting values, and build the function."""
         takes_mean = "fitted" in inspect.signature(variance).parameters
 
         def function(theta: Array, fitted: Array) -> Any:
@@ -164,7 +210,9 @@ class UserVariance:
         )
         sizes = np.sqrt(np.mean((slopes / first[:, None]) ** 2, axis=0))
         steps = 1e-5 / np.where(sizes > 0, sizes, 1)
-        return cls(function, names, theta, threading_of(variance), steps)
+        return cls(
+            function, names=names, start=theta, threading=threading_of(variance), steps=steps
+        )
 
     def log_variance(self, theta: Array, fitted: Array) -> Array:
         pairs = zip(theta, fitted, strict=True)
@@ -177,34 +225,36 @@ class UserVariance:
     def derivatives(
         self, theta: Array, fitted: Array, centre: Array | float
     ) -> tuple[Array, Array]:
-        """The gradient, and like it the second derivative in each parameter alone.
+        """Return the first and the second derivative of the log variance in each parameter.
 
-        `centre` is the log variance at `theta`.
+        Both have the shape (fits, q, n). `centre` is the log variance at `theta`.
         """
         steps = np.maximum(self.steps, 1e-7 * np.abs(theta))
-        above, below = (
-            np.stack(
-                [self.log_variance(theta + s * steps, fitted) - centre for s in shifts], axis=1
-            )
-            for shifts in (np.eye(len(self.steps)), -np.eye(len(self.steps)))
-        )
+
+        def changes(directions: Array) -> Array:
+            values = [self.log_variance(theta + row * steps, fitted) - centre for row in directions]
+            return np.stack(values, axis=1)
+
+        above = changes(np.eye(len(self.steps)))
+        below = changes(-np.eye(len(self.steps)))
         return (above - below) / (2 * steps[..., None]), (above + below) / steps[..., None] ** 2
 
-    def off_the_edge(self, theta: Array, fitted: Array) -> Array:
-        """`theta`, with any parameter that is at an edge moved towards its start until it acts.
+    def move_off_boundary(self, theta: Array, fitted: Array) -> Array:
+        """Move each parameter on the boundary towards its start, until it changes the variance.
 
-        A square or an exponential keeps a coefficient positive, and the data may want it zero.
-        That is a fit, but the gradient vanishes there: it has no direction, and no refit can leave.
+        A square or an exponential keeps a coefficient positive, but its best value may be zero.
+        That is a valid fit. However, the gradient vanishes there, so it gives the test no direction
+        to project out, and no refit that starts there could move away.
         """
         moved = theta.copy()
         with np.errstate(all="ignore"):
             for share in 2.0 ** np.arange(-6, 1):
-                at = (moved[None], fitted[None])
-                (slopes,), (bends,) = self.derivatives(*at, self.log_variance(*at))
-                edge = np.mean(slopes**2, axis=1) <= _EDGE * np.abs(bends).mean(axis=1)
-                if not edge.any():
+                centre = self.log_variance(moved[None], fitted[None])
+                (slopes,), (curvatures,) = self.derivatives(moved[None], fitted[None], centre)
+                stuck = np.mean(slopes**2, axis=1) <= _BOUNDARY * np.abs(curvatures).mean(axis=1)
+                if not stuck.any():
                     break
-                moved[edge] = (theta + share * (self.start - theta))[edge]
+                moved[stuck] = (theta + share * (self.start - theta))[stuck]
         return moved
 
     def report(self, theta: Array, fitted: Array) -> Array:
@@ -212,5 +262,10 @@ class UserVariance:
 
 
 def interior(variance: VarianceFunction, theta: Array, fitted: Array) -> Array:
-    """Where to take the gradient of a fit, and to start its refits."""
-    return variance.off_the_edge(theta, fitted) if isinstance(variance, UserVariance) else theta
+    """Return the theta at which to take a fit's gradient, and from which to start its refits.
+
+    That is `theta` itself, unless a parameter of a user's function is on the boundary.
+    """
+    if isinstance(variance, UserVariance):
+        return variance.move_off_boundary(theta, fitted)
+    return theta
