@@ -28,8 +28,9 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "run_study": _simulation.run_study,
 }
 
-# Whole phrases, so that a user's column named None or rng is left as it is.
-_R_TERMS = {
+# Patterns in Python's messages, and their wording for R. Each matches a whole phrase, so that the
+# name of a user's column, such as None or rng, is left as it is.
+_R_WORDING = {
     r"True, False or None": "TRUE, FALSE or NULL",
     r"True or False": "TRUE or FALSE",
     r"got True\.$": "got TRUE.",
@@ -46,9 +47,10 @@ _R_TERMS = {
 
 
 def serve(message: Any, callback: Callback) -> bytearray:
-    """Answer a request with ``{value, warnings, error, interrupt}``; R signals the last three.
+    """Run the operation that R asks for, and encode ``{value, warnings, error, interrupt}``.
 
-    Left alone, a warning would only reach stderr, and each host treats an exception its own way.
+    R signals the last three itself. Otherwise a warning would only reach stderr, and reticulate and
+    rpy2 would each treat an exception in their own way.
     """
     reply: dict[str, Any] = {"value": None, "error": None, "interrupt": False}
     with warnings.catch_warnings(record=True) as caught:
@@ -59,14 +61,15 @@ def serve(message: Any, callback: Callback) -> bytearray:
         except KeyboardInterrupt:
             reply["interrupt"] = True
         except (ValueError, TypeError, OSError, ImportError) as error:
-            reply["error"] = _in_r_terms(str(error))
+            reply["error"] = _reword_for_r(str(error))
         except Exception as error:
             reply["error"] = f"pywrtest failed with {type(error).__name__}: {error}"
-    reply["warnings"] = tuple(dict.fromkeys(_in_r_terms(str(item.message)) for item in caught))
+    reply["warnings"] = tuple(dict.fromkeys(_reword_for_r(str(item.message)) for item in caught))
     return encode(reply)
 
 
-def _in_r_terms(message: str) -> str:
-    for pattern, replacement in _R_TERMS.items():
+def _reword_for_r(message: str) -> str:
+    """Replace Python's spelling of values and options in a message by R's."""
+    for pattern, replacement in _R_WORDING.items():
         message = re.sub(pattern, replacement, message)
     return message

@@ -1,4 +1,4 @@
-"""Python as the host, with R embedded by rpy2."""
+"""The bridge for a Python session, in which rpy2 embeds R."""
 
 import atexit
 from functools import cache
@@ -29,7 +29,7 @@ def connect() -> None:
     >>> r("wrtest::cvm_test(lm(mpg ~ wt + hp, mtcars), seed = 1)$nobs")[0]
     32
     """
-    helpers()["connect"](_served())
+    helpers()["connect"](_r_entry_point())
 
 
 def reference_tests(
@@ -39,12 +39,15 @@ def reference_tests(
 
     Parameters
     ----------
-    model, data
-        As in `pywrtest.spec_test`; an R `lm` or `nls` fit too.
+    model : str, Model or fit
+        The model, in a form that `pywrtest.spec_test` accepts, or an `lm` or `nls` fit from R.
+    data : DataFrame, optional
+        The variables of a formula.
     n_boot : int, default 199
-        Permutations or bootstrap draws, for the tests that resample.
-    rng : optional
-        An integer is R's seed; anything else that `numpy.random.default_rng` takes gives one.
+        The number of permutations or bootstrap draws, for the tests that resample.
+    rng : int or numpy.random.Generator, optional
+        An integer is used as R's seed. Anything else that `numpy.random.default_rng` accepts is
+        used to draw a seed for R.
 
     Returns
     -------
@@ -78,12 +81,14 @@ def reference_tests(
     return ask({"task": "run_references", "parts": parts, **options})
 
 
-@cache  # R does not keep the Python function alive
-def _served() -> Any:
+@cache  # the cache keeps the function alive, because R holds no Python reference to it
+def _r_entry_point() -> Any:
+    """Return `serve` as a function that the embedded R can call."""
     from pywrtest.rbridge._entry import serve
 
-    def served(message: Any, callback: Any) -> Any:
+    def entry_point(message: Any, callback: Any) -> Any:
         return pack(serve(unpack(message), as_callback(callback)))
 
-    atexit.register(_served.cache_clear)  # freed any later, it makes rpy2 print an error
-    return interface().rternalize(served)
+    # rpy2 prints an error if the function is freed any later than this.
+    atexit.register(_r_entry_point.cache_clear)
+    return interface().rternalize(entry_point)

@@ -1,4 +1,4 @@
-"""The tests, called with R's arguments, and their results as R's lists."""
+"""The tests, adapted to the arguments that R sends and the lists that it expects back."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields
@@ -24,11 +24,12 @@ from pywrtest.results._suggested import SuggestedModel
 
 
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
+    """Call `test` on the model that R describes, and return its result in a form for R."""
     fit = build_model(model)
-    options = {name: _option(name, value) for name, value in given.items()}
+    options = {name: _read_option(name, value) for name, value in given.items()}
     for name in ("basis", "weight"):
         if callable(options.get(name)):
-            options[name] = _of_covariates(options[name], fit, options["covariates"])
+            options[name] = _function_of_covariates(options[name], fit, options["covariates"])
     result = test(fit, **options)
     if isinstance(result, SuggestedModel):
         names = ("formula", "link", "passes", "initial_pvalue", "steps")
@@ -37,26 +38,30 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
 
 
 def lasso_model(parts: dict[str, Any], penalty: Any = None) -> dict[str, Any]:
-    fit = build_sparse_model(
-        parts, None if penalty is None else positive_number("penalty", plain(penalty))
-    )
+    """Fit a sparse model to R's data, and return the elements of R's list for the fit."""
+    if penalty is not None:
+        penalty = positive_number("penalty", plain(penalty))
+    fit = build_sparse_model(parts, penalty)
     shown = {
         name: getattr(fit, name) for name in ("names", "selected", "penalty", "residuals", "nobs")
     }
     return shown | {"coefficients": fit.params, "fitted.values": fit.fitted, "text": repr(fit)}
 
 
-def _option(name: str, value: Any) -> Any:
+def _read_option(name: str, value: Any) -> Any:
+    """Convert the value of one option from R's form to Python's."""
     if name in ("cluster", "time") and isinstance(value, list):
         return read_labels(value)
     if isinstance(value, dict):
         return read_start(value) if name == "variance_start" else read_columns(value)
     if name == "variance" and callable(value):
-        return _variance(value)
+        return _variance_function(value)
     return plain(value)
 
 
-def _variance(function: RFunction) -> Callable[..., Array]:
+def _variance_function(function: RFunction) -> Callable[..., Array]:
+    """Wrap an R variance function, so that it has the signature of a Python one."""
+
     def variance(_: Any, theta: Array, fitted: Array) -> Array:
         return function(theta, fitted)  # R keeps the covariates, which never change
 
@@ -64,12 +69,16 @@ def _variance(function: RFunction) -> Callable[..., Array]:
     return variance
 
 
-def _of_covariates(function: RFunction, fit: Model, covariates: Any) -> Callable[[Array], Array]:
+def _function_of_covariates(
+    function: RFunction, fit: Model, covariates: Any
+) -> Callable[[Array], Array]:
+    """Wrap an R function for `basis` or `weight`, so that it also receives the column names."""
     columns = fit_of(fit).covariates if covariates is None else covariates.varying()
     return lambda values: function(values, columns.names)
 
 
 def _as_list(result: Result) -> dict[str, Any]:
+    """Return the public fields of a result, the data of its plot, and its printed text."""
     public = [item.name for item in fields(result) if not item.name.startswith("_")]
     parts = {name: getattr(result, name) for name in [*public, "monte_carlo_error"]}
     picture: dict[str, Any] = {"process": result._process and asdict(result._process)}

@@ -1,1 +1,1 @@
-"""What the tests return, in text and in pictures."""
+"""The objects that the tests return, and how they are printed and plotted."""

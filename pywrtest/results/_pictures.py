@@ -1,46 +1,87 @@
-"""The numbers behind each plot. Python and R both draw from these."""
+"""The data behind each plot. The plots in Python and in R are both drawn from these classes."""
 
 from dataclasses import dataclass
 
 from pywrtest._types import Array
 
-SIGNIFICANT = 0.05  # the level at which text and plots call a departure found
-NULL_PATHS = 50
-PLOTTED_COMPONENTS = 8
+SIGNIFICANT = 0.05  # the level at which printed results and plots report a departure
+NULL_PATHS = 50  # the number of paths from the null distribution in the plot of a process
+PLOTTED_COMPONENTS = 8  # the number of components whose p-values are plotted
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A process at the `levels` of its `axis`, and paths from its null law."""
+    """An observed residual process, and paths from its null distribution.
+
+    Attributes
+    ----------
+    levels : ndarray
+        The points on the horizontal axis.
+    observed : ndarray
+        The observed process at those points.
+    null_paths : ndarray
+        Processes under the null hypothesis, one in each row.
+    label, axis : str
+        The labels of the vertical and of the horizontal axis.
+    """
 
     levels: Array
     observed: Array
-    null_paths: Array  # one in each row
+    null_paths: Array
     label: str
     axis: str = "quantile of the residuals"
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Residuals `y` along `x` (a few thousand at most), and a smooth of all of them."""
+    """Residuals plotted against one variable, with a smooth through them.
+
+    Attributes
+    ----------
+    name : str
+        The entry in the legend, if the plot has several series.
+    x, y : ndarray
+        The plotted points, a few thousand at most.
+    smooth_x, smooth_y : ndarray
+        A smooth of all the residuals, whether they are plotted or not.
+    band : ndarray or None
+        If the points are means in bins, the distance from zero within which 95% of them lie when
+        the model is right.
+    curve_x, curve_y : ndarray or None
+        The curve of the suggested term, if there is one.
+    """
 
     name: str
     x: Array
     y: Array
     smooth_x: Array
     smooth_y: Array
-    band: Array | None = None  # for means in bins: 95% lie this near zero if the model is right
-    curve_x: Array | None = None  # of the suggested term
+    band: Array | None = None
+    curve_x: Array | None = None
     curve_y: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Departure:
-    """One series of residuals, or one for each level of the variable `by`."""
+    """The plot of the residuals along the strongest departure from the model.
+
+    Attributes
+    ----------
+    series : list of Series
+        A single series, or one for each level of the variable `by`.
+    x_label, y_label : str
+        The labels of the axes.
+    reference : float
+        The height at which the smooth lies if the model is right.
+    ticks : tuple of str
+        If x is a factor, the names of its levels at 0, 1, and so on; otherwise empty.
+    by : str
+        The name of the variable that distinguishes the series, if there are several.
+    """
 
     series: list[Series]
     x_label: str
     y_label: str
-    reference: float  # where the smooth lies if the model is right
-    ticks: tuple[str, ...]  # if x is a factor, the names of its levels at 0, 1, ...
+    reference: float
+    ticks: tuple[str, ...]
     by: str

@@ -12,13 +12,17 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 
-_OBSERVED, _NULL, _POINTS = "#b2182b", "#bbbbbb", "#4d6f8f"
+# The colours of what was observed, of the null distribution, of residuals, and of several series.
+_OBSERVED = "#b2182b"
+_NULL = "#bbbbbb"
+_POINTS = "#4d6f8f"
 _SERIES = (_OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
 
 
 def plot_test(result: Any, ax: Any) -> Any:
-    """The process among its null paths, or without one the statistic among its draws."""
-    ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1] if ax is None else ax
+    """Plot the observed process among null paths, or else the statistic among its draws."""
+    if ax is None:
+        _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     process = result._process
     if process is None:
         ax.hist(result.null_distribution, bins=40, color=_NULL, label="under the null")
@@ -35,7 +39,7 @@ def plot_test(result: Any, ax: Any) -> Any:
 
 
 def plot_diagnosis(result: Any, axes: Any) -> Any:
-    """Residuals along the strongest departure, and the adjusted p-values of the strongest."""
+    """Plot the residuals along the strongest departure, beside the smallest adjusted p-values."""
     if axes is None:
         axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", width_ratios=[3, 2])[1]
     if np.size(axes) != 2:
@@ -47,7 +51,9 @@ def plot_diagnosis(result: Any, axes: Any) -> Any:
 
 
 def _draw_departure(result: Any, ax: Any) -> None:
-    departure, strongest = result._departure, result.components.iloc[0]
+    """Draw the residuals along the strongest departure, their smooth, and any suggested term."""
+    departure = result._departure
+    strongest = result.components.iloc[0]
     several = len(departure.series) > 1
     size = 14 if sum(len(series.x) for series in departure.series) < 1000 else 4
     style = "none" if departure.ticks and not several else "-"
@@ -58,8 +64,8 @@ def _draw_departure(result: Any, ax: Any) -> None:
         if series.band is not None:
             shade = colour if several else "black"
             ax.vlines(series.x, -series.band, series.band, color=shade, alpha=0.14, linewidth=6)
-        solid = 0.45 if series.band is None else 1
-        ax.scatter(series.x, series.y, s=size, color=points, alpha=solid, linewidths=0, zorder=2)
+        opacity = 0.45 if series.band is None else 1
+        ax.scatter(series.x, series.y, s=size, color=points, alpha=opacity, linewidths=0, zorder=2)
         marker = "o" if departure.ticks or len(series.smooth_x) <= 12 else None
         lines += ax.plot(
             series.smooth_x, series.smooth_y, color=colour, lw=2, ls=style, marker=marker
@@ -70,14 +76,14 @@ def _draw_departure(result: Any, ax: Any) -> None:
             )
             curve[0].set_label("suggested term")
     if several:
-        _draw_key(departure, lines, ax)
+        _draw_legend(departure, lines, ax)
     elif departure.series[0].curve_x is not None:
         lines[0].set_label("smooth")
         ax.legend(frameon=False, fontsize="small")
     if departure.ticks:
-        upright = 90 * (sum(map(len, departure.ticks)) > 50)
+        rotation = 90 if sum(map(len, departure.ticks)) > 50 else 0
         ax.set_xticks(
-            range(len(departure.ticks)), departure.ticks, rotation=upright, parse_math=False
+            range(len(departure.ticks)), departure.ticks, rotation=rotation, parse_math=False
         )
     ax.set_xlabel(departure.x_label, parse_math=False)
     ax.set_ylabel(departure.y_label)
@@ -85,17 +91,20 @@ def _draw_departure(result: Any, ax: Any) -> None:
     ax.set_title(textwrap.fill(f"{lead}: {strongest['component']}", 55), parse_math=False)
 
 
-def _draw_key(departure: Any, lines: list[Any], ax: Any) -> None:
-    key = ax.legend(lines, ["-"] * len(lines), title=departure.by, fontsize="small")
-    key.get_title().set_parse_math(False)
-    # Set afterwards, because a legend leaves out a name that begins with an underscore.
-    for text, series in zip(key.get_texts(), departure.series, strict=True):
+def _draw_legend(departure: Any, lines: list[Any], ax: Any) -> None:
+    """Draw a legend that names the series."""
+    legend = ax.legend(lines, ["-"] * len(lines), title=departure.by, fontsize="small")
+    legend.get_title().set_parse_math(False)
+    # The names are set afterwards, because a legend drops a label that starts with an underscore.
+    for text, series in zip(legend.get_texts(), departure.series, strict=True):
         text.set(text=series.name, parse_math=False)
 
 
 def _draw_evidence(result: Any, ax: Any) -> None:
+    """Draw the adjusted p-values of the strongest components, on a logarithmic scale."""
     top = result.components.head(PLOTTED_COMPONENTS)[::-1]
-    places, colours = np.arange(len(top)), np.where(top["pvalue"] <= SIGNIFICANT, _OBSERVED, _NULL)
+    places = np.arange(len(top))
+    colours = np.where(top["pvalue"] <= SIGNIFICANT, _OBSERVED, _NULL)
     ax.hlines(places, 1, top["pvalue"], colors=colours, linewidth=3)
     ax.scatter(top["pvalue"], places, color=colours, zorder=3)
     ax.axvline(SIGNIFICANT, color="black", linewidth=0.7, linestyle="--")

@@ -16,39 +16,42 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """What a test found. It is immutable; print it, or call `plot`.
+    """The result of a specification test. It is immutable; print it, or call `plot`.
 
     Attributes
     ----------
     statistic, pvalue : float
-        A large statistic, and a small p-value, are evidence against the model.
+        The test statistic and its p-value. A large statistic, and so a small p-value, is evidence
+        against the model.
     method, statistic_name, variant : str
-        The test, its statistic, and how it was calibrated.
+        The name of the test, the name of its statistic, and how the statistic was calibrated.
     target : {"mean", "variance"}
         The function that was tested.
     model, null_hypothesis, alternative : str
         The model and the two hypotheses, in words.
     nobs, n_dropped : int
-        Rows used, and rows dropped: for a missing value, a zero weight, or being alone in a level
-        of a fixed effect.
+        The numbers of rows used and dropped. A row is dropped if it has a missing value or a zero
+        weight, or is alone in its level of a fixed effect.
     null_distribution : ndarray or None
-        The bootstrap statistics; None when the law is analytic.
+        The bootstrap statistics, or None if the p-value comes from a known distribution.
     n_boot, n_failed : int
-        Draws made, and those left out because their refit failed.
+        The number of bootstrap draws, and how many were left out because their refit failed.
     params : ndarray
         The parameters of the mean, fitted jointly with the variance function if there is one.
     theta : ndarray
-        The parameters of the variance function; for a constant variance, its logarithm.
-    param_names, theta_names, aliased : tuple of str
-        The names of both, and of the parameters that the data do not identify.
+        The parameters of the variance function. For a constant variance, this is its logarithm.
+    param_names, theta_names : tuple of str
+        The names of `params` and of `theta`.
+    aliased : tuple of str
+        The names of the parameters that the data do not identify.
     dimension : int or None
-        The number of indices in the weight, for the tests that estimate them.
+        The number of indices in the weight function, for the tests that estimate them.
     bandwidth : float or None
         The kernel bandwidth in standard deviations, for the tests that have one.
     searched : tuple of str
-        The covariates in which a departure was looked for.
+        The covariates in which the test looked for a departure.
     notes : tuple of str
-        Reasons to doubt the p-value, which were also given as warnings.
+        Reasons why the p-value may be unreliable. Each was also issued as a warning.
     """
 
     statistic: float
@@ -74,14 +77,15 @@ class Result:
     bandwidth: float | None = None
     notes: tuple[str, ...] = ()
     searched: tuple[str, ...] = ()
-    _chosen: bool = False  # whether `covariates` chose them
-    _process: Process | None = field(default=None)
-    _dropped_for: str = "a missing value or a zero weight"
+    _chosen: bool = False  # whether the option `covariates` chose the searched covariates
+    _process: Process | None = field(default=None)  # for the plot of `cvm_test` and `tcvm_test`
+    _dropped_for: str = "a missing value or a zero weight"  # the printed reason for dropped rows
 
     def __post_init__(self) -> None:
         self.__setstate__({item.name: getattr(self, item.name) for item in fields(self)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Arrays become read-only copies, both in a new result and in one that is unpickled.
         for name, value in state.items():
             if isinstance(value, np.ndarray):
                 value = value.copy()
@@ -128,34 +132,35 @@ class SpecResult(Result):
     Attributes
     ----------
     components : DataFrame
-        One row for each departure that was looked for, strongest first. `component` is its
-        description, `kind` its family and `variables` the covariates in it; `statistic` is its
-        log evidence, and `pvalue` is adjusted for looking at all of them. They overlap, so
-        `finding` numbers those that are distinct, and is 0 for the rest; `share` is the part of
-        `effect_size` that each of those adds.
+        One row for each departure that the test looked for, strongest first. `component` describes
+        the departure, `kind` classifies it, and `variables` lists the covariates in it.
+        `statistic` is its log evidence, and `pvalue` is adjusted for the search over all of them.
+        Components overlap, so `finding` numbers the distinct ones, and is 0 for the rest. `share`
+        is the part of `effect_size` that each finding adds.
     effect_size : float
-        The share of the residual variance that the findings explain out of sample; 0 if the model
-        passes. For the variance target, the share of the variance of |residual|^1.5.
+        The share of the residual variance that the findings explain out of sample, or 0 if the
+        model passes. In a test of the variance, it is a share of the variance of |residual|^1.5.
     effect_interval : tuple of float
-        A 95% interval for it. If the model passes, how much the strongest departure could explain.
+        A 95% confidence interval for the effect size. If the model passes, it shows how much the
+        strongest departure could still explain.
     suggestion : str or None
-        The formula with the strongest departure mended. Without a formula, the columns to add; for
-        the variance target, a value for `variance`.
+        The formula, changed to correct the strongest departure. For a model without a formula, the
+        columns to add. In a test of the variance, a value for `variance`.
     suggested_link : str or None
-        In its place, where another link does better than any term.
+        A link to use instead of a new term, if another link does better than any term.
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
-        is the suspect; otherwise empty.
+        seems to be wrong. Otherwise it is empty.
     """
 
     effect_size: float
-    _components: Any  # the table, or its columns: most results are never looked at
-    _departure: Departure
+    _components: Any  # the table, or only its columns, because most callers never read it
+    _departure: Departure  # the data of the plot
     advice: str = ""
     effect_interval: tuple[float, float] | None = None
     suggestion: str | None = None
     suggested_link: str | None = None
-    _bent: tuple[str, ...] = ()  # the variables in which the model already has a curve
+    _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
 
     @property
     def components(self) -> pd.DataFrame:

@@ -1,16 +1,21 @@
-"""The smooth that is drawn through residuals."""
+"""The smooth curve that plots draw through the residuals."""
 
 import numpy as np
 
 from pywrtest._types import Array, Indices
 
-_BINS, _FEW_VALUES = 200, 12
+_BINS = 200
+_FEW_VALUES = 12  # up to this many distinct values of x, the smooth is the mean at each
 
 
 def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
-    """The means of x and y, and the count, in up to `bins` bins of x that keep ties together."""
+    """Return the mean of x, the mean of y, and the count in each of up to `bins` bins of x.
+
+    Tied values of x are always in the same bin.
+    """
     order = slice(None) if np.all(x[1:] >= x[:-1]) else x.argsort()
-    x, y, n = x[order], y[order], len(x)
+    x, y = x[order], y[order]
+    n = len(x)
     starts = np.flatnonzero(np.diff(x, prepend=-np.inf) > 1e-9 * (x[-1] - x[0]))
     if len(starts) > bins:
         starts = starts[np.arange(bins) * len(starts) // bins]
@@ -21,19 +26,21 @@ def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices
 def smooth(
     x: Array, y: Array, span: float = 1, weights: Array | None = None
 ) -> tuple[Array, Array]:
-    """A local linear fit with a Gaussian kernel in the rank of x; for few values, their means.
+    """Return points on a local linear fit of y on x, with a Gaussian kernel in the rank of x.
 
-    `weights` are for points that are distinct and few enough to need no bins.
+    If x takes few values, the points are the means of y at each. `span` multiplies the bandwidth.
+    Case `weights` may be given only if the values of x are distinct, and few enough to need no
+    binning.
     """
     n = len(x)
     x, y, counts = binned(x, y)
     if len(x) <= _FEW_VALUES:
         return x, y
     ranks = (counts.cumsum() - counts / 2) / n
-    width = span * max(0.2 * n**-0.2, (3 if weights is None else 1) / n)
-    kernel = (counts if weights is None else weights) * np.exp(
-        -0.5 * np.minimum(((ranks[:, None] - ranks) / width) ** 2, 400)
-    )
+    min_points = 3 if weights is None else 1
+    bandwidth = span * max(0.2 * n**-0.2, min_points / n)
+    squared_distances = np.minimum(((ranks[:, None] - ranks) / bandwidth) ** 2, 400)
+    kernel = (counts if weights is None else weights) * np.exp(-0.5 * squared_distances)
     kernel /= kernel.sum(axis=1, keepdims=True)
     unit = (x - x[0]) / np.ptp(x)
     offsets = unit - (kernel @ unit)[:, None]

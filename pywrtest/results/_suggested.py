@@ -14,20 +14,20 @@ CAUTION = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SuggestedModel:
-    """Where a search ended, and how it got there. Print it.
+    """The model at which `suggest_model` stopped, and the steps that led to it. Print it.
 
     Attributes
     ----------
     formula : str
-        The last model, with the offsets and fixed effects of the first.
+        The formula of the last model, with the offsets and fixed effects of the first.
     link : str or None
-        Its link, if it is a generalized linear model.
+        The link of the last model, if it is a generalized linear model.
     passes : bool
-        Whether `spec_test` finds no departure from it.
+        Whether `spec_test` finds no departure from the last model.
     initial_pvalue : float
-        That of the model as it was given.
+        The p-value of the model as it was given.
     steps : DataFrame
-        A row for each `change`, with the `formula` and the `pvalue` after it.
+        One row for each `change`, with the `formula` and the `pvalue` after it.
     """
 
     formula: str
@@ -35,7 +35,7 @@ class SuggestedModel:
     passes: bool
     initial_pvalue: float
     _steps: list[tuple[str, str, float]]
-    _verdict: str
+    _verdict: str  # why the search stopped, as the end of a sentence that starts "the model"
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -45,16 +45,15 @@ class SuggestedModel:
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("Start", f"p = {self.initial_pvalue:.3g}")]
-        rows += [
-            (f"Step {k + 1}", f"{change}: p = {p:.3g}")
-            for k, (change, _, p) in enumerate(self._steps)
-        ]
-        rows += [("Formula", self.formula), *[("Link", str(self.link))] * bool(self.link)]
-        return [
-            *rows,
-            ("Outcome", f"the model {self._verdict}"),
-            *[("Caution", CAUTION)] * bool(self._steps),
-        ]
+        for number, (change, _, pvalue) in enumerate(self._steps, start=1):
+            rows.append((f"Step {number}", f"{change}: p = {pvalue:.3g}"))
+        rows.append(("Formula", self.formula))
+        if self.link:
+            rows.append(("Link", str(self.link)))
+        rows.append(("Outcome", f"the model {self._verdict}"))
+        if self._steps:
+            rows.append(("Caution", CAUTION))
+        return rows
 
     def __repr__(self) -> str:
         return as_text("Suggested model", self._rows())

@@ -1,4 +1,4 @@
-"""Results in words, for a terminal and for a notebook."""
+"""The printed form of a result: plain text for a terminal, and HTML for a notebook."""
 
 import html
 import textwrap
@@ -7,11 +7,13 @@ from typing import Any
 
 from pywrtest.results._pictures import SIGNIFICANT
 
-Rows = Sequence[tuple[str, str]]
+Rows = Sequence[tuple[str, str]]  # the label and the text of each printed line
+
+_LINE_WIDTH = 88
 
 
 def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
-    """The labelled lines of a printed result."""
+    """Return the labelled lines of a printed result, with any `diagnosis` after the p-value."""
     pvalue = f"{result.pvalue:.3g}"
     calibration = result.variant
     if result.null_distribution is not None:
@@ -26,13 +28,12 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
         ("Model", result.model),
         ("Null", result.null_hypothesis),
         ("Alternative", result.alternative),
-        *[("Searched", _listed(result.searched))] * result._chosen,
-        (
-            result.statistic_name,
-            f"{result.statistic:.4f}"
-            if 0.01 < abs(result.statistic) < 1e6
-            else f"{result.statistic:.4g}",
-        ),
+    ]
+    if result._chosen:
+        lines.append(("Searched", _format_names(result.searched)))
+    style = ".4f" if 0.01 < abs(result.statistic) < 1e6 else ".4g"
+    lines += [
+        (result.statistic_name, format(result.statistic, style)),
         ("p-value", pvalue),
         *diagnosis,
         ("Variant", calibration),
@@ -46,51 +47,58 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
     return lines + [("Warning", note) for note in result.notes]
 
 
-def _listed(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+def _format_names(names: Sequence[str], most: int = 12) -> str:
+    """List the first `most` names, and count the rest."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
-    """The distinct findings, named only when they are significant, and what to do about them."""
-    table, interval = result.components, result.effect_interval
+    """Return the lines for the findings, their effect size, and what to fit next.
+
+    Findings are named only if the test is significant.
+    """
+    table = result.components
+    interval = result.effect_interval
     whole = "the residual variance" if result.target == "mean" else "the variation in residual size"
     if result.pvalue > SIGNIFICANT:
-        unseen = (
-            f"; one could still explain up to {_percent(interval[1])} of {whole}"
-            if interval
-            else ""
-        )
-        return [("Diagnosis", f"no departure found at the {SIGNIFICANT:.0%} level{unseen}")]
+        text = f"no departure found at the {SIGNIFICANT:.0%} level"
+        if interval:
+            text += f"; one could still explain up to {_percent(interval[1])} of {whole}"
+        return [("Diagnosis", text)]
     if "finding" in table:
         findings = table[table["finding"] > 0].sort_values("finding")
-    else:  # a result of version 0.1.0
+    else:  # results that version 0.1.0 pickled do not have that column
         findings = table[table["pvalue"] <= SIGNIFICANT].head(1)
-    lines = [_finding(row, result, len(findings) > 1) for row in findings.to_dict("records")]
-    lines = lines or ["the evidence is spread out: no single departure is significant"]
-    rows = [("" if k else "Diagnosis", line) for k, line in enumerate(lines)]
-    around = (
-        f" (95% interval {_percent(interval[0])} to {_percent(interval[1])})" if interval else ""
-    )
-    rows.append(("Effect size", f"{_percent(result.effect_size)} of {whole}{around}"))
+    lines = [
+        _format_finding(row, result, with_share=len(findings) > 1)
+        for row in findings.to_dict("records")
+    ]
+    if not lines:
+        lines = ["the evidence is spread out: no single departure is significant"]
+    rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]]
+    effect_size = f"{_percent(result.effect_size)} of {whole}"
+    if interval:
+        effect_size += f" (95% interval {_percent(interval[0])} to {_percent(interval[1])})"
+    rows.append(("Effect size", effect_size))
     if result.suggestion:
-        rows.append(
-            (
-                "Suggestion",
-                result.suggestion if result.target == "mean" else f"variance = {result.suggestion}",
-            )
-        )
-    return rows + [("Advice", result.advice)] * bool(result.advice)
+        prefix = "" if result.target == "mean" else "variance = "
+        rows.append(("Suggestion", f"{prefix}{result.suggestion}"))
+    if result.advice:
+        rows.append(("Advice", result.advice))
+    return rows
 
 
-def _finding(row: dict[str, Any], result: Any, with_share: bool) -> str:
-    beyond = (
-        row["kind"] == "curvature"
-        and row["variables"][0] in result._bent
-        and result.target == "mean"
-    )
+def _format_finding(row: dict[str, Any], result: Any, with_share: bool) -> str:
+    """Return the line for one row of the table of components."""
+    text = row["component"]
+    already_curved = row["kind"] == "curvature" and row["variables"][0] in result._bent
+    if already_curved and result.target == "mean":
+        text += ", beyond what the model has"
     share = f"{_percent(row['share'])}; " if with_share else ""
-    words = row["component"] + ", beyond what the model has" * beyond
-    return f"{words} ({share}adjusted p-value {row['pvalue']:.3g})"
+    return f"{text} ({share}adjusted p-value {row['pvalue']:.3g})"
 
 
 def _percent(share: float) -> str:
@@ -98,15 +106,15 @@ def _percent(share: float) -> str:
 
 
 def as_text(title: str, rows: Rows) -> str:
+    """Return the title and the labelled lines as wrapped plain text."""
     width = max(len(label) for label, _ in rows) + 2
     lines = [title]
     for label, value in rows:
-        first, rest = f"  {label:<{width}}", " " * (width + 2)
         lines += textwrap.wrap(
             value,
-            88,
-            initial_indent=first,
-            subsequent_indent=rest,
+            _LINE_WIDTH,
+            initial_indent=f"  {label:<{width}}",
+            subsequent_indent=" " * (width + 2),
             break_on_hyphens=False,
             break_long_words=False,
         )
@@ -114,6 +122,7 @@ def as_text(title: str, rows: Rows) -> str:
 
 
 def as_html(title: str, rows: Rows) -> str:
+    """Return the title and the labelled lines as an HTML table."""
     left = 'style="text-align:left"'
     cells = "".join(
         f"<tr><th {left}>{html.escape(label)}</th><td {left}>{html.escape(value)}</td></tr>"

@@ -1,4 +1,4 @@
-"""Size and power studies, of the paper's designs or of your own."""
+"""Simulation studies of size and power, with the paper's designs or your own."""
 
 from pywrtest.simulation._design import Design
 from pywrtest.simulation._paper import paper_design, paper_designs, paper_tables

@@ -1,4 +1,4 @@
-"""A design: a named recipe for random data."""
+"""The designs of a simulation study, each of which generates random data sets."""
 
 import json
 import math
@@ -11,24 +11,24 @@ import numpy as np
 Label = str | bool | int | float
 Generate = Callable[[np.random.Generator], Any]
 
-# A study's table has "design", then the labels, then these.
+# The columns of a study's table are "design", then the designs' labels, then these.
 RESULT_COLUMNS = ("test", "level", "rejection_rate", "mc_se", "replications", "failed", "error")
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Design:
-    """A named recipe for random data.
+    """A named way to generate random data sets for a simulation study.
 
     Parameters
     ----------
     name : str
-        Fills the ``design`` column of a study's table.
+        The entry in the ``design`` column of a study's table.
     generate : callable
         ``generate(rng)`` draws one data set from the NumPy generator `rng`. It returns a fitted
         model, or a pair ``(X, y)``, which `pywrtest.linear_model` fits with an intercept.
     **labels : str, bool, int or float
         Each becomes a column of the table. Labels describe the design; `generate` is not given
-        them. The name and the labels together identify the design and choose its random numbers.
+        them. The name and the labels together identify the design and seed its random numbers.
 
     Examples
     --------
@@ -51,7 +51,7 @@ class Design:
             raise TypeError(
                 f"Design {name!r} needs a function generate(rng), not {type(generate).__name__}."
             )
-        checked = tuple((key, _checked_label(key, value)) for key, value in labels.items())
+        checked = tuple((key, _check_label(key, value)) for key, value in labels.items())
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "generate", generate)
         object.__setattr__(self, "_labels", checked)
@@ -66,7 +66,8 @@ class Design:
         return f"Design({self.name!r}{labels})"
 
 
-def _checked_label(key: str, value: Any) -> Label:
+def _check_label(key: str, value: Any) -> Label:
+    """Check the name and the value of a label, and return the value as a Python scalar."""
     if key == "design" or key in RESULT_COLUMNS:
         raise ValueError(f"{key!r} is a column of every study's table; rename the label.")
     if isinstance(value, np.generic):
@@ -79,7 +80,7 @@ def _checked_label(key: str, value: Any) -> Label:
 
 
 def identity(design: Design) -> str:
-    """The name and labels as text that ignores the labels' order, and takes 100.0 for 100."""
+    """Return the name and labels as text, ignoring the labels' order and writing 100.0 as 100."""
     labels = {
         key: int(value) if isinstance(value, float) and value.is_integer() else value
         for key, value in design.labels.items()
@@ -88,9 +89,9 @@ def identity(design: Design) -> str:
 
 
 def resolve_designs(designs: Any) -> dict[str, Design]:
-    """Every accepted form of `designs`, as a dictionary by identity."""
+    """Convert any accepted form of `designs` to a dictionary whose keys are their identities."""
     if isinstance(designs, Mapping):
-        found = [_renamed(name, _as_design(item)) for name, item in designs.items()]
+        found = [_with_name(name, _as_design(item)) for name, item in designs.items()]
     elif isinstance(designs, Iterable) and not isinstance(designs, str):
         found = [_as_design(item) for item in designs]
     else:
@@ -116,5 +117,5 @@ def _as_design(item: Any) -> Design:
     return Design(getattr(item, "__name__", "design"), item)
 
 
-def _renamed(name: str, design: Design) -> Design:
+def _with_name(name: str, design: Design) -> Design:
     return Design(name, design.generate, **design.labels)

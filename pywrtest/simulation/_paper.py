@@ -22,28 +22,34 @@ _MAX_ROWS = 10**8
 
 
 def _index(X: Array) -> Array:
-    """β₀'x, with β₀ = (1, ..., 1) / √p."""
+    """Return β₀'x for each row x, with β₀ = (1, ..., 1) / √p."""
     return X.sum(axis=1) / math.sqrt(X.shape[1])
 
 
 def _half_index(X: Array) -> Array:
-    """β₁'x: the same over the last ⌊p/2⌋ covariates."""
+    """Return β₁'x, which is the same index in only the last ⌊p/2⌋ covariates."""
     return _index(X[:, -(X.shape[1] // 2) :])
 
 
 def _h22(X: Array) -> Array:
+    """Return the departure of the paper's model H22."""
     t = _half_index(X)
     return t**3 + np.sin(0.5 * np.pi * t) + _index(X) * t
 
 
 def _h23(X: Array) -> Array:
+    """Return the departure of the paper's model H23."""
     x2, x3, x4, x5, x6, x7, x8, x9, x10 = X.T[1:10]
     waves = np.cos(np.pi * x8) + np.sin(np.pi * x9 * x10)
     return np.abs(x2) + x3**3 - x4**2 + x5**3 + x6 * x7 + waves
 
 
 class _Mean(NamedTuple):
-    """E(y | x) = linear(x) + a · departure(x)."""
+    """The mean E(y | x) = linear(x) + a · departure(x) of one of the paper's models.
+
+    `a` is the size of the departure in the paper's alternative, and `min_p` is the smallest number
+    of covariates for which the model is defined.
+    """
 
     linear: Callable[[Array], Array]
     departure: Callable[[Array], Array]
@@ -71,6 +77,7 @@ def _generate(
     covariance: str,
     intercept: bool,
 ) -> Model:
+    """Draw one data set from one of the paper's models, and fit a linear model to it."""
     X = rng.standard_normal((n, p))
     if covariance == "ar":
         # A stationary AR(1) along the columns has covariance 2^-|i-j|.
@@ -90,7 +97,9 @@ def paper_design(
     covariance: str = "identity",
     intercept: bool = False,
 ) -> Design:
-    """One of the paper's designs: a linear mean, plus `a` times a departure, plus N(0, 1) errors.
+    """Return one of the paper's designs.
+
+    The response is a linear mean, plus `a` times a departure, plus standard normal errors.
 
     Parameters
     ----------
@@ -100,16 +109,17 @@ def paper_design(
         The numbers of rows and of covariates.
     a : float, optional
         The size of the departure: 0 is the null, and the default is the paper's alternative.
-    covariance : {"identity", "ar"}
-        Of the normal covariates; "ar" is ``2 ** -abs(i - j)``.
-    intercept : bool
+    covariance : {"identity", "ar"}, default "identity"
+        The covariance matrix of the normal covariates; "ar" has the entries ``2 ** -abs(i - j)``.
+    intercept : bool, default False
         Whether the linear model is fitted with an intercept. The paper's tables match fits
         without one.
 
     Returns
     -------
     Design
-        Named `model`, with the other arguments as labels. It generates fitted linear models.
+        Its name is `model`, its labels are the other arguments, and it generates fitted linear
+        models.
 
     Examples
     --------
@@ -143,7 +153,7 @@ def paper_designs(
     hypothesis: str | None = None,
     intercept: bool = False,
 ) -> list[Design]:
-    """The 128 designs of the paper's Tables 1-5, or some of them.
+    """Return the 128 designs of the paper's Tables 1-5, or some of them.
 
     Parameters
     ----------
@@ -151,8 +161,9 @@ def paper_designs(
         Keep only the designs with these values.
     hypothesis : {"null", "alternative"}, optional
         Keep only the designs with ``a = 0``, or only the others.
-    intercept : bool
-        As in `paper_design`.
+    intercept : bool, default False
+        Whether the linear models are fitted with an intercept. The paper's tables match fits
+        without one.
 
     Returns
     -------
@@ -180,6 +191,7 @@ def paper_designs(
 
 
 def _matches(column: pd.Series, wanted: list[Any]) -> Mask:
+    """Return which rows have one of the wanted values, after checking that the paper has each."""
     known = column.unique().tolist()
     for value in wanted:
         if value not in known:
@@ -188,10 +200,10 @@ def _matches(column: pd.Series, wanted: list[Any]) -> Mask:
 
 
 def paper_tables() -> pd.DataFrame:
-    """The 640 rejection rates that the paper prints in its Tables 1-5.
+    """Return the 640 rejection rates that the paper prints in its Tables 1-5.
 
-    They are the work of Tan, Guo and Zhu [1]_: level 0.05, 1,000 replications and 500 bootstrap
-    draws. A row of their H21 table that prints a = 0.10 for the null has a = 0 here.
+    They are the work of Tan, Guo and Zhu [1]_, who used the level 0.05, 1,000 replications and 500
+    bootstrap draws. A row of their H21 table that prints a = 0.10 for the null has a = 0 here.
 
     Returns
     -------

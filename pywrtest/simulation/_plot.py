@@ -1,4 +1,4 @@
-"""The power plot."""
+"""The plot of a study's rejection rates."""
 
 import math
 import textwrap
@@ -24,18 +24,18 @@ def plot_power(table: pd.DataFrame, x: str | None = None, *, ncols: int | None =
     Parameters
     ----------
     table : pandas.DataFrame
-        What `run_study` returned, or some of its rows.
+        The table that `run_study` returned, or some of its rows.
     x : str, optional
         The column for the horizontal axis: a label, "design" or "level". The default is the label
-        with the most values. Labels that move with it, as n does with p in the paper's designs,
-        share the axis; any others that vary make panels.
+        with the most values. Labels that it determines, as p determines n in the paper's designs,
+        share the axis. Any other labels that vary define the panels.
     ncols : int, optional
-        Panels in a row.
+        The number of panels in a row; by default up to 4.
 
     Returns
     -------
     matplotlib.figure.Figure
-        The dotted line is the level.
+        The figure, in which a dotted line shows the nominal level.
 
     Examples
     --------
@@ -49,31 +49,32 @@ def plot_power(table: pd.DataFrame, x: str | None = None, *, ncols: int | None =
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
-    along, across = _layout(table, x)
-    panels = (
-        [rows for _, rows in table.groupby(across, sort=False, dropna=False)] if across else [table]
-    )
+    along, across = choose_layout(table, x)
+    panels = [table]
+    if across:
+        panels = [rows for _, rows in table.groupby(across, sort=False, dropna=False)]
     if len(panels) > _MAX_PANELS:
         raise ValueError(f"That is {len(panels)} panels; select some rows, or choose another x.")
-    ncols = min(len(panels), 4 if ncols is None else whole_number("ncols", ncols, 1, _MAX_PANELS))
+    ncols = 4 if ncols is None else whole_number("ncols", ncols, 1, _MAX_PANELS)
+    ncols = min(len(panels), ncols)
     nrows = math.ceil(len(panels) / ncols)
     figure = plt.figure(figsize=(1.5 + 3.5 * ncols, 0.4 + 3 * nrows), layout="constrained")
     tests = table["test"].unique().tolist()
     lines: dict[str, Any] = {}
     for i, rows in enumerate(panels):
         axes = figure.add_subplot(nrows, ncols, i + 1)
-        lines |= _draw(axes, rows, along, tests)
-        axes.set_title(_title(rows, across), fontsize="medium")
+        lines |= _draw_panel(axes, rows, along, tests)
+        axes.set_title(_panel_title(rows, across), fontsize="medium")
         axes.set_ylabel("" if i % ncols else "rejection rate")
     # The labels are set afterwards because a legend drops those that start with an underscore.
     legend = figure.legend(list(lines.values()), ["test"] * len(lines), loc="outside right upper")
     for text, test in zip(legend.get_texts(), lines, strict=True):
-        text.set_text(_plain(test))
+        text.set_text(_escape_dollars(test))
     return figure
 
 
-def _layout(table: pd.DataFrame, x: str | None) -> tuple[list[str], list[str]]:
-    """The columns along the horizontal axis, and those that make panels."""
+def choose_layout(table: pd.DataFrame, x: str | None) -> tuple[list[str], list[str]]:
+    """Return the columns that go along the horizontal axis, and those that define the panels."""
     needed = {"design", "test", "level", "rejection_rate", "mc_se"}
     if not isinstance(table, pd.DataFrame) or table.empty or not needed <= set(table.columns):
         raise ValueError(f"table must be rows from run_study, with the columns {sorted(needed)}.")
@@ -94,15 +95,18 @@ def _layout(table: pd.DataFrame, x: str | None) -> tuple[list[str], list[str]]:
     return along, across
 
 
-def _draw(axes: "Axes", rows: pd.DataFrame, along: list[str], tests: list[str]) -> dict[str, Any]:
-    position, numeric = _positions(axes, rows, along)
+def _draw_panel(
+    axes: "Axes", rows: pd.DataFrame, along: list[str], tests: list[str]
+) -> dict[str, Any]:
+    """Draw the rejection rates of one panel, and return the line of each test for the legend."""
+    position, numeric = _set_horizontal_axis(axes, rows, along)
     lines = {}
     for i, test in enumerate(tests):
         chosen = (rows["test"] == test).to_numpy()
         order = position[chosen].argsort()
         cells = rows[chosen].iloc[order]
         if len(cells):
-            # Categories have no order to join, so their points stand side by side.
+            # Categories are not joined by lines, and the tests' points are placed side by side.
             shift = 0 if numeric else 0.5 * ((i + 0.5) / len(tests) - 0.5)
             lines[test] = axes.errorbar(
                 position[chosen][order] + shift,
@@ -115,23 +119,24 @@ def _draw(axes: "Axes", rows: pd.DataFrame, along: list[str], tests: list[str]) 
                 linewidth=1.2,
             )
     if along[0] == "level":
-        axes.plot(*[sorted(position)] * 2, color="grey", linestyle=":")
+        levels = sorted(position)
+        axes.plot(levels, levels, color="grey", linestyle=":")
     else:
         axes.axhline(rows["level"].iloc[0], color="grey", linestyle=":")
-    axes.set(xlabel=_plain(" / ".join(along)), ylim=(-0.02, 1.02))
+    axes.set(xlabel=_escape_dollars(" / ".join(along)), ylim=(-0.02, 1.02))
     axes.spines[["top", "right"]].set_visible(False)
     return lines
 
 
-def _positions(axes: "Axes", rows: pd.DataFrame, along: list[str]) -> tuple[Any, bool]:
-    """Where each row stands on the axis, and whether the axis is a quantity."""
+def _set_horizontal_axis(axes: "Axes", rows: pd.DataFrame, along: list[str]) -> tuple[Any, bool]:
+    """Set any ticks, and return each row's position and whether the axis is numeric."""
     values = rows[along[0]]
     numeric = values.dtype.kind in "iuf" and bool(np.isfinite(values).all())
     if numeric and len(along) == 1:
         return values.to_numpy(dtype=float), True
     codes, _ = pd.factorize(values, sort=values.dtype.kind in "iuf", use_na_sentinel=False)
     ticks = {
-        code: _plain("\n".join(map(_text, row)))
+        code: _escape_dollars("\n".join(map(_format_value, row)))
         for code, row in zip(codes, rows[along].itertuples(index=False), strict=True)
     }
     axes.set_xticks(list(ticks), list(ticks.values()))
@@ -139,20 +144,20 @@ def _positions(axes: "Axes", rows: pd.DataFrame, along: list[str]) -> tuple[Any,
     return codes, numeric
 
 
-def _title(rows: pd.DataFrame, across: list[str]) -> str:
+def _panel_title(rows: pd.DataFrame, across: list[str]) -> str:
     values = {name: rows[name].iloc[0] for name in across}
     parts = [
-        _text(value) if name == "design" else f"{name} = {_text(value)}"
+        _format_value(value) if name == "design" else f"{name} = {_format_value(value)}"
         for name, value in values.items()
         if not pd.isna(value)
     ]
-    return _plain(textwrap.fill(", ".join(parts), 40))
+    return _escape_dollars(textwrap.fill(", ".join(parts), 40))
 
 
-def _text(value: Any) -> str:
+def _format_value(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _plain(text: str) -> str:
-    """Keep a user's dollar signs from being read as mathematics."""
+def _escape_dollars(text: str) -> str:
+    """Escape dollar signs, so that matplotlib does not read a user's text as mathematics."""
     return text.replace("$", r"\$")

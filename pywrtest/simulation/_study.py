@@ -1,4 +1,4 @@
-"""Run tests on replicated designs."""
+"""`run_study`, which runs tests on many replications of each design."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -44,21 +44,24 @@ def run_study(
         Short names ("spec", "cvm", "tcvm", "zheng", "pcvm", "dcov"), or callables that take the
         model and return a p-value or a result with ``.pvalue``. One with an `rng` parameter is
         given a generator. Set options with `functools.partial`. The keys of a dict label the tests.
-    n_rep : int or callable
-        Replications of each design, or a function from a `Design` to that number.
-    level : float or list of float
-        A test rejects when its p-value is at most this.
+    n_rep : int or callable, default 1000
+        The number of replications of each design, or a function from a `Design` to that number.
+    level : float or list of float, default 0.05
+        The significance level. A test rejects when its p-value is at most this.
     n_boot : int, optional
-        Bootstrap draws, for every test with an `n_boot` parameter that `functools.partial` has not
-        set. By default each test keeps its own.
-    rng : optional
-        Anything `numpy.random.default_rng` takes. With None, a resumed study keeps its first seed.
+        The number of bootstrap draws, for every test with an `n_boot` parameter that
+        `functools.partial` has not set. By default each test keeps its own number.
+    rng : int or numpy.random.Generator, optional
+        A seed, or anything else that `numpy.random.default_rng` accepts. With None, a resumed
+        study keeps its first seed.
     n_jobs : int, optional
-        Workers; -1 for every core. The default is one, or what `joblib.parallel_config` says.
+        The number of workers, or -1 for every core. The default is one, unless
+        `joblib.parallel_config` sets another.
     progress : bool, optional
-        Show a bar. By default one appears on a terminal or in a notebook after two seconds.
-    checkpoint : path, optional
-        A file that receives results as they come. The same call resumes from it.
+        Whether to show a progress bar. By default one appears on a terminal or in a notebook after
+        two seconds.
+    checkpoint : str or path, optional
+        A file in which results are saved as they arrive. Repeating the call resumes from it.
 
     Returns
     -------
@@ -78,8 +81,8 @@ def run_study(
     Notes
     -----
     A replication's data depend only on `rng`, the design's name and labels, and the replication's
-    number; a test's draws depend on those and its label. So a row stays the same whatever the
-    workers, and whatever else is in the study.
+    number; a test's draws depend on those and its label. So a row of the table depends neither on
+    the number of workers nor on what else is in the study.
 
     Examples
     --------
@@ -91,30 +94,40 @@ def run_study(
     0    H12  100   cvm            20       0
     1    H12  100  tcvm            20       0
     """
-    levels = _levels(level)
-    Workers.from_options(n_jobs, progress)  # checks both as every test does
-    n_boot = None if n_boot is None else whole_number("n_boot", n_boot, 1, _MAX_COUNT)
-    designs, tests = resolve_designs(designs), resolve_tests(tests, n_boot)
+    levels = _check_levels(level)
+    Workers.from_options(n_jobs, progress)  # only to check these two options, as every test does
+    if n_boot is not None:
+        n_boot = whole_number("n_boot", n_boot, 1, _MAX_COUNT)
+    designs = resolve_designs(designs)
+    tests = resolve_tests(tests, n_boot)
     counts = {
         key: whole_number("n_rep", n_rep(design) if callable(n_rep) else n_rep, 1, _MAX_COUNT)
         for key, design in designs.items()
     }
-    parallel = Parallel(n_jobs=n_jobs and int(n_jobs), return_as="generator_unordered")
+    if n_jobs is not None:
+        n_jobs = int(n_jobs)
+    parallel = Parallel(n_jobs=n_jobs, return_as="generator_unordered")
     seed = np.random.default_rng(rng).bytes(16).hex()
     tally = Tally(counts, tests)
     path = None if checkpoint is None else Path(checkpoint).expanduser().resolve()
     if path:
         if rng is None:
             seed = (_checkpoint.read_settings(path) or {}).get("rng", seed)
-        _checkpoint.start_or_verify(path, _settings(seed, levels, n_boot, designs, counts, tests))
-        for chunk in filter(tally.fits, _checkpoint.read_chunks(path)):
+        settings = _settings(
+            seed=seed, levels=levels, n_boot=n_boot, designs=designs, counts=counts, tests=tests
+        )
+        _checkpoint.start_or_verify(path, settings)
+        for chunk in filter(tally.accepts, _checkpoint.read_chunks(path)):
             tally.add(chunk)
 
     pending = list(tally.pending())
     jobs = (
-        delayed(run_chunk)(seed, key, designs[key].generate, tests, run) for key, run in pending
+        delayed(run_chunk)(
+            seed=seed, design=key, generate=designs[key].generate, tests=tests, replications=run
+        )
+        for key, run in pending
     )
-    bar = _bar(progress, sum(counts.values()), left=sum(len(run) for _, run in pending))
+    bar = _progress_bar(progress, sum(counts.values()), left=sum(len(run) for _, run in pending))
     # threadpoolctl may ignore a BLAS limit that a worker thread sets, so it is set here too.
     with bar, single_blas_thread():
         for chunk in parallel(jobs):
@@ -127,7 +140,8 @@ def run_study(
     return table
 
 
-def _levels(level: Any) -> list[float]:
+def _check_levels(level: Any) -> list[float]:
+    """Check the option `level`, and return its distinct values."""
     levels = np.ravel(level)
     if levels.dtype.kind != "f" or not levels.size or not np.all((levels > 0) & (levels < 1)):
         raise ValueError(f"`level` must be one or more numbers between 0 and 1; got {level!r}.")
@@ -142,7 +156,7 @@ def _settings(
     counts: Mapping[str, int],
     tests: Mapping[str, StudyTest],
 ) -> dict[str, Any]:
-    """Everything that the table depends on."""
+    """Return everything that the table depends on, which a checkpoint must match."""
     return {
         "rng": seed,
         "level": sorted(levels),
@@ -155,7 +169,8 @@ def _settings(
     }
 
 
-def _bar(progress: bool | None, total: int, left: int) -> tqdm:
+def _progress_bar(progress: bool | None, total: int, left: int) -> tqdm:
+    """Return a bar for `total` replications, of which `left` are still to run."""
     if progress is None:
         return tqdm(total=total, initial=total - left, unit="rep", disable=None, delay=2)
     return tqdm(total=total, initial=total - left, unit="rep", disable=not progress)

@@ -1,4 +1,4 @@
-"""The outcomes of a study, filed by replication, and the table made from them."""
+"""The outcome of each replication of a study, and the table that summarises them."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,27 +8,32 @@ import pandas as pd
 
 from pywrtest._checks import warn
 from pywrtest.simulation._design import RESULT_COLUMNS, Design
-from pywrtest.simulation._replicate import Chunk, Outcome
+from pywrtest.simulation._replicate import Chunk, PValueOrReason
 
-# A chunk is the unit of dispatch and of saving: long enough to hide the cost of both, and short
-# enough to keep every worker busy.
-_MAX_CHUNK = 50
-_MIN_CHUNKS = 20
+# Replications are sent to workers, and saved, in chunks. A chunk should be long enough to make the
+# cost of both negligible, and short enough to keep every worker busy.
+_MAX_CHUNK = 50  # the most replications in a chunk
+_MIN_CHUNKS = 20  # the fewest chunks for a design, if it has that many replications
 
 
 class Tally:
-    """One slot for each design, test and replication, so that nothing can count twice."""
+    """The outcomes so far, with one slot for each design, test and replication.
+
+    A replication that is added twice fills the same slot, so it cannot be counted twice.
+    """
 
     def __init__(self, n_rep: Mapping[str, int], tests: Iterable[str]) -> None:
         self._n_rep = n_rep
-        self._slots: dict[str, dict[str, list[Outcome | None]]] = {
+        self._slots: dict[str, dict[str, list[PValueOrReason | None]]] = {
             design: {test: [None] * count for test in tests} for design, count in n_rep.items()
         }
 
-    def fits(self, chunk: Any) -> bool:
-        """Whether a line read from a file is a chunk of this study."""
+    def accepts(self, chunk: Any) -> bool:
+        """Return whether a line that was read from a checkpoint is a valid chunk of this study."""
         try:
-            slots, start, outcomes = self._slots[chunk["design"]], chunk["start"], chunk["outcomes"]
+            slots = self._slots[chunk["design"]]
+            start = chunk["start"]
+            outcomes = chunk["outcomes"]
             return (
                 isinstance(start, int)
                 and outcomes.keys() == slots.keys()
@@ -43,12 +48,13 @@ class Tally:
             return False
 
     def add(self, chunk: Chunk) -> None:
+        """Record the outcomes of a chunk."""
         for test, column in chunk["outcomes"].items():
             start = chunk["start"]
             self._slots[chunk["design"]][test][start : start + len(column)] = column
 
     def pending(self) -> Iterator[tuple[str, range]]:
-        """The chunks still to run."""
+        """Yield the design and the replications of each chunk that is still to run."""
         for design, count in self._n_rep.items():
             size = max(1, min(_MAX_CHUNK, count // _MIN_CHUNKS))
             for start in range(0, count, size):
@@ -57,6 +63,7 @@ class Tally:
                     yield design, range(start, stop)
 
     def table(self, designs: Mapping[str, Design], levels: list[float]) -> pd.DataFrame:
+        """Return the study's table, with a row for each design, test and level."""
         rows = [
             {"design": design.name, **design.labels, "test": test, **_summary(slots, level)}
             for key, design in designs.items()
@@ -68,6 +75,7 @@ class Tally:
 
 
 def _summary(outcomes: list[Any], level: float) -> dict[str, Any]:
+    """Return the rejection rate at one level, with its standard error and the failures."""
     reasons = [item for item in outcomes if isinstance(item, str)]
     rejected = [item <= level for item in outcomes if not isinstance(item, str)]
     count = len(rejected)
@@ -83,7 +91,7 @@ def _summary(outcomes: list[Any], level: float) -> dict[str, Any]:
 
 
 def warn_of_empty_cells(table: pd.DataFrame) -> None:
-    """Say why a rate is NaN."""
+    """Warn if a rejection rate is NaN because every replication failed, and give the reason."""
     empty = table[table["replications"] == 0]
     if len(empty):
         first = empty.iloc[0]
