@@ -10,7 +10,12 @@ from scipy import integrate, stats
 
 import pywrtest as wr
 from pywrtest.paper._brownian import brownian_square_sf
-from pywrtest.paper._density import CANDIDATES, BinnedSample, cross_validated, density_score
+from pywrtest.paper._density import (
+    CANDIDATES,
+    BinnedSample,
+    cross_validation_bandwidth,
+    density_score,
+)
 from pywrtest.paper._transform import MIN_TAIL, martingale_transform, score_matrix, stopping_point
 
 
@@ -49,7 +54,7 @@ def test_the_binned_score_and_loss_match_the_kernel_sums(kind, bandwidth):
 def test_the_bandwidth_has_the_least_loss_among_those_tried(kind, seed):
     points = sorted_points(kind, 40, seed)
     losses = [literal.cross_validation_loss(points, h) for h in CANDIDATES * 40**-0.2]
-    chosen = cross_validated(points)
+    chosen = cross_validation_bandwidth(points)
     assert literal.cross_validation_loss(points, chosen) == pytest.approx(min(losses), rel=1e-4)
 
 

@@ -1,6 +1,7 @@
-"""Steps 1 and 2: the directions in which the response varies, and their number.
+"""Steps 1 and 2 of `cvm_test`: the directions in which the response varies, and their number.
 
-Cumulative slicing reduces many covariates to an index or two, in which a weight can be estimated.
+Cumulative slicing (Zhu, Zhu and Feng, 2010) reduces many covariates to one or two indices, in which
+a weight function can be estimated.
 """
 
 import numpy as np
@@ -11,21 +12,25 @@ from pywrtest._types import Array
 
 
 def whiten(covariates: Array) -> Array:
-    """Centred columns with identity covariance (divisor n) that span the covariates."""
+    """Return centred columns that span the covariates and have identity covariance (divisor n)."""
     n, width = covariates.shape
-    # The column of ones lets the rank see how large each column was before centring.
+    # Centring by a column of ones lets the rank decision use each column's size before centring.
     padded = np.empty((n, width + 1))
-    padded[:, 0], padded[:, 1:] = 1, covariates
+    padded[:, 0] = 1
+    padded[:, 1:] = covariates
     whitened = factorize(padded, overwrite=True).q[:, 1:]
     whitened *= np.sqrt(n)
     return whitened
 
 
 def slicing_matrices(whitened: Array, responses: Array) -> Array:
-    """M = mean_j m_j m_j' with m_j = mean_i z_i 1(y_i <= y_j), for each row of `responses`."""
+    """Return the matrix of cumulative slicing for each row of `responses`.
+
+    That is M = mean_j m_j m_j', with m_j = mean_i z_i 1(y_i <= y_j) for the whitened covariates z.
+    """
     n, width = whitened.shape
     ordering = sort_rows(standardise(responses))
-    repeats = _repeats(ordering)
+    repeats = _tie_sizes(ordering)
     matrices = np.zeros((len(responses), width, width))
     for fits in blocks(len(responses), n * width, 2**16):
         carried: Array | float = 0.0
@@ -40,8 +45,11 @@ def slicing_matrices(whitened: Array, responses: Array) -> Array:
     return matrices / n**3
 
 
-def _repeats(ordering: Ordering) -> Array | None:
-    """How many rows share the running sum at each sorted position; None without ties."""
+def _tie_sizes(ordering: Ordering) -> Array | None:
+    """Return the size of each tie at its last sorted position, and 0 at its other positions.
+
+    Tied rows share the running sum at that position. The result is None if there are no ties.
+    """
     if not ordering.tied_rows.size:
         return None
     repeats = np.ones(ordering.order.shape)
@@ -51,13 +59,19 @@ def _repeats(ordering: Ordering) -> Array | None:
 
 
 def ridge_dimension(matrix: Array, n: int) -> int:
-    """argmin_j (lambda_{j+1}^2 + c) / (lambda_j^2 + c), with c = log(n) / n."""
+    """Return the number of indices, by the minimum ridge-type eigenvalue ratio.
+
+    That is argmin_j (lambda_{j+1}^2 + c) / (lambda_j^2 + c), with c = log(n) / n.
+    """
     ridged = np.linalg.eigvalsh(matrix)[::-1] ** 2 + np.log(n) / n
     return int(np.argmin(ridged[1:] / ridged[:-1])) + 1 if len(ridged) > 1 else 1
 
 
 def leading_indices(whitened: Array, matrices: Array, dimension: int) -> Array:
-    """The covariates along the leading eigenvectors of each matrix, shape (fits, dimension, n)."""
+    """Project the covariates on the leading eigenvectors of each matrix.
+
+    The result has the shape (fits, dimension, n).
+    """
     if dimension == 1 and len(matrices) > 1:
         vectors = _top_eigenvectors(matrices)
     else:
@@ -67,7 +81,10 @@ def leading_indices(whitened: Array, matrices: Array, dimension: int) -> Array:
 
 
 def _top_eigenvectors(matrices: Array) -> Array:
-    """Square each matrix until it has rank one, which for a batch is far faster than eigh."""
+    """Return the leading eigenvector of each matrix, by squaring it until it has rank one.
+
+    For a batch of matrices this is far faster than `numpy.linalg.eigh`.
+    """
     power = matrices + 1e-30 * np.eye(matrices.shape[1])
     for _ in range(20):
         power /= np.einsum("bii->b", power)[:, None, None]

@@ -1,8 +1,9 @@
-"""How far a weight that was fitted to the marks follows them by chance.
+"""A correction for the overfitting of a weight function that was estimated from the scores.
 
-A fixed weight's product with the marks is like one normal. That of a weight fitted in k functions
-is like the length of k normals, and the best of several bases is longer still. The two have the
-same law once the second is cut back to the length that one normal has at the same p-value.
+Under the null, the product of a fixed weight function with the scores behaves like one normal
+variable. If the weight function was fitted in k basis functions, the product behaves like the
+length of a vector of k normals, and for the best of several bases it is longer still. The two have
+the same distribution once the second is shrunk to the size that one normal has at the same p-value.
 """
 
 from collections.abc import Sequence
@@ -12,23 +13,40 @@ from scipy import special
 
 from pywrtest._types import Array, Indices
 
+# Below this p-value the shrinkage is negligible, and the t quantile is no longer reliable.
+_MIN_PVALUE = 1e-100
+
 
 def best_basis(
     shares: Array, sizes: Sequence[float], priors: Sequence[float], df: int
 ) -> tuple[Indices, Array]:
-    """For each fit, the basis with the most evidence, and the factor that cuts its product back.
+    """Choose the basis with the most evidence for each fit, and return its shrinkage factor too.
 
-    `shares` holds what each basis explains of the marks' sum of squares, shape (bases, fits). The
-    marks have `df` degrees of freedom.
+    Parameters
+    ----------
+    shares : ndarray of shape (bases, fits)
+        The share of the scores' sum of squares that each basis explains.
+    sizes, priors : sequence of float
+        The number of functions in each basis, and its prior probability up to a constant.
+    df : int
+        The degrees of freedom of the scores.
+
+    Returns
+    -------
+    best : ndarray of shape (fits,)
+        The basis whose F test has the smallest p-value relative to its prior.
+    shrinkage : ndarray of shape (fits,)
+        The factor, at most 1, for the product of the weight function with the scores.
     """
-    k, prior = np.array(sizes)[:, None], np.array(priors)[:, None] / sum(priors)
+    k = np.array(sizes)[:, None]
+    prior = np.array(priors)[:, None] / sum(priors)
     shares = shares.clip(1e-300, 1)
-    weighted = special.betainc(np.maximum(df - k, 0.5) / 2, k / 2, 1 - shares) / prior
-    best = np.argmin(weighted - 1e-300 * shares, axis=0)  # the second term orders underflows
+    adjusted = special.betainc(np.maximum(df - k, 0.5) / 2, k / 2, 1 - shares) / prior
+    # Subtracting a trace of the shares breaks ties among p-values that have underflowed to zero.
+    best = np.argmin(adjusted - 1e-300 * shares, axis=0)
     with np.errstate(divide="ignore"):
-        pvalues = -np.expm1(np.log1p(-np.minimum(weighted.min(axis=0) * prior, 1)).sum(axis=0))
-    t = special.stdtrit(max(df - 1, 1), np.maximum(pvalues, 1e-100) / 2)
+        pvalues = -np.expm1(np.log1p(-np.minimum(adjusted.min(axis=0) * prior, 1)).sum(axis=0))
+    t = special.stdtrit(max(df - 1, 1), np.maximum(pvalues, _MIN_PVALUE) / 2)
     explained = np.take_along_axis(shares, best[None], axis=0)[0]
-    factors = np.sqrt(t**2 / (t**2 + max(df - 1, 1)) / explained)
-    # So far out the cut is a trifle, and the quantile is no longer reliable.
-    return best, np.where(pvalues > 1e-100, np.minimum(factors, 1), 1)
+    shrinkage = np.sqrt(t**2 / (t**2 + max(df - 1, 1)) / explained)
+    return best, np.where(pvalues > _MIN_PVALUE, np.minimum(shrinkage, 1), 1)

@@ -1,4 +1,7 @@
-"""The transformed processes of the mean and of the variance: Brownian motions, under the null."""
+"""The transformed processes of `tcvm_test`, for the mean and for the variance.
+
+Under the null hypothesis each tends to a Brownian motion.
+"""
 
 from typing import NamedTuple
 
@@ -8,118 +11,172 @@ from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._ordering import sort_rows
 from pywrtest._types import Array
 from pywrtest.models._problem import Problem, WeightChoice
-from pywrtest.paper._density import cross_validated, default_bandwidth, density_score
+from pywrtest.paper._density import cross_validation_bandwidth, default_bandwidth, density_score
 from pywrtest.paper._overfit import best_basis
 from pywrtest.paper._transform import MIN_TAIL, martingale_transform, score_matrix, stopping_point
-from pywrtest.paper._variance_weight import variance_weight
-from pywrtest.paper._weight import BasisWeight, choose_weight, describe_weight, outside_the_jacobian
+from pywrtest.paper._variance_weight import variance_weight_function
+from pywrtest.paper._weight import (
+    BasisWeightFunction,
+    choose_weight_function,
+    describe_weight_function,
+    mean_outside_jacobian,
+)
+
+_ALIASED_DENSITY_SCORE = 1e-8  # the tolerance at which the density scores count as collinear
 
 
-class Path(NamedTuple):
-    """Under the null, `process` has the variance `times`."""
+class TransformedProcess(NamedTuple):
+    """A transformed process, and what the result says about it.
 
-    process: Array
+    Attributes
+    ----------
+    values, times : ndarray
+        The process at each point, and its variance there under the null.
+    axis : str
+        The label of the horizontal axis of its plot.
+    description : str
+        The weight function and the density estimate, in words.
+    dimension : int or None
+        The number of indices in the weight function, if it has any.
+    bandwidth : float or None
+        The bandwidth of the density estimate, if there is one.
+    """
+
+    values: Array
     times: Array
     axis: str
-    words: str
+    description: str
     dimension: int | None
     bandwidth: float | None
 
 
-def path_of_mean(
+def transformed_mean_process(
     problem: Problem, weighting: WeightChoice, bandwidth: float | None, printed: frozenset[str]
-) -> Path:
-    null, chosen = problem.null, choose_weight(problem, weighting)
-    weight, marks = getattr(chosen, "observed", chosen), null.residuals / null.residuals.std()
-    weights = weight(null.observed, marks[None])[0]
+) -> TransformedProcess:
+    """Return the martingale transform of the weighted process of the standardised residuals.
+
+    `printed` names the choices in which to follow the paper; see `printed_choices`.
+    """
+    null = problem.null
+    chosen = choose_weight_function(problem, weighting)
+    weight_function = getattr(chosen, "observed", chosen)
+    scores = null.residuals / null.residuals.std()
+    g = weight_function(null.observed, scores[None])[0]
     if "weight" in printed:
-        weights += outside_the_jacobian(null) / null.residuals.std()
-    excess: Array | float = 0.0
-    if isinstance(weight, BasisWeight) and "overfit" not in printed:
-        share = squared_norms(weight.basis @ marks) / squared_norms(marks)
-        factor = best_basis(np.array([[share]]), [len(weight.basis)], [1], null.n - null.fit.rank)[
-            1
-        ]
-        excess = share * (1 - factor) * (marks - marks.mean())
+        g += mean_outside_jacobian(null) / null.residuals.std()
+    overfit: Array | float = 0.0
+    if isinstance(weight_function, BasisWeightFunction) and "overfit" not in printed:
+        basis = weight_function.basis
+        share = squared_norms(basis @ scores) / squared_norms(scores)
+        df = null.n - null.fit.rank
+        _, shrinkage = best_basis(np.array([[share]]), sizes=[len(basis)], priors=[1], df=df)
+        overfit = share * (1 - shrinkage) * (scores - scores.mean())
 
     ordering = sort_rows(null.residuals[None], null.tie_tolerance)
     starts, ends = ordering.ties_of_first_row()
-    points = ordering.gather(marks)[0][ends]
-    bandwidth = bandwidth or (cross_validated if "bandwidth" in printed else default_bandwidth)(
-        points
+    points = ordering.gather(scores)[0][ends]
+    if bandwidth is None:
+        rule = cross_validation_bandwidth if "bandwidth" in printed else default_bandwidth
+        bandwidth = rule(points)
+    density_scores = score_matrix(
+        points,
+        density_score(points, bandwidth),
+        scale_estimated=null.variance is not None,
+        truncated="truncation" in printed,
     )
-    score = density_score(points, bandwidth)
-    scores = score_matrix(points, score, null.variance is not None, "truncation" in printed)
-    # The transform sums only what the scores leave of the weight, so that sets the scale.
-    left = np.linalg.norm(project_out(ordering.gather(weights)[0], factorize(scores, 1e-8).q))
+    residual_norm = _residual_norm(ordering.gather(g)[0], density_scores)
     stop = stopping_point(ends, 0 if "stop" in printed else MIN_TAIL)
-    _check_spread(stop, float(left), weights)
-    sums = martingale_transform(ordering.gather(weights - excess)[0], scores, starts, ends, stop)
-    return Path(
-        sums / (np.linalg.norm(weights) if "scale" in printed else left),
-        np.arange(1, stop + 1) / null.n,
-        "quantile of the residuals",
-        f"{describe_weight(chosen)}; {scores.shape[1]} scores, bandwidth {bandwidth:.3g}",
-        getattr(chosen, "dimension", None),
-        bandwidth,
+    _check_enough_values(stop, residual_norm, g)
+    sums = martingale_transform(
+        ordering.gather(g - overfit)[0], density_scores, starts=starts, ends=ends, stop=stop
+    )
+    scale = np.linalg.norm(g) if "scale" in printed else residual_norm
+    density = f"{density_scores.shape[1]} scores, bandwidth {bandwidth:.3g}"
+    return TransformedProcess(
+        values=sums / scale,
+        times=np.arange(1, stop + 1) / null.n,
+        axis="quantile of the residuals",
+        description=f"{describe_weight_function(chosen)}; {density}",
+        dimension=getattr(chosen, "dimension", None),
+        bandwidth=bandwidth,
     )
 
 
-def path_of_variance(problem: Problem, weighting: WeightChoice, bandwidth: float | None) -> Path:
-    """The transform of the process of |eta|.
+def transformed_variance_process(
+    problem: Problem, weighting: WeightChoice, bandwidth: float | None
+) -> TransformedProcess:
+    """Return the martingale transform of the weighted process of |eta|.
 
-    The weight is orthogonal to the variance's gradient, so estimating that moves nothing, and the
-    scale needs no score; one would take all the power. An error in the mean moves the process of
-    skewed errors near its centre, which the weighting below all but ignores.
+    The weight function is orthogonal to the gradient of the variance function, so estimating the
+    variance does not shift the process. The scale therefore needs no density score, and one would
+    remove all the power. With skewed errors, an error in the fitted mean shifts the process near
+    its centre, but the steps there count for almost nothing in the sum below.
     """
-    null, target = problem.null, problem.target
-    marks, dimension = target.marks(null.residuals), None
+    null = problem.null
+    target = problem.target
+    scores = target.marks(null.residuals)
     if weighting.fixed is not None:
-        weights, words = (
-            BasisWeight.spanning(weighting.fixed[None], target).basis[0],
-            "fixed weight",
-        )
-        trimmed = weights
+        g = BasisWeightFunction.spanning(weighting.fixed[None], target).basis[0]
+        shrunk_g = g
+        description = "fixed weight"
+        dimension = None
     else:
-        chosen = variance_weight(problem, weighting)
-        (weights,), factor, (name,) = chosen(marks[None])
-        share = squared_norms(weights) / (squared_norms(marks) + 1e-300)
-        trimmed, words = weights - share * (1 - factor) * marks, f"weight in {name}"
-        dimension = chosen.dimension
+        weight_function = variance_weight_function(problem, weighting)
+        (g,), shrinkage, (basis_name,) = weight_function(scores[None])
+        share = squared_norms(g) / (squared_norms(scores) + 1e-300)
+        shrunk_g = g - share * (1 - shrinkage) * scores
+        description = f"weight in {basis_name}"
+        dimension = weight_function.dimension
 
     ordering = sort_rows(np.abs(null.residuals)[None], null.tie_tolerance)
-    (starts, ends), order = ordering.ties_of_first_row(), ordering.order[0]
-    scores = np.ones((null.n, 1))
+    starts, ends = ordering.ties_of_first_row()
+    order = ordering.order[0]
+    density_scores = np.ones((null.n, 1))
     if bandwidth is not None:
-        signed, score = null.residuals.argsort(), np.empty(null.n)
-        score[signed] = density_score(null.residuals[signed] / null.residuals.std(), bandwidth)
-        scores, words = (
-            np.column_stack([scores, score[order]]),
-            f"{words}; bandwidth {bandwidth:.3g}",
-        )
-    left = np.linalg.norm(project_out(weights[order], factorize(scores, 1e-8).q))
+        signed_order = null.residuals.argsort()
+        points = null.residuals[signed_order] / null.residuals.std()
+        phi = np.empty(null.n)
+        phi[signed_order] = density_score(points, bandwidth)
+        density_scores = np.column_stack([density_scores, phi[order]])
+        description += f"; bandwidth {bandwidth:.3g}"
+    residual_norm = _residual_norm(g[order], density_scores)
     stop = stopping_point(ends, MIN_TAIL)
-    _check_spread(stop, float(left), weights)
-    steps = np.diff(martingale_transform(trimmed[order], scores, starts, ends, stop), prepend=0)
+    _check_enough_values(stop, residual_norm, g)
+    sums = martingale_transform(
+        shrunk_g[order], density_scores, starts=starts, ends=ends, stop=stop
+    )
+    steps = np.diff(sums, prepend=0)
 
-    # The steps are uncorrelated, so any weighted sum of them in any order is a Brownian motion in
-    # its own time. A wrong variance shifts each by the mean excess of eta^2 beyond it. That is
-    # largest in the tail, and the integral heeds early steps most, so the sum starts there.
-    squares = marks[order]
-    beyond = np.cumsum(squares[::-1])[::-1] / np.arange(null.n, 0, -1)
-    gains = (np.maximum(beyond - squares, 0)[starts[:stop]] / null.n)[::-1]
-    last = (stop - 1 - starts[:stop])[::-1]  # where each tie ends, in this order
-    mean_gain = gains.sum() * null.n / stop
-    return Path(
-        np.cumsum(steps[::-1] * np.sqrt(gains * null.n / mean_gain))[last] / left,
-        np.cumsum(gains)[last] / mean_gain,
-        "time, from the largest residuals inwards",
-        words,
-        dimension,
-        bandwidth,
+    # The steps are uncorrelated, so they can be rescaled and summed in any order, and the sum is
+    # still a Brownian motion on its own time scale. A wrong variance shifts each step by the mean
+    # excess of eta^2 beyond that point. The excess is largest in the tail, and early steps count
+    # most in the integral, so the sum starts from the largest residuals.
+    squares = scores[order]
+    tail_means = np.cumsum(squares[::-1])[::-1] / np.arange(null.n, 0, -1)
+    excesses = (np.maximum(tail_means - squares, 0)[starts[:stop]] / null.n)[::-1]
+    tie_ends = (stop - 1 - starts[:stop])[::-1]  # in the reversed order
+    mean_excess = excesses.sum() * null.n / stop
+    rescaled = steps[::-1] * np.sqrt(excesses * null.n / mean_excess)
+    return TransformedProcess(
+        values=np.cumsum(rescaled)[tie_ends] / residual_norm,
+        times=np.cumsum(excesses)[tie_ends] / mean_excess,
+        axis="time, from the largest residuals inwards",
+        description=description,
+        dimension=dimension,
+        bandwidth=bandwidth,
     )
 
 
-def _check_spread(stop: int, left: float, weights: Array) -> None:
-    if stop < 2 or left <= 1e-6 * np.linalg.norm(weights):
+def _residual_norm(g: Array, density_scores: Array) -> float:
+    """Return the norm of the residuals from a regression of `g` on the density scores.
+
+    The transform sums only that part of the weight function, so it sets the scale of the process.
+    """
+    basis = factorize(density_scores, _ALIASED_DENSITY_SCORE).q
+    return float(np.linalg.norm(project_out(g, basis)))
+
+
+def _check_enough_values(stop: int, residual_norm: float, g: Array) -> None:
+    """Check that the residuals take enough distinct values to leave a process to test."""
+    if stop < 2 or residual_norm <= 1e-6 * np.linalg.norm(g):
         raise ValueError("The residuals take too few values to have a density; use `spec_test`.")

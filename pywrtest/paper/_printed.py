@@ -1,4 +1,4 @@
-"""`as_printed`: which of our departures from the paper are undone; see docs/method.md."""
+"""The option `as_printed`, which undoes our departures from the paper; see docs/method.md."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,27 +7,33 @@ import numpy as np
 
 from pywrtest._checks import choice
 
-OF_CVM = ("weight",)
-OF_TCVM = ("weight", "bandwidth", "stop", "truncation", "scale", "small_sample", "overfit")
+CVM_CHOICES = ("weight",)
+TCVM_CHOICES = ("weight", "bandwidth", "stop", "truncation", "scale", "small_sample", "overfit")
 
 
 def printed_choices(
-    as_printed: Any, offered: Sequence[str], target: Any, **own: Any
+    as_printed: Any, offered: Sequence[str], target: Any, **options: Any
 ) -> frozenset[str]:
-    """The names that `as_printed` selects. `own` holds the options that would overrule one."""
-    overruled = {name for name, value in own.items() if value is not None}
+    """Return the names of the choices in which the test is to follow the paper.
+
+    `offered` lists the choices that the test has. `options` are the user's options that share a
+    name with a choice; one that is not None overrides that choice.
+    """
+    overridden = {name for name, value in options.items() if value is not None}
     if isinstance(as_printed, bool | np.bool_):
-        chosen = set(offered) - overruled if as_printed else set()
-        asked = bool(as_printed)
+        chosen = set(offered) - overridden if as_printed else set()
+        requested = bool(as_printed)
     else:
         several = isinstance(as_printed, list | tuple | set | frozenset)
-        chosen = {
-            choice("as_printed", n, offered) for n in (as_printed if several else [as_printed])
-        }
-        asked = bool(chosen)
-    for name in sorted(chosen & overruled):
-        raise ValueError(f'`{name}` and `as_printed="{name}"` each choose it; give only one.')
-    if asked and target == "variance":
+        names = as_printed if several else [as_printed]
+        chosen = {choice("as_printed", name, offered) for name in names}
+        requested = bool(chosen)
+    if chosen & overridden:
+        name = min(chosen & overridden)
+        raise ValueError(
+            f'`{name}` and `as_printed="{name}"` both set the same thing; give only one.'
+        )
+    if requested and target == "variance":
         raise ValueError(
             "The paper's main text prints no test of the variance, so leave `as_printed` out."
         )
@@ -35,5 +41,7 @@ def printed_choices(
 
 
 def describe_printed(chosen: frozenset[str], offered: Sequence[str]) -> str:
-    listed = ", ".join(name for name in offered if name in chosen)
-    return f"; as printed: {listed}" * bool(chosen)
+    """Return the end of a result's `variant`, which lists the choices that follow the paper."""
+    if not chosen:
+        return ""
+    return "; as printed: " + ", ".join(name for name in offered if name in chosen)

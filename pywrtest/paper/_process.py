@@ -1,6 +1,7 @@
-"""Step 4: the weighted residual process U, and its Cramer-von Mises statistic.
+"""Step 4 of `cvm_test`: the weighted residual process U, and its Cramer-von Mises statistic.
 
-U runs over the residuals and not the covariates, so it stays one-dimensional however many they are.
+U is a function of the residual and not of the covariates, so it stays one-dimensional however many
+covariates there are.
 """
 
 import numpy as np
@@ -12,45 +13,50 @@ from pywrtest._types import Array, Indices
 _PLOTTED_POINTS = 400
 
 
-def _sorted_sums(ordering: Ordering, weights: Array) -> Array:
-    # Each row sums to zero, so one running sum serves them all.
-    return running_sums(ordering.gather(weights).reshape(1, -1, 1)).reshape(weights.shape)
+def _sorted_sums(ordering: Ordering, g: Array) -> Array:
+    """Return the cumulative sums of each row of the centred `g`, taken in that row's order."""
+    # Each row sums to zero, so a single running sum over all the rows restarts at zero in each.
+    return running_sums(ordering.gather(g).reshape(1, -1, 1)).reshape(g.shape)
 
 
-def residual_process(ordering: Ordering, weights: Array) -> tuple[Array, Array]:
-    """U(t) / sd(g) along the `ordering` of each row's residuals, as running sums and their scale.
+def residual_process(ordering: Ordering, g: Array) -> tuple[Array, Array]:
+    """Return U(t) / sd(g) at each sorted residual, as cumulative sums and their scale.
 
-    `weights` are centred. The process is ``sums * scale[:, None]``; most draws need only its
-    mean square, so the product is left to those that are plotted.
+    Each row of `g` is a centred weight function, and `ordering` sorts the residuals of that row.
+    The process is ``sums * scale[:, None]``. Most draws need only its mean square, so the product
+    is formed only for those that are plotted.
     """
-    sums = ordering.share_ties(_sorted_sums(ordering, weights))
-    size = squared_norms(weights)
+    sums = ordering.share_ties(_sorted_sums(ordering, g))
+    size = squared_norms(g)
     return sums, 1 / np.sqrt(np.where(size > 0, size, np.inf))
 
 
 def cramer_von_mises(sums: Array, scale: Array) -> Array:
-    """The mean square of each process."""
+    """Return the mean square of each process, from the output of `residual_process`."""
     return squared_norms(sums) * scale**2 / sums.shape[1]
 
 
 def plotted_positions(length: int) -> Indices:
-    """Evenly spaced positions at which a process is kept for its plot."""
+    """Return the evenly spaced positions at which a process is kept for its plot."""
     count = min(length, _PLOTTED_POINTS)
     return np.arange(count) * (length - 1) // (count - 1)
 
 
-def folded_statistics(residuals: Array, weights: Array, paths: int) -> tuple[Array, Array]:
-    """CvM for the process of |eta|, and the sorted values of the first `paths` processes.
+def folded_statistics(residuals: Array, g: Array, n_paths: int) -> tuple[Array, Array]:
+    """Return CvM for the process of |eta| in each row, and the first `n_paths` of those processes.
 
-    A change of scale leaves F alone at its centre, and moves the tails opposite ways; folding adds
-    them. The integral is over eta^2, as the area under U is then the product of g with eta^2,
-    which an error in the fitted mean does not move. It is scaled to have mean one for a fixed g.
+    A change of scale leaves the errors' distribution function unchanged at its centre, and moves
+    its two tails in opposite directions; taking absolute values adds the two movements. The
+    integral is over eta^2, because the area under U is then the product of g with eta^2, which an
+    error in the fitted mean does not shift. The statistic is scaled to have mean one for a fixed g.
     """
-    squares, n = residuals**2, residuals.shape[1]
+    n = residuals.shape[1]
+    squares = residuals**2
     ordering = sort_rows(squares)
-    sums = _sorted_sums(ordering, weights)
-    steps, levels = np.diff(ordering.gather(squares), axis=1), np.arange(1, n) / n
-    size = squared_norms(weights) + 1e-300
+    sums = _sorted_sums(ordering, g)
+    steps = np.diff(ordering.gather(squares), axis=1)
+    levels = np.arange(1, n) / n
+    size = squared_norms(g) + 1e-300
     integrals = np.einsum("bi,bi,bi->b", sums[:, :-1], sums[:, :-1], steps)
     statistics = integrals / (size * (steps @ (levels * (1 - levels))) + 1e-300)
-    return statistics, ordering.share_ties(sums)[:paths] / np.sqrt(size[:paths, None])
+    return statistics, ordering.share_ties(sums)[:n_paths] / np.sqrt(size[:n_paths, None])

@@ -1,7 +1,8 @@
-"""The weight of a test of the variance: the best of three short bases.
+"""The weight function of a test of the variance, estimated in the best of three short bases.
 
-One long basis would dilute them all. The first follows the mean, the second is Breusch and Pagan's,
-and the third finds a variance that grows towards both ends of a covariate.
+One long basis would dilute the power of all three. The first basis follows the fitted mean, the
+second is that of Breusch and Pagan's test, and the third detects a variance that grows towards both
+ends of a covariate.
 """
 
 from dataclasses import dataclass
@@ -16,87 +17,130 @@ from pywrtest.models.least_squares._null import Fits
 from pywrtest.models.least_squares._target import Target
 from pywrtest.paper._directions import leading_indices, slicing_matrices, whiten
 from pywrtest.paper._overfit import best_basis
-from pywrtest.paper._weight import BasisWeight, as_noisy_as_the_data, check_dimension
+from pywrtest.paper._weight import (
+    BasisWeightFunction,
+    check_dimension,
+    responses_with_observed_noise,
+)
 
-# The first basis needs little: with two functions it is soon significant.
+# The prior probability of each basis. The first needs only a small one, because a basis of two
+# functions reaches significance easily.
 PRIORS = {"the index": 0.12, "the covariates": 0.8, "their squares": 0.08}
-# In standard deviations. Squared residuals times an unbounded weight would rest on a few rows.
-CLIP, CLIP_OF_SQUARES = 2.25, 2.0
-# What is left of a function that the variance model all but holds is mostly the clipping.
+# Variables are clipped at this many standard deviations, and at the second before squaring.
+# Otherwise a few rows would dominate the product of the weight function with squared residuals.
+CLIP = 2.25
+CLIP_OF_SQUARES = 2.0
+# A function is dropped unless this share of its sum of squares lies outside the span of the
+# variance model. A smaller remainder is mostly an artefact of the clipping.
 MIN_SHARE = 0.1
-# An index needs this much signal for each covariate, in units of the noise. A weaker one points
-# wherever the largest errors are, and would be found to explain their size.
+# The index is used only if the F statistic of the mean exceeds this. A weaker index points towards
+# the largest errors, and would then appear to explain their size.
 MIN_SIGNAL = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
-    """The index of the mean and its square: by least squares, or `dimension` of them by slicing."""
+class IndexBasis:
+    """The index of the mean and its square, which can be estimated again from any response.
+
+    Attributes
+    ----------
+    whitened : ndarray
+        The whitened covariates.
+    dimension : int or None
+        The number of indices to find by cumulative slicing; None for the least-squares index.
+    nuisance : ndarray
+        Orthonormal columns that span the gradient of the variance model.
+    """
 
     whitened: Array
     dimension: int | None
     nuisance: Array
 
     def functions(self, responses: Array) -> Array:
-        """Shape (fits, 2 * indices, n), outside the variance model."""
-        whitened, n = self.whitened, len(self.whitened)
+        """Return the functions for each response, made orthogonal to the variance model.
+
+        The result has the shape (fits, 2 * indices, n).
+        """
+        whitened = self.whitened
+        n = len(whitened)
         if self.dimension:
             matrices = slicing_matrices(whitened, responses)
-            lines = curves = leading_indices(whitened, matrices, self.dimension)
+            linear = to_square = leading_indices(whitened, matrices, self.dimension)
         else:
             centred = responses - responses.mean(axis=1, keepdims=True)
-            fitted, leverage = centred @ whitened @ whitened.T / n, squared_norms(whitened) / n
-            # A skewed error pulls its own fitted value up just when it is large.
-            pulls = (centred - fitted) * leverage / np.maximum(1 - leverage, 0.01)
-            lines, curves = (fitted - pulls)[:, None], fitted[:, None]
-        both = [standardise(lines).clip(-CLIP, CLIP), _squares(standardise(curves))]
+            fitted = centred @ whitened @ whitened.T / n
+            leverage = squared_norms(whitened) / n
+            # Leave each row out of its own fitted value. Otherwise skewed errors would raise the
+            # fitted value in exactly those rows where they are large.
+            own_influence = (centred - fitted) * leverage / np.maximum(1 - leverage, 0.01)
+            linear = (fitted - own_influence)[:, None]
+            to_square = fitted[:, None]
+        both = [standardise(linear).clip(-CLIP, CLIP), _clipped_squares(standardise(to_square))]
         return project_out(standardise(np.concatenate(both, axis=1)), self.nuisance)
 
 
 @dataclass(frozen=True, eq=False)
-class VarianceWeight:
-    """g = W W' (eta^2 - 1), for the orthonormal rows W of whichever basis has the most evidence."""
+class VarianceWeightFunction:
+    """The weight function g = W W' (eta^2 - 1), where W is the basis with the most evidence.
 
-    bases: dict[str, Array]  # as in the data
+    Attributes
+    ----------
+    bases : dict of str to ndarray
+        The bases for the observed data by name, each with orthonormal rows.
+    df : int
+        The degrees of freedom of the scores.
+    index : IndexBasis or None
+        Makes the basis named "the index", if that is among the bases.
+    in_index : tuple of int
+        The functions of `index` that the variance model does not span.
+    """
+
+    bases: dict[str, Array]
     df: int
-    index: Index | None = None
-    in_index: tuple[int, ...] = ()  # its functions that the variance model lacks
+    index: IndexBasis | None = None
+    in_index: tuple[int, ...] = ()
 
-    def __call__(self, marks: Array, fits: Fits | None = None) -> tuple[Array, Array, list[str]]:
-        """The weights, their factors from `best_basis`, and the names of their bases.
+    def __call__(self, scores: Array, fits: Fits | None = None) -> tuple[Array, Array, list[str]]:
+        """Return g for each row of `scores`, its shrinkage factor, and the name of its basis.
 
-        With `fits` the index is estimated again from each.
+        If `fits` is given, the index is estimated again from each fit. See `best_basis` for the
+        shrinkage.
         """
         bases = dict(self.bases)
         if fits is not None and self.index is not None:
-            functions = self.index.functions(as_noisy_as_the_data(fits))[:, self.in_index]
+            functions = self.index.functions(responses_with_observed_noise(fits))[:, self.in_index]
             bases["the index"] = gram_schmidt(functions, self.index.nuisance)
-        fitted = [project_on(marks, basis) for basis in bases.values()]
-        shares = np.array([squared_norms(g) for g in fitted]) / (squared_norms(marks) + 1e-300)
+        fitted = [project_on(scores, basis) for basis in bases.values()]
+        shares = np.array([squared_norms(each) for each in fitted]) / (
+            squared_norms(scores) + 1e-300
+        )
         sizes = [basis.shape[-2] for basis in bases.values()]
-        best, factors = best_basis(shares, sizes, [PRIORS.get(n, 1) for n in bases], self.df)
-        weights = np.array([fitted[k][row] for row, k in enumerate(best)]).reshape(marks.shape)
-        return weights, factors, [list(bases)[k] for k in best]
+        priors = [PRIORS.get(name, 1) for name in bases]
+        best, shrinkage = best_basis(shares, sizes, priors, self.df)
+        g = np.array([fitted[k][row] for row, k in enumerate(best)]).reshape(scores.shape)
+        return g, shrinkage, [list(bases)[k] for k in best]
 
     @property
     def dimension(self) -> int | None:
+        """The number of indices, or None if no basis uses an index."""
         return (self.index.dimension or 1) if self.index else None
 
 
-def variance_weight(problem: Problem, chosen: WeightChoice) -> VarianceWeight:
-    """For any choice but a fixed weight."""
+def variance_weight_function(problem: Problem, chosen: WeightChoice) -> VarianceWeightFunction:
+    """Build the weight function of a test of the variance, unless the user has fixed it."""
     target = problem.target
     df = problem.null.n - target.nuisance.shape[1]
     if chosen.basis is not None:
-        return VarianceWeight(
-            {"the given basis": BasisWeight.spanning(chosen.basis, target).basis}, df
-        )
-    whitened, response = whiten(problem.covariates.values), problem.null.observed.response
+        given = BasisWeightFunction.spanning(chosen.basis, target).basis
+        return VarianceWeightFunction({"the given basis": given}, df)
+    whitened = whiten(problem.covariates.values)
+    response = problem.null.observed.response
     check_dimension(chosen.dimension, whitened.shape[1])
-    bases, index = _of_covariates(problem.covariates.values, target), None
+    bases = _covariate_bases(problem.covariates.values, target)
+    index = None
     kept: tuple[int, ...] = ()
     if _has_signal(whitened, response[0]):
-        index = Index(whitened, chosen.dimension, target.nuisance)
+        index = IndexBasis(whitened, chosen.dimension, target.nuisance)
         functions = index.functions(response)[0]
         kept = tuple(np.flatnonzero(squared_norms(functions) > MIN_SHARE * len(whitened)).tolist())
         basis = gram_schmidt(functions[list(kept)], target.nuisance)
@@ -105,23 +149,25 @@ def variance_weight(problem: Problem, chosen: WeightChoice) -> VarianceWeight:
     bases = {name: basis for name, basis in bases.items() if 0 < len(basis) < df - 1}
     if not bases:
         raise ValueError(
-            "There is nothing to test: the variance function holds every function in the basis of "
-            "the weight, or the rows are too few for them. Give other `covariates` or `basis`."
+            "There is nothing to test: the variance function already spans every basis function "
+            "of the weight function, or there are too few rows for them. Give other `covariates` "
+            "or another `basis`."
         )
-    return VarianceWeight(bases, df, index if "the index" in bases else None, kept)
+    return VarianceWeightFunction(bases, df, index if "the index" in bases else None, kept)
 
 
-def _of_covariates(covariates: Array, target: Target) -> dict[str, Array]:
+def _covariate_bases(covariates: Array, target: Target) -> dict[str, Array]:
+    """Return the basis of the clipped covariates and the basis of their squares, by name."""
     bounded = standardise(covariates.T)
     for _ in range(2):
         bounded = standardise(bounded.clip(-CLIP, CLIP, out=bounded))
-    lines = _outside(bounded, target.nuisance)
-    squares = _outside(standardise(_squares(bounded)), target.nuisance, lines.T)
-    return {"the covariates": lines, "their squares": squares}
+    linear = _directions_outside(bounded, target.nuisance)
+    squares = _directions_outside(standardise(_clipped_squares(bounded)), target.nuisance, linear.T)
+    return {"the covariates": linear, "their squares": squares}
 
 
-def _outside(functions: Array, *spans: Array) -> Array:
-    """Orthonormal rows for the directions of `functions` that lie well outside the `spans`."""
+def _directions_outside(functions: Array, *spans: Array) -> Array:
+    """Return orthonormal rows for the directions of `functions` that lie well outside `spans`."""
     rest = whiten(functions.T).T / np.sqrt(functions.shape[1])
     if not len(rest):
         return rest
@@ -130,11 +176,13 @@ def _outside(functions: Array, *spans: Array) -> Array:
     return principal_rows(rest, MIN_SHARE)
 
 
-def _squares(standardised: Array) -> Array:
+def _clipped_squares(standardised: Array) -> Array:
     return np.minimum(standardised**2, CLIP_OF_SQUARES**2)
 
 
 def _has_signal(whitened: Array, response: Array) -> bool:
-    (n, width), centred = whitened.shape, response - response.mean()
-    signal = squared_norms(centred @ whitened) / n
-    return bool(signal * (n - width - 1) > MIN_SIGNAL * width * (centred @ centred - signal))
+    """Return whether the F statistic of the response on the covariates exceeds `MIN_SIGNAL`."""
+    n, width = whitened.shape
+    centred = response - response.mean()
+    explained = squared_norms(centred @ whitened) / n
+    return bool(explained * (n - width - 1) > MIN_SIGNAL * width * (centred @ centred - explained))

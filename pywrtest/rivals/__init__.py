@@ -1,1 +1,1 @@
-"""Three earlier tests of the mean, for comparison. Each file reads as one test."""
+"""Three earlier tests of the mean, for comparison. Each has a module of its own."""

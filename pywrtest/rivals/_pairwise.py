@@ -1,4 +1,7 @@
-"""What the three rivals share: each sums over pairs of rows, which limits their number."""
+"""Code that the three comparison tests share.
+
+Each of their statistics is a sum over all pairs of rows, which limits the number of rows.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,16 +20,17 @@ from pywrtest.results._result import Result
 
 MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
 
-_MIN_BATCH = 250  # draws that share one pass over the n x n matrix
+_MIN_BATCH = 250  # at least this many draws share each pass over the n x n matrix
 
 
 def build_problem_within_limit(model: Model, request: Request) -> Problem:
-    """Refuse too many rows before anything of size n x n exists."""
+    """Build the problem, after checking that the rows are few enough for an n x n matrix."""
     test = request.test
     if model.nobs > MAX_ROWS[test]:
+        growth = "cube" if test == "pcvm_test" else "square"
         raise ValueError(
             f"`{test}` takes at most {MAX_ROWS[test]:,} rows, because its cost grows as the "
-            f"{'cube' if test == 'pcvm_test' else 'square'} of their number; this model has "
+            f"{growth} of their number; this model has "
             f"{model.nobs:,}. Use `spec_test`, which scales to millions."
         )
     return build_problem(model, request)
@@ -40,7 +44,12 @@ def calibrate(
     wild: bool,
     **fields: Any,
 ) -> Result:
-    """Bootstrap a statistic of residuals that are in the units of the response."""
+    """Calibrate a statistic by the wild or the residual bootstrap, and return the result.
+
+    `statistics` takes a batch of residuals, one fit in each row, and returns the statistic of each.
+    The residuals are standardised, and then multiplied by one constant that restores the units of
+    the response. `fields` are passed on to the `Result`.
+    """
     null = problem.null
     draw = wild_errors(null) if wild else resampled_errors(null.residuals, smooth=False)
     unit = np.mean(null.sd**-2) ** -0.5
@@ -58,11 +67,11 @@ def calibrate(
 
 
 def unit_scale(covariates: Array) -> Array:
-    """Centred columns with standard deviation one (divisor n - 1)."""
+    """Return the columns centred, and scaled to standard deviation one (divisor n - 1)."""
     n = len(covariates)
     return np.ascontiguousarray(standardise(covariates.T).T) * np.sqrt((n - 1) / n)
 
 
 def quadratic_forms(matrix: Array, vectors: Array) -> Array:
-    """v' A v for each row v."""
+    """Return v' A v for the matrix A and each row v of `vectors`."""
     return np.einsum("bi,bi->b", vectors @ matrix, vectors)

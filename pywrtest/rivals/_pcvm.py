@@ -39,21 +39,86 @@ def pcvm_test(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Escanciano's (2006) projected Cramer-von Mises test of the mean.
+    """Test the mean of a model by Escanciano's (2006) projected Cramer-von Mises test.
 
-    It uses the wild bootstrap. Its cost is cubic, so it takes at most 2,000 rows. The last
-    matrix of angles is kept, so another response on the same covariates is quick.
+    The test allows any variance of the errors. Its cost grows as the cube of the number of rows, so
+    it takes at most 2,000. The last matrix of angles is cached, so a test of another response on
+    the same covariates is fast.
 
     Parameters
     ----------
-    model, data, variance, variance_start, covariates, n_boot, rng, n_jobs, progress
-        As in `spec_test`.
-    cluster, time, family, link
-        Refused: it needs least squares on independent rows. False sets aside a fit's clusters.
+    model : str, Model or fit
+        A linear or nonlinear least-squares model of independent rows. Give a formula, the result of
+        `linear_model` or `nonlinear_model`, or a fit from statsmodels, pyfixest, linearmodels or,
+        through rpy2, R. Absorbed fixed effects are not supported.
+    data : DataFrame, optional
+        The variables of a formula. With a fitted model, the variables that other options name.
+    variance : str, array_like or callable, optional
+        The variance function, which is fitted together with the mean. By default it is constant. A
+        one-sided formula, column names or a matrix make it log-linear, and "power" makes it a power
+        of the mean. A function ``variance(X, theta)`` returns each row's variance; if it has a
+        parameter named `fitted`, that receives the fitted mean. Case weights divide the variance in
+        every case.
+    variance_start : array_like or dict, optional
+        The starting values of `theta`, for a `variance` that is a function.
+    covariates : str, list of str, array_like or DataFrame, optional
+        The variables in which to look for a departure: a one-sided formula, column names or a
+        matrix. The default is the model's own non-constant columns. They may include variables that
+        the model left out: "~ . + z" adds z to the model's own.
+    cluster : False, optional
+        Clusters are not supported, so giving any is an error; use `spec_test`. False ignores the
+        clusters that a fit has, and treats its rows as independent.
+    time : False, optional
+        Serial correlation is not supported, so giving times is an error; use `spec_test`. False
+        ignores the time order that a fit has.
+    family, link : str, optional
+        Generalized linear models are not supported, so giving a family or a link that makes one is
+        an error; use `spec_test`.
+    n_boot : int, default 999
+        The number of bootstrap draws, from 19 to a million.
+    rng : int or numpy.random.Generator, optional
+        A seed, or anything else that `numpy.random.default_rng` accepts.
+    n_jobs : int, optional
+        The number of threads, which never changes the result; -1 uses every core. The default is up
+        to eight, or one if the model calls a function of yours.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears on a terminal or in a notebook after
+        two seconds.
 
     Returns
     -------
     Result
+        The statistic PCvM, its p-value and its bootstrap distribution.
+
+    See Also
+    --------
+    spec_test : The recommended test, which allows any variance and says where a model is wrong.
+    zheng_test : Zheng's kernel test of the mean.
+    dcov_test : Xu and He's distance covariance test of the mean.
+    compare_tests : Run several tests on one model.
+
+    Notes
+    -----
+    Let X be the covariates, each divided by its standard deviation, and let e be the residuals.
+    With case weights or a variance function, e is the standardised residual times
+    ``mean(sigma**-2)**-0.5``, for the fitted standard deviations sigma. The test of [1]_ integrates
+    the squared cumulative sum of the residuals along a projection of X, and averages that over all
+    directions. In closed form:
+
+        A_ij = sum_r (pi - the angle at X_r between X_i and X_j)
+        PCvM = sum_ij A_ij e_i e_j / (2 pi n^2)
+
+    A summand of A_ij is pi if two of its three points coincide, and 2 pi if all three do.
+
+    The statistic is calibrated by the wild bootstrap. Each draw divides every residual by sqrt(1 -
+    leverage), gives it a random sign, adds it to the fitted mean, and fits the model again. The
+    p-value is (1 + b) / (1 + B), where b of the B draws have a statistic at least as large as the
+    observed one. Draws whose refit fails are left out.
+
+    References
+    ----------
+    .. [1] Escanciano, J. C. (2006). "A consistent diagnostic test for regression models using
+       projections". Econometric Theory, 22(6), 1030-1051.
 
     Examples
     --------
@@ -63,11 +128,23 @@ def pcvm_test(
     >>> wr.pcvm_test(wr.linear_model(x, y), rng=1).pvalue
     0.001
     """
-    request = Request("pcvm_test", "mean", variance, variance_start, covariates, cluster, time)
+    request = Request(
+        test="pcvm_test",
+        target="mean",
+        variance=variance,
+        variance_start=variance_start,
+        covariates=covariates,
+        cluster=cluster,
+        time=time,
+    )
     problem = build_problem_within_limit(as_model(model, data, family, link), request)
-    resampling = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.null.threading)
+    resampling = Bootstrap.from_options(
+        n_boot=n_boot, rng=rng, n_jobs=n_jobs, progress=progress, threading=problem.null.threading
+    )
     points = unit_scale(problem.covariates.values)
-    matrix = _angles(points.tobytes(), points.shape, Workers.from_options(n_jobs, progress))
+    matrix = _cached_angle_matrix(
+        points.tobytes(), points.shape, Workers.from_options(n_jobs, progress)
+    )
     return calibrate(
         problem,
         lambda residuals: quadratic_forms(matrix, residuals) / (2 * np.pi * len(matrix) ** 2),
@@ -79,20 +156,22 @@ def pcvm_test(
 
 
 @lru_cache(maxsize=1)
-def _angles(points: bytes, shape: tuple[int, int], workers: Workers) -> Array:
+def _cached_angle_matrix(points: bytes, shape: tuple[int, int], workers: Workers) -> Array:
+    """Return `angle_matrix`, and keep the last one. The points come as bytes, to be hashable."""
     return angle_matrix(np.frombuffer(points).reshape(shape), workers)
 
 
 def angle_matrix(points: Array, workers: Workers) -> Array:
-    """A_ij = sum_r (pi - the angle at X_r between X_i and X_j).
+    """Return the matrix A_ij = sum_r (pi - the angle at X_r between X_i and X_j).
 
-    A term is pi when two of its three points coincide, and 2 pi when all do.
+    A summand is pi when two of its three points coincide, and 2 pi when all three do.
     """
     same = cdist(points, points) <= TIED
     distinct, codes, counts = np.unique(
         same.argmax(axis=1), return_inverse=True, return_counts=True
     )
-    points, n = points[distinct], len(points)
+    n = len(points)
+    points = points[distinct]
     matrix = np.empty((len(points), len(points)))
     size = max(4, int(np.sqrt(2**17 / len(points))))
     bands = blocks(len(points), 1, size)
@@ -104,7 +183,10 @@ def angle_matrix(points: Array, workers: Workers) -> Array:
 
 
 def _angle_sums(points: Array, counts: Indices, band: slice) -> Array:
-    """The angles summed over r, for i in `band` and j from its start on; points are distinct."""
+    """Return the angles summed over r, for each i in `band` and each j from the start of `band`.
+
+    The points are distinct, and `counts` gives the number of rows at each.
+    """
     later = points[band.start :]
     sums = np.zeros((band.stop - band.start, len(later)))
     for centres in blocks(len(points), sums.size, 2**16):
@@ -121,6 +203,7 @@ def _angle_sums(points: Array, counts: Indices, band: slice) -> Array:
 
 
 def _arccos(cosines: Array) -> Array:
+    """Return the angles, overwriting `cosines`."""
     # arccos magnifies rounding error near -1 and 1, where points lie on one line.
     straight = np.abs(cosines) > 1 - 1e-14
     cosines[straight] = np.sign(cosines[straight])
