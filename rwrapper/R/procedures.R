@@ -68,30 +68,115 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 #' The weighted residual process tests of Tan, Guo and Zhu
 #'
 #' `cvm_test()` is calibrated by the bootstrap. `tcvm_test()` applies a martingale transform and
-#' needs no bootstrap, but has less power. Both suppose that the standardised errors are
-#' independent of the covariates; if the variance may vary in a way that `variance` does not
-#' describe, use [spec_test()].
+#' needs no bootstrap, but has less power. Both need a least-squares model of independent rows, and
+#' suppose that the standardised errors are independent of the covariates. If the variance may vary
+#' in a way that `variance` does not describe, use [spec_test()].
+#'
+#' @section The statistic CvM:
+#' Let \eqn{\eta = (y - m) / \sigma} be the standardised residuals, for the fitted mean \eqn{m} and
+#' standard deviation \eqn{\sigma}. For a weight function with the value \eqn{g_i} in row \eqn{i},
+#' the process and the statistic are
+#' \deqn{U(t) = n^{-1/2} \sum_i (g_i - \bar g) 1(\eta_i \le t),}{
+#'   U(t) = n^(-1/2) sum_i (g_i - mean(g)) 1(eta_i <= t),}
+#' \deqn{CvM = n^{-1} \sum_j U(\eta_j)^2 / \mathrm{var}(g).}{CvM = mean_j U(eta_j)^2 / var(g).}
+#' The variance has the divisor \eqn{n}. By default, \eqn{g} is estimated from indices, which are
+#' linear combinations of the covariates that cumulative slicing finds (Zhu, Zhu and Feng, 2010).
+#' The second, third and fourth powers of each index are divided by \eqn{\sigma}, and made
+#' orthogonal to the Jacobian of \eqn{m} divided by \eqn{\sigma}. Then \eqn{g} is the projection of
+#' \eqn{\eta} on them. The first powers are included too if `covariates` is given and the model does
+#' not span them.
+#'
+#' In a test of the variance, \eqn{g} is the projection of \eqn{\eta^2 - 1} on one of three bases:
+#' the index and its square, the covariates, or their squares. Each is clipped, and made orthogonal
+#' to the constant and to the gradient of the log variance. The basis whose F test has the smallest
+#' p-value relative to its prior probability (0.12, 0.8 and 0.08) is used. With \eqn{F_n} the
+#' empirical distribution function of \eqn{\eta^2}, the statistic is
+#' \deqn{V(s) = n^{-1/2} \sum_i (g_i - \bar g) 1(\eta_i^2 \le s),}{
+#'   V(s) = n^(-1/2) sum_i (g_i - mean(g)) 1(eta_i^2 <= s),}
+#' \deqn{CvM = \frac{c^2 \int V(s)^2 ds}{\mathrm{var}(g) \int F_n(s) (1 - F_n(s)) ds}.}{
+#'   CvM = c^2 integral V(s)^2 ds / (var(g) integral F_n(s) (1 - F_n(s)) ds).}
+#' The factor \eqn{c \le 1} corrects for the estimation of \eqn{g}. If the basis explains the share
+#' \eqn{R^2} of \eqn{\eta^2 - 1}, a single fixed function would have the same p-value by explaining
+#' \eqn{c^2 R^2}. With `weight`, \eqn{c} is 1.
+#'
+#' Each bootstrap draw resamples the centred \eqn{\eta} with replacement and scales them to unit
+#' variance. The smooth bootstrap adds normal noise of standard deviation 0.2, and scales them
+#' again. These errors, times \eqn{\sigma}, are added to \eqn{m}. The model is fitted again, and so
+#' is \eqn{g} unless `weight` fixed it. In a test of the variance with a mean leverage above 0.15,
+#' the residuals first get back the skewness that fitting removed. The p-value is (1 + b) / (1 + B),
+#' where b of the B draws have a statistic at least as large as the observed one. Draws whose refit
+#' fails are left out.
+#'
+#' @section The statistic TCvM:
+#' Sort the rows by \eqn{\eta}, and centre \eqn{g}. Let \eqn{\phi = f'/f}, for a Gaussian kernel
+#' estimate \eqn{f} of the density of \eqn{\eta}. The vector \eqn{h_i} is \eqn{(1, \phi(\eta_i))},
+#' with the third entry \eqn{1 + \eta_i \phi(\eta_i)} if a variance function is fitted. The
+#' martingale transform (Khmaladze, 1981) replaces \eqn{g_i} by its residual \eqn{r_i} from a
+#' regression of \eqn{g} on \eqn{h} over the rows with \eqn{\eta \ge \eta_i}. For a mean with
+#' \eqn{p} identified parameters,
+#' \deqn{TU(t) = n^{-1/2} \sum_i r_i 1(\eta_i \le t),}{TU(t) = n^(-1/2) sum_i r_i 1(eta_i <= t),}
+#' \deqn{TCvM = \frac{1 - p / (2n)}{s^2 (k / n)^2} n^{-1} \sum_{j \le k} TU(\eta_j)^2.}{
+#'   TCvM = (1 - p / (2n)) n^(-1) sum_(j <= k) TU(eta_j)^2 / (s^2 (k / n)^2).}
+#' Here \eqn{k} is `min(ceiling(0.99 * n), n - 5)`, lowered if it would split a tie, and \eqn{s^2}
+#' is the mean squared residual from a regression of \eqn{g} on \eqn{h} over all rows.
+#'
+#' An estimated \eqn{g} overfits the errors, so it is shrunk before the transform by subtracting
+#' \eqn{(1 - c) R^2} times the centred \eqn{\eta}. \eqn{R^2} is the share of \eqn{\eta} that the
+#' basis of \eqn{g} explains, and \eqn{c} is defined as above.
+#'
+#' A test of the variance sorts the rows by \eqn{|\eta|}, shrinks \eqn{g} along \eqn{\eta^2 - 1},
+#' and takes \eqn{h = 1}, or \eqn{(1, \phi)} if `bandwidth` is given. It sums the \eqn{r_i} from row
+#' \eqn{k} downwards, each multiplied by the square root of the mean excess of \eqn{\eta^2} beyond
+#' its row. TCvM is \eqn{1 - p / (2n)} times the integral of the square of that sum, after scaling
+#' it to a standard Brownian motion on the unit interval.
+#'
+#' Under the null hypothesis, TCvM tends in distribution to the integral of \eqn{B(t)^2} over the
+#' unit interval, for a standard Brownian motion \eqn{B}. The p-value is the upper tail of that
+#' distribution, whose critical value at the level 0.05 is 1.656.
 #'
 #' @inheritParams spec_test
-#' @param dimension The number of indices in the weight; by default it is estimated.
-#' @param basis Functions of the covariates in which to estimate the weight, in place of powers of
-#'   the indices: a one-sided formula, names of variables, a matrix, or a function of the matrix of
+#' @param dimension The number of indices in the weight function. By default a test of the mean
+#'   chooses it by the ridge eigenvalue ratio, and a test of the variance uses the least-squares
+#'   index.
+#' @param basis Functions of the covariates in which to estimate the weight function, instead of the
+#'   default ones: a one-sided formula, names of variables, a matrix, or a function of the matrix of
 #'   covariates. They must be chosen without looking at the response.
-#' @param weight One such function, used as the weight itself.
-#' @param bootstrap `"smooth"` or `"residual"`: whether resampled residuals get a little noise.
-#' @param reestimate What each draw estimates again: `"directions"` (the whole weight), or only its
-#'   `"coefficients"`. `"auto"` takes the second where the directions are well determined.
-#' @param bandwidth Of the kernel estimate of the error density, in standard deviations of the
-#'   residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the
-#'   variance estimates no density unless this is given.
-#' @param as_printed `TRUE` follows the paper to the letter, but for what `weight` or `bandwidth`
-#'   settles, and for estimating the weight in each draw. Or name the choices: `"weight"` for
-#'   equation (6.5), and in `tcvm_test()` also `"bandwidth"`, `"stop"`, `"truncation"`, `"scale"`,
-#'   `"small_sample"` and `"overfit"`. The last rejects too many true models, and warns so.
+#' @param weight One such function, which is used as the weight function itself and is not
+#'   estimated. These are not case weights. Give at most one of `dimension`, `basis` and `weight`.
+#' @param bootstrap `"smooth"` or `"residual"`: whether a little normal noise is added to the
+#'   resampled residuals, or not.
+#' @param reestimate What each draw estimates again: `"directions"`, which is the whole weight
+#'   function, or only its `"coefficients"`. `"auto"` keeps the directions fixed only in a test of
+#'   the mean in which the model spans the indices and there are at least 20 rows for each
+#'   covariate.
+#' @param bandwidth The bandwidth of the kernel estimate of the error density, in standard
+#'   deviations of the residuals. By default it is cross-validated, and narrowed for heavy tails. A
+#'   test of the variance estimates no density unless this is given.
+#' @param as_printed Where to follow the paper instead of the definitions below, in a test of the
+#'   mean. `TRUE` follows it in everything that `weight` or `bandwidth` does not set, except that
+#'   the weight function is still estimated in each draw. Or name the choices, of which `cvm_test()`
+#'   has only the first:
+#'   * `"weight"`: add to \eqn{g} the part of the fitted mean outside the span of its Jacobian,
+#'     as in the paper's equation (6.5).
+#'   * `"bandwidth"`: use plain cross-validation.
+#'   * `"stop"`: integrate up to the 99% quantile, however few residuals lie beyond it.
+#'   * `"truncation"`: set \eqn{h} to zero from `sqrt(log(n))` beyond the 1% and 99% quantiles.
+#'   * `"scale"`: divide by the variance of \eqn{g} instead of \eqn{s^2}.
+#'   * `"small_sample"`: leave out the factor \eqn{1 - p / (2n)}.
+#'   * `"overfit"`: do not shrink \eqn{g}. This rejects too many true models, and issues a warning.
 #' @return A [wrtest-result].
-#' @references Falong Tan, Xu Guo and Lixing Zhu, "Weighted residual empirical processes,
-#'   martingale transformations, and model specification tests for regressions with diverging
-#'   number of parameters", arXiv 2201.12537.
+#' @references
+#' Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+#' and model specification tests for regressions with diverging number of parameters". arXiv
+#' 2201.12537.
+#'
+#' Zhu, Zhu and Feng (2010). "Dimension reduction in regressions through cumulative slicing
+#' estimation". Journal of the American Statistical Association. \doi{10.1198/jasa.2010.tm09666}.
+#'
+#' Khmaladze, E. V. (1981). "Martingale approach in the theory of goodness-of-fit tests". Theory of
+#' Probability and Its Applications, 26(2), 240-257.
+#' @seealso [spec_test()], the recommended test, which allows any variance and says where a model is
+#'   wrong; [zheng_test()] for three earlier tests; [compare_tests()] to run several.
 #' @examplesIf pywrtest_available()
 #' plot(cvm_test(lm(mpg ~ wt + hp, mtcars), seed = 1))
 #' tcvm_test(nls(rate ~ Vm * conc / (K + conc), Puromycin, start = c(Vm = 200, K = 0.05)))
@@ -115,19 +200,78 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 
 #' Three earlier tests of the mean
 #'
-#' Each builds a matrix with a row and a column for each observation, and refuses a model that is
-#' too large for it.
-#' * `zheng_test()`: Zheng's (1996) kernel test, with the wild bootstrap; at most 10,000 rows.
-#' * `pcvm_test()`: Escanciano's (2006) projected Cramer-von Mises test, with the wild bootstrap;
-#'   at most 2,000 rows.
-#' * `dcov_test()`: Xu and He's (2021) distance covariance test, with the residual bootstrap; at
-#'   most 10,000 rows. A wrong variance makes it reject too.
+#' Each needs a least-squares model of independent rows. It builds a matrix with a row and a column
+#' for each observation, and refuses a model that is too large for that.
+#' * `zheng_test()` is Zheng's (1996) kernel test. It allows any variance of the errors, and takes
+#'   at most 10,000 rows.
+#' * `pcvm_test()` is Escanciano's (2006) projected Cramer-von Mises test. It allows any variance of
+#'   the errors, and takes at most 2,000 rows.
+#' * `dcov_test()` is Xu and He's (2021) distance covariance test. It rejects a wrong variance
+#'   function too, and takes at most 10,000 rows.
+#'
+#' @section The statistics:
+#' Let \eqn{X} be the covariates, each divided by its standard deviation, and let \eqn{e} be the
+#' residuals. With case weights or a variance function, \eqn{e} is the standardised residual times
+#' `mean(sigma^-2)^-0.5`, for the fitted standard deviations `sigma`.
+#'
+#' Zheng's statistic, for the bandwidth \eqn{h}, is
+#' \deqn{K_{ij} = \prod_l k((X_{il} - X_{jl}) / h),}{K_ij = prod_l k((X_il - X_jl) / h),}
+#' \deqn{T = \sum_{i \ne j} K_{ij} e_i e_j / \sqrt{2 \sum_{i \ne j} K_{ij}^2 e_i^2 e_j^2}.}{
+#'   T = sum_(i != j) K_ij e_i e_j / sqrt(2 sum_(i != j) K_ij^2 e_i^2 e_j^2).}
+#' The Gaussian kernel is \eqn{k(u) = \exp(-u^2 / 2)}. The quartic is \eqn{k(u) = (1 - u^2)^2} for
+#' \eqn{|u| < 1}, and zero elsewhere.
+#'
+#' Escanciano's test integrates the squared cumulative sum of the residuals along a projection of
+#' \eqn{X}, and averages that over all directions. In closed form,
+#' \deqn{PCvM = \sum_{i, j} A_{ij} e_i e_j / (2 \pi n^2),}{PCvM = sum_ij A_ij e_i e_j / (2 pi n^2),}
+#' where \eqn{A_{ij}}{A_ij} is the sum over the rows \eqn{r} of \eqn{\pi} minus the angle at
+#' \eqn{X_r} between \eqn{X_i} and \eqn{X_j}. A summand is \eqn{\pi} if two of its three points
+#' coincide, and \eqn{2 \pi} if all three do.
+#'
+#' Xu and He's statistic is \eqn{n} times the unbiased estimate of the squared distance covariance
+#' of \eqn{X} and \eqn{e} (Szekely and Rizzo, 2014), which can be negative. With \eqn{a_{ij}}{a_ij}
+#' the Euclidean distance between \eqn{X_i} and \eqn{X_j}, and a dot for a sum over a subscript,
+#' \deqn{A_{ij} = a_{ij} - \frac{a_{i.} + a_{.j}}{n - 2} + \frac{a_{..}}{(n - 1) (n - 2)},}{
+#'   A_ij = a_ij - (a_i. + a_.j) / (n - 2) + a_.. / ((n - 1) (n - 2)),}
+#' \deqn{dCov = \sum_{i \ne j} A_{ij} |e_i - e_j| / (n - 3).}{
+#'   dCov = sum_(i != j) A_ij |e_i - e_j| / (n - 3).}
+#'
+#' @section Calibration:
+#' `zheng_test()` and `pcvm_test()` use the wild bootstrap. Each draw divides every residual by
+#' `sqrt(1 - leverage)`, gives it a random sign, adds it to the fitted mean, and fits the model
+#' again.
+#'
+#' `dcov_test()` uses the residual bootstrap. Each draw resamples the centred standardised residuals
+#' with replacement, scales them to unit variance, multiplies them by `sigma`, adds them to the
+#' fitted mean, and fits the model again.
+#'
+#' The p-value is (1 + b) / (1 + B), where b of the B draws have a statistic at least as large as
+#' the observed one. Draws whose refit fails are left out.
 #'
 #' @inheritParams spec_test
-#' @param bandwidth In standard deviations of the covariates; by default `c * n^(-1 / (4 + d))`
-#'   for `d` of them, with `c` 1.06 for the Gaussian kernel and 2 for the quartic.
-#' @param kernel `"gaussian"`, or `"quartic"`, which reproduces the tables of Tan, Guo and Zhu.
+#' @param bandwidth The bandwidth, in standard deviations of the covariates. For `d` covariates the
+#'   default is `c * n^(-1 / (4 + d))`, with `c = 1.06` for the Gaussian kernel and `c = 2` for the
+#'   quartic.
+#' @param kernel `"gaussian"` or `"quartic"`. The quartic, at its default bandwidth, reproduces the
+#'   tables of Tan, Guo and Zhu. With many covariates it has less power than the Gaussian.
 #' @return A [wrtest-result].
+#' @references
+#' Zheng, J. X. (1996). "A consistent test of functional form via nonparametric estimation
+#' techniques". Journal of Econometrics, 75(2), 263-289.
+#'
+#' Escanciano, J. C. (2006). "A consistent diagnostic test for regression models using projections".
+#' Econometric Theory, 22(6), 1030-1051.
+#'
+#' Xu and He (2021). "Omnibus model checks of linear assumptions through distance covariance".
+#'
+#' Szekely, G. J. and Rizzo, M. L. (2014). "Partial distance correlation with methods for
+#' dissimilarities". The Annals of Statistics, 42(6), 2382-2412.
+#'
+#' Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+#' and model specification tests for regressions with diverging number of parameters". arXiv
+#' 2201.12537.
+#' @seealso [spec_test()], the recommended test, which says where a model is wrong; [cvm_test()] for
+#'   the tests of Tan, Guo and Zhu; [compare_tests()] to run several.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' zheng_test(fit, seed = 1)
@@ -159,13 +303,43 @@ dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 
 #' Run several tests on one model
 #'
-#' Choose your test before you look: the smallest of these p-values is not a p-value.
+#' Choose your test before you look at the table: the smallest of these p-values is not a p-value.
+#'
+#' The model is fitted once, and each test is run with these options and otherwise with its
+#' defaults. The p-values are not adjusted for the number of tests, and the statistics are on
+#' different scales. Each test's own help page defines its statistic in full.
+#' * `"spec"`: the logarithm of an average of Bayes factors of score tests, with a bootstrap.
+#' * `"cvm"`: the mean square of a weighted residual process, with the smooth residual bootstrap.
+#' * `"tcvm"`: the same after a martingale transform, with its Brownian limit.
+#' * `"zheng"`: a standardised kernel-weighted sum of products of residuals, with the wild
+#'   bootstrap.
+#' * `"pcvm"`: a Cramer-von Mises statistic over all projections, with the wild bootstrap.
+#' * `"dcov"`: the distance covariance of covariates and residuals, with the residual bootstrap.
+#'
+#' Only the first three can test the variance, and all but `"spec"` need least squares on
+#' independent rows. In a test of the mean, `"spec"`, `"zheng"` and `"pcvm"` allow any variance of
+#' the errors. The others suppose that `variance` describes it.
 #'
 #' @inheritParams spec_test
 #' @param tests Any of `"spec"`, `"cvm"`, `"tcvm"`, `"zheng"`, `"pcvm"` and `"dcov"`, or the
-#'   functions themselves. By default, all that can test `target`.
-#' @return A data frame with the columns `test`, `statistic`, `pvalue`, `method` and `note`. A test
-#'   that refuses this model has no numbers, and its reason is in `note`.
+#'   functions themselves. The default is all that can test `target`.
+#' @return A data frame with one row for each test, and the columns `test`, `statistic`, `pvalue`,
+#'   `method` and `note`. If a test refuses this model, its numbers are missing and `note` gives the
+#'   reason.
+#' @references
+#' Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+#' and model specification tests for regressions with diverging number of parameters". arXiv
+#' 2201.12537.
+#'
+#' Zheng, J. X. (1996). "A consistent test of functional form via nonparametric estimation
+#' techniques". Journal of Econometrics, 75(2), 263-289.
+#'
+#' Escanciano, J. C. (2006). "A consistent diagnostic test for regression models using projections".
+#' Econometric Theory, 22(6), 1030-1051.
+#'
+#' Xu and He (2021). "Omnibus model checks of linear assumptions through distance covariance".
+#' @seealso [spec_test()], [cvm_test()], [tcvm_test()], [zheng_test()], [pcvm_test()] and
+#'   [dcov_test()].
 #' @examplesIf pywrtest_available()
 #' compare_tests(lm(mpg ~ wt + hp, mtcars), seed = 1)[1:3]
 #' @export
@@ -177,6 +351,7 @@ compare_tests <- function(model, data = NULL, tests = NULL, target = "mean", var
   run_test("compare_tests", as.list(environment()))
 }
 
+# Return the short name of a test that is given by its name or as the function itself.
 short_name <- function(test) {
   if (is.function(test)) {
     names <- grep("_test$", getNamespaceExports("wrtest"), value = TRUE)

@@ -1,28 +1,42 @@
 #' The result of a test
 #'
-#' A list of plain R values with the class `c("wrtest", "htest")`. It needs no Python to be
-#' printed, plotted, saved or passed to `broom::tidy()`. For [spec_test()], that row also has the
-#' `diagnosis`, the `effect_size` with `conf.low` and `conf.high`, the `suggestion` as text, and the
-#' `suggested_link`.
+#' A list of plain R values with the class `c("wrtest", "htest")`. It can be printed, plotted, saved
+#' or passed to `broom::tidy()` without Python. For [spec_test()], the row that `broom::tidy()`
+#' returns also has the `diagnosis`, the `effect_size` with `conf.low` and `conf.high`, the
+#' `suggestion` as text, and the `suggested_link`.
 #'
 #' @section Elements:
-#' * `statistic`, `p.value` (also as `pvalue`, its name in Python), `monte_carlo_error`.
-#' * `method`, `statistic_name`, `variant`: the test, and how it was calibrated.
-#' * `target`, `model` (also as `data.name`), `null_hypothesis`, `alternative`: in words.
-#' * `nobs`, `n_dropped`: rows used, and rows dropped for a missing value or a zero weight.
-#' * `null_distribution`, `n_boot`, `n_failed`: the bootstrap statistics (`NULL` for an analytic
-#'   law), the draws made, and those whose refit failed.
-#' * `params`, `theta`: named estimates for the mean and for the variance function, with
-#'   `param_names` and `theta_names`. Those in `aliased` are not identified, and are `NA`.
-#' * `searched`: the covariates in which a departure was looked for.
-#' * `notes`: reasons to doubt the p-value, which were also given as warnings.
-#' * `dimension`, `bandwidth`: for the tests that have them.
-#' * From [spec_test()], `components`: a data frame of the departures looked for, strongest first,
-#'   with adjusted p-values, in which `finding` numbers the distinct ones and `share` is what each
-#'   adds; `effect_size` and `effect_interval`: the share of the residual variance explained.
-#' * `suggestion`: the formula with the strongest departure mended, for [update()]; for the
-#'   variance, a value for `variance`. For a generalized linear model, `suggested_link` and `advice`
-#'   say when the link or the family is the suspect.
+#' * `statistic`, `p.value`: the test statistic and its p-value, which is also available under its
+#'   Python name `pvalue`.
+#' * `monte_carlo_error`: the standard error of the p-value that is due to the number of draws.
+#' * `method`, `statistic_name`, `variant`: the name of the test, the name of its statistic, and how
+#'   the statistic was calibrated.
+#' * `target`, `model` (also as `data.name`), `null_hypothesis`, `alternative`: the function that
+#'   was tested, the model and the two hypotheses, in words.
+#' * `nobs`, `n_dropped`: the numbers of rows used, and dropped for a missing value or a zero
+#'   weight.
+#' * `null_distribution`: the bootstrap statistics, or `NULL` if the p-value comes from a known
+#'   distribution.
+#' * `n_boot`, `n_failed`: the number of draws, and how many were left out because their refit
+#'   failed.
+#' * `params`, `theta`: the named estimates for the mean and for the variance function, whose names
+#'   are also in `param_names` and `theta_names`. The parameters in `aliased` are not identified,
+#'   and are `NA`.
+#' * `searched`: the covariates in which the test looked for a departure.
+#' * `notes`: reasons why the p-value may be unreliable. Each was also issued as a warning.
+#' * `dimension`, `bandwidth`: the number of indices in the weight function and the kernel
+#'   bandwidth, for the tests that have them.
+#'
+#' A result of [spec_test()] also has these elements.
+#' * `components`: a data frame of the departures that the test looked for, strongest first, with
+#'   adjusted p-values. Its column `finding` numbers the distinct ones, and `share` is the part of
+#'   the effect size that each of those adds.
+#' * `effect_size`, `effect_interval`: the share of the residual variance that the findings explain,
+#'   and a confidence interval for it.
+#' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
+#'   test of the variance, it is a value for `variance`.
+#' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
+#'   the family seems to be wrong.
 #'
 #' @param x The result of a test.
 #' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`
@@ -36,6 +50,7 @@
 #' @name wrtest-result
 NULL
 
+# Convert the list that Python returns to an `htest` object.
 as_result <- function(result) {
   result$theta_names[result$theta_names == "Intercept"] <- "(Intercept)"
   names(result$statistic) <- result$statistic_name
@@ -60,15 +75,15 @@ print.wrtest <- function(x, ...) {
 tidy.wrtest <- function(x, ...) { # nolint: object_name_linter.
   row <- NextMethod()
   if (is.null(x$components)) return(row)
-  text <- function(value) if (is.language(value)) deparse1(value) else value %or% NA_character_
+  as_text <- function(value) if (is.language(value)) deparse1(value) else value %or% NA_character_
   found <- x$components[x$components[["finding"]] > 0, ]
   interval <- x$effect_interval %or% c(NA_real_, NA_real_)
-  named <- paste(found$component[order(found$finding %or% integer())], collapse = "; ")
-  row$diagnosis <- text(if (nzchar(named)) named)
+  diagnosis <- paste(found$component[order(found$finding %or% integer())], collapse = "; ")
+  row$diagnosis <- if (nzchar(diagnosis)) diagnosis else NA_character_
   row$effect_size <- x$effect_size
   row$conf.low <- interval[1]
   row$conf.high <- interval[2]
-  row$suggestion <- text(x[["suggestion"]])
-  row$suggested_link <- text(x[["suggested_link"]])
+  row$suggestion <- as_text(x[["suggestion"]])
+  row$suggested_link <- as_text(x[["suggested_link"]])
   row
 }

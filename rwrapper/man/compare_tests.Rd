@@ -32,7 +32,7 @@ compare_tests(
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{tests}{Any of \code{"spec"}, \code{"cvm"}, \code{"tcvm"}, \code{"zheng"}, \code{"pcvm"} and \code{"dcov"}, or the
-functions themselves. By default, all that can test \code{target}.}
+functions themselves. The default is all that can test \code{target}.}
 
 \item{target}{\code{"mean"} or \code{"variance"}: the function to test. A test of the variance supposes
 that the mean is right.}
@@ -73,14 +73,50 @@ series. Rows that lack either are left out.}
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 }
 \value{
-A data frame with the columns \code{test}, \code{statistic}, \code{pvalue}, \code{method} and \code{note}. A test
-that refuses this model has no numbers, and its reason is in \code{note}.
+A data frame with one row for each test, and the columns \code{test}, \code{statistic}, \code{pvalue},
+\code{method} and \code{note}. If a test refuses this model, its numbers are missing and \code{note} gives the
+reason.
 }
 \description{
-Choose your test before you look: the smallest of these p-values is not a p-value.
+Choose your test before you look at the table: the smallest of these p-values is not a p-value.
+}
+\details{
+The model is fitted once, and each test is run with these options and otherwise with its
+defaults. The p-values are not adjusted for the number of tests, and the statistics are on
+different scales. Each test's own help page defines its statistic in full.
+\itemize{
+\item \code{"spec"}: the logarithm of an average of Bayes factors of score tests, with a bootstrap.
+\item \code{"cvm"}: the mean square of a weighted residual process, with the smooth residual bootstrap.
+\item \code{"tcvm"}: the same after a martingale transform, with its Brownian limit.
+\item \code{"zheng"}: a standardised kernel-weighted sum of products of residuals, with the wild
+bootstrap.
+\item \code{"pcvm"}: a Cramer-von Mises statistic over all projections, with the wild bootstrap.
+\item \code{"dcov"}: the distance covariance of covariates and residuals, with the residual bootstrap.
+}
+
+Only the first three can test the variance, and all but \code{"spec"} need least squares on
+independent rows. In a test of the mean, \code{"spec"}, \code{"zheng"} and \code{"pcvm"} allow any variance of
+the errors. The others suppose that \code{variance} describes it.
 }
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 compare_tests(lm(mpg ~ wt + hp, mtcars), seed = 1)[1:3]
 \dontshow{\}) # examplesIf}
+}
+\references{
+Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+and model specification tests for regressions with diverging number of parameters". arXiv
+2201.12537.
+
+Zheng, J. X. (1996). "A consistent test of functional form via nonparametric estimation
+techniques". Journal of Econometrics, 75(2), 263-289.
+
+Escanciano, J. C. (2006). "A consistent diagnostic test for regression models using projections".
+Econometric Theory, 22(6), 1030-1051.
+
+Xu and He (2021). "Omnibus model checks of linear assumptions through distance covariance".
+}
+\seealso{
+\code{\link[=spec_test]{spec_test()}}, \code{\link[=cvm_test]{cvm_test()}}, \code{\link[=tcvm_test]{tcvm_test()}}, \code{\link[=zheng_test]{zheng_test()}}, \code{\link[=pcvm_test]{pcvm_test()}} and
+\code{\link[=dcov_test]{dcov_test()}}.
 }

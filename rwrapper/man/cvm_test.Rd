@@ -69,18 +69,24 @@ model's non-constant columns; if it has an argument \code{fitted}, that receives
 matrix or a data frame. It may hold variables that the model left out. By default, the
 model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
 
-\item{dimension}{The number of indices in the weight; by default it is estimated.}
+\item{dimension}{The number of indices in the weight function. By default a test of the mean
+chooses it by the ridge eigenvalue ratio, and a test of the variance uses the least-squares
+index.}
 
-\item{basis}{Functions of the covariates in which to estimate the weight, in place of powers of
-the indices: a one-sided formula, names of variables, a matrix, or a function of the matrix of
+\item{basis}{Functions of the covariates in which to estimate the weight function, instead of the
+default ones: a one-sided formula, names of variables, a matrix, or a function of the matrix of
 covariates. They must be chosen without looking at the response.}
 
-\item{weight}{One such function, used as the weight itself.}
+\item{weight}{One such function, which is used as the weight function itself and is not
+estimated. These are not case weights. Give at most one of \code{dimension}, \code{basis} and \code{weight}.}
 
-\item{bootstrap}{\code{"smooth"} or \code{"residual"}: whether resampled residuals get a little noise.}
+\item{bootstrap}{\code{"smooth"} or \code{"residual"}: whether a little normal noise is added to the
+resampled residuals, or not.}
 
-\item{reestimate}{What each draw estimates again: \code{"directions"} (the whole weight), or only its
-\code{"coefficients"}. \code{"auto"} takes the second where the directions are well determined.}
+\item{reestimate}{What each draw estimates again: \code{"directions"}, which is the whole weight
+function, or only its \code{"coefficients"}. \code{"auto"} keeps the directions fixed only in a test of
+the mean in which the model spans the indices and there are at least 20 rows for each
+covariate.}
 
 \item{n_boot}{The number of bootstrap draws.}
 
@@ -106,24 +112,100 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 
-\item{as_printed}{\code{TRUE} follows the paper to the letter, but for what \code{weight} or \code{bandwidth}
-settles, and for estimating the weight in each draw. Or name the choices: \code{"weight"} for
-equation (6.5), and in \code{tcvm_test()} also \code{"bandwidth"}, \code{"stop"}, \code{"truncation"}, \code{"scale"},
-\code{"small_sample"} and \code{"overfit"}. The last rejects too many true models, and warns so.}
+\item{as_printed}{Where to follow the paper instead of the definitions below, in a test of the
+mean. \code{TRUE} follows it in everything that \code{weight} or \code{bandwidth} does not set, except that
+the weight function is still estimated in each draw. Or name the choices, of which \code{cvm_test()}
+has only the first:
+\itemize{
+\item \code{"weight"}: add to \eqn{g} the part of the fitted mean outside the span of its Jacobian,
+as in the paper's equation (6.5).
+\item \code{"bandwidth"}: use plain cross-validation.
+\item \code{"stop"}: integrate up to the 99\% quantile, however few residuals lie beyond it.
+\item \code{"truncation"}: set \eqn{h} to zero from \code{sqrt(log(n))} beyond the 1\% and 99\% quantiles.
+\item \code{"scale"}: divide by the variance of \eqn{g} instead of \eqn{s^2}.
+\item \code{"small_sample"}: leave out the factor \eqn{1 - p / (2n)}.
+\item \code{"overfit"}: do not shrink \eqn{g}. This rejects too many true models, and issues a warning.
+}}
 
-\item{bandwidth}{Of the kernel estimate of the error density, in standard deviations of the
-residuals. By default it is cross-validated, and narrowed for heavy tails. A test of the
-variance estimates no density unless this is given.}
+\item{bandwidth}{The bandwidth of the kernel estimate of the error density, in standard
+deviations of the residuals. By default it is cross-validated, and narrowed for heavy tails. A
+test of the variance estimates no density unless this is given.}
 }
 \value{
 A \link{wrtest-result}.
 }
 \description{
 \code{cvm_test()} is calibrated by the bootstrap. \code{tcvm_test()} applies a martingale transform and
-needs no bootstrap, but has less power. Both suppose that the standardised errors are
-independent of the covariates; if the variance may vary in a way that \code{variance} does not
-describe, use \code{\link[=spec_test]{spec_test()}}.
+needs no bootstrap, but has less power. Both need a least-squares model of independent rows, and
+suppose that the standardised errors are independent of the covariates. If the variance may vary
+in a way that \code{variance} does not describe, use \code{\link[=spec_test]{spec_test()}}.
 }
+\section{The statistic CvM}{
+
+Let \eqn{\eta = (y - m) / \sigma} be the standardised residuals, for the fitted mean \eqn{m} and
+standard deviation \eqn{\sigma}. For a weight function with the value \eqn{g_i} in row \eqn{i},
+the process and the statistic are
+\deqn{U(t) = n^{-1/2} \sum_i (g_i - \bar g) 1(\eta_i \le t),}{
+  U(t) = n^(-1/2) sum_i (g_i - mean(g)) 1(eta_i <= t),}
+\deqn{CvM = n^{-1} \sum_j U(\eta_j)^2 / \mathrm{var}(g).}{CvM = mean_j U(eta_j)^2 / var(g).}
+The variance has the divisor \eqn{n}. By default, \eqn{g} is estimated from indices, which are
+linear combinations of the covariates that cumulative slicing finds (Zhu, Zhu and Feng, 2010).
+The second, third and fourth powers of each index are divided by \eqn{\sigma}, and made
+orthogonal to the Jacobian of \eqn{m} divided by \eqn{\sigma}. Then \eqn{g} is the projection of
+\eqn{\eta} on them. The first powers are included too if \code{covariates} is given and the model does
+not span them.
+
+In a test of the variance, \eqn{g} is the projection of \eqn{\eta^2 - 1} on one of three bases:
+the index and its square, the covariates, or their squares. Each is clipped, and made orthogonal
+to the constant and to the gradient of the log variance. The basis whose F test has the smallest
+p-value relative to its prior probability (0.12, 0.8 and 0.08) is used. With \eqn{F_n} the
+empirical distribution function of \eqn{\eta^2}, the statistic is
+\deqn{V(s) = n^{-1/2} \sum_i (g_i - \bar g) 1(\eta_i^2 \le s),}{
+  V(s) = n^(-1/2) sum_i (g_i - mean(g)) 1(eta_i^2 <= s),}
+\deqn{CvM = \frac{c^2 \int V(s)^2 ds}{\mathrm{var}(g) \int F_n(s) (1 - F_n(s)) ds}.}{
+  CvM = c^2 integral V(s)^2 ds / (var(g) integral F_n(s) (1 - F_n(s)) ds).}
+The factor \eqn{c \le 1} corrects for the estimation of \eqn{g}. If the basis explains the share
+\eqn{R^2} of \eqn{\eta^2 - 1}, a single fixed function would have the same p-value by explaining
+\eqn{c^2 R^2}. With \code{weight}, \eqn{c} is 1.
+
+Each bootstrap draw resamples the centred \eqn{\eta} with replacement and scales them to unit
+variance. The smooth bootstrap adds normal noise of standard deviation 0.2, and scales them
+again. These errors, times \eqn{\sigma}, are added to \eqn{m}. The model is fitted again, and so
+is \eqn{g} unless \code{weight} fixed it. In a test of the variance with a mean leverage above 0.15,
+the residuals first get back the skewness that fitting removed. The p-value is (1 + b) / (1 + B),
+where b of the B draws have a statistic at least as large as the observed one. Draws whose refit
+fails are left out.
+}
+
+\section{The statistic TCvM}{
+
+Sort the rows by \eqn{\eta}, and centre \eqn{g}. Let \eqn{\phi = f'/f}, for a Gaussian kernel
+estimate \eqn{f} of the density of \eqn{\eta}. The vector \eqn{h_i} is \eqn{(1, \phi(\eta_i))},
+with the third entry \eqn{1 + \eta_i \phi(\eta_i)} if a variance function is fitted. The
+martingale transform (Khmaladze, 1981) replaces \eqn{g_i} by its residual \eqn{r_i} from a
+regression of \eqn{g} on \eqn{h} over the rows with \eqn{\eta \ge \eta_i}. For a mean with
+\eqn{p} identified parameters,
+\deqn{TU(t) = n^{-1/2} \sum_i r_i 1(\eta_i \le t),}{TU(t) = n^(-1/2) sum_i r_i 1(eta_i <= t),}
+\deqn{TCvM = \frac{1 - p / (2n)}{s^2 (k / n)^2} n^{-1} \sum_{j \le k} TU(\eta_j)^2.}{
+  TCvM = (1 - p / (2n)) n^(-1) sum_(j <= k) TU(eta_j)^2 / (s^2 (k / n)^2).}
+Here \eqn{k} is \code{min(ceiling(0.99 * n), n - 5)}, lowered if it would split a tie, and \eqn{s^2}
+is the mean squared residual from a regression of \eqn{g} on \eqn{h} over all rows.
+
+An estimated \eqn{g} overfits the errors, so it is shrunk before the transform by subtracting
+\eqn{(1 - c) R^2} times the centred \eqn{\eta}. \eqn{R^2} is the share of \eqn{\eta} that the
+basis of \eqn{g} explains, and \eqn{c} is defined as above.
+
+A test of the variance sorts the rows by \eqn{|\eta|}, shrinks \eqn{g} along \eqn{\eta^2 - 1},
+and takes \eqn{h = 1}, or \eqn{(1, \phi)} if \code{bandwidth} is given. It sums the \eqn{r_i} from row
+\eqn{k} downwards, each multiplied by the square root of the mean excess of \eqn{\eta^2} beyond
+its row. TCvM is \eqn{1 - p / (2n)} times the integral of the square of that sum, after scaling
+it to a standard Brownian motion on the unit interval.
+
+Under the null hypothesis, TCvM tends in distribution to the integral of \eqn{B(t)^2} over the
+unit interval, for a standard Brownian motion \eqn{B}. The p-value is the upper tail of that
+distribution, whose critical value at the level 0.05 is 1.656.
+}
+
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 plot(cvm_test(lm(mpg ~ wt + hp, mtcars), seed = 1))
@@ -131,7 +213,17 @@ tcvm_test(nls(rate ~ Vm * conc / (K + conc), Puromycin, start = c(Vm = 200, K = 
 \dontshow{\}) # examplesIf}
 }
 \references{
-Falong Tan, Xu Guo and Lixing Zhu, "Weighted residual empirical processes,
-martingale transformations, and model specification tests for regressions with diverging
-number of parameters", arXiv 2201.12537.
+Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+and model specification tests for regressions with diverging number of parameters". arXiv
+2201.12537.
+
+Zhu, Zhu and Feng (2010). "Dimension reduction in regressions through cumulative slicing
+estimation". Journal of the American Statistical Association. \doi{10.1198/jasa.2010.tm09666}.
+
+Khmaladze, E. V. (1981). "Martingale approach in the theory of goodness-of-fit tests". Theory of
+Probability and Its Applications, 26(2), 240-257.
+}
+\seealso{
+\code{\link[=spec_test]{spec_test()}}, the recommended test, which allows any variance and says where a model is
+wrong; \code{\link[=zheng_test]{zheng_test()}} for three earlier tests; \code{\link[=compare_tests]{compare_tests()}} to run several.
 }

@@ -24,31 +24,47 @@ ignores them.}
 statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} it draws the residuals along the
 strongest departure, beside the evidence for each.
 
-A list of plain R values with the class \code{c("wrtest", "htest")}. It needs no Python to be
-printed, plotted, saved or passed to \code{broom::tidy()}. For \code{\link[=spec_test]{spec_test()}}, that row also has the
-\code{diagnosis}, the \code{effect_size} with \code{conf.low} and \code{conf.high}, the \code{suggestion} as text, and the
-\code{suggested_link}.
+A list of plain R values with the class \code{c("wrtest", "htest")}. It can be printed, plotted, saved
+or passed to \code{broom::tidy()} without Python. For \code{\link[=spec_test]{spec_test()}}, the row that \code{broom::tidy()}
+returns also has the \code{diagnosis}, the \code{effect_size} with \code{conf.low} and \code{conf.high}, the
+\code{suggestion} as text, and the \code{suggested_link}.
 }
 \section{Elements}{
 
 \itemize{
-\item \code{statistic}, \code{p.value} (also as \code{pvalue}, its name in Python), \code{monte_carlo_error}.
-\item \code{method}, \code{statistic_name}, \code{variant}: the test, and how it was calibrated.
-\item \code{target}, \code{model} (also as \code{data.name}), \code{null_hypothesis}, \code{alternative}: in words.
-\item \code{nobs}, \code{n_dropped}: rows used, and rows dropped for a missing value or a zero weight.
-\item \code{null_distribution}, \code{n_boot}, \code{n_failed}: the bootstrap statistics (\code{NULL} for an analytic
-law), the draws made, and those whose refit failed.
-\item \code{params}, \code{theta}: named estimates for the mean and for the variance function, with
-\code{param_names} and \code{theta_names}. Those in \code{aliased} are not identified, and are \code{NA}.
-\item \code{searched}: the covariates in which a departure was looked for.
-\item \code{notes}: reasons to doubt the p-value, which were also given as warnings.
-\item \code{dimension}, \code{bandwidth}: for the tests that have them.
-\item From \code{\link[=spec_test]{spec_test()}}, \code{components}: a data frame of the departures looked for, strongest first,
-with adjusted p-values, in which \code{finding} numbers the distinct ones and \code{share} is what each
-adds; \code{effect_size} and \code{effect_interval}: the share of the residual variance explained.
-\item \code{suggestion}: the formula with the strongest departure mended, for \code{\link[=update]{update()}}; for the
-variance, a value for \code{variance}. For a generalized linear model, \code{suggested_link} and \code{advice}
-say when the link or the family is the suspect.
+\item \code{statistic}, \code{p.value}: the test statistic and its p-value, which is also available under its
+Python name \code{pvalue}.
+\item \code{monte_carlo_error}: the standard error of the p-value that is due to the number of draws.
+\item \code{method}, \code{statistic_name}, \code{variant}: the name of the test, the name of its statistic, and how
+the statistic was calibrated.
+\item \code{target}, \code{model} (also as \code{data.name}), \code{null_hypothesis}, \code{alternative}: the function that
+was tested, the model and the two hypotheses, in words.
+\item \code{nobs}, \code{n_dropped}: the numbers of rows used, and dropped for a missing value or a zero
+weight.
+\item \code{null_distribution}: the bootstrap statistics, or \code{NULL} if the p-value comes from a known
+distribution.
+\item \code{n_boot}, \code{n_failed}: the number of draws, and how many were left out because their refit
+failed.
+\item \code{params}, \code{theta}: the named estimates for the mean and for the variance function, whose names
+are also in \code{param_names} and \code{theta_names}. The parameters in \code{aliased} are not identified,
+and are \code{NA}.
+\item \code{searched}: the covariates in which the test looked for a departure.
+\item \code{notes}: reasons why the p-value may be unreliable. Each was also issued as a warning.
+\item \code{dimension}, \code{bandwidth}: the number of indices in the weight function and the kernel
+bandwidth, for the tests that have them.
+}
+
+A result of \code{\link[=spec_test]{spec_test()}} also has these elements.
+\itemize{
+\item \code{components}: a data frame of the departures that the test looked for, strongest first, with
+adjusted p-values. Its column \code{finding} numbers the distinct ones, and \code{share} is the part of
+the effect size that each of those adds.
+\item \code{effect_size}, \code{effect_interval}: the share of the residual variance that the findings explain,
+and a confidence interval for it.
+\item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
+test of the variance, it is a value for \code{variance}.
+\item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
+the family seems to be wrong.
 }
 }
 

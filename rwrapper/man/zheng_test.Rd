@@ -76,8 +76,9 @@ model's non-constant columns; if it has an argument \code{fitted}, that receives
 matrix or a data frame. It may hold variables that the model left out. By default, the
 model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
 
-\item{bandwidth}{In standard deviations of the covariates; by default \code{c * n^(-1 / (4 + d))}
-for \code{d} of them, with \code{c} 1.06 for the Gaussian kernel and 2 for the quartic.}
+\item{bandwidth}{The bandwidth, in standard deviations of the covariates. For \code{d} covariates the
+default is \code{c * n^(-1 / (4 + d))}, with \code{c = 1.06} for the Gaussian kernel and \code{c = 2} for the
+quartic.}
 
 \item{n_boot}{The number of bootstrap draws.}
 
@@ -103,22 +104,67 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 
-\item{kernel}{\code{"gaussian"}, or \code{"quartic"}, which reproduces the tables of Tan, Guo and Zhu.}
+\item{kernel}{\code{"gaussian"} or \code{"quartic"}. The quartic, at its default bandwidth, reproduces the
+tables of Tan, Guo and Zhu. With many covariates it has less power than the Gaussian.}
 }
 \value{
 A \link{wrtest-result}.
 }
 \description{
-Each builds a matrix with a row and a column for each observation, and refuses a model that is
-too large for it.
+Each needs a least-squares model of independent rows. It builds a matrix with a row and a column
+for each observation, and refuses a model that is too large for that.
 \itemize{
-\item \code{zheng_test()}: Zheng's (1996) kernel test, with the wild bootstrap; at most 10,000 rows.
-\item \code{pcvm_test()}: Escanciano's (2006) projected Cramer-von Mises test, with the wild bootstrap;
-at most 2,000 rows.
-\item \code{dcov_test()}: Xu and He's (2021) distance covariance test, with the residual bootstrap; at
-most 10,000 rows. A wrong variance makes it reject too.
+\item \code{zheng_test()} is Zheng's (1996) kernel test. It allows any variance of the errors, and takes
+at most 10,000 rows.
+\item \code{pcvm_test()} is Escanciano's (2006) projected Cramer-von Mises test. It allows any variance of
+the errors, and takes at most 2,000 rows.
+\item \code{dcov_test()} is Xu and He's (2021) distance covariance test. It rejects a wrong variance
+function too, and takes at most 10,000 rows.
 }
 }
+\section{The statistics}{
+
+Let \eqn{X} be the covariates, each divided by its standard deviation, and let \eqn{e} be the
+residuals. With case weights or a variance function, \eqn{e} is the standardised residual times
+\code{mean(sigma^-2)^-0.5}, for the fitted standard deviations \code{sigma}.
+
+Zheng's statistic, for the bandwidth \eqn{h}, is
+\deqn{K_{ij} = \prod_l k((X_{il} - X_{jl}) / h),}{K_ij = prod_l k((X_il - X_jl) / h),}
+\deqn{T = \sum_{i \ne j} K_{ij} e_i e_j / \sqrt{2 \sum_{i \ne j} K_{ij}^2 e_i^2 e_j^2}.}{
+  T = sum_(i != j) K_ij e_i e_j / sqrt(2 sum_(i != j) K_ij^2 e_i^2 e_j^2).}
+The Gaussian kernel is \eqn{k(u) = \exp(-u^2 / 2)}. The quartic is \eqn{k(u) = (1 - u^2)^2} for
+\eqn{|u| < 1}, and zero elsewhere.
+
+Escanciano's test integrates the squared cumulative sum of the residuals along a projection of
+\eqn{X}, and averages that over all directions. In closed form,
+\deqn{PCvM = \sum_{i, j} A_{ij} e_i e_j / (2 \pi n^2),}{PCvM = sum_ij A_ij e_i e_j / (2 pi n^2),}
+where \eqn{A_{ij}}{A_ij} is the sum over the rows \eqn{r} of \eqn{\pi} minus the angle at
+\eqn{X_r} between \eqn{X_i} and \eqn{X_j}. A summand is \eqn{\pi} if two of its three points
+coincide, and \eqn{2 \pi} if all three do.
+
+Xu and He's statistic is \eqn{n} times the unbiased estimate of the squared distance covariance
+of \eqn{X} and \eqn{e} (Szekely and Rizzo, 2014), which can be negative. With \eqn{a_{ij}}{a_ij}
+the Euclidean distance between \eqn{X_i} and \eqn{X_j}, and a dot for a sum over a subscript,
+\deqn{A_{ij} = a_{ij} - \frac{a_{i.} + a_{.j}}{n - 2} + \frac{a_{..}}{(n - 1) (n - 2)},}{
+  A_ij = a_ij - (a_i. + a_.j) / (n - 2) + a_.. / ((n - 1) (n - 2)),}
+\deqn{dCov = \sum_{i \ne j} A_{ij} |e_i - e_j| / (n - 3).}{
+  dCov = sum_(i != j) A_ij |e_i - e_j| / (n - 3).}
+}
+
+\section{Calibration}{
+
+\code{zheng_test()} and \code{pcvm_test()} use the wild bootstrap. Each draw divides every residual by
+\code{sqrt(1 - leverage)}, gives it a random sign, adds it to the fitted mean, and fits the model
+again.
+
+\code{dcov_test()} uses the residual bootstrap. Each draw resamples the centred standardised residuals
+with replacement, scales them to unit variance, multiplies them by \code{sigma}, adds them to the
+fitted mean, and fits the model again.
+
+The p-value is (1 + b) / (1 + B), where b of the B draws have a statistic at least as large as
+the observed one. Draws whose refit fails are left out.
+}
+
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- lm(mpg ~ wt + hp, mtcars)
@@ -126,4 +172,24 @@ zheng_test(fit, seed = 1)
 pcvm_test(fit, seed = 1)
 dcov_test(fit, seed = 1)
 \dontshow{\}) # examplesIf}
+}
+\references{
+Zheng, J. X. (1996). "A consistent test of functional form via nonparametric estimation
+techniques". Journal of Econometrics, 75(2), 263-289.
+
+Escanciano, J. C. (2006). "A consistent diagnostic test for regression models using projections".
+Econometric Theory, 22(6), 1030-1051.
+
+Xu and He (2021). "Omnibus model checks of linear assumptions through distance covariance".
+
+Szekely, G. J. and Rizzo, M. L. (2014). "Partial distance correlation with methods for
+dissimilarities". The Annals of Statistics, 42(6), 2382-2412.
+
+Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
+and model specification tests for regressions with diverging number of parameters". arXiv
+2201.12537.
+}
+\seealso{
+\code{\link[=spec_test]{spec_test()}}, the recommended test, which says where a model is wrong; \code{\link[=cvm_test]{cvm_test()}} for
+the tests of Tan, Guo and Zhu; \code{\link[=compare_tests]{compare_tests()}} to run several.
 }
