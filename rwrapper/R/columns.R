@@ -1,5 +1,6 @@
-# Options that name or hold variables, as numeric columns in the rows that the test uses.
+# Reading the options that name or hold variables, as numeric columns in the rows of the test.
 
+# Reads an option given as a one-sided formula, names of variables, a matrix or a data frame.
 option_columns <- function(value, fit, argument) {
   if (is_string(value) && grepl("~", value, fixed = TRUE)) value <- parse_formula(value, argument)
   if (inherits(value, "formula")) return(formula_columns(value, fit, argument))
@@ -29,7 +30,8 @@ check_numbers <- function(value, argument) {
   }
 }
 
-# `terms` names the term behind each column; `factors` does so where it is made only of factors.
+# Returns a matrix with its labels, as the core reads it. `terms` names the term behind each column.
+# `factors` names it only if the term consists entirely of factors.
 matrix_columns <- function(values, factors = character(ncol(values)), terms = NULL) {
   names <- colnames(values) %or% character(ncol(values))
   unnamed <- is.na(names) | !nzchar(names)
@@ -41,10 +43,11 @@ matrix_columns <- function(values, factors = character(ncol(values)), terms = NU
   )
 }
 
+# Returns `rows` of a model matrix, with the term and the factor behind each column.
 design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
   labels <- attr(terms, "term.labels")
   uses <- attr(terms, "factors") > 0
-  # A mixed model's frame holds its grouping factors too, and not always last.
+  # A mixed model's frame also holds its grouping factors, and they do not always come last.
   places <- match(vapply(as.list(attr(terms, "variables"))[-1], deparse1, ""), names(frame))
   is_factor <- vapply(frame, is_labels, TRUE)[if (anyNA(places)) seq_along(places) else places]
   pure <- vapply(seq_along(labels), function(j) all(is_factor[uses[, j]]), TRUE)
@@ -54,7 +57,7 @@ design_columns <- function(design, terms, frame, rows = seq_len(nrow(design))) {
   matrix_columns(values, c("", ifelse(pure, labels, ""))[term], c("1", labels)[term])
 }
 
-# The model matrix of `terms`, from the values of its variables.
+# Returns the model matrix of `terms`, given the values of its variables.
 coded_columns <- function(terms, values, size) {
   warn_of_stray_text(values)
   frame <- lapply(values, with_dummies)
@@ -63,6 +66,8 @@ coded_columns <- function(terms, values, size) {
   design_columns(stats::model.matrix(terms, frame), terms, frame)
 }
 
+# Prepares a variable for model.matrix(): dates and logicals become numbers, and labels become an
+# unordered factor unless they have contrasts of their own.
 with_dummies <- function(x) {
   x <- plain_numbers(x)
   if (is.logical(x) || inherits(x, c("Date", "POSIXct", "difftime"))) return(unclass(x) + 0)
@@ -110,7 +115,8 @@ named_variables <- function(names, fit, argument) {
   lapply(found[names], take_rows, fit$keep)
 }
 
-# A dot alone is every other column of the data; with terms added, it is the model's own.
+# Evaluates a one-sided formula. A dot on its own stands for every other column of the data. With
+# terms added, as in ~ . + z, it stands for the model's own covariates.
 formula_columns <- function(formula, fit, argument) {
   if (length(formula) != 2) abort("`", argument, "` must be one-sided, such as ~ x1 + x2.")
   parts <- split_call(formula[[2]], "+")
@@ -143,6 +149,7 @@ terms_columns <- function(formula, fit, argument) {
   columns
 }
 
+# Returns the model's own columns, followed by those of `columns` that it lacks.
 with_own <- function(columns, fit) {
   own <- fit$parts$columns
   new <- !columns$names %in% own$names & !columns$factors %in% setdiff(own$factors, "")
@@ -150,7 +157,7 @@ with_own <- function(columns, fit) {
   matrix_columns(values, c(own$factors, columns$factors[new]), c(own$terms, columns$terms[new]))
 }
 
-# The names that the response is made from, but for those that the model uses as covariates.
+# Returns the variables in the response, except those that the model uses as covariates.
 response_variables <- function(fit) {
   model <- fit[["terms"]] %or% fit$formula
   terms <- lapply(attr(model, "term.labels") %or% deparse1(model[[3]]), str2lang)
@@ -168,7 +175,8 @@ refuse_response <- function(names, fit, argument) {
   }
 }
 
-# Without the fixed effects, and the response under any name or on any scale.
+# Returns the variables that a dot stands for. These exclude the fixed effects, and the response
+# under any name or on any scale.
 dot_variables <- function(fit, argument) {
   if (!is.null(fit$call$data) || !is.null(fit$data)) {
     if (is.null(locate_rows(fit, data_of(fit)))) {
@@ -185,6 +193,8 @@ dot_variables <- function(fit, argument) {
   variables[kept]
 }
 
+# Returns whether `x` is monotone in the response. With little noise a true covariate is monotone
+# too, but then so are the fitted values.
 mirrors_response <- function(x, fit) {
   if (!is.numeric(x) || NCOL(x) != 1 || anyNA(x)) return(FALSE)
   alike <- function(x) abs(suppressWarnings(stats::cor(rank(x), rank(fit$parts$response))))

@@ -1,8 +1,8 @@
-# Formulas and columns that R reads in a way that their writer may not have meant.
+# Detecting formulas and columns that R reads in a way that their author probably did not intend.
 
 caution <- function(...) warning(warningCondition(paste0(...), class = "wrtest_warning"))
 
-# Between terms, x^2, x * x and x:x all mean x.
+# Warns of x^2, x * x and x:x, which in a formula all mean just x.
 warn_of_idle_powers <- function(terms) {
   for (term in Filter(is.call, split_call(terms, c("+", "-", "(", "|")))) {
     parts <- split_call(term, c("*", ":", "/", "("))
@@ -25,6 +25,7 @@ is_idle_power <- function(part) length(split_call(part[[2]], c("+", "-", "*", ":
 
 is_compound <- function(part) length(split_call(part, c("+", "-", "("))) > 1
 
+# Warns if a factor looks like a numeric column with a few cells of text.
 warn_of_stray_text <- function(frame, rows = NULL) {
   for (name in names(Filter(is_labels, as.list(frame)))) {
     x <- frame[[name]]
@@ -35,14 +36,15 @@ warn_of_stray_text <- function(frame, rows = NULL) {
       row <- match(stray[1], x)
       caution(
         "Column ", name, " holds numbers but for \"", stray[1], "\" in row ", rows[row] %or% row,
-        ", so it is taken as a factor with ", length(levels), " levels. Mend that cell, and ",
+        ", so it is taken as a factor with ", length(levels), " levels. Correct that cell, and ",
         "convert the column."
       )
     }
   }
 }
 
-# The model frame of a formula that we fit, with the faults that R would pass over, or choke on.
+# Returns the model frame of a formula that we fit, after checking for faults that R would either
+# ignore or report obscurely.
 checked_frame <- function(formula, data) {
   frame <- in_words(
     suppressWarnings(stats::model.frame(formula, data, na.action = stats::na.pass)),
@@ -61,20 +63,21 @@ check_defined <- function(name, values) {
   if (any(is.infinite(values))) {
     abort(
       "The term ", name, " is infinite in ", sum(is.infinite(values)), " rows, as the logarithm ",
-      "of zero is. Drop or mend those rows, or use another term."
+      "of zero is. Drop or correct those rows, or use another term."
     )
   }
   if (any(is.nan(values))) {
     caution(
       name, " is undefined in ", sum(is.nan(rowSums(values))), " rows, as the logarithm of a ",
-      "negative number is, and those rows are left out. Mend them, or use another term."
+      "negative number is, and those rows are left out. Correct them, or use another term."
     )
   }
 }
 
-max_columns <- 2000 # the core's limit, checked here before any dummies are made
+# This is the core's limit. It is checked here too, before any dummies are made.
+max_columns <- 2000
 
-# At least as many columns as this are sure to come.
+# Checks a lower bound on the number of columns, before the model matrix is built.
 check_width <- function(terms, frame) {
   uses <- attr(terms, "factors") > 0
   if (!length(uses)) return(invisible())
@@ -98,7 +101,8 @@ check_width <- function(terms, frame) {
   }
 }
 
-# R's own functions read the bits of an integer64 as if they were a double's.
+# Converts integer64 columns to doubles. R's own functions would read the bits of an integer64 as if
+# they were those of a double.
 plain_numbers <- function(x) {
   if (inherits(x, "integer64")) return(bit64::as.double.integer64(x))
   if (!is.list(x) || is.environment(x)) return(x)

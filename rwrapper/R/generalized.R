@@ -1,4 +1,4 @@
-# Reading generalized linear models: glm, MASS::glm.nb, and `family` beside a formula.
+# Reading generalized linear models: glm, MASS::glm.nb, and a formula with a `family`.
 
 read_glm <- function(model) {
   if (!isTRUE(model$converged)) {
@@ -11,11 +11,12 @@ read_glm <- function(model) {
   as_fitted(fit, model)
 }
 
-# Proportions, and the trials times the weights, as glm() takes a binomial response.
+# Returns the response and the weights as glm() reads them. Successes and failures become
+# proportions, and the weights are multiplied by the numbers of trials.
 glm_response <- function(y, weights) {
   if (is_labels(y)) y <- as.integer(factor(y)) > 1
   if (NCOL(y) != 2) return(list(response = as.double(y), weights = weights))
-  if (any(y < 0)) abort("Successes and failures cannot be negative. Mend those rows.")
+  if (any(y < 0)) abort("Successes and failures cannot be negative. Correct those rows.")
   trials <- y[, 1] + y[, 2]
   list(response = y[, 1] / ifelse(trials > 0, trials, 1), weights = trials * (weights %or% 1))
 }
@@ -30,7 +31,8 @@ check_binomial <- function(y) {
   if (NCOL(y) > 2) abort("A binomial response has one column, or successes and failures.")
 }
 
-# `family` is a name, a family object, or a function that makes one.
+# Describes a family for the core. `family` is a name, a family object, or a function that returns
+# one.
 family_parts <- function(family, link, estimated = FALSE) {
   if (is.null(family)) abort("`link` needs a `family`; for normal errors, that is \"gaussian\".")
   if (is.function(family)) family <- in_words(family(), "Cannot make the `family`")

@@ -1,5 +1,7 @@
-# Labels of clusters, effects and times. They go to the core as codes or numbers, never as dummies.
+# The labels of clusters, fixed effects and times. They are sent to the core as codes or numbers,
+# never as dummies.
 
+# Numbers the labels in order of first appearance. A missing label stays missing.
 as_codes <- function(x) {
   if (is.list(x) && !inherits(x, "POSIXlt") || NCOL(x) != 1) abort("Labels must be one column.")
   if (inherits(x, "integer64")) x <- bit64::as.character.integer64(x)
@@ -9,7 +11,8 @@ as_codes <- function(x) {
 
 group_labels <- function(name, x) list(name = name, values = array(as.double(as_codes(x))))
 
-# Dates go as the seconds that their clock shows, and the core finds their period.
+# Describes times for the core. Dates are sent as the seconds that their local clock shows, and the
+# core finds their period.
 time_labels <- function(name, x) {
   x <- plain_numbers(x)
   if (inherits(x, "POSIXt")) {
@@ -24,24 +27,26 @@ time_labels <- function(name, x) {
   list(name = name, values = array(if (is_labels(x)) as.character(x) else as.double(x)))
 }
 
-# One label for each combination that occurs, missing where any part is.
+# Returns a label for each combination that occurs. It is missing wherever one of its parts is.
 combined <- function(parts) {
   Reduce(function(a, b) as_codes(as_codes(a) * (length(a) + 1) + as_codes(b)), parts)
 }
 
+# Splits an expression at any of `operators`, and returns the list of operands.
 split_call <- function(expression, operators) {
   if (!is.call(expression) || !deparse1(expression[[1]]) %in% operators) return(list(expression))
   do.call(c, lapply(as.list(expression)[-1], split_call, operators))
 }
 
-# The terms of `a + b:c + d^e`, named, each as the list of its variables.
+# Returns the terms of a formula such as `a + b:c + d^e` in a named list. Each term is the list of
+# its variables.
 label_terms <- function(expression, what) {
   terms <- lapply(split_call(expression, c("+", "(")), split_call, c(":", "^"))
   for (variable in Filter(is.call, do.call(c, terms))) {
     operator <- deparse1(variable[[1]])
     if (operator %in% c("[", "[[") && is.name(variable[[length(variable)]])) {
       abort(
-        "Cannot honour the varying slopes ", deparse1(variable), " in ", what, ". Write them ",
+        "The varying slopes ", deparse1(variable), " in ", what, " are not supported. Write them ",
         "among the covariates, as an interaction with the factor."
       )
     }
@@ -53,7 +58,7 @@ label_terms <- function(expression, what) {
   stats::setNames(terms, names)[!duplicated(names)]
 }
 
-# The `cluster` or `time` option, in the rows that the test uses.
+# Reads the `cluster` or `time` option, in the rows that the test uses.
 read_labels <- function(value, fit, argument) {
   if (isFALSE(value) || (isTRUE(value) && argument == "time")) return(value)
   columns <- label_columns(value, fit, argument)
@@ -89,7 +94,7 @@ formula_labels <- function(formula, fit, argument) {
   )
 }
 
-# Columns of the data that could label clusters, for the core's check of independence.
+# Returns the columns of the data that could label clusters, for the core's check of independence.
 factors_at_hand <- function(fit) {
   data <- data_of(fit)
   if (!is.data.frame(data)) return(NULL)

@@ -80,11 +80,12 @@ wide_columns <- function(x) {
 }
 
 frame_column <- function(x) {
-  if (NCOL(x) > 1 || is.list(x)) abort("`X` holds a matrix or a list as a column. Spread it out.")
+  if (NCOL(x) > 1 || is.list(x)) abort("`X` holds a matrix or a list as a column. Split it up.")
   if (is_labels(x)) as.factor(x) else as.double(x)
 }
 
-# Of a path, the last fit is read; of a cross-validated one, that at `lambda.1se`.
+# Reads a glmnet fit. It takes the last fit of a path, or the fit at `lambda.1se` after
+# cross-validation.
 glmnet_parts <- function(model, data, scope) {
   path <- model[["glmnet.fit"]] %or% model
   family <- glmnet_family(path)

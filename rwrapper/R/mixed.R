@@ -26,7 +26,7 @@ read_lmer <- function(model) {
   c(fit, list(formula = stats::formula(model), dropped = attr(frame, "na.action")))
 }
 
-# The name of the factor in which all the others are nested.
+# Returns the name of the grouping factor in which all the others are nested.
 top_level <- function(groups) {
   top <- names(groups)[which.min(vapply(groups, nlevels, 1))]
   for (name in names(groups)) {
@@ -54,14 +54,15 @@ read_lme <- function(model) {
   fit$parts$random <- unname(do.call(cbind, pieces) * sqrt(fit$weights %or% 1))
   fit$parts$cluster <- list(group_labels(names(model$groups)[1], top))
   correlation <- model$modelStruct$corStruct
-  # Any other correlation lies within the clusters, which allow for it.
+  # Any other correlation lies within the clusters, and clusters allow for any correlation.
   if (is_serial(correlation) && length(unique(top)) == length(attr(correlation, "Dim")$len)) {
     fit$parts$time <- serial_times(correlation, fit$rows, top)
   }
   fit
 }
 
-# Each inner group's rows of `columns` in columns of their own, shared between the top groups.
+# Gives each inner group its own copy of `columns`, which is zero in the rows of the other groups.
+# The top-level groups are independent, so they can reuse the same copies.
 side_by_side <- function(columns, inner, top) {
   place <- stats::ave(as_codes(inner), top, FUN = as_codes)
   do.call(cbind, lapply(seq_len(max(place)), function(k) columns * (place == k)))
@@ -99,7 +100,8 @@ serial_times <- function(correlation, rows, groups) {
   list(time_labels(deparse1(covariate), eval(covariate, rows)))
 }
 
-# What lme and gls share. Neither keeps its model frame, so it is made again and checked.
+# Reads what lme and gls fits have in common. Neither keeps its model frame, so it is built again
+# and checked against the fit.
 read_nlme <- function(model, coefficients, fitted, deviations) {
   terms <- model$terms
   frame <- in_words(
@@ -114,7 +116,8 @@ read_nlme <- function(model, coefficients, fitted, deviations) {
   weights <- if (!is.null(model$modelStruct$varStruct)) as.vector((model$sigma / deviations)^2)
   contrasts <- model$contrasts[intersect(names(model$contrasts), names(frame))]
   fit <- linear_parts(terms, frame, weights, contrasts)
-  residuals <- as.vector(as.matrix(model$residuals)[, 1]) # of the fixed part
+  # The first column holds the residuals of the fixed part.
+  residuals <- as.vector(as.matrix(model$residuals)[, 1])
   mean <- drop(fit$inputs[, names(coefficients), drop = FALSE] %*% coefficients)
   check_unchanged(same_values(mean, fitted) && same_values(fit$response, mean + residuals))
   fit$parts$params <- estimates_of(coefficients)

@@ -1,11 +1,11 @@
-# Reading a fit. The result is a list:
-#   parts      what the core needs to fit the model again, and what the fit says of its errors
+# Reading a fit. read_model() returns a list with these elements:
+#   parts      what the core needs to fit the model again, and the dependence of its errors
 #   frame      the variables that the fit has stored, in its rows, those of weight zero included
 #   keep       the rows of `frame` with a positive weight
-#   complete   where the rows of `frame` are among the `total` that `subset` chose
+#   complete   the positions of the rows of `frame` among the `total` that `subset` chose
 #   inputs     the matrix that a variance function receives
 #   labels     the row names of `frame`, where the fit has them
-#   and the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
+# It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
 
 read_model <- function(model, data, family = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
@@ -35,7 +35,8 @@ read_any <- function(model, data, family) {
   reader_of(model)(model)
 }
 
-# Only these very classes: one that merely inherits from them may be fitted in any way.
+# Returns the function that reads a fit. Only these exact classes are accepted, because a class that
+# merely inherits from them may have been fitted in any way.
 reader_of <- function(model) {
   kind <- paste(class(model), collapse = " ")
   if (inherits(model, c("iv_robust", "ivreg"))) refuse_instruments(class(model)[1])
@@ -61,7 +62,7 @@ reader_of <- function(model) {
 
 unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 
-# A formula with fixed effects or a family is left for the core to fit.
+# Fits a formula by lm(). A formula with fixed effects or a family is returned for the core to fit.
 fit_formula <- function(formula, data, family) {
   if (is.character(formula)) formula <- parse_formula(formula, "model")
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
@@ -95,6 +96,7 @@ parse_formula <- function(text, argument) {
   eval(formula, globalenv())
 }
 
+# Evaluates `expression`. An error from outside this package is raised again with `what` in front.
 in_words <- function(expression, what) {
   tryCatch(expression, error = function(e) {
     if (inherits(e, "wrtest_error")) stop(e)
@@ -121,9 +123,11 @@ stored_frame <- function(model) {
   frame
 }
 
+# Adds the formula, the fitted values and the dropped rows of an lm or glm fit.
 as_fitted <- function(fit, model) {
   check_unchanged(ncol(fit$inputs) == length(model$coefficients))
-  # R drops a nearly aliased column sooner than the core would. Zeros make the core drop it too.
+  # R drops a nearly aliased column sooner than the core would. Setting the column to zero makes the
+  # core drop it too.
   if (anyNA(model$coefficients)) fit$parts$columns$values[, is.na(model$coefficients)] <- 0
   fitted <- unclass(model$fitted.values)
   c(fit, list(formula = stats::formula(model), fitted = fitted, dropped = model$na.action))
@@ -133,7 +137,7 @@ check_unchanged <- function(same) {
   if (!same) abort("The data have changed since this model was fitted. Fit it again.")
 }
 
-# What every model with a design matrix has.
+# Returns the elements that every model with a design matrix has.
 linear_parts <- function(terms, frame, weights, contrasts) {
   for (name in names(Filter(function(x) inherits(x, "integer64"), as.list(frame)))) {
     abort("R's fits misread the integer64 column ", name, ". Convert it to double, and refit.")

@@ -1,4 +1,4 @@
-# Reading an nls fit, whose mean the core calls back for every refit.
+# Reading an nls fit. The core calls back to R for its mean in every refit.
 
 read_nls <- function(model) {
   formula <- stats::formula(model)
@@ -25,7 +25,7 @@ read_nls <- function(model) {
   )
 }
 
-# For each parameter, which may be a vector, its places among the coefficients.
+# Returns the positions of each parameter among the coefficients. A parameter may be a vector.
 parameter_positions <- function(model) {
   flat <- names(model$m$getPars())
   short <- Filter(function(x) length(x) <= length(flat), as.list(model$m$getEnv(), TRUE))
@@ -57,11 +57,14 @@ check_nls <- function(model, parameters) {
   }
 }
 
-# The mean at a vector of coefficients, or at each column of a matrix of them.
+# Returns a function that computes the mean at a vector of coefficients, or at each column of a
+# matrix of them.
 nls_mean <- function(model, positions, size, keep) {
   mean <- stats::formula(model)[[3]]
-  scope <- new.env(parent = model$m$getEnv()) # the user's fit is left as it is
-  linear <- setdiff(seq_along(stats::coef(model)), unlist(positions)) # of a partially linear fit
+  # The parameters are assigned in a new environment, so that the user's fit does not change.
+  scope <- new.env(parent = model$m$getEnv())
+  # These are the linear coefficients of a partially linear fit.
+  linear <- setdiff(seq_along(stats::coef(model)), unlist(positions))
   at <- function(coefficients) {
     for (name in names(positions)) assign(name, coefficients[positions[[name]]], envir = scope)
     value <- eval(mean, scope)

@@ -1,4 +1,4 @@
-# From the arguments of a test to the request for the core.
+# Converting the arguments of a test to a request for the core.
 
 run_test <- function(name, arguments) {
   caller <- sys.frame(sys.parent(2))
@@ -30,7 +30,8 @@ run_test <- function(name, arguments) {
   with_formulas(call_core(name, c(list(model = fit$parts), request)))
 }
 
-# The core refuses every option that names variables, whatever its value.
+# For a sparse model the core refuses every option that names variables, whatever its value. Each
+# such option that was given is therefore sent as TRUE.
 sparse_options <- function(options) {
   naming <- c("covariates", "basis", "weight", "variance", "variance_start", "cluster", "time")
   unset <- vapply(options, function(value) is.null(value) || isFALSE(value), TRUE)
@@ -38,7 +39,7 @@ sparse_options <- function(options) {
   simple_options(options)
 }
 
-# Those behind the terms, and those that the check of independence looks at.
+# Returns the variables behind the model's terms, and those that the check of independence needs.
 variables_for_core <- function(fit, options, covariates) {
   table <- if (is.data.frame(options$covariates)) options$covariates
   found <- c(
@@ -48,8 +49,9 @@ variables_for_core <- function(fit, options, covariates) {
   if (length(found)) list2DF(found[!duplicated(names(found))])
 }
 
-# The core writes a formula as text, in which every name is quoted; it is parsed and never run.
-# Its scope is global, so that a saved result does not carry the caller's variables.
+# Converts the formulas in a reply from text. The core quotes every name in them, and they are
+# parsed but never evaluated. Their environment is the global one, so that a saved result does not
+# carry the caller's variables.
 with_formulas <- function(reply) {
   for (name in intersect(c("suggestion", "formula"), names(reply))) {
     call <- or_null(str2lang(reply[[name]]))
@@ -60,6 +62,7 @@ with_formulas <- function(reply) {
   reply
 }
 
+# Checks that, if `data` was given with a fit, one of the options names a variable.
 check_data_is_read <- function(data, options) {
   names_variables <- function(value) {
     inherits(value, "formula") || (is.character(value) && !all(value %in% c("constant", "power")))
@@ -92,6 +95,7 @@ with_seed <- function(seed, expression) {
   })
 }
 
+# Evaluates `expression`, and then restores the state of R's random number generator.
 keeping_generator <- function(expression) {
   before <- get0(".Random.seed", globalenv(), inherits = FALSE)
   on.exit({
@@ -132,6 +136,7 @@ read_variance <- function(value, fit, start) {
 
 varying <- function(x) x[, apply(x, 2, function(column) any(column != column[1])), drop = FALSE]
 
+# Checks that a user's function returned numbers for each row, and converts them to doubles.
 returned <- function(result, argument, size) {
   if (!(is.numeric(result) || is.logical(result)) || NROW(result) != size) {
     abort("The `", argument, "` function must return numbers for each of the ", size, " rows.")

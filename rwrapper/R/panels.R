@@ -1,6 +1,6 @@
 # Reading least-squares fits with fixed effects or clusters: a formula with a bar, plm and estimatr.
 
-# A formula that the core fits by itself: `y ~ x | firm + year`, or one with a family.
+# Reads a formula that only the core fits: `y ~ x | firm + year`, or a formula with a family.
 read_formula <- function(formula, data, family) {
   parts <- split_call(formula[[3]], "|")
   mean <- formula
@@ -29,10 +29,11 @@ effect_values <- function(effects, data, scope) {
   lapply(effects, function(term) as_codes(combined(lapply(term, eval, data, scope))))
 }
 
-# The model frame, with each of `extras` as a column "(name)"; a gap in one drops its row.
+# Returns the model frame, with each of `extras` as a column "(name)". A row is dropped if one of
+# them is missing in it.
 frame_with <- function(terms, data, extras, subset = NULL) {
   arguments <- list(terms, data, na.action = stats::na.omit, drop.unused.levels = TRUE)
-  # model.frame() matches the names of its own arguments in part, so others stand in for these.
+  # model.frame() partially matches the names of its arguments, so the extras get placeholder names.
   extras <- Filter(Negate(is.null), extras)
   stand_ins <- stats::setNames(extras, sprintf("extra_%d", seq_along(extras)))
   frame <- do.call(stats::model.frame, c(arguments, list(subset = subset), stand_ins))
@@ -44,7 +45,8 @@ labels_in <- function(frame, names, keep) {
   lapply(names, function(name) group_labels(name, frame[[sprintf("(%s)", name)]][keep]))
 }
 
-# lm_robust keeps none of its data, so they are evaluated again, and the core checks the fit.
+# Reads an lm_robust fit. It keeps none of its data, so they are evaluated again, and the core
+# checks its refit against the fitted values.
 read_lm_robust <- function(model) {
   if (length(model$outcome) > 1) abort("The response must be one numeric column.")
   terms <- model$terms
@@ -87,7 +89,8 @@ read_plm <- function(model) {
   weights <- if (!is.null(model$weights)) as.double(model$weights)
   fit <- linear_parts(attr(frame, "terms"), frame, weights, model$contrasts)
   fit$frame[setdiff(names(index), names(frame))] <- index[setdiff(names(index), names(frame))]
-  fit$labels <- NULL # plm sorts the rows, and not always their names with them
+  # plm sorts the rows, but does not always sort their names with them.
+  fit$labels <- NULL
   ways <- lapply(1:2, function(k) group_labels(names(index)[k], index[[k]][fit$keep]))
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
   if (kind == "within") fit$parts$absorb <- own
@@ -122,6 +125,7 @@ check_plm <- function(model, kind, effect) {
   }
 }
 
+# Converts plm's pseries to a plain vector or matrix.
 without_index <- function(x) {
   if (!inherits(x, "pseries")) return(x)
   attr(x, "index") <- NULL

@@ -67,7 +67,7 @@ draw_power <- function(rows, along, tests, title) {
   graphics::lines(sort(at), rows$level[order(at)], lty = 3, col = "grey40")
   for (i in seq_along(tests)) {
     cells <- intersect(order(at), which(rows$test == tests[i]))
-    # Categories have no order to join, so their points stand side by side.
+    # Categories have no order, so their points are set side by side and are not joined by lines.
     place <- at[cells] + if (ordered) 0 else 0.5 * ((i - 0.5) / length(tests) - 0.5)
     rate <- rows$rejection_rate[cells]
     error <- 2 * rows$mc_se[cells]

@@ -21,7 +21,7 @@ plot.wrtest <- function(x, ...) {
   invisible(x)
 }
 
-# Empty axes around the points, with the user's graphical parameters in place of ours.
+# Draws empty axes around the points. The user's graphical parameters override ours.
 open_panel <- function(x, y, ours, ...) {
   ours <- c(list(x = range(x), y = range(y), type = "n", font.main = 1, cex.main = 1), ours)
   do.call(graphics::plot.default, utils::modifyList(ours, list(...)), quote = TRUE)
@@ -123,7 +123,7 @@ draw_series_key <- function(along, colours) {
   }
 }
 
-# Small enough that no name is left out for want of room.
+# Labels the levels on the horizontal axis, in text small enough that no name is left out.
 draw_ticks <- function(names) {
   room <- graphics::par("pin")[1] / length(names)
   size <- min(1, 0.8 * room / max(graphics::strwidth(names, "inches"), 0.01))
@@ -147,7 +147,7 @@ draw_evidence <- function(x, picture) {
   graphics::abline(v = picture$level, lty = 2, col = palette_of$null)
   graphics::segments(1, places, top$pvalue, col = colours, lwd = 4)
   graphics::points(top$pvalue, places, pch = 16, col = colours)
-  # Each name stands above its bar, where a narrow device leaves it the most room.
+  # Each name is written above its bar, where it has the most space on a narrow device.
   widest <- max(graphics::strwidth(top$component, "inches"))
   size <- max(0.5, min(0.85, graphics::par("pin")[1] / widest))
   graphics::text(1, places, top$component, adj = c(0, -0.8), cex = size, xpd = NA)

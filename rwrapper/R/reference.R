@@ -75,8 +75,8 @@ reference <- function(test, package, numbers, note = "") {
 
 few_rows <- function(x) if (nrow(x) > 5000) stop("more than 5,000 rows") else x
 
-# These packages would refit a weighted model by plain least squares in silence, and stumble over
-# factors, offsets and aliased columns. So they get the same model in plain numeric columns.
+# Returns the same model, fitted to plain numeric columns. The other packages fail on factors,
+# offsets and aliased columns, and would silently refit a weighted model without its weights.
 plain_fit <- function(parts, nls = NULL) {
   if (any(parts$weights != parts$weights[1])) stop("it does not take weights")
   if (!is.null(nls)) return(nls)

@@ -2,14 +2,14 @@
 
 take_rows <- function(x, rows) if (length(dim(x)) == 2) x[rows, , drop = FALSE] else x[rows]
 
-# The `data` that the user gave, or else those of the fit's call if they can still be found.
+# Returns the `data` that the user gave, or else those of the fit's call if they can still be found.
 data_of <- function(fit) {
   data <- fit$data %or% or_null(eval(fit$call$data, environment(fit$formula)))
   if (is.list(data) || is.environment(data)) data
 }
 
-# Where the rows of the fit are in `data`, or NULL. Data can change after a fit, so each way to
-# match them is checked against the variables that the fit has stored.
+# Returns the positions of the fit's rows in `data`, or NULL. Data can change after a fit, so each
+# way of matching the rows is checked against the variables that the fit has stored.
 locate_rows <- function(fit, data) {
   if (!is.null(fit[["index"]])) return(locate_in_panel(fit, data))
   response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
@@ -18,7 +18,8 @@ locate_rows <- function(fit, data) {
   stored <- c(list(fit$response), as.list(fit$frame)[names(again)])
   current <- c(list(response), again)
   comparable <- vapply(current, NROW, 1) == size
-  if (is.null(fit$data) && !comparable[1]) return(NULL) # another object now has the data's name
+  # If the response has another length, a different object now has the name of the data.
+  if (is.null(fit$data) && !comparable[1]) return(NULL)
   for (rows in candidate_rows(fit, data, size)) {
     same <- mapply(same_values, stored[comparable], lapply(current[comparable], take_rows, rows))
     if (all(unlist(same))) return(list(rows = rows, size = size))
@@ -26,7 +27,7 @@ locate_rows <- function(fit, data) {
   NULL
 }
 
-# The variables of the fit that can be made from `data` alone, transformed ones included.
+# Returns the variables of the fit that can be computed from `data`, including transformed ones.
 evaluated_again <- function(fit, data) {
   terms <- fit[["terms"]]
   calls <- as.list(attr(terms, "predvars") %or% attr(terms, "variables"))[-1]
@@ -38,7 +39,8 @@ evaluated_again <- function(fit, data) {
   c(Filter(Negate(is.null), values), lapply(stats::setNames(nm = shared), function(x) data[[x]]))
 }
 
-# A table given as an option must not hold one of the model's variables in another order.
+# Checks that a table given as an option does not hold one of the model's variables in another
+# order.
 check_in_line <- function(table, rows, fit, argument) {
   again <- evaluated_again(fit, table)
   for (name in names(again)[vapply(again, NROW, 1) == nrow(table)]) {
@@ -52,7 +54,8 @@ check_in_line <- function(table, rows, fit, argument) {
   }
 }
 
-# Whether our values are among theirs. A few numbers could be so by chance, as 1 - x's are.
+# Returns whether our values are among theirs. A few distinct values could match by chance, as those
+# of 1 - x match those of a binary x, so they must pass a stricter test.
 holds_values <- function(theirs, ours) {
   if (is_labels(ours)) return(all(ours %in% theirs))
   theirs <- signif(as.double(unclass(theirs)), 9)
@@ -61,7 +64,7 @@ holds_values <- function(theirs, ours) {
   identical(sort(theirs), sort(ours)) && any(theirs + ours != sum(range(ours)))
 }
 
-# plm sorts its rows, so they are found by their individual and their time.
+# Finds the rows of a plm fit in `data`. plm sorts them, so they are matched by individual and time.
 locate_in_panel <- function(fit, data) {
   key <- function(index) paste(index[[1]], index[[2]], sep = "\r")
   names <- names(fit$index)[1:2]
@@ -96,7 +99,7 @@ same_values <- function(a, b) {
   isTRUE(all.equal(flat(a), flat(b), tolerance = 1e-10))
 }
 
-# `value` in the rows of `fit$frame`, or NULL if it has no layout that the fit knows.
+# Returns `value` in the rows of `fit$frame`, or NULL if its rows cannot be matched to the fit's.
 in_model_rows <- function(value, fit) {
   size <- NROW(value)
   by_name <- rows_by_name(value, fit$labels)
@@ -111,14 +114,15 @@ in_model_rows <- function(value, fit) {
 }
 
 rows_by_name <- function(value, labels) {
-  if (is.data.frame(value) && .row_names_info(value) < 0) return(NULL) # just 1, 2, ...
+  # The automatic row names 1, 2, ... do not identify rows.
+  if (is.data.frame(value) && .row_names_info(value) < 0) return(NULL)
   names <- if (is.null(dim(value))) names(value) else rownames(value)
   if (is.null(names) || is.null(labels) || anyDuplicated(names)) return(NULL)
   rows <- match(labels, names)
   if (!anyNA(rows)) rows
 }
 
-# `value` in the rows that the test uses.
+# Returns `value` in the rows that the test uses.
 aligned <- function(value, fit, argument) {
   rows <- in_model_rows(value, fit) %or% abort(
     "The lengths do not match: `", argument, "` has ", NROW(value), " rows and the model uses ",
@@ -132,7 +136,8 @@ aligned <- function(value, fit, argument) {
   take_rows(rows, fit$keep)
 }
 
-# The variables `names` in the rows of `fit$frame`: from the fit, else its data, else `scope`.
+# Returns the variables `names` in the rows of `fit$frame`. Each is looked up first in the fit, then
+# in its data, and then in `scope`.
 find_variables <- function(names, fit, scope, argument) {
   found <- as.list(fit$frame[intersect(names, names(fit$frame))])
   names <- setdiff(names, names(found))
@@ -157,18 +162,19 @@ find_variables <- function(names, fit, scope, argument) {
   found
 }
 
-# Once the fit's own data are gone or changed, a variable of the same name may be any other's.
+# Checks that the fit's data still exist unchanged. If they do not, a variable that is found by its
+# name may belong to other data.
 check_not_stale <- function(name, fit, argument) {
   data <- if (is.null(fit$call$data)) environment(fit$formula) else data_of(fit)
   if (is.null(fit$data) && is.null(locate_rows(fit, data))) {
     abort(
       "`", argument, "` needs ", name, ", but the data of the fit are gone or have changed, so ",
-      "the one at hand may belong to other data. Pass `data`, or the values themselves."
+      "the variable found may belong to other data. Pass `data`, or the values themselves."
     )
   }
 }
 
-# Every column that a dot stands for, or that an option given in Python may name.
+# Returns every column that a dot stands for, or that an option given in Python may name.
 all_variables <- function(fit, matrices = FALSE) {
   data <- data_of(fit)
   known <- is.data.frame(data) && !is.null(locate_rows(fit, data))
@@ -178,7 +184,8 @@ all_variables <- function(fit, matrices = FALSE) {
   structure(found, class = "data.frame", row.names = seq_along(fit$keep))
 }
 
-# The variables behind some terms, for the core to search and to name. A plain number needs no help.
+# Returns the variables behind the terms of `columns`, for the core to search and to name. A term
+# that is a plain numeric variable is left out, because the core already has it.
 variables_behind <- function(columns, fit, table) {
   terms <- unique(columns$terms[columns$terms != columns$names | grepl("[(:]", columns$terms)])
   names <- unique(unlist(lapply(terms, function(term) all.vars(or_null(str2lang(term))))))

@@ -133,7 +133,8 @@ study_designs <- function(designs, n_rep) {
   })
 }
 
-# A digest of a function's code, and of the user's own variables and functions that it names.
+# Returns a digest of a function's code, and of the user's own variables and functions that it
+# names.
 fingerprint <- function(generate) {
   contents <- function(value, seen) {
     if (!is.function(value)) return(if (is.atomic(value) || is.data.frame(value)) value)

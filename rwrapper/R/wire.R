@@ -1,8 +1,10 @@
-# Requests to the Python core. They travel as serialised plain values, whichever language is host.
+# Requests to the Python core. They are sent as serialised plain values, whether R or Python is the
+# host.
 
 call_core <- function(operation, arguments = list(), serve = core()) {
   request <- as_message(list(operation = operation, arguments = arguments))
-  # On returning, reticulate writes back whatever state a callback left in the generator.
+  # When it returns, reticulate restores whatever state a callback left in the random number
+  # generator. keeping_generator() undoes that.
   reply <- unserialize(keeping_generator(serve(request$bytes, request$callback)))
   for (text in reply$warnings) warning(warningCondition(text, class = "wrtest_warning"))
   if (reply$interrupt) {
@@ -13,7 +15,8 @@ call_core <- function(operation, arguments = list(), serve = core()) {
   reply$value
 }
 
-# The bytes of `value`, with a number for each function, and the callback that runs these.
+# Serialises `value`, with a number in place of each function. Returns the bytes, and the callback
+# that runs those functions.
 as_message <- function(value) {
   functions <- list()
   lasting <- Inf
@@ -25,12 +28,12 @@ as_message <- function(value) {
   callback <- function(bytes) {
     call <- unserialize(bytes)
     reply <- tryCatch(
-      # An optimiser strays outside a function's domain, and the core deals with the NaNs.
+      # An optimiser may step outside a function's domain. The core handles the resulting NaNs.
       list(value = suppressWarnings(do.call(functions[[call[[1]]]], call[[2]]))),
       error = function(e) list(error = conditionMessage(e)),
       interrupt = function(e) list(interrupt = TRUE)
     )
-    # A study's replication brings a mean function, which is done with when the next one comes.
+    # Each replication of a study brings a mean function, which is not needed once the next arrives.
     if (is.list(reply$value)) functions <<- functions[seq_len(lasting)]
     as_bytes(reply)
   }
@@ -39,7 +42,8 @@ as_message <- function(value) {
   list(bytes = bytes, callback = callback)
 }
 
-# Only what the core reads: dimensions, levels, and the names of lists and data frames.
+# Removes every attribute that the core does not read. It reads dimensions, levels, and the names of
+# lists and data frames.
 plain <- function(x, register) {
   if (is.function(x)) return(register(x))
   if (is.data.frame(x)) return(plain_frame(x))
@@ -57,13 +61,14 @@ plain_frame <- function(frame) {
   structure(columns, names = as_utf8(names(frame)), row.names = seq_len(nrow(frame)))
 }
 
-# In the C locale, enc2utf8() would spell out the bytes of text that is UTF-8 already.
+# Converts text to UTF-8. In the C locale, enc2utf8() would escape the bytes of text that is already
+# UTF-8.
 as_utf8 <- function(text) {
   if (is.null(text)) return(NULL)
   ifelse(Encoding(text) == "unknown" & validUTF8(text), text, enc2utf8(text))
 }
 
-# Options that go to the core as they are, which checks their values.
+# Checks that each option is a plain number, string or flag. The core checks their values.
 simple_options <- function(options) {
   for (name in names(options)) {
     value <- options[[name]]
@@ -75,7 +80,7 @@ simple_options <- function(options) {
   options
 }
 
-# The other direction: what Python asks of the R that it embeds.
+# Answers a request in the other direction, from Python to the R session that it embeds.
 answer_python <- function(request, fit = NULL) {
   reply <- tryCatch(
     list(value = switch(request$task,
