@@ -279,9 +279,9 @@ def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
         (F, {"cluster": "~ firm * year"}, "joined by"),
         (F, {"cluster": [1, 2, 3]}, "lengths do not match"),
         (F, {"cluster": True}, "a label for each row"),
-        (F, {"cluster": "firm", "errors": "iid"}, "iid.*cannot honour `cluster`"),
-        (F, {"cluster": "firm", "target": "variance"}, "variance.*cannot honour `cluster`"),
-        (f"{F} | firm", {"variance": "~ x"}, "cannot honour absorbed"),
+        (F, {"cluster": "firm", "errors": "iid"}, "iid.*does not support `cluster`"),
+        (F, {"cluster": "firm", "target": "variance"}, "variance.*does not support `cluster`"),
+        (f"{F} | firm", {"variance": "~ x"}, "does not support absorbed"),
         (f"{F} | firm[x]", {}, "varying slopes"),
         (f"{F} | firm | w ~ size_", {}, "instruments"),
         ("y ~ x | w ~ z", {}, "instruments"),
@@ -300,11 +300,11 @@ def test_refusals(panel, formula, options, message):
 def test_the_other_tests_refuse_and_point_to_spec_test(panel, name):
     test = getattr(wr, f"{name}_test")
     for formula, options in [(F, {"cluster": "firm"}), (F, {"time": True}), (f"{F} | firm", {})]:
-        with pytest.raises(ValueError, match=f"{name}_test.*cannot honour.*spec_test"):
+        with pytest.raises(ValueError, match=f"{name}_test.*does not support.*spec_test"):
             test(formula, panel, **options)
 
 
 def test_a_comparison_notes_the_refusals(panel):
     table = wr.compare_tests(F, panel, cluster="firm", n_boot=39, rng=1)
     assert table.pvalue[0] == quick(F, panel, cluster="firm").pvalue
-    assert table.note[1:].str.contains("cannot honour `cluster`").all()
+    assert table.note[1:].str.contains("does not support `cluster`").all()

@@ -263,7 +263,7 @@ MODEL = wr.lasso_model(X0, Y0)
         (lambda: quick(sk.Lasso(fit_intercept=False).fit(X0, Y0), (X0, Y0)), "with an intercept"),
         (
             lambda: quick(make_pipeline(scale.Normalizer(), sk.Lasso()).fit(X0, Y0), (X0, Y0)),
-            "no plain scaler",
+            "not a plain scaler",
         ),
         (lambda: quick(MODEL, pd.DataFrame(X0)), "leave `data` out"),
         (lambda: quick(MODEL, target="variance"), "cannot honour `target"),

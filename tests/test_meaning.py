@@ -69,7 +69,7 @@ def test_arithmetic_in_the_response_is_refused(response):
     [
         ("I(day)", "holds dates or times; convert"),
         ("ns(x, 3)", "no function ns"),
-        ("np.log(frim)", "'frim' is no column.*Did you mean `firm`"),
+        ("np.log(frim)", "'frim' is not a column.*Did you mean `firm`"),
         ("I(x[:5])", "one value for each row"),
         ("x.nothing()", "AttributeError"),
         ("log(k)", "'log.k.' is infinite in"),
@@ -230,7 +230,7 @@ def test_a_frame_sorted_in_place_is_not_read_but_one_that_keeps_its_labels_is():
     assert_same(quick(fit, covariates=data[["x", "z"]], cluster=data.firm), expected)
     data.reset_index(drop=True, inplace=True)
     for options in ({"covariates": "~ x + z"}, {"cluster": "firm"}, {"covariates": data[["x"]]}):
-        with pytest.raises(ValueError, match="no column of `data`|Cannot find|fitted to"):
+        with pytest.raises(ValueError, match="not a column of `data`|Cannot find|fitted to"):
             quick(fit, **options)
 
 

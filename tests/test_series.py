@@ -175,7 +175,7 @@ def test_time_restores_the_size_and_finds_a_bend():
         (make_series(), {"time": np.full(150, np.inf)}, "infinite"),
         (make_series(), {"time": np.full(150, np.nan)}, "missing in every row"),
         (make_series(), {"time": "~ t + x"}, "takes one variable"),
-        (make_series(), {"time": True, "target": "variance"}, "cannot honour `time`"),
+        (make_series(), {"time": True, "target": "variance"}, "does not support `time`"),
     ],
 )
 def test_refusals(data, options, message):

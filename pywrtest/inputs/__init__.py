@@ -1,1 +1,4 @@
-"""The door: formulas, frames, options and other libraries' fits become one `Problem`."""
+"""Validation of the user's input.
+
+Formulas, data frames, options and other libraries' fits are checked here, and become a `Problem`.
+"""

@@ -1,4 +1,4 @@
-"""`cluster` and `time`, or what a fit says in their place."""
+"""Reading the options `cluster` and `time`, or the dependence that is stored in a fit."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,67 +13,77 @@ from pywrtest.inputs.checks._testable import MIN_ROWS
 from pywrtest.inputs.fitting._columns import refit_rows
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.tables._frames import in_pandas
-from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, named_labels
+from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 
 
 def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Dependence]:
-    """The model without the rows whose label is missing, and the dependence of its errors.
+    """Return the model without the rows that lack a label, and the dependence of its errors.
 
-    The options go before the fit's own word, and False sets that aside.
+    An option takes precedence over the clusters or times that are stored in the fit, and the value
+    False discards them.
     """
-    word = model._metadata
-    if word.refusal and cluster is None and time is None:
-        raise ValueError(word.refusal)
-    clusters, times = _labels(cluster, model, "cluster", 2), _labels(time, model, "time", 1)
-    rows = np.flatnonzero(complete_rows(clusters + times, model.nobs))
-    if len(rows) < model.nobs:
-        narrowed = refit_rows(model, rows)
-        rows = narrowed._source.among(model.nobs)  # type: ignore[assignment]
-        model, clusters, times = (
-            narrowed,
-            *([item.take(rows) for item in part] for part in (clusters, times)),
-        )
+    if model._metadata.refusal and cluster is None and time is None:
+        raise ValueError(model._metadata.refusal)
+    clusters = _read_label_option(cluster, model, "cluster", max_variables=2)
+    times = _read_label_option(time, model, "time", max_variables=1)
+    labelled_rows = np.flatnonzero(complete_rows(clusters + times, model.nobs))
+    if len(labelled_rows) < model.nobs:
+        n_before = model.nobs
+        model = refit_rows(model, labelled_rows)
+        # The refit may drop further rows, such as those now alone in a level of a fixed effect.
+        kept = model._source.positions_among(n_before)
+        clusters = [labels.take(kept) for labels in clusters]
+        times = [labels.take(kept) for labels in times]
     dependence = model._metadata.dependence
     if cluster is not None:
-        dependence = Dependence(tuple(item.groups() for item in clusters), None, dependence.random)
+        groups = tuple(labels.groups() for labels in clusters)
+        dependence = Dependence(clusters=groups, random=dependence.random)
     if time is not None:
-        dependence = replace(
-            dependence, times=(times[0].name, as_times(times[0])) if times else None
-        )
-    _check(dependence)
+        named_times = (times[0].name, as_times(times[0])) if times else None
+        dependence = replace(dependence, times=named_times)
+    _check_dependence(dependence)
     return model, dependence
 
 
-def _labels(value: Any, model: Model, argument: str, most: int) -> list[Labels]:
+def _read_label_option(value: Any, model: Model, argument: str, max_variables: int) -> list[Labels]:
+    """Return the labels that `cluster` or `time` gives, in the rows of the model."""
     if value is None or value is False or value is np.False_:
         return []
     if argument == "time" and (value is True or value is np.True_):
-        used = model._source.used  # a row that was dropped leaves a gap
+        used = model._source.used  # A row that was dropped leaves a gap in time.
         return [Labels("the rows", pd.Series(np.arange(model.nobs) if used is None else used))]
+    # A list of strings that is too short to label the rows is a list of names.
     if isinstance(value, str) or (are_names(value) and 0 < len(value) < MIN_ROWS):
         frame, rows = frame_of(model)
-        found = []
-        for text in [value] if isinstance(value, str) else value:
-            terms = text.strip().removeprefix("~")
-            named = named_labels(text, frame)
-            found += [named] if named else labels_of_terms(terms, frame, f"`{argument}`")
+        names = [value] if isinstance(value, str) else value
+        variables = []
+        for text in names:
+            column = find_labels(text, frame)
+            if column:
+                variables.append(column)
+            else:
+                terms = text.strip().removeprefix("~")
+                variables += labels_of_terms(terms, frame, f"`{argument}`")
     else:
-        found = as_labels(value, argument)
-        labelled = isinstance(in_pandas(value), pd.Series | pd.DataFrame) or not found
-        rows = rows_of(value if labelled else found[0].values.to_numpy(), model, argument)
-    if not 1 <= len(found) <= most:
-        allowed = "one variable" if most == 1 else "one variable or two"
-        raise ValueError(f"`{argument}` takes {allowed}; got {len(found)}.")
-    for item in found:
-        if item.take(rows).missing.all():
-            raise ValueError(f"{item.name} is missing in every row; give another `{argument}`.")
-    return [item.take(rows) for item in found]
+        variables = as_labels(value, argument)
+        if isinstance(in_pandas(value), pd.Series | pd.DataFrame) or not variables:
+            rows = rows_of(value, model, argument)
+        else:
+            rows = rows_of(variables[0].values.to_numpy(), model, argument)
+    if not 1 <= len(variables) <= max_variables:
+        allowed = "one variable" if max_variables == 1 else "one variable or two"
+        raise ValueError(f"`{argument}` takes {allowed}; got {len(variables)}.")
+    for labels in variables:
+        if labels.take(rows).missing.all():
+            raise ValueError(f"{labels.name} is missing in every row; give another `{argument}`.")
+    return [labels.take(rows) for labels in variables]
 
 
-def _check(dependence: Dependence) -> None:
+def _check_dependence(dependence: Dependence) -> None:
+    """Check that the clusters, the times and the random effects are compatible."""
     clusters, times = dependence.clusters, dependence.times
     if dependence.random:
         groups = dependence.random[1]
@@ -86,11 +96,14 @@ def _check(dependence: Dependence) -> None:
         return
     if len(clusters) > 1:
         raise ValueError("With `time` each cluster is a series, so `cluster` must be one variable.")
-    moments = Groups.of(times[0], times[1])  # type: ignore[arg-type]
-    if (moments.crossed(clusters[0]) if clusters else moments).count < len(times[1]):
+    time_name, time_values = times
+    periods = Groups.of(time_name, time_values)  # type: ignore[arg-type]
+    if clusters:
+        periods = periods.crossed(clusters[0])
+    if periods.count < len(time_values):
         where = f"within a {clusters[0].name}" if clusters else "in the series"
         raise ValueError(
-            f"The time {times[0]} is repeated {where}. If the rows are several series, as in a "
+            f"The time {time_name} is repeated {where}. If the rows are several series, as in a "
             "panel, give the variable that tells them apart in `cluster`; `cluster` alone allows "
             "for repeated times."
         )

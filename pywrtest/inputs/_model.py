@@ -1,4 +1,4 @@
-"""A model as the user holds it: the fit, and the data in which options may name variables."""
+"""The public `Model`: a fit, together with the data in which options may name variables."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -14,41 +14,74 @@ from pywrtest.models.dependence._structure import Dependence
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The rows that the user gave, and which of them the model uses."""
+    """The data that the user gave, and which of their rows the model uses.
+
+    Attributes
+    ----------
+    total
+        The number of rows that the user gave.
+    used
+        The positions of the rows that the model uses, or None for all of them. A row with a
+        frequency weight is repeated.
+    data
+        The table in which names are looked up, if there is one. It has `total` rows.
+    index
+        The user's labels of the `total` rows, if they have any.
+    response_name
+        The name of the response, or the left side of the formula.
+    extended
+        Whether `data` was given together with a fit.
+    formula
+        The model's formula, if it has one.
+    language
+        The language in which the terms are written: "Python" or "R".
+    earlier
+        A pair for each time that rows were left out or repeated, oldest first: the value of `used`
+        before that step, and the positions of the present rows within it.
+    """
 
     total: int
-    used: Indices | None = None  # None for all
+    used: Indices | None = None
     data: pd.DataFrame | None = None
     index: pd.Index | None = None
     response_name: str | None = None
-    extended: bool = False  # whether `data` was given beside a fit
+    extended: bool = False
     formula: str | None = None
-    language: str = "Python"  # in which its terms are written
-    # For each time that rows were left out or repeated: `used` before, and the present rows in it.
+    language: str = "Python"
     earlier: tuple[tuple[Indices, Indices], ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
-        """Use only `rows` of those used so far."""
+        """Return a source that uses only `rows` of the rows that are used so far."""
         used = np.arange(self.total) if self.used is None else self.used
-        earlier = [(before, places[rows]) for before, places in self.earlier]
+        earlier = [(before, positions[rows]) for before, positions in self.earlier]
         return replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
 
     @property
-    def given(self) -> Indices | None:
+    def originally_used(self) -> Indices | None:
         """The rows that the user's own fit used."""
         return self.earlier[0][0] if self.earlier else self.used
 
     @cached_property
     def distinct(self) -> int:
-        """How many rows are in use; a frequency weight repeats one."""
+        """The number of rows in use, counting a repeated row once."""
         return self.total if self.used is None else int(np.count_nonzero(np.bincount(self.used)))
 
-    def among(self, length: int) -> Indices | None:
-        """Where the rows in use are among the `length` that were in use before, if so many were."""
-        return next((places for before, places in self.earlier if len(before) == length), None)
+    def positions_among(self, n_before: int) -> Indices | None:
+        """Return the positions of the present rows among the `n_before` that were once in use.
+
+        Return None if no earlier step had that many rows.
+        """
+        for before, positions in self.earlier:
+            if len(before) == n_before:
+                return positions
+        return None
 
     def spread(self, rows: Indices) -> Indices:
-        """Put one position for each row used where that row is; the rest are never read."""
+        """Expand `rows`, which has an entry for each row in use, to all `total` rows.
+
+        Indexing a table by the result gives it the layout of the user's data. The rows that are not
+        in use get the entry 0, and are never read.
+        """
         layout = np.zeros(self.total, dtype=np.intp)
         layout[slice(None) if self.used is None else self.used] = rows
         return layout
@@ -56,33 +89,53 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class FitMetadata:
-    """What another library's fit says beyond its mean."""
+    """What is stored in another library's fit, apart from its model of the mean.
+
+    Attributes
+    ----------
+    dependence
+        The fit's clusters, time order and random effects.
+    params
+        The fit's own estimates, if they differ from those of our refit, as a mixed model's do.
+    refusal
+        If the fit's type of covariance is not supported, the message of the error to raise.
+    """
 
     dependence: Dependence = Dependence()
-    params: Array | None = None  # its estimates, where they are not those of least squares
-    refusal: str = ""  # a covariance that we cannot honour
+    params: Array | None = None
+    refusal: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A fit, as `linear_model`, `generalized_linear_model` and `nonlinear_model` return it.
+    """A fitted model.
+
+    `linear_model`, `generalized_linear_model` and `nonlinear_model` return one.
 
     Attributes
     ----------
     params : ndarray
-        The estimates. A parameter in `aliased` stays at zero, or in a nonlinear model at one of
-        the values that give the best fit.
-    fitted, residuals : ndarray
-        The fitted mean, and the response less it, unweighted, for the rows used.
-    response, covariates : ndarray
-        The response, and the model's own non-constant columns, for the rows used.
+        The estimates. A parameter in `aliased` is zero or, in a nonlinear model, one of the values
+        that give the best fit.
+    fitted : ndarray, shape (nobs,)
+        The fitted mean of each row that is used.
+    residuals : ndarray, shape (nobs,)
+        The response minus the fitted mean. They are not weighted.
+    response : ndarray, shape (nobs,)
+        The response in the rows that are used.
+    covariates : ndarray, shape (nobs, p)
+        The model's non-constant columns in the rows that are used.
     names : tuple of str
         The names of `params`.
     aliased : tuple of str
-        The parameters that the data cannot tell from earlier ones.
-    nobs, n_dropped, rank : int
-        Rows used; rows dropped for a missing value, a zero weight, or being alone in a level of a
-        fixed effect; and parameters identified, without those effects.
+        The parameters that the data cannot distinguish from earlier ones.
+    nobs : int
+        The number of rows that are used.
+    n_dropped : int
+        The number of rows that were dropped because of a missing value or a zero weight, or because
+        they were alone in a level of a fixed effect.
+    rank : int
+        The number of parameters that are identified, not counting fixed effects.
     """
 
     params: Array
@@ -93,25 +146,39 @@ class Model:
     _fit: Fit
     _source: Source
     _description: str
-    _inputs: Any  # the X that a user's variance function receives
+    _inputs: Any  # The X that a user's variance function receives.
     _metadata: FitMetadata = FitMetadata()
 
     @classmethod
-    def _of(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
-        fitted = fit.outcome.mean if fit.outcome else fit.fitted
-        residuals = fit.outcome.response - fitted if fit.outcome else fit.residuals
-        shown = (fit.params, fitted, residuals, fit.names, fit.aliased)
-        return cls(*shown, fit, source, description, inputs)
+    def _from_fit(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
+        """Build a model whose fitted values and residuals are on the scale of the response."""
+        if fit.outcome:
+            fitted = fit.outcome.mean
+            residuals = fit.outcome.response - fitted
+        else:
+            fitted = fit.fitted
+            residuals = fit.residuals
+        return cls(
+            params=fit.params,
+            fitted=fitted,
+            residuals=residuals,
+            names=fit.names,
+            aliased=fit.aliased,
+            _fit=fit,
+            _source=source,
+            _description=description,
+            _inputs=inputs,
+        )
 
     def __post_init__(self) -> None:
         for name in ("params", "fitted", "residuals"):
             object.__setattr__(self, name, read_only(getattr(self, name)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_fit" not in state:  # version 0.1.0 kept the fields of the fit in the model
+        if "_fit" not in state:  # Version 0.1.0 kept the fields of the fit in the model.
             parts = {name.lstrip("_"): value for name, value in state.items()}
             state["_fit"] = Fit(**{f.name: parts[f.name] for f in fields(Fit) if f.name in parts})
-        if "_word" in state:  # the name that version 0.2.0 had for it
+        if "_word" in state:  # Version 0.2.0 had this name for the metadata.
             state["_metadata"] = state["_word"]
         self.__dict__.update({f.name: state[f.name] for f in fields(self) if f.name in state})
         self.__post_init__()
@@ -141,37 +208,41 @@ class Model:
         kind = "Maximum-likelihood" if self._fit.outcome else "Least-squares"
         lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
-            lines.append(
-                f"  {name:<{width}} {'aliased' if name in self.aliased else f'{value: .6g}'}"
-            )
-        for groups in self._fit.effects.groups if self._fit.effects else ():
-            lines.append(f"  fixed effects of {groups.name}: {groups.count:,} levels")
+            estimate = "aliased" if name in self.aliased else f"{value: .6g}"
+            lines.append(f"  {name:<{width}} {estimate}")
+        if self._fit.effects:
+            for groups in self._fit.effects.groups:
+                lines.append(f"  fixed effects of {groups.name}: {groups.count:,} levels")
         return "\n".join(lines)
 
 
 def fit_of(model: Model) -> Fit:
-    """The numbers of a model, for the other rooms."""
+    """Return the numerical part of a model, for use outside this subpackage."""
     return model._fit
 
 
 def with_metadata(
     model: Model, dependence: Dependence, n: int, params: Any = None, refusal: str = ""
 ) -> Model:
-    """Attach a fit's `dependence`, which is given for the `n` rows that the fit itself used."""
-    rows = model._source.among(n)
+    """Return the model with the metadata of another library's fit attached.
+
+    `dependence` is given for the `n` rows that the other library used.
+    """
+    rows = model._source.positions_among(n)
+    if rows is not None:
+        dependence = dependence.take(rows)
     estimates = None if params is None else np.asarray(params, dtype=float)
-    return replace(
-        model,
-        _metadata=FitMetadata(
-            dependence if rows is None else dependence.take(rows), estimates, refusal
-        ),
-    )
+    return replace(model, _metadata=FitMetadata(dependence, estimates, refusal))
 
 
 def plain_fit(model: Model) -> Fit:
-    """The same, for other packages' tests, which know of nothing but least squares on rows."""
-    fit, word = model._fit, model._metadata
-    if type(model) is not Model or fit.effects or fit.outcome or word.dependence or word.refusal:
+    """Return the numerical part of a model, which must be least squares on independent rows.
+
+    The tests of other packages support nothing else.
+    """
+    fit = model._fit
+    is_dependent = model._metadata.dependence or model._metadata.refusal
+    if type(model) is not Model or fit.effects or fit.outcome or is_dependent:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

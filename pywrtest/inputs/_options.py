@@ -1,4 +1,4 @@
-"""Options that name or hold variables, read into columns in the rows of a model."""
+"""Reading the options that name or hold variables, as columns in the rows of a model."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
-from pywrtest.inputs.checks._leaks import leaking, refuse_leak, response_variables
+from pywrtest.inputs.checks._leaks import leak_error, leaks_response, response_variables
 from pywrtest.inputs.fitting._formula import formula_columns, other_columns
-from pywrtest.inputs.formula._syntax import has_dot, split_outside_brackets, with_dot_as
+from pywrtest.inputs.formula._syntax import expand_dot, has_dot, split_outside_brackets
 from pywrtest.inputs.tables._columns import MAX_COLUMNS, as_columns, check_columns, starting_values
 from pywrtest.models._columns import Columns
 from pywrtest.models._problem import WeightChoice
@@ -27,49 +27,64 @@ from pywrtest.models.variance._functions import (
 def columns_for(value: Any, model: Model, argument: str) -> Columns:
     """Read an option given as a one-sided formula, column names, a matrix or a data frame."""
     if isinstance(value, str) and "~" in value:
-        columns = _of_formula(value, model, argument)
-    elif isinstance(value, str) or are_names(value):
-        columns = _named([value] if isinstance(value, str) else list(value), model, argument)
+        columns = _columns_from_formula(value, model, argument)
+    elif isinstance(value, str):
+        columns = _columns_from_names([value], model, argument)
+    elif are_names(value):
+        columns = _columns_from_names(list(value), model, argument)
     else:
         columns = as_columns(value, argument, rows_of(value, model, argument))
     check_columns(len(columns.names))
-    for j in np.flatnonzero(leaking(columns, model)):
-        refuse_leak(argument, columns.names[j])
+    leaks = leaks_response(columns, model)
+    if leaks.any():
+        raise leak_error(argument, columns.names[leaks.argmax()])
     return columns
 
 
-def _of_formula(formula: str, model: Model, argument: str) -> Columns:
-    """A dot alone is every other column of the data; with terms added, it is the model's own."""
+def _columns_from_formula(formula: str, model: Model, argument: str) -> Columns:
+    """Evaluate a one-sided formula.
+
+    A dot on its own stands for every other column of the data. With terms added, as in "~ . + z",
+    it stands for the model's own covariates.
+    """
     left, *right = split_outside_brackets(formula, "~")
     if left or len(right) != 1:
         raise ValueError(f'`{argument}` must be one-sided, such as "~ x1 + x2"; got {formula!r}.')
-    (frame, rows), terms, forbidden = frame_of(model), right[0], response_variables(model)
-    added = [term for term in split_outside_brackets(terms, "+") if term != "."]
-    extends = 0 < len(added) < len(split_outside_brackets(terms, "+"))
-    if extends:
+    frame, rows = frame_of(model)
+    terms = right[0]
+    summands = split_outside_brackets(terms, "+")
+    added = [term for term in summands if term != "."]
+    extends_model = 0 < len(added) < len(summands)
+    if extends_model:
         terms = " + ".join(added)
     if has_dot(terms):
         frame = _with_dates_as_numbers(frame)
-        terms = with_dot_as(terms, _candidates(frame, rows, model))
+        terms = expand_dot(terms, _names_for_dot(frame, rows, model))
     columns, side = formula_columns(terms, frame, rows, argument)
-    for name in sorted(side.reads(lagged=False) & forbidden):
-        refuse_leak(argument, name)
-    return model._fit.covariates.joined(columns) if extends else columns
+    leaks = side.names_used(include_lagged=False) & response_variables(model)
+    if leaks:
+        raise leak_error(argument, min(leaks))
+    return model._fit.covariates.joined(columns) if extends_model else columns
 
 
-def _candidates(frame: pd.DataFrame, rows: Indices | None, model: Model) -> list[str]:
-    """Every column but the fixed effects, and the response under any name or on any scale."""
-    effects = model._fit.effects.groups if model._fit.effects else ()
-    taken = response_variables(model) | {
-        name for groups in effects for name in groups.name.split(":")
-    }
+def _names_for_dot(frame: pd.DataFrame, rows: Indices | None, model: Model) -> list[str]:
+    """Return the names of the columns that a dot stands for.
+
+    These exclude the fixed effects, and the response under any name or on any scale.
+    """
+    excluded = response_variables(model)
+    if model._fit.effects:
+        for groups in model._fit.effects.groups:
+            excluded.update(groups.name.split(":"))
     numeric = frame.select_dtypes(["number", "bool"]).iloc[slice(None) if rows is None else rows]
     names = tuple(map(str, numeric.columns))
-    values = Columns(numeric.to_numpy(dtype=float, na_value=np.nan), names, ("",) * len(names))
-    return other_columns(frame, taken | {names[j] for j in np.flatnonzero(leaking(values, model))})
+    columns = Columns(numeric.to_numpy(dtype=float, na_value=np.nan), names, ("",) * len(names))
+    excluded.update(names[j] for j in np.flatnonzero(leaks_response(columns, model)))
+    return other_columns(frame, excluded)
 
 
 def _with_dates_as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with its dates and durations as days since their smallest value."""
     frame = frame.copy(deep=False)
     for j, (_, column) in enumerate(frame.items()):
         if column.dtype.kind in "mM":
@@ -77,8 +92,10 @@ def _with_dates_as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _named(names: list[str], model: Model, argument: str) -> Columns:
-    (frame, rows), own = frame_of(model), model._fit.covariates
+def _columns_from_names(names: list[str], model: Model, argument: str) -> Columns:
+    """Look up `names` in the data or, failing that, among the model's own columns."""
+    frame, rows = frame_of(model)
+    own = model._fit.covariates
     if not set(names) <= set(frame.columns) and set(names) <= set(own.names):
         return own.select(np.flatnonzero(np.isin(own.names, names)))
     for name in names:
@@ -91,16 +108,19 @@ def _named(names: list[str], model: Model, argument: str) -> Columns:
 
 
 def are_names(value: Any) -> bool:
+    """Return whether `value` is a sequence of strings."""
     if not isinstance(value, list | tuple | pd.Index | np.ndarray) or not np.iterable(value):
         return False
     return all(isinstance(item, str) for item in value)
 
 
 def check_data_is_read(model: Model, *options: Any) -> None:
-    """Refuse `data` beside a fit when none of the `options` names a variable."""
-    keywords = ("constant", "power")
-    named = (are_names(o) or (isinstance(o, str) and o not in keywords) for o in options)
-    if model._source.extended and not any(named):
+    """Check that, if `data` was given with a fit, one of the `options` names a variable."""
+    names_variables = (
+        are_names(option) or (isinstance(option, str) and option not in ("constant", "power"))
+        for option in options
+    )
+    if model._source.extended and not any(names_variables):
         raise ValueError(
             "`data` has no effect here: beside a fit it only holds the variables that options "
             "such as `covariates` name. Name some, or leave `data` out."
@@ -108,12 +128,14 @@ def check_data_is_read(model: Model, *options: Any) -> None:
 
 
 def variance_function(variance: Any, start: Any, model: Model) -> VarianceFunction | None:
-    """Read the `variance` option; None stands for a constant."""
+    """Read the `variance` option. Return None if the variance is constant."""
     if callable(variance):
         if start is None:
             raise ValueError("A `variance` function needs starting values in `variance_start`.")
         theta, names = starting_values(start, "variance_start", "theta")
-        return UserVariance.checked(variance, model._inputs, theta, names, model._fit)
+        return UserVariance.checked(
+            variance, model._inputs, theta=theta, names=names, fit=model._fit
+        )
     if start is not None:
         raise ValueError("`variance_start` is for a `variance` that is a function; leave it out.")
     keyword = variance if isinstance(variance, str) else None
@@ -135,11 +157,16 @@ def variance_function(variance: Any, start: Any, model: Model) -> VarianceFuncti
 
 
 def needs_covariates(covariates: Any, dimension: Any, basis: Any, weight: Any) -> bool:
-    """Check that the options agree, and say whether the weight is built from the covariates."""
+    """Return whether the weight function is built from the covariates.
+
+    Also check that the options which choose the weight function do not conflict.
+    """
     options = {"dimension": dimension, "basis": basis, "weight": weight}
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1:
-        raise ValueError(f"`{given[0]}` and `{given[1]}` each choose the weight; give only one.")
+        raise ValueError(
+            f"`{given[0]}` and `{given[1]}` each choose the weight function; give only one."
+        )
     supplied = weight if basis is None else basis
     needed = supplied is None or callable(supplied)
     if covariates is not None and not needed:
@@ -150,18 +177,21 @@ def needs_covariates(covariates: Any, dimension: Any, basis: Any, weight: Any) -
 def weight_choice(
     model: Model, covariates: Columns, dimension: Any, basis: Any, weight: Any
 ) -> WeightChoice:
-    """Read whichever of the three options is given."""
+    """Read whichever of `dimension`, `basis` and `weight` chooses the weight function."""
 
-    def functions(value: Any, argument: str) -> Array:
-        value = np.asarray(value(read_only(covariates.values))) if callable(value) else value
+    def read_functions(value: Any, argument: str) -> Array:
+        """Return the values of the non-constant functions, one function in each row."""
+        if callable(value):
+            value = np.asarray(value(read_only(covariates.values)))
         return columns_for(value, model, argument).varying().values.T
 
     if weight is not None:
-        if len(values := functions(weight, "weight")) != 1:
+        values = read_functions(weight, "weight")
+        if len(values) != 1:
             raise ValueError("`weight` must be one non-constant column; for several, use `basis`.")
         return WeightChoice(fixed=values[0] / np.abs(values).max())
     if basis is not None:
-        return WeightChoice(basis=functions(basis, "basis"))
-    return WeightChoice(
-        None if dimension is None else whole_number("dimension", dimension, 1, MAX_COLUMNS)
-    )
+        return WeightChoice(basis=read_functions(basis, "basis"))
+    if dimension is not None:
+        return WeightChoice(dimension=whole_number("dimension", dimension, 1, MAX_COLUMNS))
+    return WeightChoice()

@@ -1,158 +1,204 @@
-"""The user's variables behind a model's columns, which are what `spec_test` searches.
+"""Finding the user's variables behind a model's columns. These are what `spec_test` searches.
 
-x, I(x**2), bs(x) and x:z are functions of x and z. Taken as covariates of their own they would
-multiply the search, and be named in findings that nobody could act on.
+The terms x, I(x**2), bs(x) and x:z are all functions of x and z. If each were taken as a covariate
+of its own, the search would be many times larger, and nobody could act on its findings.
+
+A "component" here is one of the expressions that are multiplied in a term: log(x):g has the
+components log(x) and g.
 """
 
 import re
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pywrtest._types import Indices
-from pywrtest.inputs.checks._leaks import mirrors, words_in
+from pywrtest.inputs.checks._leaks import is_monotone_in, names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import quoted_name
 from pywrtest.inputs.tables._frames import is_factor, plain_labels
 from pywrtest.models._changes import VariableInfo
 from pywrtest.models._columns import Columns
 
-# Another row's value is a variable of its own.
-_OWN_VARIABLE = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
+# These functions use the values of other rows, so their result is a variable in its own right.
+_USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
+# A single variable that is converted to a factor, such as C(g) or factor(g).
 _AS_FACTOR = re.compile(
     r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"
 )
+# A function of a factor with more levels than this is searched in place of the factor itself.
+_MAX_LEVELS_BEHIND_A_FUNCTION = 12
+# Powers of larger integers can overflow even in 64 bits.
+_MAX_SAFE_INTEGER = 10**6
 
 
 class Finder:
-    """Finds what a term reads among the columns of the data, in the model's rows."""
+    """Looks up the columns of the data that a term uses, in the rows of the model.
+
+    Attributes
+    ----------
+    forbidden
+        The variables that must not be searched, because the response is made from them.
+    positions
+        The position of each column of `frame`, by name.
+    """
 
     def __init__(self, frame: pd.DataFrame, rows: Indices | None, forbidden: set[str]) -> None:
-        self.frame, self.rows, self.forbidden = (
-            frame,
-            slice(None) if rows is None else rows,
-            forbidden,
-        )
-        self.places = {str(name): j for j, name in enumerate(frame.columns)}
-        self.raw = cache(self._raw)
+        self.frame = frame
+        self.rows = slice(None) if rows is None else rows
+        self.forbidden = forbidden
+        self.positions = {str(name): j for j, name in enumerate(frame.columns)}
+        self.column = cache(self._read_column)
 
-    def _raw(self, name: str) -> pd.Series | None:
-        column = plain_labels(self.frame.iloc[self.rows, self.places[name]])
+    def _read_column(self, name: str) -> pd.Series | None:
+        """Return a column of the data, or None if it cannot be searched."""
+        column = plain_labels(self.frame.iloc[self.rows, self.positions[name]])
         usable = column.dtype.kind not in "cmM" and not column.isna().any()
         return column if usable and name not in self.forbidden else None
 
-    def pieces(self, term: str) -> list[str]:
-        """The factors of a product, without the levels or numbers of their columns."""
-        split = split_outside_brackets(term.replace("::", "\0"), ":")  # R's splines::bs is one name
-        parts = [term] if term in self.places else [part.replace("\0", "::") for part in split]
-        bare = (
-            part if part in self.places else re.sub(r"(?s)\[(?:(?!\)\[).)*\]$", "", part)
-            for part in parts
-        )
-        return [part[1:-1] if re.fullmatch("`[^`]*`", part) else part for part in bare]
+    def split_term(self, term: str) -> list[str]:
+        """Return the components of a term, without suffixes such as [T.b] or [2]."""
+        if term in self.positions:
+            parts = [term]
+        else:
+            # The double colon in R's splines::bs is part of a name, and not a product.
+            parts = split_outside_brackets(term.replace("::", "\0"), ":")
+            parts = [part.replace("\0", "::") for part in parts]
+        components = []
+        for part in parts:
+            if part not in self.positions:
+                part = re.sub(r"(?s)\[(?:(?!\)\[).)*\]$", "", part)
+            components.append(part[1:-1] if re.fullmatch("`[^`]*`", part) else part)
+        return components
 
-    def reads(self, piece: str) -> list[str]:
-        """Nothing if the piece must stand for itself."""
-        names = (
-            [piece]
-            if piece in self.places
-            else sorted(words_in(piece) & set(self.places), key=piece.find)
-        )
-        columns = [self.raw(name) for name in names]
-        if any(column is None for column in columns) or (
-            names != [piece] and _OWN_VARIABLE.search(piece)
-        ):
+    def variables_in(self, component: str) -> list[str]:
+        """Return the variables that a component uses, or none if it must be searched as it is."""
+        if component in self.positions:
+            return [] if self.column(component) is None else [component]
+        names = sorted(names_in_code(component) & set(self.positions), key=component.find)
+        columns = [column for column in map(self.column, names) if column is not None]
+        if len(columns) < len(names) or _USES_OTHER_ROWS.search(component):
             return []
-        pooled = any(
-            is_factor(column) and column.nunique() > 12 for column in columns if column is not None
+        has_many_levels = any(
+            is_factor(column) and column.nunique() > _MAX_LEVELS_BEHIND_A_FUNCTION
+            for column in columns
         )
-        return [] if pooled and names != [piece] and not _AS_FACTOR.fullmatch(piece) else names
+        return [] if has_many_levels and not _AS_FACTOR.fullmatch(component) else names
 
 
 def variables_behind(
     columns: Columns, finder: Finder, language: str
 ) -> tuple[Columns, dict[str, VariableInfo]]:
-    if language == "R":  # a model frame has columns that are named after expressions
-        text = " ".join(columns.terms)
-        for name in [name for name in finder.places if "(" in name and f"`{name}`" not in text]:
-            del finder.places[name]
-    terms = [finder.pieces(term) for term in columns.terms or columns.names]
-    reads = {piece: finder.reads(piece) for term in terms for piece in term}
-    alone = {names[0] for names in reads.values() if len(names) == 1}
-    # A ratio whose parts the model never uses is the user's variable.
-    reads = {piece: names if alone & set(names) else [] for piece, names in reads.items()}
-    own = {term[0] for term in terms if len(term) == 1}
+    """Return the variables that `columns` are made from, and how to write each in a formula."""
+    if language == "R":
+        # R's model frame has columns that are named after expressions. They are not variables.
+        all_terms = " ".join(columns.terms)
+        for name in list(finder.positions):
+            if "(" in name and f"`{name}`" not in all_terms:
+                del finder.positions[name]
+    terms = [finder.split_term(term) for term in columns.terms or columns.names]
+    sources = {component: finder.variables_in(component) for term in terms for component in term}
+    # A ratio whose parts the model never uses on their own is itself the user's variable.
+    used_alone = {names[0] for names in sources.values() if len(names) == 1}
+    for component, names in sources.items():
+        if used_alone.isdisjoint(names):
+            sources[component] = []
+    main_terms = {term[0] for term in terms if len(term) == 1}
+
     found: dict[str, Columns] = {}
     variable_info: dict[str, VariableInfo] = {}
     for j, term in enumerate(terms):
-        for name in (name for piece in term for name in reads[piece] if name not in found):
-            uses = [piece for piece, names in reads.items() if names == [name]]
-            found[name], variable_info[name] = _variable(
-                name, uses, columns, terms, finder, language
-            )
-        if not all(reads[piece] or (len(term) > 1 and piece in own) for piece in term):
+        for name in chain.from_iterable(sources[component] for component in term):
+            if name not in found:
+                uses = [component for component, names in sources.items() if names == [name]]
+                found[name], variable_info[name] = _build_variable(
+                    name, uses, columns=columns, terms=terms, finder=finder, language=language
+                )
+        is_covered = all(
+            sources[component] or (len(term) > 1 and component in main_terms) for component in term
+        )
+        if not is_covered:
             label = columns.factors[j] or columns.names[j]
             found[f"column {j}"] = columns.select(np.array([j]))
-            variable_info[label] = _own_meaning(label, language)
-    if [name for part in found.values() for name in part.names] == list(columns.names) and all(
-        m.raw is None for m in variable_info.values()
-    ):
+            variable_info[label] = _info_from_label(label, language)
+
+    parts = list(found.values())
+    all_names = tuple(name for part in parts for name in part.names)
+    is_transformed = any(info.raw is not None for info in variable_info.values())
+    if all_names == tuple(columns.names) and not is_transformed:
         return columns, variable_info
-    parts = [columns.select(np.arange(0)), *found.values()]
-    names, factors = (
-        tuple(label for part in parts for label in getattr(part, kind))
-        for kind in ("names", "factors")
-    )
-    return Columns(
-        np.hstack([part.values for part in parts]), names, factors
-    ).varying(), variable_info
+    all_factors = tuple(factor for part in parts for factor in part.factors)
+    no_columns = columns.select(np.arange(0))  # np.hstack needs at least one array.
+    values = np.hstack([part.values for part in (no_columns, *parts)])
+    return Columns(values, all_names, all_factors).varying(), variable_info
 
 
 def own_variable_info(columns: Columns, language: str) -> dict[str, VariableInfo]:
-    """For columns that have no data behind them."""
-    return {label: _own_meaning(label, language) for label in columns.variables}
+    """Return how to write each column in a formula, when there are no data behind the columns."""
+    return {label: _info_from_label(label, language) for label in columns.variables}
 
 
-def _own_meaning(label: str, language: str) -> VariableInfo:
+def _info_from_label(label: str, language: str) -> VariableInfo:
+    """Describe a column that is searched as it is. Its label is either code or a name."""
     code = label if "(" in label or "`" in label else quoted_name(label, language)
     return VariableInfo(code, code)
 
 
-def _variable(
+def _build_variable(
     name: str,
     uses: list[str],
+    *,
     columns: Columns,
     terms: list[list[str]],
     finder: Finder,
     language: str,
 ) -> tuple[Columns, VariableInfo]:
-    """A factor with a column for every level, so that each has its name; or one number."""
-    raw: Any = finder.raw(name)
+    """Return the columns in which one variable is searched, and its description.
+
+    `uses` are the components that depend on this variable alone. `terms` holds the components of
+    each of the model's `columns`.
+    """
+    raw: Any = finder.column(name)
     code = quoted_name(name, language)
-    if is_factor(raw) or any(_AS_FACTOR.fullmatch(piece) for piece in uses):
-        codes, levels = pd.factorize(raw, sort=True)
-        labels = tuple(
-            f"{name}[{f'{level:g}' if isinstance(level, float) else level}]" for level in levels
-        )
-        code = code if is_factor(raw) else f"{'factor' if language == 'R' else 'C'}({code})"
-        return Columns(np.eye(len(levels))[codes], labels, (name,) * len(levels)), VariableInfo(
-            code, code
-        )
-    singles = {piece: terms.index([piece]) for piece in uses if terms.count([piece]) == 1}
-    bent = len(uses) > 1 or any(terms.count([piece]) > 1 for piece in uses)
-    kind, size = raw.dtype.kind, getattr(raw.dtype, "itemsize", 8)
-    narrow = kind == "u" or (kind == "i" and (size < 8 or max(raw.max(), -raw.min()) > 10**6))
-    meaning = VariableInfo(code, code, None, bent, bool(narrow) and language == "Python")
-    if name in singles:
-        return Columns(columns.values[:, singles[name], None], (name,), ("",)), meaning
+    if is_factor(raw) or any(_AS_FACTOR.fullmatch(component) for component in uses):
+        if not is_factor(raw):
+            code = f"factor({code})" if language == "R" else f"C({code})"
+        return _indicator_columns(name, raw), VariableInfo(code, code)
+
+    # The components that are terms of exactly one column, and the position of that column.
+    single_columns = {use: terms.index([use]) for use in uses if terms.count([use]) == 1}
+    has_curvature = len(uses) > 1 or any(terms.count([use]) > 1 for use in uses)
+    can_overflow = _can_overflow(raw) and language == "Python"
+    info = VariableInfo(code, code, bent=has_curvature, narrow=can_overflow)
+    if name in single_columns:
+        return Columns(columns.values[:, single_columns[name], None], (name,), ("",)), info
     values = raw.to_numpy(dtype=float)
-    # A model in log(x) is searched in log(x), where its departures are simplest.
-    for piece, j in singles.items() if name not in uses else ():
-        column = Columns(columns.values[:, j, None], (name,), ("",))
-        if mirrors(column, values)[0]:
-            return column, VariableInfo(piece, code, values, True)
-    return Columns(values[:, None], (name,), ("",)), meaning._replace(
-        bent=bent or uses not in ([], [name])
+    if name not in uses:
+        # A model in log(x) is searched in log(x), where its departures are simplest.
+        for component, j in single_columns.items():
+            column = Columns(columns.values[:, j, None], (name,), ("",))
+            if is_monotone_in(column, values)[0]:
+                return column, VariableInfo(component, code, raw=values, bent=True)
+    if uses not in ([], [name]):
+        info = info._replace(bent=True)
+    return Columns(values[:, None], (name,), ("",)), info
+
+
+def _indicator_columns(name: str, factor: pd.Series) -> Columns:
+    """Return an indicator for every level, so that a finding can name any of them."""
+    codes, levels = pd.factorize(factor, sort=True)
+    names = tuple(
+        f"{name}[{level:g}]" if isinstance(level, float) else f"{name}[{level}]" for level in levels
     )
+    return Columns(np.eye(len(levels))[codes], names, (name,) * len(levels))
+
+
+def _can_overflow(column: pd.Series) -> bool:
+    """Return whether a column holds integers whose arithmetic in a formula could overflow."""
+    if column.dtype.kind != "i":
+        return column.dtype.kind == "u"
+    is_narrow = getattr(column.dtype, "itemsize", 8) < 8
+    return bool(is_narrow or max(column.max(), -column.min()) > _MAX_SAFE_INTEGER)

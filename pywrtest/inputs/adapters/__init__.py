@@ -1,1 +1,1 @@
-"""One module for each library whose fits can be tested."""
+"""Conversion of other libraries' fits to a `Model`, with one module for each library."""

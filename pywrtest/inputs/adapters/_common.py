@@ -1,4 +1,4 @@
-"""What the adapters of other libraries' fits share: one check, and the words of two refusals."""
+"""The check and the error messages that several adapters share."""
 
 import numpy as np
 
@@ -6,11 +6,9 @@ from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 
 DRISCOLL_KRAAY = (
-    "Cannot honour {}: Driscoll-Kraay errors may be correlated both across series and over time. "
-    "Give `cluster` yourself; the series and the time together, two-way, come nearest."
+    "The test does not support {}: Driscoll-Kraay errors may be correlated both across series and "
+    "over time. Give `cluster` yourself; two-way clustering by series and by time comes nearest."
 )
-
-
 INSTRUMENTS = (
     "Cannot test {}: with instruments, the model is not one of the mean given the covariates. "
     "Test its first stage or its reduced form."
@@ -18,21 +16,26 @@ INSTRUMENTS = (
 
 
 def check_same_fit(model: Model, residuals: Array, tolerance: float) -> None:
-    """Our fit must be the user's, whose `residuals` are given for the rows that it used."""
-    fit, rows = model._fit, model._source.among(len(residuals))
-    theirs, root = residuals if rows is None else residuals[rows], np.sqrt(fit.weights)
-    if outcome := fit.outcome:
-        root = np.sqrt(
-            outcome.weights
-            / outcome.family.variance(outcome.mean).clip(
-                1e-8 * outcome.family.variance(outcome.mean).max()
-            )
-        )
-    gap, noise, size = (
-        np.hypot.reduce(root * part)
-        for part in (model.residuals - theirs, model.residuals, model.fitted)
-    )
-    if not gap <= tolerance * noise + 1e-12 * size:
+    """Check that our refit has the same residuals as the user's fit.
+
+    `residuals` are given for the rows that the user's fit used. `tolerance` is relative to the
+    weighted norm of the residuals.
+    """
+    rows = model._source.positions_among(len(residuals))
+    if rows is not None:
+        residuals = residuals[rows]
+    outcome = model._fit.outcome
+    if outcome:
+        variance = outcome.family.variance(outcome.mean)
+        root_weights = np.sqrt(outcome.weights / variance.clip(1e-8 * variance.max()))
+    else:
+        root_weights = np.sqrt(model._fit.weights)
+
+    def norm(values: Array) -> float:
+        return np.hypot.reduce(root_weights * values)  # Squaring could overflow.
+
+    allowed = tolerance * norm(model.residuals) + 1e-12 * norm(model.fitted)
+    if not norm(model.residuals - residuals) <= allowed:
         raise ValueError(
             f"This fit is not the {'maximum-likelihood' if outcome else 'least-squares'} fit of "
             "its formula to its data, so the test would be of another model. It may be penalised, "

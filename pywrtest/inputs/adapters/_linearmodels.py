@@ -1,4 +1,4 @@
-"""Panel fits from linearmodels, read without importing it."""
+"""Reading panel fits from linearmodels, without importing it."""
 
 import re
 from dataclasses import replace
@@ -20,46 +20,45 @@ _TOLERANCE = 1e-4
 
 
 def linearmodels_model(fit: Any) -> Model:
-    """A `PanelOLS` or `PooledOLS` fit. Unless it says otherwise, its entities are clusters."""
+    """Convert a `PanelOLS` or `PooledOLS` fit. By default its entities are the clusters."""
     _check_kind(fit)
-    inner = fit.model
-    exog, response = inner.exog.dataframe, inner.dependent.dataframe
+    panel = fit.model
+    exog = panel.exog.dataframe
+    response = panel.dependent.dataframe
     index = exog.index
-    entity, time = (
-        Labels(str(index.names[k] or default), pd.Series(index.get_level_values(k)))
-        for k, default in enumerate(("entity", "time"))
-    )
-    absorb = [
-        labels
-        for labels, kind in ((entity, "entity"), (time, "time"))
-        if getattr(inner, f"{kind}_effects", False)
-    ]
-    if getattr(inner, "other_effects", False):
-        absorb += as_labels(inner._other_effect_cats.dataframe, "other_effects")
-    original = fit._original_index
-    used = rows_by_label(original, index)
-    source = (
-        Source(len(index), index=index)
-        if used is None
-        else Source(len(original), used, index=original)
-    )
+    entity = Labels(str(index.names[0] or "entity"), pd.Series(index.get_level_values(0)))
+    time = Labels(str(index.names[1] or "time"), pd.Series(index.get_level_values(1)))
+    absorb = []
+    if getattr(panel, "entity_effects", False):
+        absorb.append(entity)
+    if getattr(panel, "time_effects", False):
+        absorb.append(time)
+    if getattr(panel, "other_effects", False):
+        absorb += as_labels(panel._other_effect_cats.dataframe, "other_effects")
+    original_index = fit._original_index
+    used = rows_by_label(original_index, index)
+    if used is None:
+        source = Source(len(index), index=index)
+    else:
+        source = Source(len(original_index), used, index=original_index)
     data = exog.iloc[source.spread(np.arange(len(index)))]
     model = fit_columns(
-        _design(exog),
+        _read_design(exog),
         as_vector(response, "dependent"),
         source=replace(
-            source, data=data, response_name=str(response.columns[0]), formula=inner.formula
+            source, data=data, response_name=str(response.columns[0]), formula=panel.formula
         ),
-        description=inner.formula or f"a linearmodels {type(inner).__name__} fit",
-        weights=inner.weights.values2d[:, 0],
+        description=panel.formula or f"a linearmodels {type(panel).__name__} fit",
+        weights=panel.weights.values2d[:, 0],
         absorb=absorb,
     )
     check_same_fit(model, np.ravel(fit.resids), _TOLERANCE)
-    refusal = DRISCOLL_KRAAY.format('cov_type="kernel"') * ("Kraay" in fit._cov_type)
-    return with_metadata(model, _dependence(fit, entity, time), len(index), refusal=refusal)
+    refusal = DRISCOLL_KRAAY.format('cov_type="kernel"') if "Kraay" in fit._cov_type else ""
+    return with_metadata(model, _read_dependence(fit, entity, time), len(index), refusal=refusal)
 
 
 def _check_kind(fit: Any) -> None:
+    """Check that `fit` is a fitted model of a supported class."""
     if not hasattr(fit, "params") and hasattr(fit, "fit"):
         raise TypeError(f"This {type(fit).__name__} model is not fitted yet; pass `model.fit()`.")
     kind = type(getattr(fit, "model", fit)).__name__
@@ -69,33 +68,32 @@ def _check_kind(fit: Any) -> None:
         raise TypeError(f"Cannot test a linearmodels {kind} fit. Pass a PanelOLS or PooledOLS fit.")
 
 
-def _design(exog: pd.DataFrame) -> Columns:
-    """The dummies of a factor are known only by their names, such as g[T.b]."""
+def _read_design(exog: pd.DataFrame) -> Columns:
+    """Return the design. The dummies of a factor are recognised by their names, such as g[T.b]."""
     names = tuple(map(str, exog.columns))
-    factors = (re.fullmatch(r"([^:]+)\[T\.[^]]*\]", name) for name in names)
-    design = Columns(
-        exog.to_numpy(dtype=float, copy=True), names, tuple(m[1] if m else "" for m in factors)
-    )
+    matches = (re.fullmatch(r"([^:]+)\[T\.[^]]*\]", name) for name in names)
+    factors = tuple(match[1] if match else "" for match in matches)
+    design = Columns(exog.to_numpy(dtype=float, copy=True), names, factors)
     check_finite(design, "exog")
     return design
 
 
-def _dependence(fit: Any, entity: Labels, time: Labels) -> Dependence:
+def _read_dependence(fit: Any, entity: Labels, time: Labels) -> Dependence:
+    """Return the clusters of the fit's covariance or, if it has none, those of any panel."""
     entities = entity.groups()
-    clusters = (
-        getattr(fit._deferred_cov.__self__, "_clusters", None)
-        if fit._cov_type == "Clustered"
-        else None
-    )
-    if clusters is None or Labels(
-        "", pd.Series(np.asarray(clusters).reshape(len(entities.codes), -1)[:, 0])
-    ).groups().count == len(entities.codes):
+    n = len(entities.codes)
+    clusters = None
+    if fit._cov_type == "Clustered":
+        clusters = getattr(fit._deferred_cov.__self__, "_clusters", None)
+    if clusters is None:
         return panel_dependence(entities, time)
     ways = [
-        labels.groups()
-        for labels in as_labels(np.asarray(clusters).reshape(len(entities.codes), -1), "clusters")
+        labels.groups() for labels in as_labels(np.asarray(clusters).reshape(n, -1), "clusters")
     ]
-    known = [entities, time.groups()]
-    return Dependence(
-        tuple(next((k for k in known if np.array_equal(k.codes, way.codes)), way) for way in ways)
-    )
+    if ways[0].count == n:  # Each row is a cluster of its own.
+        return panel_dependence(entities, time)
+    # The clusters have lost their names, but are often the entities or the times.
+    named = [entities, time.groups()]
+    for k, way in enumerate(ways):
+        ways[k] = next((groups for groups in named if np.array_equal(groups.codes, way.codes)), way)
+    return Dependence(tuple(ways))

@@ -1,4 +1,4 @@
-"""Fits from pyfixest, read without importing it."""
+"""Reading fits from pyfixest, without importing it."""
 
 import warnings
 from dataclasses import replace
@@ -14,56 +14,57 @@ from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._syntax import split_outside_brackets, warn_of_misreading
-from pywrtest.inputs.tables._labels import Labels, named_labels
+from pywrtest.inputs.tables._labels import Labels, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 
-_TOLERANCE = 1e-3  # it demeans only to about 1e-6 a step
+_TOLERANCE = 1e-3  # pyfixest stops demeaning once a step is smaller than about 1e-6.
 
 
 def pyfixest_model(fit: Any) -> Model:
-    """The model of a `feols` or `fepois` fit, with its fixed effects and clusters."""
+    """Convert a `feols` or `fepois` fit, with its fixed effects and clusters."""
     _check_kind(fit)
     data = fit._data
-    warn_of_misreading(split_outside_brackets(str(fit._fml), "|")[0])
+    formula = str(fit._fml)
+    warn_of_misreading(split_outside_brackets(formula, "|")[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        design, response = _matrices(fit)
-    poisson, weights = (
-        fit._method == "fepois",
-        data[fit._weights_name] if fit._has_weights else None,
-    )
-    source = _source(data, fit._na_index, str(fit._depvar))
+        design, response = _rebuild_matrices(fit)
+    is_poisson = fit._method == "fepois"
+    weights = data[fit._weights_name] if fit._has_weights else None
+    are_frequencies = fit._weights_type == "fweights"
+    offset_name = getattr(fit, "_offset_name", None)
+    source = _read_source(data, fit._na_index, str(fit._depvar))
     model = fit_columns(
         design,
         response,
-        source=replace(source, formula=str(fit._fml)),
-        description=str(fit._fml),
-        **{"frequencies" if fit._weights_type == "fweights" else "weights": weights},
-        offset=data[offset] if (offset := getattr(fit, "_offset_name", None)) else None,
-        family=Family.named("poisson") if poisson else None,
+        source=replace(source, formula=formula),
+        description=formula,
+        weights=None if are_frequencies else weights,
+        frequencies=weights if are_frequencies else None,
+        offset=data[offset_name] if offset_name else None,
+        family=Family.named("poisson") if is_poisson else None,
         absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],
     )
-    check_same_fit(
-        model,
-        response - np.ravel(fit._Y_hat_response) if poisson else np.ravel(fit.resid()),
-        _TOLERANCE,
-    )
-    refusal = DRISCOLL_KRAAY.format('vcov="DK"') * (fit._vcov_type_detail == "DK")
-    return with_metadata(model, _dependence(fit), len(data), refusal=refusal)
+    residuals = response - np.ravel(fit._Y_hat_response) if is_poisson else np.ravel(fit.resid())
+    check_same_fit(model, residuals, _TOLERANCE)
+    refusal = DRISCOLL_KRAAY.format('vcov="DK"') if fit._vcov_type_detail == "DK" else ""
+    return with_metadata(model, _read_dependence(fit), len(data), refusal=refusal)
 
 
 def _check_kind(fit: Any) -> None:
+    """Check that `fit` is of a supported class, and that it has kept its data and its formula."""
     kind = type(fit).__name__
     if getattr(fit, "_is_iv", False):
         raise TypeError(INSTRUMENTS.format(f"a pyfixest {kind} fit"))
     if (kind, getattr(fit, "_method", "")) not in (("Feols", "feols"), ("Fepois", "fepois")):
-        several = "one of its models, from `fetch_model`" * (kind == "FixestMulti")
-        raise TypeError(
-            f"Cannot test a pyfixest {kind} fit. Pass {several or 'a feols or fepois fit'}."
-        )
+        if kind == "FixestMulti":
+            supported = "one of its models, from `fetch_model`"
+        else:
+            supported = "a feols or fepois fit"
+        raise TypeError(f"Cannot test a pyfixest {kind} fit. Pass {supported}.")
     if not isinstance(getattr(fit, "_data", None), pd.DataFrame) or not hasattr(fit, "_u_hat"):
         raise ValueError(
             "This fit has no data. Fit it again, without `lean` or `store_data=False`."
@@ -75,8 +76,11 @@ def _check_kind(fit: Any) -> None:
         )
 
 
-def _matrices(fit: Any) -> tuple[Columns, Array]:
-    """pyfixest keeps only the demeaned columns, so its own specification makes them again."""
+def _rebuild_matrices(fit: Any) -> tuple[Columns, Array]:
+    """Return the design and the response, built again from the fit's own specification.
+
+    pyfixest keeps only their demeaned versions.
+    """
 
     def make(spec: Any) -> pd.DataFrame:
         return spec.get_model_matrix(fit._data, context=fit._context or None, na_action="ignore")
@@ -94,19 +98,20 @@ def _matrices(fit: Any) -> tuple[Columns, Array]:
     return design, response
 
 
-def _source(data: pd.DataFrame, dropped: Any, response: str) -> Source:
-    """The fit's data have lost the rows that it dropped, and the user's index."""
+def _read_source(data: pd.DataFrame, dropped: Any, response: str) -> Source:
+    """Return the source of a fit, whose `data` lack the `dropped` rows and the user's index."""
     total = len(data) + len(dropped)
     used = np.setdiff1d(np.arange(total), list(dropped))
     source = Source(total, used) if len(used) == len(data) else Source(len(data))
-    return replace(
-        source, data=data.iloc[source.spread(np.arange(len(data)))], response_name=response
-    )
+    layout = source.spread(np.arange(len(data)))
+    return replace(source, data=data.iloc[layout], response_name=response)
 
 
-def _dependence(fit: Any) -> Dependence:
+def _read_dependence(fit: Any) -> Dependence:
+    """Return the clusters of the fit's covariance, or the series and times of a Newey-West one."""
+
     def labels(name: str) -> Labels:
-        return named_labels(name, fit._data) or labels_of_terms(name, fit._data, "`vcov`")[0]
+        return find_labels(name, fit._data) or labels_of_terms(name, fit._data, "`vcov`")[0]
 
     if fit._is_clustered:
         return Dependence(tuple(labels(name).groups() for name in fit._clustervar))

@@ -1,4 +1,4 @@
-"""scikit-learn's sparse fits, alone or after scalers in a pipeline. They keep no data."""
+"""Reading scikit-learn's sparse fits, on their own or after scalers in a pipeline."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,25 +25,28 @@ _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 
 
 def sklearn_model(fit: Any, data: Any) -> Model:
+    """Convert a sparse fit. It does not keep its X and y, so `data` must supply them."""
     fit = getattr(fit, "best_estimator_", fit)
-    *scalers, last = [
-        step for _, step in getattr(fit, "steps", [("", fit)]) if step not in (None, "passthrough")
-    ]
-    _check_estimator(last, scalers)
-    X, y = _data(data, getattr([*scalers, last][0], "feature_names_in_", None))
-    params = np.append(last.intercept_, _dense(last.coef_))
+    named_steps = getattr(fit, "steps", [("", fit)])
+    steps = [step for _, step in named_steps if step not in (None, "passthrough")]
+    *scalers, estimator = steps
+    _check_estimator(estimator, scalers)
+    X, y = _read_data(data, getattr(steps[0], "feature_names_in_", None))
+    params = np.append(estimator.intercept_, _as_dense_vector(estimator.coef_))
     for scaler in reversed(scalers):
-        params = _before(scaler, params)
-    if type(last).__name__ in _LINEAR:
-        return sparse_model(X, y, "gaussian", np.nan, params)
-    y = y if isinstance(y, pd.Series) else np.asarray(y)
-    if not np.isin(y, last.classes_).all():
+        params = _undo_scaling(scaler, params)
+    if type(estimator).__name__ in _LINEAR:
+        return sparse_model(X, y, "gaussian", penalty=np.nan, params=params)
+    if not isinstance(y, pd.Series):
+        y = np.asarray(y)
+    if not np.isin(y, estimator.classes_).all():
         raise ValueError("`y` holds values that are not among the fit's classes. Give its own y.")
-    return sparse_model(X, y == last.classes_[1], "binomial", np.nan, params)
+    return sparse_model(X, y == estimator.classes_[1], "binomial", penalty=np.nan, params=params)
 
 
-def _check_estimator(last: Any, scalers: list[Any]) -> None:
-    name = type(last).__name__
+def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
+    """Check that the estimator is a supported sparse fit, and that only scalers precede it."""
+    name = type(estimator).__name__
     if name not in _LINEAR + _LOGISTIC:
         raise TypeError(
             f"Cannot test scikit-learn's {name}. Pass a Lasso, an ElasticNet or an L1 logistic "
@@ -52,50 +55,51 @@ def _check_estimator(last: Any, scalers: list[Any]) -> None:
     for step in scalers:
         if type(step).__name__ not in _SCALERS or getattr(step, "clip", False):
             raise ValueError(
-                f"Cannot see through the pipeline's {type(step).__name__}, which is no plain "
-                "scaler. Pass its last step, with the transformed X in `data`."
+                f"The pipeline's {type(step).__name__} is not supported, because it is not a plain "
+                "scaler. Pass the pipeline's last step, with the transformed X in `data`."
             )
-    if not hasattr(last, "coef_"):
+    if not hasattr(estimator, "coef_"):
         raise ValueError(f"This {name} has not been fitted. Call its `fit` first.")
-    if not last.fit_intercept:
+    if not estimator.fit_intercept:
         raise ValueError(
             "A sparse model is tested with an intercept; fit it with `fit_intercept=True`."
         )
-    if not _has_l1(last):
+    if not _has_l1(estimator):
         raise ValueError(
             f"This {name} has no L1 penalty, so it is not sparse. Use `lasso_model`, or with few "
             "columns `linear_model` or `generalized_linear_model`."
         )
-    if np.size(last.intercept_) > 1 or len(getattr(last, "classes_", "ab")) > 2:
+    if np.size(estimator.intercept_) > 1 or len(getattr(estimator, "classes_", ())) > 2:
         raise ValueError(
             "Cannot test several responses or classes at once; fit one against the rest."
         )
-    if getattr(last, "class_weight", None) is not None:
+    if getattr(estimator, "class_weight", None) is not None:
         raise ValueError(
             "A fit with `class_weight` does not model the probability; fit it without."
         )
 
 
-def _has_l1(last: Any) -> bool:
-    """Later versions of scikit-learn say it by `l1_ratio` alone."""
-    penalty = getattr(last, "penalty", "deprecated")
+def _has_l1(estimator: Any) -> bool:
+    """Return whether the estimator has an L1 penalty.
+
+    Later versions of scikit-learn deprecate `penalty`, and state this by `l1_ratio` alone.
+    """
+    penalty = getattr(estimator, "penalty", "deprecated")
     if penalty not in ("deprecated", "elasticnet"):
         return bool(penalty == "l1")
-    ratio = getattr(last, "l1_ratio_", getattr(last, "l1_ratio", 1))
+    ratio = getattr(estimator, "l1_ratio_", getattr(estimator, "l1_ratio", 1))
     return bool(np.ravel(ratio)[0])
 
 
-def _data(data: Any, names: Any) -> tuple[Any, Any]:
-    """X and y, with the columns in the fit's order where both have names."""
+def _read_data(data: Any, names: Any) -> tuple[Any, Any]:
+    """Return X and y. If X and the fit both have column names, X is put in the fit's order."""
     data = in_pandas(data)
     if isinstance(data, Mapping) and {str(key).lower() for key in data} == {"x", "y"}:
         data = [data[key] for key in sorted(data, key=str.lower)]
-    if (
-        isinstance(data, pd.DataFrame)
-        and names is not None
-        and len(rest := data.columns.difference(names)) == 1
-    ):
-        data = (data.drop(columns=rest), data[rest[0]])
+    if isinstance(data, pd.DataFrame) and names is not None:
+        others = data.columns.difference(names)
+        if len(others) == 1:  # The one column that the fit does not use is the response.
+            data = (data.drop(columns=others), data[others[0]])
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise ValueError("A scikit-learn fit does not keep its data. Give them as `data=(X, y)`.")
     X = in_pandas(data[0])
@@ -108,19 +112,25 @@ def _data(data: Any, names: Any) -> tuple[Any, Any]:
     return X, data[1]
 
 
-def _dense(coefficients: Any) -> Array:
-    return np.ravel(
-        coefficients.toarray() if hasattr(coefficients, "toarray") else coefficients
-    ).astype(float)
+def _as_dense_vector(coefficients: Any) -> Array:
+    """Return the coefficients as a vector. After `sparsify` they are a sparse matrix."""
+    if hasattr(coefficients, "toarray"):
+        coefficients = coefficients.toarray()
+    return np.ravel(coefficients).astype(float)
 
 
-def _before(scaler: Any, params: Array) -> Array:
-    """The same index, in the columns that the scaler receives."""
-    scale = getattr(scaler, "scale_", None)
+def _undo_scaling(scaler: Any, params: Array) -> Array:
+    """Return the intercept and slopes that give the same index from the unscaled columns."""
+    intercept, slopes = params[0], params[1:]
     if type(scaler).__name__ == "MinMaxScaler":
-        return np.append(params[0] + params[1:] @ scaler.min_, params[1:] * scaler.scale_)
-    slopes = params[1:] / (1 if scale is None else scale)
-    centre = (
-        scaler.mean_ if getattr(scaler, "with_mean", False) else getattr(scaler, "center_", None)
-    )
-    return np.append(params[0] - (0 if centre is None else slopes @ centre), slopes)
+        return np.append(intercept + slopes @ scaler.min_, slopes * scaler.scale_)
+    scale = getattr(scaler, "scale_", None)
+    if scale is not None:
+        slopes = slopes / scale
+    if getattr(scaler, "with_mean", False):
+        centre = scaler.mean_
+    else:
+        centre = getattr(scaler, "center_", None)
+    if centre is not None:
+        intercept = intercept - slopes @ centre
+    return np.append(intercept, slopes)

@@ -1,1 +1,1 @@
-"""Checks that refuse, or warn of, input whose p-value would mean nothing."""
+"""Checks that raise an error or a warning for input whose p-value would be meaningless."""

@@ -1,6 +1,7 @@
-"""Whether a table still holds the model's variables in the model's rows.
+"""Checking that a table still holds the model's variables, in the model's order of rows.
 
-Data are often sorted or changed after a fit, and rows out of line hide any departure.
+Data are often sorted or changed after a fit, and misaligned rows would hide any departure.
+Throughout, `ours` is a column of the model, and `theirs` is its counterpart in the table.
 """
 
 import re
@@ -11,95 +12,125 @@ import pandas as pd
 
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.formula._scope import Scope
-from pywrtest.inputs.formula._syntax import Quoted, split_outside_brackets
+from pywrtest.inputs.formula._scope import FormulaScope
+from pywrtest.inputs.formula._syntax import NameAliases, split_outside_brackets
 from pywrtest.inputs.formula._variables import evaluate
 from pywrtest.inputs.tables._frames import is_factor
 
+# Of a term with many columns, the first few are enough to show that rows have moved.
+_COLUMNS_COMPARED = 3
+# A column with at most this many distinct values could match another's values by chance.
+_FEW_VALUES = 10
 
-def contradicted_column(model: Model, frame: pd.DataFrame, rows: Indices | None) -> str | None:
-    """The first of the model's variables that `rows` of `frame` hold with other values."""
-    source, own = model._source, model._fit.covariates
-    fitted: dict[Any, Array] = dict(zip(own.names, own.values.T, strict=True))
-    fitted[source.response_name] = model.response
+
+def find_changed_variable(model: Model, frame: pd.DataFrame, rows: Indices | None) -> str | None:
+    """Return the first of the model's variables that has other values in `rows` of `frame`."""
+    source = model._source
+    covariates = model._fit.covariates
+    model_columns: dict[Any, Array] = dict(zip(covariates.names, covariates.values.T, strict=True))
+    model_columns[source.response_name] = model.response
     for name, column in frame.items():
-        if name not in fitted or is_factor(column) or column.dtype.kind in "cmM":
+        if name not in model_columns or is_factor(column) or column.dtype.kind in "cmM":
             continue
+        ours = model_columns[name]
         theirs = column.to_numpy(dtype=float, na_value=np.nan)
-        theirs, ours = theirs if rows is None else theirs[rows], fitted[name]
-        if _close(theirs, ours):
+        if rows is not None:
+            theirs = theirs[rows]
+        if _are_close(theirs, ours):
             continue
-        # A name such as x1 may be a default, and then only shuffled values show a fault.
-        named = source.data is not None and name in source.data.columns
-        if named or (len(np.unique(ours)) > len(ours) / 2 and _same_values(theirs, ours)):
+        if source.data is not None and name in source.data.columns:
             return str(name)
-    return misplaced_term(model, frame, rows)
+        # A name such as x1 may be our default for an unnamed column, and so match by accident.
+        # Then only the same values in another order are evidence of a fault.
+        if len(np.unique(ours)) > len(ours) / 2 and _have_same_values(theirs, ours):
+            return str(name)
+    return find_reordered_term(model, frame, rows)
 
 
-def misplaced_term(model: Model, frame: pd.DataFrame, rows: Indices | None) -> str | None:
-    """The first term that, evaluated again on `frame`, has the model's values in other rows."""
-    own, scope = model._fit.covariates, Scope(frame)
-    fitted: dict[str, list[Array]] = {model._source.response_name or "": [model.response]}
-    for name, factor, column in zip(own.names, own.factors, own.values.T, strict=True):
-        fitted.setdefault(factor or re.sub(r"(?<=\))\[?\d+\]?$", "", name), []).append(column)
-    at = np.arange(model.nobs) if rows is None else rows
-    for term, columns in fitted.items():
-        values = _evaluated_again(term, scope)
+def find_reordered_term(model: Model, frame: pd.DataFrame, rows: Indices | None) -> str | None:
+    """Return the first term that, evaluated on `frame`, has the model's values in other rows."""
+    covariates = model._fit.covariates
+    scope = FormulaScope(frame)
+    term_columns: dict[str, list[Array]] = {model._source.response_name or "": [model.response]}
+    for name, factor, column in zip(
+        covariates.names, covariates.factors, covariates.values.T, strict=True
+    ):
+        # The columns bs(x)[1], bs(x)[2] and so on belong to the term bs(x).
+        term = factor or re.sub(r"(?<=\))\[?\d+\]?$", "", name)
+        term_columns.setdefault(term, []).append(column)
+    if rows is None:
+        rows = np.arange(model.nobs)
+    for term, columns in term_columns.items():
+        values = _evaluate_term(term, scope)
+        first_columns = columns[:_COLUMNS_COMPARED]
         if isinstance(values, pd.Series):
-            labels = pd.factorize(values.iloc[at])[0]
-            if term in own.factors and any(
-                len(set(zip(labels, c, strict=True))) > len(set(labels)) for c in columns[:3]
+            codes = pd.factorize(values.iloc[rows])[0]
+            if term in covariates.factors and any(
+                _varies_within_a_level(ours, codes) for ours in first_columns
             ):
                 return term
         elif (
             values
-            and not any(_close(theirs[at], ours) for theirs in values for ours in columns)
-            and any(_holds(theirs, ours) for theirs in values for ours in columns[:3])
+            and not any(_are_close(theirs[rows], ours) for theirs in values for ours in columns)
+            and any(_contains_values(theirs, ours) for theirs in values for ours in first_columns)
         ):
             return term
     return None
 
 
-def _evaluated_again(term: str, scope: Scope) -> Any:
-    """Labels, or a list of columns; None unless the frame holds all that the term reads."""
-    if term not in scope.places and not set(re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", term)) & set(
-        scope.places
-    ):
+def _varies_within_a_level(column: Array, codes: Indices) -> bool:
+    """Return whether `column` varies within a level of a factor, as its own dummies cannot."""
+    return len(set(zip(codes, column, strict=True))) > len(set(codes))
+
+
+def _evaluate_term(term: str, scope: FormulaScope) -> Any:
+    """Return the labels of a factor, or a list of numeric columns.
+
+    Return None if the term cannot be evaluated from the columns of the data alone.
+    """
+    data_names = set(scope.positions)
+    if data_names.isdisjoint([term, *re.findall(r"(?<=`)[^`]+(?=`)|[\w.]+", term)]):
         return None
-    quoted = Quoted()
+    aliases = NameAliases()
     try:
-        codes = (
-            [quoted.alias(term)]
-            if term in scope.places
-            else split_outside_brackets(quoted.protect(term, scope.places), ":")
-        )
-        parts = [evaluate(code, quoted, scope) for code in codes]
-    except Exception:  # a function that is gone, or another language's code
+        if term in data_names:
+            expressions = [aliases.alias(term)]
+        else:
+            expressions = split_outside_brackets(aliases.substitute(term, data_names), ":")
+        variables = [evaluate(expression, aliases, scope) for expression in expressions]
+    except Exception:  # The term calls a function that no longer exists, or is written in R.
         return None
-    if not all(part.reads and part.reads <= set(scope.places) for part in parts):
+    if not all(variable.names_used and variable.names_used <= data_names for variable in variables):
         return None
-    if len(parts) == 1:
-        return parts[0].values if parts[0].is_factor else list(parts[0].values.values())
-    plain = all(isinstance(part.values, dict) and None in part.values for part in parts)
-    return [np.prod([part.values[None] for part in parts], axis=0)] if plain else None
+    if len(variables) == 1:
+        values = variables[0].values
+        return values if variables[0].is_factor else list(values.values())
+    if all(isinstance(variable.values, dict) and None in variable.values for variable in variables):
+        return [np.prod([variable.values[None] for variable in variables], axis=0)]
+    return None
 
 
-def _holds(theirs: Array, ours: Array) -> bool:
-    """Whether our values are among theirs. A few values could be so by chance, as 1 - x's are."""
-    if len(np.unique(ours)) <= 10:
+def _contains_values(theirs: Array, ours: Array) -> bool:
+    """Return whether all of our values are among theirs, in any order."""
+    if len(np.unique(ours)) <= _FEW_VALUES:
+        # So few values could match by chance, as those of 1 - x match those of a binary x. They
+        # must therefore occur equally often, and the column must not be a reflection of ours.
         return (
             len(theirs) == len(ours)
-            and _same_values(theirs, ours)
-            and not _close(np.ptp(ours) + 2 * ours.min() - theirs, ours)
+            and _have_same_values(theirs, ours)
+            and not _are_close(np.ptp(ours) + 2 * ours.min() - theirs, ours)
         )
-    ordered, tolerance = np.sort(theirs[np.isfinite(theirs)]), 1e-9 * np.ptp(ours)
-    above = np.append(ordered, np.inf)[np.searchsorted(ordered, ours - tolerance)]
-    return bool(np.all(above <= ours + tolerance))
+    ordered = np.sort(theirs[np.isfinite(theirs)])
+    tolerance = 1e-9 * np.ptp(ours)
+    next_above = np.append(ordered, np.inf)[np.searchsorted(ordered, ours - tolerance)]
+    return bool(np.all(next_above <= ours + tolerance))
 
 
-def _close(theirs: Array, ours: Array) -> bool:
+def _are_close(theirs: Array, ours: Array) -> bool:
+    """Return whether two columns agree row by row, to a millionth of the range of ours."""
     return bool(np.all(np.abs(theirs - ours) <= 1e-6 * np.ptp(ours)))
 
 
-def _same_values(theirs: Array, ours: Array) -> bool:
-    return _close(np.sort(theirs), np.sort(ours))
+def _have_same_values(theirs: Array, ours: Array) -> bool:
+    """Return whether two columns agree once they are sorted."""
+    return _are_close(np.sort(theirs), np.sort(ours))

@@ -1,4 +1,4 @@
-"""Keeping the rows of other data in step with those of a model."""
+"""Aligning the rows of other data with the rows of a model."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,16 +9,21 @@ import pandas as pd
 
 from pywrtest._types import Indices
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.checks._agreement import contradicted_column, misplaced_term
+from pywrtest.inputs.checks._agreement import find_changed_variable, find_reordered_term
 from pywrtest.inputs.tables._columns import count_rows, rows_by_label
 from pywrtest.inputs.tables._frames import as_frame, in_pandas
 
 
 def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
-    """Where the model's rows are in `value`, checked against any of its variables found there."""
-    rows, table = _rows_by_layout(value, model, argument), in_pandas(value)
-    table = table.to_frame() if isinstance(table, pd.Series) and table.name is not None else table
-    if isinstance(table, pd.DataFrame) and (name := misplaced_term(model, table, rows)):
+    """Return the positions of the model's rows in `value`, or None if the rows are the same.
+
+    If `value` holds any of the model's variables, they are used to check the alignment.
+    """
+    rows = _match_rows(value, model, argument)
+    table = in_pandas(value)
+    if isinstance(table, pd.Series) and table.name is not None:
+        table = table.to_frame()
+    if isinstance(table, pd.DataFrame) and (name := find_reordered_term(model, table, rows)):
         raise ValueError(
             f"The rows of `{argument}` are not what the model was fitted to: {name} has its values "
             "in another order. Were the data sorted after the fit? Fit the model again."
@@ -26,30 +31,34 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
     return rows
 
 
-def _rows_by_layout(value: Any, model: Model, argument: str) -> Indices | None:
-    """By label if both have labels, and otherwise by position."""
-    source, length = model._source, count_rows(value, argument)
-    whole = length == source.total and source.used is not None
+def _match_rows(value: Any, model: Model, argument: str) -> Indices | None:
+    """Match rows by label if both `value` and the model have an index, and else by position."""
+    source = model._source
+    length = count_rows(value, argument)
+    # `value` may have all the rows of the user's data, or those that some earlier step kept.
+    rows_in_data = source.used if length == source.total else None
+    rows_in_earlier_step = source.positions_among(length)
+    candidates = [rows for rows in (rows_in_data, rows_in_earlier_step) if rows is not None]
     if isinstance(value, pd.Series | pd.DataFrame) and source.index is not None:
         wanted = source.index if source.used is None else source.index[source.used]
         if value.index.equals(wanted):
             return None
-        ambiguous = not wanted.is_unique and source.distinct == model.nobs
-        for rows in (source.used if whole else None, source.among(length)):
-            if rows is not None and value.index[rows].equals(wanted):
+        for rows in candidates:
+            if value.index[rows].equals(wanted):
                 return rows
-        if not ambiguous and (rows := rows_by_label(value.index, wanted)) is not None:
-            return rows
+        # A repeated label is ambiguous, unless it comes from a frequency weight.
+        is_ambiguous = not wanted.is_unique and source.distinct == model.nobs
+        by_label = None if is_ambiguous else rows_by_label(value.index, wanted)
+        if by_label is not None:
+            return by_label
         raise ValueError(
             f"The index of `{argument}` (length {length}) does not match the model's rows. Align "
             "it, or pass an array to match rows by position."
         )
     if length == model.nobs:
         return None
-    if whole:
-        return source.used
-    if (rows := source.among(length)) is not None:
-        return rows
+    if candidates:
+        return candidates[0]
     raise ValueError(
         f"The lengths do not match: `{argument}` has {length} rows and the model uses "
         f"{model.nobs}. Give one value for each row."
@@ -57,41 +66,49 @@ def _rows_by_layout(value: Any, model: Model, argument: str) -> Indices | None:
 
 
 def frame_of(model: Model) -> tuple[pd.DataFrame, Indices | None]:
-    """The data in which names are looked up, and the model's rows in it."""
-    source, own = model._source, model._fit.covariates
-    if source.data is not None:
-        return source.data, source.used
-    return pd.DataFrame(own.values, columns=list(own.names), copy=False), None
+    """Return the data in which names are looked up, and the positions of the model's rows in it."""
+    if model._source.data is not None:
+        return model._source.data, model._source.used
+    covariates = model._fit.covariates
+    return pd.DataFrame(covariates.values, columns=list(covariates.names), copy=False), None
 
 
 def with_data(model: Model, frame: pd.DataFrame) -> Model:
-    """The model with the columns of `frame` beside those that it knew."""
-    source, rows = model._source, _rows_by_layout(frame, model, "data")
-    if name := contradicted_column(model, frame, rows):
+    """Return the model with the columns of `frame` added to its data."""
+    source = model._source
+    rows = _match_rows(frame, model, "data")
+    if name := find_changed_variable(model, frame, rows):
         raise ValueError(
             f"Column {name!r} of `data` is not what the model was fitted to: its values or their "
             "order differ. Beside a fit, `data` only supplies further variables for the same "
             "rows; to test on other data, fit the model to them."
         )
-    known, places = frame_of(model)
+    known, known_rows = frame_of(model)
     known = known.loc[:, ~known.columns.isin(frame.columns)]
-    pieces = []
-    for piece, used in ((frame, rows), (known, places)):
-        used = np.arange(model.nobs) if used is None else used
+    # Give both tables the layout of the user's original data, so that they can be joined.
+    tables = []
+    for table, used in ((frame, rows), (known, known_rows)):
+        if used is None:
+            used = np.arange(model.nobs)
         if source.used is None:
-            piece = piece.iloc[used]
-        elif len(piece) != source.total or not np.array_equal(used, source.used):
-            piece = piece.iloc[source.spread(used)]
-        pieces.append(piece.reset_index(drop=True))
-    joined = pd.concat(pieces, axis=1)
+            table = table.iloc[used]
+        elif len(table) != source.total or not np.array_equal(used, source.used):
+            table = table.iloc[source.spread(used)]
+        tables.append(table.reset_index(drop=True))
+    joined = pd.concat(tables, axis=1)
     if source.index is not None and len(source.index) == len(joined):
         joined.index = source.index
     return replace(model, _source=replace(source, data=joined, extended=True))
 
 
 def frame_beside(data: Any, model: Model) -> pd.DataFrame:
-    """A table with no index of its own is matched to the fit's rows by position."""
-    frame, source = as_frame(data), model._source
+    """Convert the `data` that were given with a fit to a pandas data frame.
+
+    A table that has no index of its own, such as one from polars, gets the index of the fit, so
+    that its rows are matched by position.
+    """
+    frame = as_frame(data)
+    source = model._source
     if (
         isinstance(data, pd.DataFrame | Mapping)
         or source.index is None

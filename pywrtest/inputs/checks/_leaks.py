@@ -1,4 +1,7 @@
-"""Covariates that hold the response. The errors depend on those, so a true model would fail."""
+"""Detecting covariates that contain the response.
+
+The errors always depend on such a covariate, so the test would reject a true model.
+"""
 
 import re
 
@@ -9,73 +12,76 @@ from pywrtest._types import Array, Mask
 from pywrtest.inputs._model import Model
 from pywrtest.models._columns import Columns
 
+_LAGGED = re.compile(r"\b(lag|shift)\(")
+# A comparison of about this many rows is enough to rule out most columns cheaply.
+_SAMPLE_ROWS = 50
+
 
 def response_variables(model: Model) -> set[str]:
-    """The names that the response is made from, but for those that the model uses as covariates."""
-    response = model._source.response_name or ""
-    own = model._fit.covariates
-    used = {
-        word
-        for name in own.names + own.factors
-        if not _LAGGED.search(name)
-        for word in words_in(name)
-    }
-    return words_in(response) - used
+    """Return the variables in the response, except those that the model uses as covariates."""
+    covariates = model._fit.covariates
+    in_covariates: set[str] = set()
+    for label in covariates.names + covariates.factors:
+        if not _LAGGED.search(label):
+            in_covariates |= names_in_code(label)
+    return names_in_code(model._source.response_name or "") - in_covariates
 
 
-def words_in(code: str) -> set[str]:
-    """Every name in it that is not called; the whole may be a name too."""
-    quoted = [a or b for a, b in re.findall(r"""`([^`]*)`|Q\(['"](.*?)['"]\)""", code)]
-    names = re.findall(
-        r"(?<![\w.])[^\W\d][\w.]*(?![\w.(])", re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", code)
-    )
+def names_in_code(code: str) -> set[str]:
+    """Return every name in `code` that is not called as a function.
+
+    The result includes `code` itself, because a column can have any name.
+    """
+    matches = re.findall(r"""`([^`]*)`|Q\(['"](.*?)['"]\)""", code)
+    quoted = [in_backticks or in_q for in_backticks, in_q in matches]
+    unquoted_code = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", code)
+    names = re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.(])", unquoted_code)
     return {code, *quoted, *names, *(name.split(".")[0] for name in names)}
 
 
-_LAGGED = re.compile(r"\b(lag|shift)\(")
+def is_monotone_in(columns: Columns, values: Array) -> Mask:
+    """Return whether each column ranks the rows exactly as `values` does, or exactly in reverse."""
+    order = np.argsort(values, kind="stable")
+    sample = order[:: max(len(order) // _SAMPLE_ROWS, 1)]
+    monotone = np.ones(len(columns.names), dtype=bool)
+    for rows in (sample, order):
+        rising = np.sign(np.diff(values[rows]))[:, None]
+        steps = np.sign(np.diff(columns.values[np.ix_(rows, np.flatnonzero(monotone))], axis=0))
+        monotone[monotone] = (steps == rising).all(axis=0) | (steps == -rising).all(axis=0)
+    return monotone
 
 
-def mirrors(columns: Columns, response: Array) -> Mask:
-    """The columns that rank the rows just as the response does, or just the other way."""
-    order = np.argsort(response, kind="stable")
-    found = np.ones(len(columns.names), dtype=bool)
-    for rows in (order[:: max(len(order) // 50, 1)], order):
-        rising = np.sign(np.diff(response[rows]))[:, None]
-        steps = np.sign(np.diff(columns.values[np.ix_(rows, np.flatnonzero(found))], axis=0))
-        found[found] = (steps == rising).all(axis=0) | (steps == -rising).all(axis=0)
-    return found
+def leaks_response(columns: Columns, model: Model) -> Mask:
+    """Return whether each column is the response, judging by its name or by its ranks."""
+    response = model.response
+    forbidden = response_variables(model)
+    labels = [factor or name for name, factor in zip(columns.names, columns.factors, strict=True)]
+    by_name = np.array([label in forbidden for label in labels], dtype=bool)
+    by_ranks = is_monotone_in(columns, response)
+    # With little noise a true covariate is monotone in the response too, but then so are the fitted
+    # values. In that case a column counts as the response only if it is equal to it.
+    if by_ranks.any() and is_monotone_in(Columns(model.fitted[:, None], ("",), ("",)), response)[0]:
+        by_ranks &= (columns.values[:_SAMPLE_ROWS] == response[:_SAMPLE_ROWS, None]).all(axis=0)
+    return by_name | by_ranks
 
 
-def leaking(columns: Columns, model: Model) -> Mask:
-    """With little noise a true covariate mirrors the response too, and then so does the fit."""
-    names, response = response_variables(model), model.response
-    named = np.array(
-        [
-            (factor or name) in names
-            for name, factor in zip(columns.names, columns.factors, strict=True)
-        ],
-        dtype=bool,
-    )
-    equal = (columns.values[:50] == response[:50, None]).all(axis=0)
-    alike = mirrors(columns, response)
-    if alike.any() and mirrors(Columns(model.fitted[:, None], ("",), ("",)), response)[0]:
-        return named | (alike & equal)
-    return named | alike
-
-
-def refuse_leak(argument: str, name: str) -> None:
-    raise ValueError(
+def leak_error(argument: str, name: str) -> ValueError:
+    """Return the error for an option that contains the response."""
+    return ValueError(
         f"`{argument}` holds the response (as {name!r}), on which the errors always depend. "
         "Leave it out."
     )
 
 
 def check_not_spanned(columns: Columns, response: Array, residuals: Array) -> None:
-    """The response may be spread over several columns, as a difference is."""
-    rows = slice(None, None, max(len(response) // (4 * len(columns.names) + 200), 1))
+    """Check that the response is not a linear combination of `columns`, such as a difference."""
+    # An exact relation shows in any sample that has several times as many rows as columns.
+    sample_size = 4 * len(columns.names) + 200
+    rows = slice(None, None, max(len(response) // sample_size, 1))
     basis = factorize(columns.with_intercept().values[rows]).q
-    rest = squared_norms(project_out(response[rows], basis))
-    if 2 * basis.shape[1] < len(basis) and rest < 1e-16 * squared_norms(residuals[rows]):
+    unexplained = squared_norms(project_out(response[rows], basis))
+    has_enough_rows = 2 * basis.shape[1] < len(basis)
+    if has_enough_rows and unexplained < 1e-16 * squared_norms(residuals[rows]):
         raise ValueError(
             "The response is an exact combination of the covariates, so the errors depend on "
             "them. Name in `covariates` only those that it was not computed from."

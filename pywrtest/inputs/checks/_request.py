@@ -1,4 +1,4 @@
-"""What a test was asked for, and the refusal of whatever it cannot honour."""
+"""The options of a test, and the check that the test supports them for the given model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,11 @@ from pywrtest.models.dependence._structure import Dependence
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The options that say what is to be tested, as the user gave them."""
+    """The options that say what is to be tested, as the user gave them.
+
+    `test` is the name of the public function, and `iid` is whether it was given ``errors="iid"``.
+    The other fields are its arguments of the same names.
+    """
 
     test: str
     target: Any
@@ -22,42 +26,54 @@ class Request:
 
 
 def check_honoured(fit: Fit, dependence: Dependence, request: Request) -> None:
-    """Only `spec_test` of the mean holds for dependent errors, or beside absorbed effects."""
-    limited = f"`{request.test}`" if request.test != "spec_test" else ""
-    limited = limited or '`target="variance"`' * (request.target == "variance")
-    if dependence and (what := limited or '`errors="iid"`' * request.iid):
-        option = "cluster" if dependence.clusters else "time"
-        named = (
-            dependence.times[0]
-            if dependence.times and option == "time"
-            else dependence.clusters[0].name
-        )
-        raise ValueError(
-            f"{what} needs independent rows, and cannot honour `{option}` ({named})"
-            f"{', which the fit gives' * (getattr(request, option) is None)}. Use `spec_test` of "
-            "the mean, with its default `errors`."
-        )
-    modelled = request.variance is not None and not (
+    """Check that the requested test supports this fit and this dependence.
+
+    Only `spec_test` of the mean is valid with dependent errors or absorbed fixed effects.
+    """
+    # The part of the request that makes it something other than `spec_test` of the mean.
+    restriction = ""
+    if request.test != "spec_test":
+        restriction = f"`{request.test}`"
+    elif request.target == "variance":
+        restriction = '`target="variance"`'
+    if dependence and (restriction or request.iid):
+        raise _dependence_error(restriction or '`errors="iid"`', dependence, request)
+    models_variance = request.variance is not None and not (
         isinstance(request.variance, str) and request.variance == "constant"
     )
-    if fit.effects and (what := limited or "`variance`" * modelled):
+    if fit.effects and (restriction or models_variance):
         raise ValueError(
-            f"{what} cannot honour absorbed fixed effects. Use `spec_test` of the mean, which "
-            "needs no `variance`, or write the effects as factors among the covariates."
+            f"{restriction or '`variance`'} does not support absorbed fixed effects. Use "
+            "`spec_test` of the mean, which needs no `variance`, or write the effects as factors "
+            "among the covariates."
         )
     if fit.outcome:
-        _check_generalized(fit.outcome, request, modelled)
-    if dependence.random and modelled:
+        _check_generalized(fit.outcome, request, models_variance)
+    if dependence.random and models_variance:
         raise ValueError("A mixed model has its own covariance, so leave `variance` out.")
 
 
-def _check_generalized(outcome: Outcome, request: Request, modelled: bool) -> None:
+def _dependence_error(restriction: str, dependence: Dependence, request: Request) -> ValueError:
+    """Return the error for a test or an option, `restriction`, that needs independent rows."""
+    if dependence.times and not dependence.clusters:
+        option, variable = "time", dependence.times[0]
+    else:
+        option, variable = "cluster", dependence.clusters[0].name
+    origin = ", which the fit gives" if getattr(request, option) is None else ""
+    return ValueError(
+        f"{restriction} needs independent rows, and does not support `{option}` ({variable})"
+        f"{origin}. Use `spec_test` of the mean, with its default `errors`."
+    )
+
+
+def _check_generalized(outcome: Outcome, request: Request, models_variance: bool) -> None:
+    """Check that the requested test supports a generalized linear model."""
     if request.test != "spec_test":
         raise ValueError(
             f"`{request.test}` is for least squares, and cannot test a generalized linear model "
             f"({outcome.family.description}). Use `spec_test`."
         )
-    if modelled:
+    if models_variance:
         raise ValueError(
             "A generalized linear model has its family's variance, so leave `variance` out."
         )
@@ -65,10 +81,10 @@ def _check_generalized(outcome: Outcome, request: Request, modelled: bool) -> No
         raise ValueError(
             "This family's errors are not identically distributed, so leave `errors` out."
         )
-    single = outcome.family.name == "binomial" and (
+    has_single_trials = outcome.family.name == "binomial" and (
         outcome.family.at_an_end(outcome.response).all() or outcome.weights.max() <= 1
     )
-    if request.target == "variance" and single:
+    if request.target == "variance" and has_single_trials:
         raise ValueError(
             "There is nothing to test in the variance of a single binary response: with the mean "
             "p it is p(1 - p), and cannot be anything else. Test the mean; or, for trials that "

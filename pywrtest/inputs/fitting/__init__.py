@@ -1,1 +1,1 @@
-"""The functions that fit a `Model` to arrays, a formula or a user's own mean function."""
+"""Fitting a `Model` to arrays, to a formula or to a user's own mean function."""

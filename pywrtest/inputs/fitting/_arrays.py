@@ -1,4 +1,4 @@
-"""The public functions that fit a linear index to arrays."""
+"""The public functions that fit linear and generalized linear models to arrays."""
 
 from typing import Any
 
@@ -41,17 +41,26 @@ def linear_model(
     intercept : bool, default True
         Whether to put a column of ones in front of `X`.
     weights : array_like, shape (n,), optional
-        Inverse variances, up to a constant. A row of weight zero is left out.
+        Case weights, which are proportional to the inverse variances of the errors. A row of weight
+        zero is left out.
     offset : array_like, shape (n,), optional
-        A known part of the mean.
+        A known part of the mean, whose coefficient is fixed at one.
     absorb : array_like or DataFrame, shape (n,) or (n, k), optional
-        Labels whose fixed effects are absorbed, with the intercept; any number of levels will do.
-        A row whose label is missing, or that is alone in its level, is left out.
+        The labels of fixed effects, in one column for each factor. The effects and the intercept
+        are absorbed, so a factor may have any number of levels. A row is left out if its label is
+        missing, or if it is alone in its level.
 
     Returns
     -------
     Model
-        The fit, with `params`, `fitted` and `residuals`. Every test takes it.
+        The fit, with `params`, `fitted` and `residuals`. Every test accepts it.
+
+    See Also
+    --------
+    spec_test : Test the form of the fitted model.
+    generalized_linear_model : Fit a model of a binary, count or positive response.
+    nonlinear_model : Fit a mean function that is nonlinear in its parameters.
+    lasso_model : Fit a sparse model with many columns.
 
     Examples
     --------
@@ -60,7 +69,10 @@ def linear_model(
     array([0.8, 2.3])
     """
     check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
-    return _fit_arrays(X, y, as_vector(y, "y"), intercept, absorb, weights=weights, offset=offset)
+    response = as_vector(y, "y")
+    return _fit_arrays(
+        X, y, response, intercept=intercept, absorb=absorb, weights=weights, offset=offset
+    )
 
 
 def generalized_linear_model(
@@ -80,28 +92,49 @@ def generalized_linear_model(
 
     Parameters
     ----------
-    X, intercept, absorb
-        As in `linear_model`.
+    X : array_like or DataFrame, shape (n, p) or (n,)
+        The covariates. Text and categorical columns of a data frame become dummies.
     y : array_like, shape (n,) or (n, 2)
-        The response. A binomial one is 0 or 1, logical, a factor whose second level is the
-        success, a proportion with its trials as `weights`, or columns of successes and failures.
+        The response. A binomial response is 0 or 1, boolean, a factor whose second level is the
+        success, a proportion whose numbers of trials are in `weights`, or two columns of successes
+        and failures.
     family : str
-        "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "inverse_gaussian". With
-        "quasibinomial" and "quasipoisson", a test of the variance allows any dispersion.
+        The distribution of the response: "gaussian", "binomial", "poisson", "negative_binomial",
+        "gamma", "inverse_gaussian", "quasibinomial" or "quasipoisson". With the last two, a test of
+        the variance allows any dispersion.
     link : str, optional
-        "identity", "log", "logit", "probit", "cloglog", "loglog", "cauchit", "sqrt", "inverse" or
-        "inverse_squared". By default the canonical one, and "log" for the negative binomial.
+        The link function: "identity", "log", "logit", "probit", "cloglog", "loglog", "cauchit",
+        "sqrt", "inverse" or "inverse_squared". The default is the family's canonical link, except
+        that it is "log" for the negative binomial.
+    intercept : bool, default True
+        Whether to put a column of ones in front of `X`.
     weights : array_like, shape (n,), optional
-        Prior weights, which divide the variance. A row of weight zero is left out.
-    offset, exposure : array_like, shape (n,), optional
-        A known part of the linear index; and, with the log link, a known factor of the mean.
+        Prior weights: the variance of each row is divided by its weight. A row of weight zero is
+        left out.
+    offset : array_like, shape (n,), optional
+        A known part of the linear predictor, whose coefficient is fixed at one.
+    exposure : array_like, shape (n,), optional
+        A known positive number that multiplies the mean, such as the time at risk. It needs the log
+        link, and its logarithm is added to `offset`.
     frequencies : array_like, shape (n,), optional
-        How many times each row occurs.
+        The number of times that each row occurs. These must be whole numbers.
+    absorb : array_like or DataFrame, shape (n,) or (n, k), optional
+        The labels of fixed effects, in one column for each factor. The effects and the intercept
+        are absorbed, so a factor may have any number of levels. A row is left out if its label is
+        missing, if it is alone in its level, or if its level's effect would be infinite, as it is
+        when all the level's counts are zero.
 
     Returns
     -------
     Model
-        The fit, with `fitted` and `residuals` on the scale of the response, for `spec_test`.
+        The fit, with `params`, and with `fitted` and `residuals` on the scale of the response.
+        Pass it to `spec_test`.
+
+    See Also
+    --------
+    spec_test : Test the form of the fitted model.
+    linear_model : Fit a linear model by least squares.
+    lasso_model : Fit a sparse Gaussian, binomial or Poisson model with many columns.
 
     Examples
     --------
@@ -115,11 +148,12 @@ def generalized_linear_model(
         raise ValueError('`family` must be given, such as "binomial" or "poisson".')
     given = {"weights": weights, "offset": offset, "exposure": exposure, "frequencies": frequencies}
     check_aligned([("X", X), ("y", y), *given.items()])
-    response, trials = (
-        binomial_response(y, "y") if chosen.name == "binomial" else (as_vector(y, "y"), None)
-    )
-    if trials is not None:
-        weights = trials * (1 if weights is None else as_vector(weights, "weights"))
+    if chosen.name == "binomial":
+        response, trials = binomial_response(y, "y")
+        if trials is not None:
+            weights = trials if weights is None else trials * as_vector(weights, "weights")
+    else:
+        response = as_vector(y, "y")
     if exposure is not None:
         exposure = as_vector(exposure, "exposure")
         if chosen.link.name != "log" or (exposure <= 0).any():
@@ -132,8 +166,8 @@ def generalized_linear_model(
         X,
         y,
         response,
-        intercept,
-        absorb,
+        intercept=intercept,
+        absorb=absorb,
         weights=weights,
         offset=offset,
         family=chosen,
@@ -142,64 +176,77 @@ def generalized_linear_model(
 
 
 def _fit_arrays(
-    X: Any, y: Any, response: Array, intercept: Any, absorb: Any, **options: Any
+    X: Any, y: Any, response: Array, *, intercept: Any, absorb: Any, **options: Any
 ) -> Model:
+    """Build the design from `X`, and fit it. The user's `y` supplies only its name and index."""
     if not isinstance(intercept, bool | np.bool_):
         raise ValueError(f"`intercept` must be True or False; got {intercept!r}.")
-    labels = [] if absorb is None else absorbed_labels(absorb, X, y)
+    labels = [] if absorb is None else _read_absorb(absorb, X, y)
     columns = as_columns(X, "X")
     check_shape(*columns.values.shape)
-    if labels and not intercept:
-        raise ValueError(
-            "Fixed effects hold an intercept, so `intercept=False` cannot be honoured."
-        )
+    width = len(columns.names)
+    noun = "column" if width == 1 else "columns"
+    description = f"a linear model in {width} {noun}"
+    if not intercept:
+        if labels:
+            raise ValueError(
+                "Fixed effects span the intercept, so `intercept=False` is not supported with them."
+            )
+        _check_no_factors(columns)
+        description += ", with no intercept"
     if intercept and not labels:
         design = columns.with_intercept()
+        columns_of_x = slice(1, None)
     else:
-        if not labels:
-            _refuse_coded_factors(columns)
         design = Columns(columns.values.copy(), columns.names, columns.factors)
-    width = len(columns.names)
-    description = f"a linear model in {width} column{'s' * (width != 1)}"
+        columns_of_x = slice(0, None)
     return fit_columns(
         design,
         response,
-        source=source_of(len(response), X, y),
-        description=description + ("" if intercept else ", with no intercept"),
-        inputs=slice(int(intercept and not labels), None),
+        source=source_of_arrays(len(response), X, y),
+        description=description,
+        inputs=columns_of_x,
         absorb=labels,
         **options,
     )
 
 
-def absorbed_labels(absorb: Any, X: Any, y: Any) -> list[Labels]:
+def _read_absorb(absorb: Any, X: Any, y: Any) -> list[Labels]:
+    """Read the `absorb` option, which is a vector, a table or a list of vectors."""
     if (
         isinstance(absorb, list | tuple)
         and all(np.ndim(item) == 1 for item in absorb)
         and len(absorb) < count_rows(X, "X")
     ):
-        return [labels for column in absorb for labels in absorbed_labels(column, X, y)]
+        return [labels for column in absorb for labels in _read_absorb(column, X, y)]
     labels = as_labels(absorb, "absorb")
-    indexed = isinstance(absorb, pd.Series | pd.DataFrame) or not labels
-    check_aligned(
-        [("X", X), ("y", y), ("absorb", absorb if indexed else labels[0].values.to_numpy())]
-    )
+    if labels and not isinstance(absorb, pd.Series | pd.DataFrame):
+        absorb = labels[0].values.to_numpy()  # It has no index, so only its length is checked.
+    check_aligned([("X", X), ("y", y), ("absorb", absorb)])
     return labels
 
 
-def _refuse_coded_factors(columns: Columns) -> None:
-    for factor in filter(None, columns.factors):
+def _check_no_factors(columns: Columns) -> None:
+    """Check that a model without an intercept has no factors."""
+    factor = next(filter(None, columns.factors), None)
+    if factor:
         raise ValueError(
             f"With `intercept=False` the coding of the factor {factor!r} is ambiguous. Make its "
             'dummies yourself, or use a formula such as "y ~ g - 1".'
         )
 
 
-def source_of(n: int, *arguments: Any) -> Source:
-    """The source of a model given as X and y, with the first index among them."""
-    labelled = [value for value in arguments if isinstance(value, pd.DataFrame | pd.Series)]
-    table = in_pandas(arguments[0])
-    frame = table.copy() if isinstance(table, pd.DataFrame) else None
-    name = getattr(arguments[-1], "name", None)
-    index = labelled[0].index if labelled else None
-    return Source(n, None, frame, index, None if name in (None, "") else str(name))
+def source_of_arrays(n: int, X: Any, y: Any) -> Source:
+    """Return the source of a model that is given as `X` and `y`.
+
+    Its index is that of `X` or, if `X` has none, that of `y`.
+    """
+    indexes = [value.index for value in (X, y) if isinstance(value, pd.DataFrame | pd.Series)]
+    table = in_pandas(X)
+    name = getattr(y, "name", None)
+    return Source(
+        total=n,
+        data=table.copy() if isinstance(table, pd.DataFrame) else None,
+        index=indexes[0] if indexes else None,
+        response_name=None if name in (None, "") else str(name),
+    )

@@ -1,4 +1,4 @@
-"""Checked columns become a `Model` here, whether from arrays, a formula or a foreign fit."""
+"""Fitting a `Model` to checked columns, from arrays, from a formula or from another library."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,6 +15,7 @@ from pywrtest.inputs.tables._labels import Labels, complete_rows
 from pywrtest.inputs.tables._responses import MIN_EVENTS, check_events, check_range, count_events
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import informative_rows
+from pywrtest.models._groups import Groups
 from pywrtest.models._linear import fit_linear
 from pywrtest.models.families._family import Family
 from pywrtest.models.glm._fit import Separated, fit_generalized
@@ -23,6 +24,10 @@ from pywrtest.models.nonlinear._fit import fit_nonlinear
 
 MAX_REPEATED_ROWS = 5_000_000
 _INTERCEPTS = ("Intercept", "(Intercept)")
+# A message about separation names the variables whose contribution to the separating direction is
+# more than this share of the largest, up to this many.
+_MIN_SEPARATING_SHARE = 0.1
+_MAX_SEPARATING_NAMES = 4
 
 
 def fit_columns(
@@ -38,69 +43,76 @@ def fit_columns(
     family: Family | None = None,
     frequencies: Any = None,
 ) -> Model:
-    """Fit a checked design matrix, without the rows that carry nothing.
+    """Fit a linear or generalized linear model to a checked design matrix.
 
-    A user's variance function sees the columns `inputs`, by default the non-constant ones.
+    Rows that carry no information are left out: those of weight zero, those that a fixed effect
+    fits exactly, and those that are separated. `inputs` selects the columns that a user's variance
+    function receives; by default these are the non-constant ones.
     """
-    family = None if family and family.is_least_squares else family
-    rows, w = _rows_and_weights(response, weights, frequencies, family)
+    if family and family.is_least_squares:
+        family = None
+    rows, weights = _rows_and_weights(response, weights, frequencies, family)
     if absorb:
-        kept = _rows_with_company([labels.take(rows) for labels in absorb], response[rows], family)
-        rows, w = rows[kept], w[kept]
+        kept = _rows_for_effects([labels.take(rows) for labels in absorb], response[rows], family)
+        rows, weights = rows[kept], weights[kept]
         design = design.select(np.flatnonzero(~np.isin(design.names, _INTERCEPTS)))
     check_shape(len(rows), len(design.names))
-    whole = np.array_equal(rows, np.arange(len(response)))
-    used, y = (design, response) if whole else (design.take(rows), response[rows])
-    known: Array | float = 0.0 if offset is None else as_vector(offset, "offset", rows)
+    offset = 0.0 if offset is None else as_vector(offset, "offset", rows)
     groups = [labels.take(rows).groups() for labels in absorb]
-    source = source if whole else source.keep(rows)
+    if not np.array_equal(rows, np.arange(len(response))):
+        design = design.take(rows)
+        response = response[rows]
+        source = source.keep(rows)
     if family is None:
-        fit = fit_linear(used, y, w, known, groups)
+        fit = fit_linear(design, response, weights=weights, offset=offset, absorbed=groups)
     else:
-        check_events(y, family)
+        check_events(response, family)
         try:
-            fit = fit_generalized(used, y, w, known, groups, family)
+            fit = fit_generalized(
+                design, response, weights=weights, offset=offset, absorbed=groups, family=family
+            )
         except Separated as separation:
-            rest = _without_separated(separation, used, y, family)
-            parts: dict[str, Any] = {
-                "weights": w[rest],
-                "offset": np.broadcast_to(known, len(y))[rest],
-                "family": family,
-            }
-            labels = [Labels(g.name, pd.Series(g.codes[rest])) for g in groups]
+            rest = _rows_not_separated(separation, design, response, family)
             return fit_columns(
-                used.take(rest),
-                y[rest],
+                design.take(rest),
+                response[rest],
                 source=source.keep(rest),
                 description=description,
-                absorb=labels,
-                **parts,
+                weights=weights[rest],
+                offset=np.broadcast_to(offset, len(response))[rest],
+                absorb=_labels_of_groups(groups, rest),
+                family=family,
             )
         description = f"{description} ({family.description})"
-    seen = used.varying().values if inputs is None else used.values[:, inputs]
-    return Model._of(fit, source, description, read_only(seen))
+    variance_inputs = design.varying().values if inputs is None else design.values[:, inputs]
+    return Model._from_fit(fit, source, description, read_only(variance_inputs))
+
+
+def _labels_of_groups(effects: Sequence[Groups], rows: Indices) -> list[Labels]:
+    """Return the labels of fixed effects in `rows`, so that a refit can absorb them again."""
+    return [Labels(groups.name, pd.Series(groups.codes[rows])) for groups in effects]
 
 
 def _rows_and_weights(
     response: Array, weights: Any, frequencies: Any, family: Family | None
 ) -> tuple[Indices, Array]:
-    """The rows of positive weight, each as often as its frequency says."""
-    w, positive = positive_weights(weights, len(response))
-    rows = np.arange(len(response)) if positive is None else positive
-    counts = (
-        np.ones(len(rows)) if frequencies is None else as_vector(frequencies, "frequencies", rows)
-    )
+    """Return the rows of positive weight and their weights, each repeated by its frequency."""
+    weights, rows = positive_weights(weights, len(response))
+    if rows is None:
+        rows = np.arange(len(response))
+    if frequencies is None:
+        counts = np.ones(len(rows))
+    else:
+        counts = as_vector(frequencies, "frequencies", rows)
     if family:
         check_range(response[rows], family)
-        # Whole weights on a response of zeros and ones count rows; they are not trials in a group.
-        if (
-            family.name == "binomial"
-            and family.at_an_end(response[rows]).all()
-            and np.all(w == w.round())
-        ):
-            w, counts = np.ones(len(w)), counts * w
+        # Integer weights on a response of zeros and ones are frequencies, not numbers of trials.
+        is_binary = family.name == "binomial" and family.at_an_end(response[rows]).all()
+        if is_binary and np.all(weights == weights.round()):
+            counts = counts * weights
+            weights = np.ones(len(weights))
     if np.all(counts == 1):
-        return rows, w
+        return rows, weights
     if np.any((counts < 0) | (counts != counts.round())):
         raise ValueError(
             "Frequency weights count rows, so they must be whole numbers. Give others as `weights`."
@@ -110,23 +122,19 @@ def _rows_and_weights(
             f"The weights stand for {counts.sum():,.0f} repeated rows, and the limit is "
             f"{MAX_REPEATED_ROWS:,}. Give successes and failures, or totals with an exposure."
         )
-    return rows.repeat(counts.astype(np.intp)), w.repeat(counts.astype(np.intp))
+    repeats = counts.astype(np.intp)
+    return rows.repeat(repeats), weights.repeat(repeats)
 
 
-def _without_separated(
+def _rows_not_separated(
     separation: Separated, design: Columns, response: Array, family: Family
 ) -> Indices:
-    """Rows that are predicted without error say nothing of the model's form."""
-    rest, own = np.flatnonzero(~separation.rows), design.varying()
-    shares = np.abs(
-        np.linalg.lstsq(own.with_intercept().values, separation.direction, rcond=None)[0][1:]
-    ) * own.values.std(axis=0)
-    blamed = [
-        own.factors[j] or own.names[j]
-        for j in np.argsort(-shares)
-        if shares[j] > 0.1 * shares.max()
-    ]
-    names = ", ".join(list(dict.fromkeys(blamed))[:4]) or "the fixed effects"
+    """Return the rows that are not separated, with a warning. Raise an error if too few are left.
+
+    A row that is predicted without error says nothing about the form of the model.
+    """
+    rest = np.flatnonzero(~separation.rows)
+    names = ", ".join(_separating_variables(separation, design)) or "the fixed effects"
     cause = f"Separation: the response is predicted without error by {names}"
     if (
         len(rest) < max(len(response) / 2, MIN_EVENTS)
@@ -143,10 +151,27 @@ def _without_separated(
     return rest
 
 
-def _rows_with_company(absorb: Sequence[Labels], response: Array, family: Family | None) -> Indices:
-    """The rows that have every label, and that their levels' effects do not fit exactly."""
+def _separating_variables(separation: Separated, design: Columns) -> list[str]:
+    """Return the variables that contribute most to the direction in which the index diverges."""
+    covariates = design.varying()
+    with_intercept = covariates.with_intercept().values
+    slopes = np.linalg.lstsq(with_intercept, separation.direction, rcond=None)[0][1:]
+    contributions = np.abs(slopes) * covariates.values.std(axis=0)
+    names = [
+        covariates.factors[j] or covariates.names[j]
+        for j in np.argsort(-contributions)
+        if contributions[j] > _MIN_SEPARATING_SHARE * contributions.max()
+    ]
+    return list(dict.fromkeys(names))[:_MAX_SEPARATING_NAMES]
+
+
+def _rows_for_effects(absorb: Sequence[Labels], response: Array, family: Family | None) -> Indices:
+    """Return the rows that have every label, and that the fixed effects do not fit exactly."""
     rows = np.flatnonzero(complete_rows(absorb, len(response)))
-    ends = [response[rows] == end for end in (0, 1) if family and family.at_an_end(np.full(1, end))]
+    # A level is also fitted exactly if all its responses are at one end of the family's range.
+    ends = []
+    if family:
+        ends = [response[rows] == end for end in (0, 1) if family.at_an_end(np.full(1, end))]
     rows = rows[informative_rows([labels.take(rows).groups() for labels in absorb], ends)]
     if not len(rows):
         raise ValueError(
@@ -157,20 +182,30 @@ def _rows_with_company(absorb: Sequence[Labels], response: Array, family: Family
 
 
 def refit_rows(model: Model, rows: Indices) -> Model:
-    """The same model, fitted to some of its rows."""
-    fit, source = model._fit, model._source.keep(rows)
+    """Fit the same model again to some of its rows."""
+    fit = model._fit
     if isinstance(fit.mean, NonlinearMean):
         check_shape(len(rows), len(fit.params))
-        parts = (fit.response[rows], fit.weights[rows], fit.covariates.take(rows))
-        fit = fit_nonlinear(fit.mean.curve.take(rows), fit.params, fit.names, *parts)
+        source = model._source.keep(rows)
+        fit = fit_nonlinear(
+            fit.mean.curve.take(rows),
+            start=fit.params,
+            names=fit.names,
+            response=fit.response[rows],
+            weights=fit.weights[rows],
+            covariates=fit.covariates.take(rows),
+        )
     else:
-        new = refit(model, rows=rows)
-        fit, source = new._fit, new._source
-    kept, inputs = source.among(model.nobs), model._inputs
-    inputs = inputs.iloc[kept] if isinstance(inputs, pd.DataFrame) else read_only(inputs[kept])
-    return with_metadata(
-        Model._of(fit, source, model._description, inputs), model._metadata.dependence, model.nobs
-    )
+        refitted = refit(model, rows=rows)
+        fit, source = refitted._fit, refitted._source
+    inputs = _take_inputs(model._inputs, source.positions_among(model.nobs))
+    smaller = Model._from_fit(fit, source, model._description, inputs)
+    return with_metadata(smaller, model._metadata.dependence, model.nobs)
+
+
+def _take_inputs(inputs: Any, rows: Indices | None) -> Any:
+    """Return `rows` of the data frame or array that a user's function receives."""
+    return inputs.iloc[rows] if isinstance(inputs, pd.DataFrame) else read_only(inputs[rows])
 
 
 def fit_function(
@@ -185,28 +220,31 @@ def fit_function(
     weights: Any = None,
     description: str | None = None,
 ) -> Model:
-    """Fit ``mean(inputs, beta)`` to checked data, without the rows of weight zero."""
+    """Fit the nonlinear ``mean(inputs, beta)`` to checked data, leaving out rows of weight zero."""
     if not callable(mean) or not (jacobian is None or callable(jacobian)):
         raise TypeError("`mean` and `jacobian` must be functions of (X, beta).")
     initial, names = starting_values(start, "start", "beta")
-    w, rows = positive_weights(weights, len(response))
+    weights, rows = positive_weights(weights, len(response))
     if rows is not None:
-        inputs = inputs.iloc[rows] if isinstance(inputs, pd.DataFrame) else read_only(inputs[rows])
-        covariates, response, source = covariates.take(rows), response[rows], source.keep(rows)
+        inputs = _take_inputs(inputs, rows)
+        covariates = covariates.take(rows)
+        response = response[rows]
+        source = source.keep(rows)
     check_shape(len(response), len(initial))
     if len(response) < len(initial):
         raise ValueError(
             f"Too few rows: {len(response)} for {len(initial)} parameters. Use a smaller model."
         )
     curve = Curve(mean, jacobian, inputs, len(response))
-    fit = fit_nonlinear(curve, initial, names, response, w, covariates)
-    return Model._of(
-        fit, source, description or f"a nonlinear model with {len(names)} parameters", inputs
+    fit = fit_nonlinear(
+        curve, start=initial, names=names, response=response, weights=weights, covariates=covariates
     )
+    description = description or f"a nonlinear model with {len(names)} parameters"
+    return Model._from_fit(fit, source, description, inputs)
 
 
 def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
-    """The weights above zero, and their rows when some are zero."""
+    """Return the positive weights and their rows. The rows are None if no weight is zero."""
     if weights is None:
         return np.ones(n), None
     values = as_vector(weights, "weights")
@@ -225,29 +263,38 @@ def refit(
     link: str = "",
     rows: Indices | None = None,
 ) -> Model:
-    """A linear index again, with its weights, offset, effects and dependence; but with another
-    design, scale or link, or in fewer rows."""
-    fit, given = model._fit, model._fit.outcome or model._fit
-    mean: Any = fit.mean
-    at, family = (
-        np.arange(fit.nobs) if rows is None else rows,
-        fit.outcome.family if fit.outcome else None,
-    )
-    new = fit_columns(
-        (design or replace(mean.design, names=fit.names)).take(at),
-        transform(given.response[at]) if transform else given.response[at],
-        source=model._source if rows is None else model._source.keep(rows),
+    """Fit a linear or generalized linear model again, with some changes.
+
+    The new model may have another `design`, a `transform` of the response, another `link` or fewer
+    `rows`. It keeps the weights, the offset, the fixed effects and the dependence.
+    """
+    fit = model._fit
+    observed = fit.outcome or fit  # Whichever holds the user's own response and weights.
+    if design is None:
+        mean: Any = fit.mean
+        design = replace(mean.design, names=fit.names)
+    source = model._source
+    if rows is None:
+        rows = np.arange(fit.nobs)
+    else:
+        source = source.keep(rows)
+    response = observed.response[rows]
+    if transform:
+        response = transform(response)
+    family = fit.outcome.family if fit.outcome else None
+    if family and link:
+        family = replace(family, link_name=link)
+    refitted = fit_columns(
+        design.take(rows),
+        response,
+        source=source,
         description=model._description,
-        weights=given.weights[at],
-        offset=np.broadcast_to(fit.offset, fit.nobs)[at],
-        absorb=[Labels(g.name, pd.Series(g.codes[at])) for g in fit.effects.groups]
-        if fit.effects
-        else [],
-        family=replace(family, link_name=link) if family and link else family,
+        weights=observed.weights[rows],
+        offset=np.broadcast_to(fit.offset, fit.nobs)[rows],
+        absorb=_labels_of_groups(fit.effects.groups, rows) if fit.effects else [],
+        family=family,
     )
     dependence = model._metadata.dependence
-    return (
-        replace(new, _metadata=FitMetadata(dependence))
-        if new.nobs == model.nobs
-        else with_metadata(new, dependence, model.nobs)
-    )
+    if refitted.nobs == model.nobs:
+        return replace(refitted, _metadata=FitMetadata(dependence))
+    return with_metadata(refitted, dependence, model.nobs)

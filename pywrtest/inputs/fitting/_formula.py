@@ -1,4 +1,4 @@
-"""From a formula and a data frame to a model, or to the columns that an option names."""
+"""Fitting a formula to a data frame, and evaluating the one-sided formulas of options."""
 
 import re
 from typing import Any
@@ -10,17 +10,17 @@ from pywrtest._checks import warn
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.fitting._columns import fit_columns
-from pywrtest.inputs.formula._design import Side
+from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._labels import labels_of_terms
-from pywrtest.inputs.formula._scope import Scope
+from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import (
-    response_arithmetic,
+    expand_dot,
+    response_operator_message,
     split_effects,
     split_outside_brackets,
-    warn_of_idle_powers,
-    with_dot_as,
+    warn_of_ignored_powers,
 )
-from pywrtest.inputs.formula._variables import Evaluated
+from pywrtest.inputs.formula._variables import EvaluatedVariable
 from pywrtest.inputs.tables._columns import check_finite, check_shape
 from pywrtest.inputs.tables._frames import as_frame
 from pywrtest.inputs.tables._responses import binomial_response
@@ -29,26 +29,39 @@ from pywrtest.models.families._family import Family
 
 
 def formula_model(formula: str, data: Any, family: Family | None = None) -> Model:
-    """Fit ``response ~ terms | fixed effects``, without the rows where any of them is missing."""
+    """Fit ``response ~ terms | fixed effects``, leaving out the rows with a missing value."""
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
-    scope = Scope(frame := as_frame(data))
+    frame = as_frame(data)
+    scope = FormulaScope(frame)
     mean, effects = split_effects(formula)
     sides = split_outside_brackets(mean, "~")
     if len(sides) != 2 or not all(sides):
         raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
+    response_text, terms_text = sides
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
-    left = _response_side(sides[0], scope, family)
-    warn_of_idle_powers(sides[1])
-    spoken_for = left.reads() | {name for labels in absorb for name in labels.name.split(":")}
-    right = Side.of(with_dot_as(sides[1], other_columns(frame, spoken_for)), scope)
-    rows = _usable_rows(left.everything + right.everything, len(frame))
+    left = _parse_response(response_text, scope, family)
+    warn_of_ignored_powers(terms_text)
+    # A dot stands for the columns that are neither in the response nor fixed effects.
+    excluded = left.names_used() | {name for labels in absorb for name in labels.name.split(":")}
+    right = FormulaSide.parse(expand_dot(terms_text, other_columns(frame, excluded)), scope)
+    rows = _usable_rows(left.variables_and_offsets + right.variables_and_offsets, len(frame))
     check_shape(len(rows), 0)
-    response, trials = _response(left, rows, formula, family)
+    response, trials = _response_values(left, rows, formula, family)
+    design = right.columns(rows, booleans_as_factors=True)
+    _check_finite_terms(design, "data")
+    source = Source(
+        total=len(frame),
+        used=rows,
+        data=frame,
+        index=frame.index,
+        response_name=response_text,
+        formula=formula,
+    )
     return fit_columns(
-        _finite(right.columns(rows, of_model=True), "data"),
+        design,
         response,
-        source=Source(len(frame), rows, frame, frame.index, sides[0], formula=formula),
+        source=source,
         description=formula,
         weights=trials,
         offset=right.offset(rows),
@@ -57,86 +70,107 @@ def formula_model(formula: str, data: Any, family: Family | None = None) -> Mode
     )
 
 
-def other_columns(frame: pd.DataFrame, taken: set[str]) -> list[str]:
-    return [name for name in dict.fromkeys(map(str, frame.columns)) if name not in taken]
+def other_columns(frame: pd.DataFrame, excluded: set[str]) -> list[str]:
+    """Return the distinct names of the columns of `frame` that are not in `excluded`."""
+    return [name for name in dict.fromkeys(map(str, frame.columns)) if name not in excluded]
 
 
-def _response_side(text: str, scope: Scope, family: Family | None) -> Side:
-    if family and family.name == "binomial" and (pair := re.fullmatch(r"cbind\((.*)\)", text)):
-        text = " + ".join(f"I({part})" for part in split_outside_brackets(pair[1], ","))
-    if complaint := response_arithmetic(text):
-        raise ValueError(complaint)
-    return Side.of(text, scope, intercept=False)
+def _parse_response(text: str, scope: FormulaScope, family: Family | None) -> FormulaSide:
+    """Parse the left side of a formula. A binomial one may be ``cbind(successes, failures)``."""
+    cbind = re.fullmatch(r"cbind\((.*)\)", text)
+    if cbind and family and family.name == "binomial":
+        text = " + ".join(f"I({part})" for part in split_outside_brackets(cbind[1], ","))
+    if message := response_operator_message(text):
+        raise ValueError(message)
+    return FormulaSide.parse(text, scope, intercept=False)
 
 
-def _response(
-    left: Side, rows: Indices, formula: str, family: Family | None
+def _response_values(
+    left: FormulaSide, rows: Indices, formula: str, family: Family | None
 ) -> tuple[Array, Array | None]:
-    """The response, and a binomial's numbers of trials."""
-    binomial = family is not None and family.name == "binomial"
-    labels = [
+    """Return the response in `rows`, and the numbers of binomial trials if it gives them."""
+    is_binomial = family is not None and family.name == "binomial"
+    factors = [
         variable.values.iloc[rows]
         for variable in left.variables
         if isinstance(variable.values, pd.Series)
     ]
-    if binomial and len(labels) == len(left.variables) == 1:
-        return binomial_response(labels[0], "data")
-    if not labels and (binomial or len(left.terms) == 1):
-        columns = _finite(left.columns(rows), "data")
-        if binomial or len(columns.names) == 1:
-            return binomial_response(columns, "data") if binomial else (columns.values[:, 0], None)
+    if is_binomial and len(factors) == len(left.variables) == 1:
+        return binomial_response(factors[0], "data")
+    if not factors and (is_binomial or len(left.terms) == 1):
+        columns = left.columns(rows)
+        _check_finite_terms(columns, "data")
+        if is_binomial:
+            return binomial_response(columns, "data")
+        if len(columns.names) == 1:
+            return columns.values[:, 0], None
     raise ValueError(
         f"The response in {formula!r} must be one numeric column, not a factor, text or several "
         'columns. For two outcomes, give `family="binomial"`; for a sum, write I(y + z).'
     )
 
 
-def _usable_rows(variables: list[Evaluated], n: int) -> Indices:
-    absent = np.any(
-        [np.zeros(n, dtype=bool), *(v.missing & ~v.undefined for v in variables)], axis=0
-    )
+def _usable_rows(variables: list[EvaluatedVariable], n: int) -> Indices:
+    """Return the rows in which every variable has a value.
+
+    Rows with missing data are dropped silently, but a variable that is undefined causes a warning.
+    """
+    missing_data = np.zeros(n, dtype=bool)
+    undefined = np.zeros(n, dtype=bool)
     for variable in variables:
-        if count := int(np.sum(variable.undefined & ~absent)):
+        missing_data |= variable.missing & ~variable.undefined
+        undefined |= variable.undefined
+    for variable in variables:
+        if count := int(np.sum(variable.undefined & ~missing_data)):
             warn(
-                f"{_undefined(variable, count)}, and those rows are left out. "
-                "Change them, or use another term."
+                f"{_describe_undefined(variable, count)}, and those rows are left out. "
+                "Correct them, or use another term."
             )
-    return np.flatnonzero(~np.any([absent, *(v.undefined for v in variables)], axis=0))
+    return np.flatnonzero(~(missing_data | undefined))
 
 
-def _undefined(variable: Evaluated, count: int) -> str:
+def _describe_undefined(variable: EvaluatedVariable, count: int) -> str:
+    """Return the part of a message which says that a variable is undefined in `count` rows."""
+    names = ", ".join(sorted(variable.names_used))
     return (
-        f"{variable.label} is undefined for the values of {', '.join(sorted(variable.reads))} in "
-        f"{count:,} rows, as the logarithm of a negative number is"
+        f"{variable.label} is undefined for the values of {names} in {count:,} rows, as the "
+        "logarithm of a negative number is"
     )
 
 
-def _finite(columns: Columns, argument: str) -> Columns:
-    infinite = np.isinf(columns.values).sum(axis=0)
-    for j in np.flatnonzero(infinite):
+def _check_finite_terms(columns: Columns, argument: str) -> None:
+    """Check that the columns of a formula are finite."""
+    n_infinite = np.isinf(columns.values).sum(axis=0)
+    if n_infinite.any():
+        j = np.flatnonzero(n_infinite)[0]
         raise ValueError(
-            f"The term {columns.names[j]!r} is infinite in {infinite[j]:,} rows, as the logarithm "
-            "of zero is. Drop or mend those rows, or use another term."
+            f"The term {columns.names[j]!r} is infinite in {n_infinite[j]:,} rows, as the "
+            "logarithm of zero is. Drop or correct those rows, or use another term."
         )
     check_finite(columns, argument)
-    return columns
 
 
 def formula_columns(
     terms: str, frame: pd.DataFrame, rows: Indices | None, argument: str
-) -> tuple[Columns, Side]:
-    """Evaluate the terms of a one-sided formula, which must be complete in `rows`."""
-    warn_of_idle_powers(terms)
-    side, wanted = Side.of(terms, Scope(frame)), np.arange(len(frame)) if rows is None else rows
+) -> tuple[Columns, FormulaSide]:
+    """Evaluate the terms of a one-sided formula, which must have no missing values in `rows`."""
+    warn_of_ignored_powers(terms)
+    side = FormulaSide.parse(terms, FormulaScope(frame))
+    if rows is None:
+        rows = np.arange(len(frame))
     if side.offsets:
         raise ValueError(f"`{argument}` cannot have an offset.")
     for variable in side.variables:
-        if count := int(variable.undefined[wanted].sum()):
-            raise ValueError(f"In `{argument}`, {_undefined(variable, count)}. Use another term.")
-        if count := int(variable.missing[wanted].sum()):
-            names = ", ".join(map(repr, sorted(variable.reads) or [variable.label]))
+        if count := int(variable.undefined[rows].sum()):
+            raise ValueError(
+                f"In `{argument}`, {_describe_undefined(variable, count)}. Use another term."
+            )
+        if count := int(variable.missing[rows].sum()):
+            names = ", ".join(map(repr, sorted(variable.names_used) or [variable.label]))
             raise ValueError(
                 f"`{argument}` has missing values in {names}, in {count} of the rows that the "
                 "model uses. Drop those rows before you fit the model."
             )
-    return _finite(side.columns(wanted), argument), side
+    columns = side.columns(rows)
+    _check_finite_terms(columns, argument)
+    return columns, side

@@ -1,4 +1,7 @@
-"""`lasso_model`, and the model of any sparse fit: the user's estimates, and our own selection."""
+"""Sparse models, from `lasso_model` or from another library.
+
+Each holds the user's estimates, and the columns that we select for the test.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,18 +33,23 @@ from pywrtest.models.lasso._wide import Wide
 
 MAX_WIDE_COLUMNS = 200_000
 FAMILIES = ("gaussian", "binomial", "poisson")
+# Numbers outside this range could underflow or overflow when they are squared and summed.
+_MIN_MAGNITUDE = 1e-140
+_MAX_MAGNITUDE = 1e140
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LassoModel(Model):
-    """A sparse fit, as `lasso_model` returns it: a `Model` that only `spec_test` takes.
+    """A fitted sparse model, as `lasso_model` returns it.
+
+    It has the attributes of a `Model`. Of the tests, only `spec_test` accepts it.
 
     Attributes
     ----------
-    params : ndarray
-        The intercept, and a coefficient for every column in its own units; most are zero.
+    params : ndarray, shape (p + 1,)
+        The intercept, and a coefficient for every column in its own units. Most are zero.
     selected : tuple of str
-        The columns whose coefficients are not.
+        The names of the columns whose coefficients are not zero.
     penalty : float
         The penalty that was given or chosen.
     """
@@ -77,24 +85,35 @@ def lasso_model(
 ) -> LassoModel:
     """Fit a sparse linear model by the lasso; there may be more columns than rows.
 
-    It needs scikit-learn. `spec_test` then asks whether *some* sparse linear model in these columns
-    is right. It selects columns afresh, so its result does not depend on the penalty.
+    This function needs scikit-learn. Given the fit, `spec_test` asks whether *some* sparse linear
+    model in these columns is right. The test selects its own columns, so its result does not depend
+    on the penalty.
 
     Parameters
     ----------
     X : array_like, DataFrame or sparse matrix, shape (n, p)
-        At most 200,000 columns. Text and categorical columns of a data frame become dummies.
+        The covariates, in at most 200,000 columns. Text and categorical columns of a data frame
+        become dummies.
     y : array_like, shape (n,)
-        The response. A binomial one is 0 or 1, logical, or a factor of two levels.
+        The response. A binomial response is 0 or 1, boolean, or a factor with two levels.
     family : {"gaussian", "binomial", "poisson"}, default "gaussian"
-        With its canonical link, and an intercept that is not penalised.
+        The distribution of the response. The model has the family's canonical link, and an
+        intercept that is not penalised.
     penalty : float, optional
-        On the coefficients of the standardised columns, as glmnet's lambda. By default it is just
-        above what noise alone would overcome, which selects fewer columns than cross-validation.
+        The L1 penalty on the coefficients of the standardised columns, on the scale of glmnet's
+        lambda. The default is just large enough to keep out columns that are only noise, and
+        selects fewer columns than cross-validation does.
 
     Returns
     -------
     LassoModel
+        The fit, with `params`, `selected`, `penalty`, `fitted` and `residuals`.
+
+    See Also
+    --------
+    spec_test : Test the form of the fitted model.
+    linear_model : Fit a linear model without a penalty.
+    generalized_linear_model : Fit a generalized linear model without a penalty.
 
     Examples
     --------
@@ -107,84 +126,96 @@ def lasso_model(
     >>> wr.spec_test(fit, rng=1).components.component[0]
     'curvature in x100'
     """
-    return sparse_model(
-        X, y, family, None if penalty is None else positive_number("penalty", penalty)
-    )
+    if penalty is not None:
+        penalty = positive_number("penalty", penalty)
+    return sparse_model(X, y, family, penalty)
 
 
 def sparse_model(
     X: Any,
     y: Any,
-    family: Any,
+    family_name: Any,
     penalty: float | None,
+    *,
     params: Array | None = None,
     language: str = "Python",
 ) -> LassoModel:
-    """With `params` the fit is the user's own, and is only checked against the data."""
-    kind = Family.named(choice("family", family, FAMILIES))
+    """Build a sparse model.
+
+    If `params` are given, they are the estimates of the user's own fit, and are only checked
+    against the data. Otherwise the lasso is fitted here.
+    """
+    family = Family.named(choice("family", family_name, FAMILIES))
     wide = as_wide(X)
-    check_aligned(
-        [("X", wide.values if isinstance(X, Columns) or sparse.issparse(X) else X), ("y", y)]
-    )
-    response = _response(y, kind)
+    table = wide.values if isinstance(X, Columns) or sparse.issparse(X) else X
+    check_aligned([("X", table), ("y", y)])
+    response = _read_response(y, family)
     if params is not None:
-        _check_own_fit(wide, response, kind, params)
+        _check_fit_matches_data(wide, response, family, params)
     with np.errstate(all="ignore"):
-        selection = select(wide, response, kind)
-    penalty = max(selection.penalty, 1e-6 * response.std()) if penalty is None else penalty
-    params = fit_lasso(wide, response, kind, penalty) if params is None else params
-    fitted, source = kind.mean(wide.index(params)), Source(len(response), language=language)
-    labels = tuple(f"control {k + 1}" for k in range(len(selection.controls)))
-    design = wide.select(selection.columns).beside(
-        Columns(selection.controls.T, labels, ("",) * len(labels))
-    )
-    refit = fit_columns(
-        design.with_intercept(),
-        response,
-        source=source,
-        description="",
-        family=kind,
-    )
-    words = f"a sparse linear model in {wide.width:,} column{'s' * (wide.width != 1)}"
+        selection = select(wide, response, family)
+    if penalty is None:
+        penalty = max(selection.penalty, 1e-6 * response.std())
+    if params is None:
+        params = fit_lasso(wide, response, family, penalty)
+    fitted = family.mean(wide.index(params))
+
+    # What is tested is the unpenalised fit on the selected columns and the controls.
+    source = Source(len(response), language=language)
+    control_names = tuple(f"control {k + 1}" for k in range(len(selection.controls)))
+    controls = Columns(selection.controls.T, control_names, ("",) * len(control_names))
+    design = wide.select(selection.columns).beside(controls).with_intercept()
+    unpenalised = fit_columns(design, response, source=source, description="", family=family)
+
+    noun = "column" if wide.width == 1 else "columns"
+    description = f"a sparse linear model in {wide.width:,} {noun}"
+    if family.power:
+        description += f" ({family.description})"
     return LassoModel(
-        params,
-        fitted,
-        response - fitted,
-        ("(Intercept)" if language == "R" else "Intercept", *wide.names),
-        (),
-        refit._fit,
-        source,
-        words + f" ({kind.description})" * bool(kind.power),
-        None,
+        params=params,
+        fitted=fitted,
+        residuals=response - fitted,
+        names=("(Intercept)" if language == "R" else "Intercept", *wide.names),
+        aliased=(),
         penalty=penalty,
+        _fit=unpenalised._fit,
+        _source=source,
+        _description=description,
+        _inputs=None,
         _wide=wide,
         _selection=selection,
     )
 
 
 def as_wide(X: Any) -> Wide:
+    """Check the covariates of a sparse model, and convert them. A sparse matrix stays sparse."""
     X = in_pandas(X)
-    count_rows(X, "X")  # which refuses what is no table
+    count_rows(X, "X")  # This raises an error if X is not an array or a table.
     shape = np.shape(X.values if isinstance(X, Columns) else X)
     if len(shape) == 2:
         _check_width(shape[1])
-    if isinstance(X, pd.DataFrame) and shape[1] and all(_is_sparse(kind) for kind in X.dtypes):
+    if isinstance(X, pd.DataFrame) and shape[1] and all(map(_is_sparse_dtype, X.dtypes)):
         X = Columns(X.sparse.to_coo(), tuple(map(str, X.columns)), ())
-    elif isinstance(X, pd.DataFrame) and all(
-        isinstance(k, np.dtype) and k.kind in "biuf" for k in X.dtypes
-    ):
-        X = Columns(X.to_numpy(float), tuple(map(str, X.columns)), ())  # far faster than one by one
+    elif isinstance(X, pd.DataFrame) and all(map(_is_numpy_number, X.dtypes)):
+        # This is far faster than converting the columns one by one.
+        X = Columns(X.to_numpy(float), tuple(map(str, X.columns)), ())
     elif sparse.issparse(X) and len(shape) == 2:
         X = Columns(X, tuple(f"x{j + 1}" for j in range(shape[1])), ())
     elif not isinstance(X, Columns):
-        X = unchecked_columns(X, "X", None, _check_width)
+        X = unchecked_columns(X, "X", None, check_width=_check_width)
     X = replace(X, factors=X.factors or ("",) * len(X.names))
-    values = _checked_sparse(X) if sparse.issparse(X.values) else X.values
-    if values is X.values:
+    if sparse.issparse(X.values):
+        values = _as_finite_csc(X)
+    else:
         check_finite(X, "X")
+        values = X.values
     if values.shape[0] < MIN_ROWS:
-        raise ValueError(f"Too few rows: {values.shape[0]}, where a sparse model needs {MIN_ROWS}.")
-    if values.size and not 1e-140 < abs(values).max() < 1e140 and abs(values).max():
+        raise ValueError(
+            f"Too few rows: there are {values.shape[0]}, and a sparse model needs at least "
+            f"{MIN_ROWS}."
+        )
+    largest = abs(values).max() if values.size else 0
+    if largest and not _MIN_MAGNITUDE < largest < _MAX_MAGNITUDE:
         raise ValueError("`X` is too large or too small to square; change its units.")
     wide = Wide.of(values, X.names)
     if not np.isfinite(wide.scales).any():
@@ -192,22 +223,30 @@ def as_wide(X: Any) -> Wide:
     return wide
 
 
-def _is_sparse(kind: Any) -> bool:
-    return isinstance(kind, pd.SparseDtype) and kind.fill_value == 0
+def _is_sparse_dtype(dtype: Any) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0
 
 
-def _checked_sparse(X: Columns) -> Any:
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _as_finite_csc(X: Columns) -> Any:
+    """Copy a sparse matrix to the CSC format, and check that its entries are real and finite."""
     if X.values.dtype.kind not in "biuf":
         raise TypeError(f"`X` must hold real numbers; its type is {X.values.dtype}.")
     values = sparse.csc_array(X.values, dtype=float, copy=True)
     values.sum_duplicates()
-    for entry in np.flatnonzero(~np.isfinite(values.data))[:1]:
-        j = int(np.searchsorted(values.indptr, entry, side="right")) - 1
+    bad_entries = np.flatnonzero(~np.isfinite(values.data))
+    if len(bad_entries):
+        # Raise the usual error, for the column of the first such entry.
+        j = int(np.searchsorted(values.indptr, bad_entries[0], side="right")) - 1
         check_finite(Columns(values[:, [j]].toarray(), (X.names[j],), ("",)), "X")
     return values
 
 
 def _check_width(width: int) -> None:
+    """Check that the number of columns is within the limit for a sparse model."""
     if width > MAX_WIDE_COLUMNS:
         raise ValueError(
             f"`X` makes {width:,} columns, and a sparse model's limit is {MAX_WIDE_COLUMNS:,}. "
@@ -215,36 +254,43 @@ def _check_width(width: int) -> None:
         )
 
 
-def _response(y: Any, family: Family) -> Array:
-    response, trials = (
-        binomial_response(y, "y") if family.name == "binomial" else (as_vector(y, "y"), None)
-    )
+def _read_response(y: Any, family: Family) -> Array:
+    """Convert and check the response of a sparse model."""
+    if family.name == "binomial":
+        response, trials = binomial_response(y, "y")
+    else:
+        response, trials = as_vector(y, "y"), None
     check_range(response, family)
     if trials is not None or (family.name == "binomial" and not family.at_an_end(response).all()):
         raise ValueError("A sparse binomial model takes one trial a row; give zeros and ones.")
-    if not 1e-140 < np.ptp(response) < 1e140:
+    if not _MIN_MAGNITUDE < np.ptp(response) < _MAX_MAGNITUDE:
         raise ValueError("The response is constant, or too large or small to square; check `y`.")
     check_events(response, family)
     return response
 
 
-def _check_own_fit(wide: Wide, response: Array, family: Family, params: Array) -> None:
-    """On its own data a penalised fit beats the mean, and a linear one's residuals sum to zero."""
+def _check_fit_matches_data(wide: Wide, response: Array, family: Family, params: Array) -> None:
+    """Check that `params` could have been estimated from these data.
+
+    On its own data a penalised fit has no larger loss than the mean of the response has, and the
+    residuals of a linear fit sum to zero.
+    """
     if len(params) != wide.width + 1:
         raise ValueError(
             f"The fit has {len(params) - 1:,} coefficients, and `data` has {wide.width:,} columns. "
             "Give the X that it was fitted to."
         )
     with np.errstate(all="ignore"):
-        fitted, spread = family.mean(wide.index(params)), response.var()
-        excess = np.mean(
-            family.loss(response, fitted) - family.loss(response, response.mean() + 0 * fitted)
-        )
+        fitted = family.mean(wide.index(params))
+        constant = response.mean() + 0 * fitted
+        excess_loss = np.mean(family.loss(response, fitted) - family.loss(response, constant))
+        tolerance = 1e-6 * response.var()
     if family.is_least_squares:
-        same = bool(excess <= 1e-6 * spread and np.mean(response - fitted) ** 2 <= 1e-6 * spread)
-    else:  # some solvers penalise the intercept, so a fit with no slopes may lose to the mean
-        same = bool(excess <= 0.02 or not params[1:].any())
-    if not same:
+        matches = bool(excess_loss <= tolerance and np.mean(response - fitted) ** 2 <= tolerance)
+    else:
+        # Some solvers penalise the intercept, so a fit with no slopes may be worse than the mean.
+        matches = bool(excess_loss <= 0.02 or not params[1:].any())
+    if not matches:
         raise ValueError(
             "The fit does not match `data`. Give the X and y that it was fitted to, in the same "
             "order; a fit with weights cannot be tested."

@@ -1,4 +1,5 @@
-"""Formulas. formulaic parses them and codes their factors; their variables are evaluated here.
+"""Evaluation of formulas.
 
-That order lets each be checked, and its columns counted, before any matrix is built.
+formulaic parses a formula and codes its factors, but the variables are evaluated here. Each
+variable can then be checked, and the columns counted, before any matrix is built.
 """

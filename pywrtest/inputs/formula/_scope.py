@@ -1,4 +1,4 @@
-"""What the code in a formula can see: the data's columns, the caller's names, and functions."""
+"""The names available in a formula: the data's columns, the caller's variables, and functions."""
 
 import builtins
 import unicodedata
@@ -9,43 +9,49 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.cast import as_columns as spread_out
+from formulaic.utils.cast import as_columns as split_into_columns
 
 from pywrtest._checks import caller
 from pywrtest.inputs.tables._columns import rows_by_label
 from pywrtest.inputs.tables._frames import plain_labels
 
-_RESERVED = ("C", "I", "Q", "np")  # the user's own C or I must not hide the formula's
+# The user's own variables of these names must not hide the formula's.
+_RESERVED = ("C", "I", "Q", "np")
 
 
-def _around_gaps(transform: Callable[..., Any]) -> Callable[..., Any]:
-    """As in R, one gap must not spoil the centre, the scale or the knots of every other row."""
+def _skip_missing(transform: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a transform so that it is computed from the rows that are not missing.
 
-    def skipping(values: Any, *args: Any, **options: Any) -> Any:
+    As in R, one missing value must not spoil the centre, the scale or the knots of all other rows.
+    """
+
+    def wrapper(values: Any, *args: Any, **options: Any) -> Any:
         values = np.asarray(values, dtype=float)
         if values.ndim != 1:
             return transform(values, *args, **options)
         present = ~np.isnan(values)
         result = transform(values[present], *args, **options)
-        places = np.where(present, present.cumsum() - 1, -1)
-        parts = spread_out(result)
+        # The position -1 selects the NaN that is appended to each column.
+        positions = np.where(present, present.cumsum() - 1, -1)
+        parts = split_into_columns(result)
         if not isinstance(parts, dict):
-            return pd.Series(np.append(parts, np.nan)[places])
-        filled = {key: np.append(part, np.nan)[places] for key, part in parts.items()}
-        return (
-            FactorValues(filled, metadata=result.__formulaic_metadata__)
-            if isinstance(result, FactorValues)
-            else filled
-        )
+            return pd.Series(np.append(parts, np.nan)[positions])
+        filled = {key: np.append(part, np.nan)[positions] for key, part in parts.items()}
+        if isinstance(result, FactorValues):
+            return FactorValues(filled, metadata=result.__formulaic_metadata__)
+        return filled
 
-    return skipping
+    return wrapper
 
 
-_LEARNING = ("scale", "center", "standardize", "poly", "bs", "cr", "cc", "cs")
+# These transforms estimate something from all the rows, such as a mean or knots.
+_STATEFUL_TRANSFORMS = ("scale", "center", "standardize", "poly", "bs", "cr", "cc", "cs")
 _FUNCTIONS = {
     **{name: item for name, item in vars(np).items() if isinstance(item, np.ufunc)},
     **TRANSFORMS,
-    **{name: _around_gaps(TRANSFORMS[name]) for name in _LEARNING if name in TRANSFORMS},
+    **{
+        name: _skip_missing(TRANSFORMS[name]) for name in _STATEFUL_TRANSFORMS if name in TRANSFORMS
+    },
     "factor": TRANSFORMS["C"],
     "offset": lambda values: values * 1.0,
     "pmax": np.maximum,
@@ -53,54 +59,62 @@ _FUNCTIONS = {
 }
 
 
-class Scope:
-    """Finds names. Columns come first, and their rows are numbered by position."""
+class FormulaScope:
+    """Looks up the names in a formula.
+
+    The columns of the data take precedence over the caller's variables, and those over the built-in
+    functions. Every column is returned with the index 0, 1, 2 and so on.
+    """
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.callers = frame, callers_scope()
-        self.places: dict[str, list[int]] = {}
-        for place, label in enumerate(map(str, frame.columns)):
-            # Python reads the micro sign in log(µ), say, as the Greek letter.
+        self.frame = frame
+        self.caller_variables = caller_namespace()
+        self.positions: dict[str, list[int]] = {}
+        for position, label in enumerate(map(str, frame.columns)):
+            # Python normalises identifiers: it reads the micro sign in log(µ) as the Greek letter.
             for name in {label, unicodedata.normalize("NFKC", label)}:
-                self.places.setdefault(name, []).append(place)
+                self.positions.setdefault(name, []).append(position)
 
     def value(self, name: str) -> Any:
-        if len(places := self.places.get(name, [])) > 1:
+        """Look up a name that is used as a value."""
+        positions = self.positions.get(name, [])
+        if len(positions) > 1:
             raise ValueError(f"`data` has two columns named {name!r}; rename one.")
-        if places:
-            return plain_labels(self.frame.iloc[:, places[0]].reset_index(drop=True))
-        if name in self.callers and name not in _RESERVED:
-            return in_rows_of(self.callers[name], name, self.frame)
+        if positions:
+            return plain_labels(self.frame.iloc[:, positions[0]].reset_index(drop=True))
+        if name in self.caller_variables and name not in _RESERVED:
+            return align_with_frame(self.caller_variables[name], name, self.frame)
         return self.function(name)
 
     def function(self, name: str) -> Any:
-        """A column or a number called `scale` must not hide scale()."""
-        if self.is_users(name):
-            return self.callers[name]
+        """Look up a name that is called. A column or a number `scale` does not hide scale()."""
+        if self.is_user_function(name):
+            return self.caller_variables[name]
         if name in _FUNCTIONS or hasattr(builtins, name):
             return _FUNCTIONS.get(name, getattr(builtins, name, None))
         raise NameError(name)
 
-    def is_users(self, name: str) -> bool:
-        return name not in _RESERVED and callable(self.callers.get(name))
+    def is_user_function(self, name: str) -> bool:
+        """Return whether `name` is a function that the caller has defined or imported."""
+        return name not in _RESERVED and callable(self.caller_variables.get(name))
 
 
-def callers_scope() -> dict[str, Any]:
+def caller_namespace() -> dict[str, Any]:
+    """Return the global and local variables of the code that called the package."""
     frame = caller()[0]
     return {**frame.f_globals, **frame.f_locals}
 
 
-def in_rows_of(value: Any, name: str, frame: pd.DataFrame) -> Any:
-    """A variable from the caller's scope, with its rows in the order of the data."""
+def align_with_frame(value: Any, name: str, frame: pd.DataFrame) -> Any:
+    """Return one of the caller's variables, with its rows in the order of `frame`."""
     if isinstance(value, pd.Series | pd.DataFrame):
         rows = rows_by_label(value.index, frame.index)
-        rows = rows if frame.index.is_unique or value.index.equals(frame.index) else None
-        if rows is not None:
+        if rows is not None and (frame.index.is_unique or value.index.equals(frame.index)):
             return value.iloc[rows].reset_index(drop=True)
         if len(value) == len(frame):
             raise ValueError(
                 f"The index of {name!r} does not match that of `data`. Align it, or use an array "
                 "to match rows by position."
             )
-    one_each = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1)
-    return pd.Series(value) if one_each and len(value) == len(frame) else value
+    is_vector = isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    return pd.Series(value) if is_vector and len(value) == len(frame) else value

@@ -1,4 +1,4 @@
-"""The text of a formula: its parts, and the ways in which it can mean something unintended."""
+"""Splitting the text of a formula, and detecting what its author probably did not intend."""
 
 import re
 from collections.abc import Container, Sequence
@@ -11,9 +11,13 @@ _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
     """Split at any of `separators`, but not within brackets, quotes or backticks."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in re.findall(f"{_QUOTED}|.", text, flags=re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token in ("(", "[", "{"):
+            depth += 1
+        elif token in (")", "]", "}"):
+            depth -= 1
         if depth == 0 and len(token) == 1 and token in separators:
             parts.append("")
         else:
@@ -22,7 +26,7 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
 
 
 def split_effects(formula: str) -> tuple[str, str]:
-    """The formula up to its bar, and the fixed effects after it, if any."""
+    """Return the formula up to its bar, and the fixed effects after it ("" if there are none)."""
     mean, *rest = split_outside_brackets(formula, "|")
     if len(rest) > 1 or any(len(split_outside_brackets(part, "~")) > 1 for part in rest):
         raise ValueError(
@@ -34,12 +38,17 @@ def split_effects(formula: str) -> tuple[str, str]:
             raise ValueError(
                 f"A formula cannot hold the random effects {term}. Pass a mixed model's fit."
             )
-    return mean, rest[0] if rest and rest != ["0"] else ""
+    if not rest or rest == ["0"]:
+        return mean, ""
+    return mean, rest[0]
 
 
-def response_arithmetic(left: str) -> str:
-    """The complaint, if an operator in the response would be read as one between terms."""
-    if len(split_outside_brackets(_bare(left), "-*/^")) == 1:
+def response_operator_message(left: str) -> str:
+    """Return a message if the response has an operator that a formula does not read as arithmetic.
+
+    Otherwise return the empty string.
+    """
+    if len(split_outside_brackets(_strip_parentheses(left), "-*/^")) == 1:
         return ""
     return (
         f"In a formula, {left} is not arithmetic, and the response would be only a part of it. "
@@ -47,30 +56,29 @@ def response_arithmetic(left: str) -> str:
     )
 
 
-def warn_of_idle_powers(terms: str) -> None:
-    """Between terms, x**2, x^2, x*x and x:x all mean x."""
+def warn_of_ignored_powers(terms: str) -> None:
+    """Warn of x**2, x^2, x*x and x:x, which in a formula all mean just x."""
     for term in split_outside_brackets(terms, "+-"):
         parts = split_outside_brackets(term.replace("**", "^"), "*:/")
-        bases = [_bare(split_outside_brackets(part, "^")[0]) for part in parts]
+        bases = [_strip_parentheses(split_outside_brackets(part, "^")[0]) for part in parts]
         for part, base in zip(parts, bases, strict=True):
-            _, *power = split_outside_brackets(part, "^")
             if len(split_outside_brackets(base, "+-*:/^")) > 1:
-                warn_of_idle_powers(base)
-            elif (
-                base
-                and not base[0].isdigit()
-                and (power not in ([], ["1"]) or bases.count(base) > 1)
-            ):
-                wanted = power[0] if power else bases.count(base)
+                warn_of_ignored_powers(base)
+                continue
+            exponents = split_outside_brackets(part, "^")[1:]
+            is_variable = base and not base[0].isdigit()
+            is_power = exponents not in ([], ["1"]) or bases.count(base) > 1
+            if is_variable and is_power:
+                intended = exponents[0] if exponents else bases.count(base)
                 warn(
                     f"In a formula, {term} adds no power of {base}. "
-                    f"Write I({base}**{wanted}) for that."
+                    f"Write I({base}**{intended}) for that."
                 )
                 break
 
 
-def _bare(text: str) -> str:
-    """Without the brackets around all of it."""
+def _strip_parentheses(text: str) -> str:
+    """Remove any parentheses that enclose the whole of `text`."""
     while (
         text.startswith("(")
         and len(split_outside_brackets(text, "+-*/:^")) == 1
@@ -81,56 +89,67 @@ def _bare(text: str) -> str:
 
 
 def has_dot(terms: str) -> bool:
-    return with_dot_as(terms, []) != terms
+    """Return whether `terms` contain a dot that stands for the other columns of the data."""
+    return expand_dot(terms, []) != terms
 
 
-def with_dot_as(terms: str, names: Sequence[str]) -> str:
-    """`terms` with `names` in place of a dot."""
+def expand_dot(terms: str, names: Sequence[str]) -> str:
+    """Return `terms` with the sum of `names` in place of a dot."""
     listed = " + ".join(f"Q({name!r})" if "`" in name else f"`{name}`" for name in names)
 
-    def replaced(match: re.Match[str]) -> str:
+    def replace_dot(match: re.Match[str]) -> str:
         return f"({listed or '1'})" if match[0] == "." else match[0]
 
-    return re.sub(rf"""{_QUOTED}|(?<![\w.)\]'"`])\.(?![\w.])""", replaced, terms)
+    return re.sub(rf"""{_QUOTED}|(?<![\w.)\]'"`])\.(?![\w.])""", replace_dot, terms)
 
 
-class Quoted:
-    """Puts a plain name in place of each name between backticks, so that no two can be confused."""
+class NameAliases:
+    """Python identifiers that stand in for column names which are not identifiers.
+
+    Each name gets an alias of its own, so that no two can be confused. `names` maps each alias to
+    the name that it stands for.
+    """
 
     def __init__(self) -> None:
         self.names: dict[str, str] = {}
 
-    def protect(self, text: str, columns: Container[str]) -> str:
-        """One name has one spelling, so `x` is left as x, and a column a.b is as `a.b`."""
+    def substitute(self, text: str, columns: Container[str]) -> str:
+        """Return `text` with an alias in place of each name that needs one.
 
-        def replaced(match: re.Match[str]) -> str:
+        A name gets the same spelling with and without backticks: `x` becomes x, and a column a.b
+        gets the same alias as `a.b`.
+        """
+
+        def replace_name(match: re.Match[str]) -> str:
             name = match[0].strip("`")
             if name.isidentifier() and not iskeyword(name) and not name.startswith("quoted_"):
                 return name
-            return (
-                self.alias(name)
-                if match[0].startswith("`") or (name in columns and not iskeyword(name))
-                else match[0]
-            )
+            if match[0].startswith("`") or (name in columns and not iskeyword(name)):
+                return self.alias(name)
+            return match[0]
 
-        return re.sub(rf"{_QUOTED}|(?<![\w.])[^\W\d][\w.]*", replaced, text)
+        return re.sub(rf"{_QUOTED}|(?<![\w.])[^\W\d][\w.]*", replace_name, text)
 
     def alias(self, name: str) -> str:
+        """Return the alias of `name`, creating one if it has none yet."""
         known = {name: alias for alias, name in self.names.items()}
         alias = known.get(name, f"quoted_{len(known)}_name")
         self.names[alias] = name
         return alias
 
     def restore(self, code: str) -> str:
-        """As the user wrote it; a name alone needs no backticks."""
+        """Return `code` as the user wrote it. A name on its own needs no backticks."""
         if code in self.names:
             return self.names[code]
         return re.sub(r"quoted_\d+_name", lambda m: f"`{self.names.get(m[0], m[0])}`", code)
 
 
 def warn_of_misreading(formula: str) -> None:
-    """For another library's fit, which has read its formula as ours would."""
+    """Warn if the formula of another library's fit probably does not mean what was intended.
+
+    Those libraries read the operators of a formula as we do.
+    """
     left, *right = split_outside_brackets(formula, "~")
-    if right and (complaint := response_arithmetic(left)):
-        warn(complaint)
-    warn_of_idle_powers("".join(right))
+    if right and (message := response_operator_message(left)):
+        warn(message)
+    warn_of_ignored_powers("".join(right))

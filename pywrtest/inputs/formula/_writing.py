@@ -1,4 +1,4 @@
-"""A mend, written into the model's own formula in the caller's language."""
+"""Writing a suggested change into the model's formula, in Python or in R."""
 
 import re
 from collections.abc import Mapping
@@ -10,24 +10,26 @@ from pywrtest.models._changes import Change, Piece, VariableInfo
 _R_RESERVED = re.compile(
     r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA(_\w+_)?|\.+\d*"
 )
-_STRAY = r"""[][(){}'"`\\]"""
-_SHAPES = {
+_BRACKET_OR_QUOTE = r"""[][(){}'"`\\]"""
+# The code for each shape of a `Piece`. {x} is the variable on the model's scale, {raw} is the
+# variable in the user's units, and {0} is the first of the piece's numbers.
+_TEMPLATES = {
     "Python": {
         "power": "I({x}**{0})",
-        "log": "np.log({shifted})",
-        "hinge": "np.maximum({less}, 0)",
+        "log": "np.log({x_plus_constant})",
+        "hinge": "np.maximum({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
-        "spline": "cr({x}, knots=[{all}], constraints='center')",
+        "spline": "cr({x}, knots=[{knots}], constraints='center')",
         "factor": "C({raw})",
         "sqrt": "np.sqrt({x})",
         "inverse": "I(1 / {x})",
     },
     "R": {
         "power": "I({x}^{0})",
-        "log": "log({shifted})",
-        "hinge": "pmax({less}, 0)",
+        "log": "log({x_plus_constant})",
+        "hinge": "pmax({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
-        "spline": "splines::ns({x}, knots = c({all}))",
+        "spline": "splines::ns({x}, knots = c({knots}))",
         "factor": "factor({raw})",
         "sqrt": "sqrt({x})",
         "inverse": "I(1 / {x})",
@@ -36,91 +38,112 @@ _SHAPES = {
 
 
 def quoted_name(name: str, language: str) -> str:
-    """Whatever a column is called, it stays a name and never becomes code."""
+    """Quote a column's name where necessary, so that a formula never reads it as code."""
     if language == "R":
-        plain = re.fullmatch(r"([A-Za-z]|\.(?!\d))[\w.]*", name) and not _R_RESERVED.fullmatch(name)
-        return name if plain else "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
-    plain = (
-        name.isidentifier()
-        and name.isascii()
-        and not iskeyword(name)
-        and name not in ("np", "I", "C", "Q")
-    )
-    if plain:
+        if re.fullmatch(r"([A-Za-z]|\.(?!\d))[\w.]*", name) and not _R_RESERVED.fullmatch(name):
+            return name
+        return "`" + re.sub(r"([`\\])", r"\\\1", name) + "`"
+    is_reserved = iskeyword(name) or name in ("np", "I", "C", "Q")
+    if name.isidentifier() and name.isascii() and not is_reserved:
         return name
-    text = repr(name)
-    # formulaic pairs brackets and quotes even inside a string, so stray ones are escaped.
-    if re.search(_STRAY, re.sub(r"\([\w %$/.-]*\)|\[[\w %$/.-]*\]", "", name)):
-        inner = "".join(f"\\x{ord(c):02x}" if re.match(_STRAY, c) else repr(c)[1:-1] for c in name)
-        text = f"'{inner}'"
-    return f"Q({text})"
+    # formulaic pairs brackets and quotes even inside a string, so unpaired ones are escaped.
+    without_pairs = re.sub(r"\([\w %$/.-]*\)|\[[\w %$/.-]*\]", "", name)
+    if not re.search(_BRACKET_OR_QUOTE, without_pairs):
+        return f"Q({name!r})"
+    escaped = "".join(
+        f"\\x{ord(char):02x}" if re.match(_BRACKET_OR_QUOTE, char) else repr(char)[1:-1]
+        for char in name
+    )
+    return f"Q('{escaped}')"
 
 
 def written_terms(
-    mend: Change, variable_info: Mapping[str, VariableInfo], language: str
+    change: Change, variable_info: Mapping[str, VariableInfo], language: str
 ) -> list[str]:
+    """Return the code of each term that `change` adds."""
     return [
-        ":".join(_piece(piece, variable_info[piece.variable], language) for piece in term)
-        for term in mend.terms
+        ":".join(_write_piece(piece, variable_info[piece.variable], language) for piece in term)
+        for term in change.terms
     ]
 
 
-def _piece(piece: Piece, meaning: VariableInfo, language: str) -> str:
-    x, numbers = meaning.code, [f"{number:.15g}" for number in piece.numbers]
-    if meaning.narrow and piece.shape in ("power", "log", "hinge"):
-        x = f"(1.0 * {x})" if piece.shape == "power" else f"1.0 * {x}"
-    first = piece.numbers[0] if numbers else 0
-    shapes = {"plain": "{x}", "raw": "{raw}"} | _SHAPES[language]
-    moved = [
-        x if not by else f"{x} {'+' if by > 0 else '-'} {abs(by):.15g}" for by in (first, -first)
-    ]
-    return shapes[piece.shape].format(
-        *numbers, x=x, raw=meaning.raw_code, all=", ".join(numbers), shifted=moved[0], less=moved[1]
+def _write_piece(piece: Piece, info: VariableInfo, language: str) -> str:
+    """Return the code of one function of one variable."""
+    x = info.code
+    # Integers that could overflow are converted to floats first.
+    if info.narrow and piece.shape == "power":
+        x = f"(1.0 * {x})"
+    elif info.narrow and piece.shape in ("log", "hinge"):
+        x = f"1.0 * {x}"
+    numbers = [f"{number:.15g}" for number in piece.numbers]
+    constant = piece.numbers[0] if numbers else 0
+    templates = {"plain": "{x}", "raw": "{raw}"} | _TEMPLATES[language]
+    return templates[piece.shape].format(
+        *numbers,
+        x=x,
+        raw=info.raw_code,
+        knots=", ".join(numbers),
+        x_plus_constant=_write_sum(x, constant),
+        x_minus_constant=_write_sum(x, -constant),
     )
+
+
+def _write_sum(code: str, constant: float) -> str:
+    """Return the code for `code` plus a constant of either sign."""
+    if not constant:
+        return code
+    sign = "+" if constant > 0 else "-"
+    return f"{code} {sign} {abs(constant):.15g}"
 
 
 def described(
-    mend: Change, variable_info: Mapping[str, VariableInfo], response: str, language: str
+    change: Change, variable_info: Mapping[str, VariableInfo], response: str, language: str
 ) -> str:
-    """The change in a few words."""
-    if mend.link:
-        return f"use the {mend.link} link"
-    if mend.response:
-        return f"model {_transformed(response, mend, language)}"
-    return "add " + " + ".join(
-        ["an intercept"] * mend.intercept + written_terms(mend, variable_info, language)
-    )
+    """Describe a change in a few words, such as "add I(x**2)"."""
+    if change.link:
+        return f"use the {change.link} link"
+    if change.response:
+        return f"model {_write_response(response, change, language)}"
+    additions = written_terms(change, variable_info, language)
+    if change.intercept:
+        additions.insert(0, "an intercept")
+    return "add " + " + ".join(additions)
 
 
 def rewritten(
-    formula: str, mend: Change, variable_info: Mapping[str, VariableInfo], language: str
+    formula: str, change: Change, variable_info: Mapping[str, VariableInfo], language: str
 ) -> str:
-    """Offsets, and the fixed effects after the bar, stay as they are."""
+    """Return `formula` with `change` applied. Its offsets and fixed effects stay as they are."""
     mean, *effects = split_outside_brackets(formula, "|")
     left, right = split_outside_brackets(mean, "~")
     terms = split_outside_brackets(right, "+")
-    if mend.intercept:
-        parts = [
-            [
-                part
-                for k, part in enumerate(split_outside_brackets(term, "-"))
-                if (part, k > 0) not in (("1", True), ("0", False))
-            ]
-            for term in terms
-        ]
-        terms = [" - ".join(term) for term in parts if any(term)] or ["1"]
-    # A spline or a factor holds the straight line.
-    whole = [
+    if change.intercept:
+        terms = _restore_intercept(terms)
+    # A spline or a factor spans the linear term of its variable, and so replaces it.
+    replaced = [
         variable_info[term[0].variable].code
-        for term in mend.terms
+        for term in change.terms
         if len(term) == 1 and term[0].shape in ("spline", "factor")
     ]
-    terms = [term for term in terms if term not in whole] + written_terms(
-        mend, variable_info, language
-    )
-    left = _transformed(left, mend, language) if mend.response else left
+    terms = [term for term in terms if term not in replaced]
+    terms += written_terms(change, variable_info, language)
+    if change.response:
+        left = _write_response(left, change, language)
     return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
 
 
-def _transformed(response: str, mend: Change, language: str) -> str:
-    return _SHAPES[language][mend.response].format(x=response, shifted=response)
+def _restore_intercept(terms: list[str]) -> list[str]:
+    """Return `terms` without any "+ 0" or "- 1"."""
+    kept = []
+    for term in terms:
+        added, *subtracted = split_outside_brackets(term, "-")
+        parts = [] if added == "0" else [added]
+        parts += [part for part in subtracted if part != "1"]
+        if any(parts):
+            kept.append(" - ".join(parts))
+    return kept or ["1"]
+
+
+def _write_response(response: str, change: Change, language: str) -> str:
+    """Return the code of the response on the scale that `change` suggests."""
+    return _TEMPLATES[language][change.response].format(x=response, x_plus_constant=response)

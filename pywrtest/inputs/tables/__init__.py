@@ -1,1 +1,1 @@
-"""Users' arrays and data frames become checked columns, labels and times."""
+"""Conversion of the user's arrays and data frames to checked columns, labels and times."""

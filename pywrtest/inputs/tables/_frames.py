@@ -1,4 +1,4 @@
-"""Any library's data frame as pandas', with columns of the types that the rest expects."""
+"""Conversion of any library's data frames to pandas, and the recognition of factors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,9 +9,15 @@ import pandas as pd
 
 from pywrtest._checks import warn
 
+# A text column looks like numbers with a few mistakes if it has enough distinct values, and if
+# those that are not numbers make up at most these shares of its distinct values and of its rows.
+_MIN_NUMERIC_LEVELS = 4
+_MAX_STRAY_SHARE_OF_LEVELS = 0.2
+_MAX_STRAY_SHARE_OF_ROWS = 0.1
+
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """The `data` argument."""
+    """Convert the `data` argument to a pandas data frame."""
     data = pd.DataFrame(dict(data)) if isinstance(data, Mapping) else in_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
@@ -21,17 +27,17 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def in_pandas(value: Any) -> Any:
-    """Another library's frame or series, converted; anything else as it is."""
+    """Convert another library's data frame or series to pandas. Return anything else unchanged."""
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray) or not hasattr(value, "to_pandas"):
         return value
     foreign = nw.from_native(value, eager_only=True, allow_series=True, pass_through=True)
     if isinstance(foreign, nw.DataFrame):
-        return pd.DataFrame({name: _converted(foreign[name]) for name in foreign.columns})
-    return _converted(foreign) if isinstance(foreign, nw.Series) else value.to_pandas()
+        return pd.DataFrame({name: _convert_column(foreign[name]) for name in foreign.columns})
+    return _convert_column(foreign) if isinstance(foreign, nw.Series) else value.to_pandas()
 
 
-def _converted(column: Any) -> pd.Series:
-    """Column by column, because polars' own conversion needs pyarrow."""
+def _convert_column(column: Any) -> pd.Series:
+    """Convert one narwhals column. The conversion that polars itself offers needs pyarrow."""
     values: Any
     if column.dtype == nw.Enum:
         values = pd.Categorical(column.to_list(), column.cat.get_categories().to_list())
@@ -43,7 +49,7 @@ def _converted(column: Any) -> pd.Series:
 
 
 def plain_labels(column: pd.Series) -> pd.Series:
-    """An Arrow dictionary is a factor, which pandas cannot treat as one."""
+    """Convert an Arrow dictionary column, which pandas cannot use as a factor, to a categorical."""
     if not str(column.dtype).startswith("dictionary"):
         return column
     return pd.Series(
@@ -52,7 +58,7 @@ def plain_labels(column: pd.Series) -> pd.Series:
 
 
 def is_factor(column: pd.Series) -> bool:
-    """Whether a column holds labels rather than numbers."""
+    """Return whether a column holds labels rather than numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype) or str(column.dtype).startswith("dictionary"):
         return True
     if column.dtype.kind in "biufcmM":
@@ -62,16 +68,19 @@ def is_factor(column: pd.Series) -> bool:
 
 
 def warn_of_stray_text(name: str, column: pd.Series) -> None:
-    """One word among numbers makes a reader take the whole column for text."""
+    """Warn if a factor looks like a numeric column with a few cells of text.
+
+    One such cell is enough for a file reader to take the whole column for text.
+    """
     levels = pd.Series(column.dropna().unique(), dtype=object)
     stray = levels[pd.to_numeric(levels.astype(str), errors="coerce").isna()]
     if (
-        len(levels) > 3
-        and 0 < len(stray) <= max(0.2 * len(levels), 1)
-        and column.isin(stray).mean() <= 0.1
+        len(levels) >= _MIN_NUMERIC_LEVELS
+        and 0 < len(stray) <= max(_MAX_STRAY_SHARE_OF_LEVELS * len(levels), 1)
+        and column.isin(stray).mean() <= _MAX_STRAY_SHARE_OF_ROWS
     ):
         row = column.index[column.isin(stray).to_numpy().argmax()]
         warn(
             f"Column {name!r} holds numbers but for {stray.iloc[0]!r} in row {row}, so it is taken "
-            f"as a factor with {len(levels):,} levels. Change that cell, and convert the column."
+            f"as a factor with {len(levels):,} levels. Correct that cell, and convert the column."
         )

@@ -1,4 +1,7 @@
-"""Labels of clusters, effects and times. They never become dummies, so any number will do."""
+"""The labels of clusters, fixed effects and times.
+
+Labels are never expanded to dummies, so they may have any number of levels.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,23 +24,28 @@ class Labels:
 
     @property
     def missing(self) -> Mask:
+        """Whether the label of each row is missing."""
         return plain_labels(self.values).isna().to_numpy()
 
     def take(self, rows: Indices | None) -> "Labels":
+        """Return the labels of `rows`, or all of them if `rows` is None."""
         return self if rows is None else Labels(self.name, self.values.iloc[rows])
 
     def groups(self) -> Groups:
-        """Numbered as they first appear, so that their type and spelling do not matter."""
+        """Return the groups of rows that share a label.
+
+        They are numbered in order of first appearance, so that the type and the spelling of the
+        labels do not affect any result.
+        """
         try:
-            return Groups(
-                self.name, pd.factorize(plain_labels(self.values))[0].astype(np.intp, copy=False)
-            )
+            codes = pd.factorize(plain_labels(self.values))[0]
         except TypeError as error:
             raise TypeError(f"{self.name!r} must hold one label in each row ({error}).") from None
+        return Groups(self.name, codes.astype(np.intp, copy=False))
 
 
 def as_labels(value: Any, argument: str) -> list[Labels]:
-    """A vector, or each column of a table."""
+    """Convert a vector, or each column of a table, to labels."""
     if isinstance(value, list) and value and all(isinstance(item, Labels) for item in value):
         return value
     value = in_pandas(value)
@@ -60,17 +68,18 @@ def as_labels(value: Any, argument: str) -> list[Labels]:
     return [Labels(f"`{argument}`" if name is None else str(name), pd.Series(value))]
 
 
-def named_labels(name: Any, frame: pd.DataFrame) -> Labels | None:
-    """A column of `frame`, or a level of its index."""
-    places = [j for j, column in enumerate(frame.columns) if str(column) == str(name)]
-    if len(places) > 1:
+def find_labels(name: Any, frame: pd.DataFrame) -> Labels | None:
+    """Return the column or index level of `frame` that is called `name`, or None if it has none."""
+    positions = [j for j, column in enumerate(frame.columns) if str(column) == str(name)]
+    if len(positions) > 1:
         raise ValueError(f"`data` has two columns named {name!r}; rename one.")
-    if places:
-        return Labels(str(name), frame.iloc[:, places[0]])
+    if positions:
+        return Labels(str(name), frame.iloc[:, positions[0]])
     if name in frame.index.names:
         return Labels(str(name), pd.Series(frame.index.get_level_values(name)))
     return None
 
 
 def complete_rows(labels: Sequence[Labels], n: int) -> Mask:
+    """Return whether each of the `n` rows has all of its labels."""
     return ~np.any([np.zeros(n, dtype=bool), *(item.missing for item in labels)], axis=0)

@@ -1,4 +1,4 @@
-"""Times of any type, as numbers in which equal periods are equal steps."""
+"""Conversion of times of any type to numbers, in which equal periods are equal steps."""
 
 from contextlib import suppress
 
@@ -13,6 +13,7 @@ from pywrtest.models.dependence._structure import MIN_CLUSTERS, Dependence
 
 
 def as_times(labels: Labels) -> Array:
+    """Convert numbers, dates, periods, durations, text or an ordered factor to numeric times."""
     values = labels.values
     if isinstance(values.dtype, pd.CategoricalDtype):
         categories = pd.Series(values.cat.categories)
@@ -20,7 +21,7 @@ def as_times(labels: Labels) -> Array:
             return values.cat.codes.to_numpy(dtype=float)
         return as_times(Labels(labels.name, categories.iloc[values.cat.codes]))
     if values.dtype.kind == "O" and not isinstance(values.dtype, pd.PeriodDtype):
-        values = _parsed(pd.Series(values.to_numpy(dtype=object)).infer_objects(), labels.name)
+        values = _parse_text(pd.Series(values.to_numpy(dtype=object)).infer_objects(), labels.name)
     if isinstance(values.dtype, pd.PeriodDtype):
         if values.dt.freq.name != "D":
             return values.array.asi8.astype(float)
@@ -31,21 +32,24 @@ def as_times(labels: Labels) -> Array:
         return values.dt.total_seconds().to_numpy(dtype=float)
     times = values.to_numpy(dtype=float)
     if not np.isfinite(times).all():
-        raise ValueError(f"The time {labels.name} has infinite values. Drop or mend those rows.")
-    return _unpacked(times)
+        raise ValueError(f"The time {labels.name} has infinite values. Drop or correct those rows.")
+    return _unpack_year_months(times)
 
 
-def _parsed(values: pd.Series, name: str) -> pd.Series:
-    """Text is read only where it cannot be misread: 01/02/2024 could be either of two days."""
+def _parse_text(values: pd.Series, name: str) -> pd.Series:
+    """Parse text as numbers, as quarters or months such as 2024Q1, or as ISO 8601 dates.
+
+    Other formats are refused, because they can be misread: 01/02/2024 could be either of two days.
+    """
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.PeriodDtype):
         return values
     with suppress(ValueError, TypeError):
         return pd.to_numeric(values)
     parts = values.astype(str).str.extract(r"^(\d{4})[ -]?([QqMm])(\d\d?)$")
     if parts.notna().all(axis=None):
-        return parts[0].astype(int) * np.where(parts[1].str.upper() == "Q", 4, 12) + parts[
-            2
-        ].astype(int)
+        year, unit, period = parts[0], parts[1], parts[2]
+        periods_per_year = np.where(unit.str.upper() == "Q", 4, 12)
+        return year.astype(int) * periods_per_year + period.astype(int)
     with suppress(ValueError, TypeError):
         return pd.to_datetime(values, format="ISO8601")
     raise ValueError(
@@ -55,21 +59,25 @@ def _parsed(values: pd.Series, name: str) -> pd.Series:
 
 
 def _calendar_steps(dates: pd.DatetimeIndex) -> Array:
-    """Months, working days or seconds: a weekend is no gap in a series that never has one."""
+    """Count dates in months, working days, days or seconds: the longest unit that separates them.
+
+    A weekend is not a gap in a series that never has a date at a weekend.
+    """
     local = dates.tz_localize(None)
     days = local.to_numpy().astype("datetime64[D]")
-    months, count = local.year * 12 + local.month, dates.nunique()
-    if months.nunique() == count:
+    months = local.year * 12 + local.month
+    n_distinct = dates.nunique()
+    if months.nunique() == n_distinct:
         return months.to_numpy(dtype=float)
-    if len(np.unique(days)) < count:
+    if len(np.unique(days)) < n_distinct:
         return (dates - dates.min()).total_seconds().to_numpy(dtype=float)
-    if local.dayofweek.max() < 5:
+    if local.dayofweek.max() < 5:  # Monday is 0 and Friday is 4.
         return np.busday_count(days.min(), days).astype(float)
     return days.astype(float)
 
 
-def _unpacked(times: Array) -> Array:
-    """A number such as 202412 is followed by 202501, with no gap between."""
+def _unpack_year_months(times: Array) -> Array:
+    """Count in months if all the times have the form YYYYMM, so that 202501 follows 202412."""
     years, months = np.divmod(times, 100)
     if np.all((years >= 1700) & (years <= 2200) & np.isin(months, np.arange(1, 13))):
         return years * 12 + months
@@ -77,6 +85,10 @@ def _unpacked(times: Array) -> Array:
 
 
 def panel_dependence(entities: Groups, time: Labels) -> Dependence:
-    """A panel's entities are its clusters. If they are too few for that, each is a series."""
-    few = entities.count < MIN_CLUSTERS
-    return Dependence((entities,), (time.name, as_times(time)) if few else None)
+    """Return the dependence of a panel, whose entities are its clusters.
+
+    If there are too few entities to serve as clusters, each is treated as a time series.
+    """
+    if entities.count < MIN_CLUSTERS:
+        return Dependence((entities,), times=(time.name, as_times(time)))
+    return Dependence((entities,))

@@ -1,1 +1,1 @@
-"""R's fits, and the messages that carry them, whichever language is the host."""
+"""Reading fits from R, and the messages that carry them, whether R or Python is the host."""

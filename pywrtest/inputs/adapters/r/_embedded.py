@@ -1,4 +1,4 @@
-"""Questions to the R that rpy2 embeds, which alone can read an R fit."""
+"""Requests to the R session that rpy2 embeds. Only R itself can read an R fit."""
 
 from dataclasses import replace
 from functools import cache
@@ -30,18 +30,20 @@ _R_HELPERS = """local({
 
 
 def r_model(fit: Any) -> Model:
-    """The model of an R fit, with the variables of its data for options to name."""
+    """Convert an R fit, and keep the variables of its data so that options can name them."""
     reply = ask({"task": "describe"}, fit)
-    model = build_model(reply["model"])
-    if "wide" in reply["model"]:
+    parts = reply["model"]
+    model = build_model(parts)
+    if "wide" in parts:
         return model
-    given = Source(reply["model"]["total"], reply["model"]["used"] - 1)
-    data = reply["variables"].iloc[given.spread(np.arange(len(reply["variables"])))]
-    source = replace(model._source, data=data, response_name=reply["response"])
+    variables = reply["variables"]
+    layout = Source(parts["total"], parts["used"] - 1).spread(np.arange(len(variables)))
+    source = replace(model._source, data=variables.iloc[layout], response_name=reply["response"])
     return replace(model, _source=source)
 
 
 def ask(request: dict[str, Any], *objects: Any) -> Any:
+    """Send a request and any R `objects` to the R package wrtest, and return its answer."""
     if not helpers()["installed"]()[0]:
         raise ImportError(
             "This needs the R package wrtest. Run `R CMD INSTALL rwrapper` in a copy of "
@@ -50,12 +52,14 @@ def ask(request: dict[str, Any], *objects: Any) -> Any:
     message, callback = helpers()["ask"](pack(encode(request)), *objects)
     reply = read(unpack(message), as_callback(callback))
     if "error" in reply:
-        raise (TypeError if reply["unsupported"] else ValueError)(reply["error"])
+        error_type = TypeError if reply["unsupported"] else ValueError
+        raise error_type(reply["error"])
     return reply["value"]
 
 
 @cache
 def interface() -> Any:
+    """Import rpy2's low-level interface, start R, and return the interface."""
     try:
         from rpy2 import rinterface
     except ImportError as error:
@@ -69,18 +73,22 @@ def interface() -> Any:
 
 @cache
 def helpers() -> dict[str, Any]:
-    helpers = interface().baseenv["eval"](interface().parse(_R_HELPERS), interface().baseenv)
-    return dict(zip(helpers.names, helpers, strict=True))
+    """Return the R functions of `_R_HELPERS`, by name."""
+    functions = interface().baseenv["eval"](interface().parse(_R_HELPERS), interface().baseenv)
+    return dict(zip(functions.names, functions, strict=True))
 
 
 def as_callback(function: Any) -> Callback:
+    """Wrap an R function of packed doubles as a Python function of bytes."""
     return lambda message: unpack(function(pack(message)))
 
 
 def pack(message: bytearray) -> Any:
+    """Pack bytes into an R vector of doubles, padding them with zeros."""
     padded = memoryview(message + bytes(-len(message) % 8)).cast("d")
     return interface().FloatSexpVector.from_memoryview(padded)
 
 
 def unpack(doubles: Any) -> bytes:
+    """Return the bytes of an R vector of doubles."""
     return doubles.memoryview().tobytes()

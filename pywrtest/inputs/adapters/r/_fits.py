@@ -1,4 +1,7 @@
-"""The model that R describes, fitted again here and checked against R's own fit."""
+"""Refitting the model that R describes, and checking the refit against R's own fit.
+
+Each `parts` is a decoded R list. That of a whole model is built by `read_model` in the R package.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -20,12 +23,14 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 
-# How far the two fits may lie apart, as a share of the residuals' norm. `nls` stops at 1e-5,
-# and so may the demeaning of several effects.
-_LINEAR_TOLERANCE, _ABSORBING_TOLERANCE, _NONLINEAR_TOLERANCE = 1e-6, 1e-3, 1e-3
+# How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
+# of 1e-5, and so may the demeaning of several fixed effects.
+_LINEAR_TOLERANCE = 1e-6
+_ITERATIVE_TOLERANCE = 1e-3
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
+    """Convert a matrix and its labels."""
     return Columns(
         parts["values"],
         tuple(parts["names"]),
@@ -35,73 +40,78 @@ def read_columns(parts: dict[str, Any]) -> Columns:
 
 
 def read_start(parts: dict[str, Any]) -> pd.Series:
+    """Convert a named vector of parameters."""
     return pd.Series(parts["values"], index=parts["names"])
 
 
 def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
-    """Codes, numbers or text; dates come as seconds."""
-    return [
-        Labels(
-            item["name"],
-            pd.Series(
-                pd.to_datetime(item["values"], unit="s") if "dates" in item else item["values"]
-            ),
-        )
-        for item in parts or []
-    ]
+    """Convert labels, which are codes, numbers or text. Dates arrive as seconds."""
+    labels = []
+    for item in parts or []:
+        values = pd.to_datetime(item["values"], unit="s") if "dates" in item else item["values"]
+        labels.append(Labels(item["name"], pd.Series(values)))
+    return labels
 
 
 def build_model(parts: dict[str, Any]) -> Model:
-    """R has resolved factors, missing values and zero weights; `used` counts rows from 1."""
+    """Fit the model that R describes.
+
+    R has already coded the factors, and dropped the rows with missing values or zero weights.
+    """
     if "wide" in parts:
         return build_sparse_model(parts, np.nan)
-    source, response = Source(parts["total"], parts["used"] - 1, language="R"), parts["response"]
-    if "mean" not in parts:
+    response = parts["response"]
+    is_nonlinear = "mean" in parts
+    source = Source(parts["total"], parts["used"] - 1, language="R")  # R counts rows from 1.
+    if not is_nonlinear:
         source = replace(source, formula=parts["description"])
     if "variables" in parts:
-        source = replace(
-            source, data=parts["variables"].iloc[source.spread(np.arange(len(response)))]
-        )
-    shared = {"source": source, "description": parts["description"], "weights": parts["weights"]}
+        layout = source.spread(np.arange(len(response)))
+        source = replace(source, data=parts["variables"].iloc[layout])
+    options = {"source": source, "description": parts["description"], "weights": parts["weights"]}
     columns = read_columns(parts["columns"])
     check_finite(columns, "model")
-    if "mean" in parts:
-        model, tolerance = _nonlinear(parts, columns, shared), _NONLINEAR_TOLERANCE
+    if is_nonlinear:
+        model = _fit_nls(parts, columns, options)
+        tolerance = _ITERATIVE_TOLERANCE
     else:
-        absorb, offset = read_labels(parts.get("absorb")), parts.get("offset")
+        absorb = read_labels(parts.get("absorb"))
         model = fit_columns(
             columns,
             as_vector(response, "model"),
-            offset=offset,
+            offset=parts.get("offset"),
             absorb=absorb,
-            family=_family(parts.get("family")),
-            **shared,
+            family=_read_family(parts.get("family")),
+            **options,
         )
-        tolerance = _ABSORBING_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
+        tolerance = _ITERATIVE_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
     if parts["fitted"] is not None:
         check_same_fit(model, response - parts["fitted"], tolerance)
-    params = (
-        read_start(parts["params"]).reindex(model.names, fill_value=0)
-        if "params" in parts
-        else None
-    )
-    return with_metadata(model, _dependence(parts), len(response), params)
+    params = None
+    if "params" in parts:
+        params = read_start(parts["params"]).reindex(model.names, fill_value=0)
+    return with_metadata(model, _read_dependence(parts), len(response), params)
 
 
 def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoModel:
-    """It is fitted here unless R gives its `params`."""
+    """Build the sparse model that R describes. It is fitted here unless R gives its `params`."""
     wide = parts["wide"]
     if "entries" in wide:
         stored = (wide["entries"], wide["rows"], wide["starts"])
         wide["values"] = sparse.csc_array(stored, tuple(wide["shape"]))
     X = wide["frame"] if "frame" in wide else Columns(wide["values"], tuple(wide["names"]), ())
     return sparse_model(
-        X, parts["response"]["y"], parts["family"], penalty, parts.get("params"), "R"
+        X,
+        parts["response"]["y"],
+        parts["family"],
+        penalty,
+        params=parts.get("params"),
+        language="R",
     )
 
 
-def _family(parts: dict[str, Any] | None) -> Family | None:
-    """A link that is a number is a power."""
+def _read_family(parts: dict[str, Any] | None) -> Family | None:
+    """Convert a family. A link that is a number is the exponent of a power link."""
     if parts is None:
         return None
     link = parts["link"]
@@ -113,7 +123,8 @@ def _family(parts: dict[str, Any] | None) -> Family | None:
     return family
 
 
-def _dependence(parts: dict[str, Any]) -> Dependence:
+def _read_dependence(parts: dict[str, Any]) -> Dependence:
+    """Return the clusters, the times and the random effects of the fit."""
     if "panel" in parts:
         entity, time = read_labels(parts["panel"])
         return panel_dependence(entity.groups(), time)
@@ -123,12 +134,14 @@ def _dependence(parts: dict[str, Any]) -> Dependence:
     return Dependence(clusters, times[0] if times else None, random)
 
 
-def _nonlinear(parts: dict[str, Any], columns: Columns, shared: dict[str, Any]) -> Model:
+def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
+    """Refit an `nls` model, calling back to R for its mean."""
+
     def mean(_: Any, params: Array) -> Array:
         return parts["mean"](params)
 
     mean.main_thread_only = True  # type: ignore[attr-defined]
     start = read_start(parts["start"])
     return fit_function(
-        mean, columns.values, parts["response"], covariates=columns, start=start, **shared
+        mean, columns.values, parts["response"], covariates=columns, start=start, **options
     )

@@ -1,7 +1,7 @@
-"""Plain values in R's own binary format (R Internals, "Serialization Formats", version 2).
+"""Reading and writing R's binary format (R Internals, "Serialization Formats", version 2).
 
-Only bytes cross between the languages. So the two hosts cannot differ, and nothing depends on how
-a version of reticulate or rpy2 converts a missing value or an array.
+Only bytes pass between the two languages. The results therefore cannot depend on which of them is
+the host, or on how some version of reticulate or rpy2 converts a missing value or an array.
 """
 
 import struct
@@ -11,12 +11,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_SYMBOL, _PAIR, _TEXT, _LOGICAL, _INTEGER, _DOUBLE, _STRINGS, _LIST = 1, 2, 9, 10, 13, 14, 16, 19
-_NULL, _REFERENCE = 254, 255
-_IS_OBJECT, _HAS_ATTRIBUTES, _HAS_TAG, _UTF8 = 1 << 8, 1 << 9, 1 << 10, 1 << 15
+# Each item starts with an integer of flags, whose lowest byte is its type. R's names are alongside.
+_TYPE_MASK = 255
+_SYMBOL = 1  # SYMSXP
+_PAIR = 2  # LISTSXP
+_TEXT = 9  # CHARSXP
+_LOGICAL = 10  # LGLSXP
+_INTEGER = 13  # INTSXP
+_DOUBLE = 14  # REALSXP
+_STRINGS = 16  # STRSXP
+_LIST = 19  # VECSXP
+_NULL = 254  # NILVALUE_SXP
+_REFERENCE = 255  # REFSXP
+
+# The other bits of the flags.
+_IS_OBJECT = 1 << 8
+_HAS_ATTRIBUTES = 1 << 9
+_HAS_TAG = 1 << 10
+_UTF8 = 1 << 15
+
 _NA_INTEGER = -(2**31)
 _INT = struct.Struct("=i")
-_HEADER = b"B\n" + struct.pack("=3i", 2, 0x040000, 0x020300)  # format, writer, oldest reader
+# The version of the format, that of the R which wrote it, and that of the oldest R that reads it.
+_HEADER = b"B\n" + struct.pack("=3i", 2, 0x040000, 0x020300)
 
 
 def decode(message: Any) -> Any:
@@ -28,8 +45,11 @@ def decode(message: Any) -> Any:
 
 
 class _Reader:
+    """A position in a message. Each method reads the next item of its kind, and moves past it."""
+
     def __init__(self, message: Any) -> None:
-        self.buffer, self.position = memoryview(message).cast("B"), len(_HEADER)
+        self.buffer = memoryview(message).cast("B")
+        self.position = len(_HEADER)
         self.symbols: list[str] = []
 
     def take(self, size: int) -> memoryview:
@@ -40,12 +60,13 @@ class _Reader:
         return _INT.unpack(self.take(4))[0]
 
     def text(self) -> Any:
-        _, size = self.integer(), self.integer()
+        self.integer()  # Skip the flags.
+        size = self.integer()  # It is -1 for NA.
         return np.nan if size < 0 else str(self.take(size), "utf-8", "replace")
 
     def value(self, simplify: bool = True) -> Any:
         flags = self.integer()
-        kind = flags & 255
+        kind = flags & _TYPE_MASK
         if kind == _NULL:
             return None
         items = self.items(kind, self.integer())
@@ -53,9 +74,8 @@ class _Reader:
         if kind == _LIST:
             return _as_container(items, attributes)
         if "levels" in attributes:
-            return pd.Categorical.from_codes(
-                np.nan_to_num(items).astype(int) - 1, attributes["levels"]
-            )
+            codes = np.nan_to_num(items).astype(int) - 1  # NA becomes pandas' code -1.
+            return pd.Categorical.from_codes(codes, attributes["levels"])
         if "dim" in attributes:
             return items if kind == _STRINGS else items.reshape(attributes["dim"], order="F")
         if simplify and len(items) == 1:
@@ -78,16 +98,20 @@ class _Reader:
 
     def attributes(self) -> dict[str, Any]:
         found = {}
-        while self.integer() & 255 == _PAIR:
+        while self.integer() & _TYPE_MASK == _PAIR:
             tag = self.integer()
-            if tag & 255 != _REFERENCE:
-                self.symbols.append(self.text())
-            name = self.symbols[(tag >> 8) - 1 if tag & 255 == _REFERENCE else -1]
+            # A name is spelt out only once. Later uses refer to it by its number, counting from 1.
+            if tag & _TYPE_MASK == _REFERENCE:
+                name = self.symbols[(tag >> 8) - 1]
+            else:
+                name = self.text()
+                self.symbols.append(name)
             found[name] = self.value(simplify=False)
         return found
 
 
 def _as_container(items: list[Any], attributes: dict[str, Any]) -> Any:
+    """Convert an R list to a list, a dict or a data frame, according to its attributes."""
     if "names" not in attributes:
         return items
     named = dict(zip(attributes["names"], items, strict=True))
@@ -95,17 +119,18 @@ def _as_container(items: list[Any], attributes: dict[str, Any]) -> Any:
 
 
 def encode(value: Any) -> bytearray:
-    """Write what R's `unserialize` reads: None as NULL, and a dict as a named list."""
+    """Encode a value for R's `unserialize`. None becomes NULL, and a dict becomes a named list."""
     out = bytearray(_HEADER)
     _write(out, value)
     return out
 
 
 def _write(out: bytearray, value: Any) -> None:
+    """Append any value to the message `out`."""
     if value is None:
         out += _INT.pack(_NULL)
     elif isinstance(value, pd.DataFrame):
-        rows = np.array([_NA_INTEGER, -len(value)], dtype=np.int32)  # R's compact 1:n
+        rows = np.array([_NA_INTEGER, -len(value)], dtype=np.int32)  # R's compact form of 1:n.
         attributes = {"names": _from_tuple(value.columns), "class": "data.frame", "row.names": rows}
         _write_vector(out, [_column(column) for _, column in value.items()], attributes)
     elif isinstance(value, Mapping):
@@ -118,25 +143,34 @@ def _write(out: bytearray, value: Any) -> None:
 
 
 def _from_tuple(values: Any) -> Any:
-    """A tuple holds names, or the sizes of an array."""
+    """Convert a sequence of names, or the shape of an array, to an array."""
     values = list(values)
     numeric = values and all(isinstance(value, int) for value in values)
     return np.array(values, dtype=int if numeric else object)
 
 
 def _column(column: pd.Series) -> Any:
+    """Convert a column of a data frame to an array or, if it holds tuples, to a list."""
     if any(isinstance(item, tuple) for item in column.head(1)):
         return column.tolist()
     return column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)
 
 
 def _write_vector(out: bytearray, items: Any, attributes: dict[str, Any]) -> None:
-    kind = _LIST if isinstance(items, list) else _kind(items)
-    flags = kind | _HAS_ATTRIBUTES * bool(attributes) | _IS_OBJECT * ("class" in attributes)
+    """Append a list or a one-dimensional array, followed by its attributes."""
+    kind = _LIST if isinstance(items, list) else _r_type(items)
+    flags = kind
+    if attributes:
+        flags |= _HAS_ATTRIBUTES
+    if "class" in attributes:
+        flags |= _IS_OBJECT
     out += struct.pack("=2i", flags, len(items))
-    if kind in (_LIST, _STRINGS):
+    if kind == _LIST:
         for item in items:
-            (_write if kind == _LIST else _write_text)(out, item)
+            _write(out, item)
+    elif kind == _STRINGS:
+        for item in items:
+            _write_text(out, item)
     else:
         out += items.astype(np.float64 if kind == _DOUBLE else np.int32, copy=False).tobytes()
     for name, value in attributes.items():
@@ -147,7 +181,8 @@ def _write_vector(out: bytearray, items: Any, attributes: dict[str, Any]) -> Non
         out += _INT.pack(_NULL)
 
 
-def _kind(array: Any) -> int:
+def _r_type(array: Any) -> int:
+    """Return the R type for an array. Integers that need more than 32 bits become doubles."""
     if array.dtype.kind in "iu":
         fits = array.dtype == np.int32 or (np.abs(array) < 2**31).all()
         return _INTEGER if fits else _DOUBLE
@@ -155,6 +190,7 @@ def _kind(array: Any) -> int:
 
 
 def _write_text(out: bytearray, text: Any) -> None:
+    """Append one string in UTF-8, or NA."""
     if pd.isna(text):
         out += struct.pack("=2i", _TEXT, -1)
     else:

@@ -1,1 +1,1 @@
-"""Fits from statsmodels, read without importing it."""
+"""Reading fits from statsmodels, without importing it."""

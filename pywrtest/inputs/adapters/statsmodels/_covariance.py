@@ -1,4 +1,4 @@
-"""What a fit says of the dependence of its errors."""
+"""Reading the dependence of the errors from a statsmodels fit."""
 
 from contextlib import suppress
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model, with_metadata
+from pywrtest.inputs._model import Model, Source, with_metadata
 from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY
 from pywrtest.inputs.tables._labels import Labels, as_labels
 from pywrtest.models._groups import Groups
@@ -15,80 +15,89 @@ from pywrtest.models.dependence._structure import Dependence
 
 
 def with_covariance(fit: Any, model: Model) -> Model:
-    """What the class of the fit, or its `cov_type`, says of its errors."""
-    inner, n = fit.model, len(fit.model.exog)
-    kind, options = type(inner).__name__, getattr(fit, "cov_kwds", None) or {}
-    covariance, in_order = (
-        str(getattr(fit, "cov_type", "")).lower(),
-        ("the rows", np.arange(n, dtype=float)),
-    )
-    if kind == "GEE":  # its working correlation lies within the groups, which allow for any
-        return with_metadata(model, Dependence(_named(inner.groups, model, n)), n, fit.params)
+    """Return `model` with the dependence that the class of `fit`, or its `cov_type`, implies."""
+    n = len(fit.model.exog)
+    kind = type(fit.model).__name__
+    if kind == "GEE":
+        # The working correlation lies within the groups, and clusters allow for any correlation.
+        clusters = _read_groups(fit.model.groups, model, n)
+        return with_metadata(model, Dependence(clusters), n, params=fit.params)
     if kind == "MixedLM":
-        groups = _named(inner.groups, model, n)[0]
-        return with_metadata(
-            model, Dependence((groups,), None, (_random_effects(fit), groups)), n, fit.fe_params
-        )
-    dependence, refusal = Dependence(), ""
-    if covariance.startswith("cluster") and kind != "GLSAR":
-        dependence = Dependence(_named(options["groups"], model, n))
-    elif covariance == "hac-panel":
+        groups = _read_groups(fit.model.groups, model, n)[0]
+        dependence = Dependence((groups,), random=(_random_effects(fit), groups))
+        return with_metadata(model, dependence, n, params=fit.fe_params)
+
+    cov_type = str(getattr(fit, "cov_type", "")).lower()
+    options = getattr(fit, "cov_kwds", None) or {}
+    row_order = ("the rows", np.arange(n, dtype=float))
+    dependence = Dependence()
+    refusal = ""
+    if cov_type.startswith("cluster") and kind != "GLSAR":
+        dependence = Dependence(_read_groups(options["groups"], model, n))
+    elif cov_type == "hac-panel":
         series = options.get("groups")
-        if series is None:  # statsmodels starts a new series wherever the time falls
+        if series is None:  # statsmodels starts a new series wherever the time decreases.
             series = np.append(0, np.cumsum(np.diff(np.asarray(options["time"])) < 0))
-        dependence = Dependence(_named(series, model, n), in_order)
-    elif covariance == "hac-groupsum":
+        dependence = Dependence(_read_groups(series, model, n), times=row_order)
+    elif cov_type == "hac-groupsum":
         refusal = DRISCOLL_KRAAY.format('cov_type="hac-groupsum"')
-    elif covariance == "hac" or kind == "GLSAR":
-        used = model._source.given
-        dependence = Dependence(
-            times=in_order if used is None else ("the rows", used.astype(float))
-        )
-    return with_metadata(model, dependence, n, fit.params if kind == "GLSAR" else None, refusal)
+    elif cov_type == "hac" or kind == "GLSAR":
+        used = model._source.originally_used  # A row that was dropped leaves a gap in time.
+        times = row_order if used is None else ("the rows", used.astype(float))
+        dependence = Dependence(times=times)
+    params = fit.params if kind == "GLSAR" else None
+    return with_metadata(model, dependence, n, params=params, refusal=refusal)
 
 
-def _named(groups: Any, model: Model, n: int) -> tuple[Groups, ...]:
-    """statsmodels keeps the labels and often loses their name, which the data may still show."""
-    source, found = model._source, []
-    used = source.given
-    for labels in as_labels(groups, "groups"):
+def _read_groups(value: Any, model: Model, n: int) -> tuple[Groups, ...]:
+    """Convert the `groups` of a fit, which must label each of its `n` rows."""
+    found = []
+    for labels in as_labels(value, "groups"):
         if labels.missing.any() or len(labels.values) != n:
             raise ValueError(
                 "The `groups` of this fit do not label each of its rows. Fit it again."
             )
-        own = labels.groups()
-        for name, column in (
-            source.data.items() if source.data is not None and "`" in own.name else ()
-        ):
-            with suppress(TypeError):
-                if (
-                    np.array_equal(Labels("", column).take(used).groups().codes, own.codes)
-                    and column.dtype.kind != "f"
-                ):
-                    own = Groups(str(name), own.codes)
-                    break
-        found.append(own)
+        found.append(_recover_name(labels.groups(), model._source))
     return tuple(found)
 
 
+def _recover_name(groups: Groups, source: Source) -> Groups:
+    """Name `groups` after the column of the data that groups the rows in the same way, if any.
+
+    statsmodels keeps the labels of the groups, but often loses their name.
+    """
+    has_name = "`" not in groups.name  # Labels without a name are called `groups`, in backticks.
+    if has_name or source.data is None:
+        return groups
+    for name, column in source.data.items():
+        with suppress(TypeError):  # The column's values cannot be hashed.
+            codes = Labels("", column).take(source.originally_used).groups().codes
+            if np.array_equal(codes, groups.codes) and column.dtype.kind != "f":
+                return Groups(str(name), groups.codes)
+    return groups
+
+
 def _random_effects(fit: Any) -> Array:
-    """Z times a root of the covariance of the effects, in units of the errors' own."""
-    inner = fit.model
-    values, vectors = np.linalg.eigh(np.asarray(fit.cov_re).reshape(inner.k_re, inner.k_re))
-    shared = (
-        inner.exog_re @ (vectors * np.sqrt(values.clip(0)))
-        if inner.k_re
-        else np.empty((len(inner.exog), 0))
-    )
-    pieces = [shared]
-    for variance, matrices in zip(np.ravel(fit.vcomp), inner.exog_vc.mats, strict=True):
-        piece = np.zeros((len(shared), max(matrix.shape[1] for matrix in matrices)))
-        for label, matrix in zip(inner.group_labels, matrices, strict=True):
-            piece[inner.row_indices[label], : matrix.shape[1]] = sparse.csr_array(matrix).toarray()
-        pieces.append(piece * np.sqrt(variance))
-    if inner.n_groups == 1:
+    """Return the design Z of the random effects, times a square root of their covariance.
+
+    The result is in units of the standard deviation of the errors.
+    """
+    mixed = fit.model
+    n = len(mixed.exog)
+    values, vectors = np.linalg.eigh(np.asarray(fit.cov_re).reshape(mixed.k_re, mixed.k_re))
+    if mixed.k_re:
+        blocks = [mixed.exog_re @ (vectors * np.sqrt(values.clip(0)))]
+    else:
+        blocks = [np.empty((n, 0))]
+    # Each variance component has a separate design matrix for each group.
+    for variance, matrices in zip(np.ravel(fit.vcomp), mixed.exog_vc.mats, strict=True):
+        block = np.zeros((n, max(matrix.shape[1] for matrix in matrices)))
+        for label, matrix in zip(mixed.group_labels, matrices, strict=True):
+            block[mixed.row_indices[label], : matrix.shape[1]] = sparse.csr_array(matrix).toarray()
+        blocks.append(block * np.sqrt(variance))
+    if mixed.n_groups == 1:
         raise TypeError(
             "Cannot test a MixedLM with crossed random effects in one group: it has no independent "
             "groups. Test a least-squares fit, with both factors in `cluster`."
         )
-    return np.hstack(pieces) / np.sqrt(fit.scale)
+    return np.hstack(blocks) / np.sqrt(fit.scale)

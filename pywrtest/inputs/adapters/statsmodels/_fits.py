@@ -1,4 +1,4 @@
-"""A fit's rows and columns, and the check that our fit of them is the same."""
+"""Reading the data of a statsmodels fit, and checking that our refit agrees with it."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,61 +10,58 @@ from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.adapters._common import check_same_fit
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
-from pywrtest.inputs.checks._agreement import contradicted_column
+from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
-_TOLERANCE = 1e-2  # its quasi-Newton fits stop early
+_TOLERANCE = 1e-2  # The quasi-Newton fits of statsmodels stop early.
 
 
 def statsmodels_model(fit: Any) -> Model:
-    """A least-squares, mixed or generalized linear fit; any other is refused by name."""
+    """Convert a least-squares, mixed or generalized linear fit."""
     _check_kind(fit)
-    inner, kind = fit.model, type(fit.model).__name__
+    inner = fit.model
+    kind = type(inner).__name__
     exog = np.array(inner.exog, dtype=float)
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
-    names = tuple(map(str, inner.exog_names))[: exog.shape[1]]  # a negative binomial adds alpha
-    design, response = (
-        Columns(exog, names, factor_labels(spec, names)),
-        as_vector(inner.endog, "endog"),
-    )
+    # A negative binomial model has one more name than columns, for its alpha.
+    names = tuple(map(str, inner.exog_names))[: exog.shape[1]]
+    design = Columns(exog, names, factor_labels(spec, names))
+    response = as_vector(inner.endog, "endog")
     check_finite(design, "exog")
     formula = getattr(inner, "formula", None)
     if isinstance(formula, str):
         warn_of_misreading(formula)
-    model = fit_columns(
-        design,
-        response,
-        source=replace(
-            _source(inner.data, len(exog)),
-            response_name=str(inner.endog_names),
-            formula=formula if isinstance(formula, str) else None,
-        ),
-        description=formula if isinstance(formula, str) else f"a statsmodels {kind} fit",
-        **(
-            generalized_options(fit)
-            if kind in GENERALIZED
-            else {"weights": inner.weights if kind == "WLS" else None}
-        ),
-    )
+        description = formula
+    else:
+        formula = None
+        description = f"a statsmodels {kind} fit"
+    source = _read_source(inner.data, len(exog))
+    source = replace(source, response_name=str(inner.endog_names), formula=formula)
+    options = {}
+    if kind in GENERALIZED:
+        options = generalized_options(fit)
+    elif kind == "WLS":
+        options = {"weights": inner.weights}
+    model = fit_columns(design, response, source=source, description=description, **options)
     if kind in ("OLS", "WLS"):
         _check_least_squares(fit, model)
     elif kind in GENERALIZED and kind != "GEE":
-        check_same_fit(
-            model, response - np.asarray(fit.mu if kind == "GLM" else fit.predict()), _TOLERANCE
-        )
+        fitted = np.asarray(fit.mu if kind == "GLM" else fit.predict())
+        check_same_fit(model, response - fitted, _TOLERANCE)
     model = with_covariance(fit, model)
     source = model._source
-    if source.data is not None and contradicted_column(model, source.data, source.used):
-        # statsmodels keeps no copy, and the caller has changed the data frame since the fit.
+    if source.data is not None and find_changed_variable(model, source.data, source.used):
+        # statsmodels does not copy the data frame, and the caller has changed it since the fit.
         return replace(model, _source=replace(source, data=None))
     return model
 
 
 def _check_kind(fit: Any) -> None:
+    """Check that `fit` is a fitted model of a supported class, and that it has kept its data."""
     if not hasattr(fit, "params") and hasattr(fit, "fit"):
         raise TypeError(f"This {type(fit).__name__} model is not fitted yet; pass `model.fit()`.")
     kind = type(getattr(fit, "model", fit)).__name__
@@ -81,7 +78,10 @@ def _check_kind(fit: Any) -> None:
 
 
 def _check_least_squares(fit: Any, model: Model) -> None:
-    """Some regularised and constrained fits come back as plain OLS results."""
+    """Check that the coefficients of `fit` minimise the residual sum of squares.
+
+    Some regularised and constrained fits have the class of plain OLS results.
+    """
     theirs = np.sum((fit.model.wendog.ravel() - fit.model.wexog @ np.asarray(fit.params)) ** 2)
     ours = model._fit.weights @ model.residuals**2
     if theirs - ours > 1e-6 * ours + 1e-20 * (model._fit.weights @ model._fit.response**2):
@@ -92,9 +92,11 @@ def _check_least_squares(fit: Any, model: Model) -> None:
         )
 
 
-def _source(data: Any, n: int) -> Source:
+def _read_source(data: Any, n: int) -> Source:
+    """Return the user's data, and the `n` rows of them that the fit used."""
     frame = getattr(data, "frame", None)
-    frame = pd.DataFrame(frame) if isinstance(frame, dict) else frame
+    if isinstance(frame, dict):
+        frame = pd.DataFrame(frame)
     missing = getattr(data, "missing_row_idx", None)
     missing = [] if missing is None else list(missing)
     labels = getattr(data, "row_labels", None)
@@ -103,12 +105,10 @@ def _source(data: Any, n: int) -> Source:
     if isinstance(frame, pd.DataFrame):
         if len(frame) == total and (labels is None or frame.index[used].equals(labels)):
             return Source(total, used, frame, frame.index)
-        if (
-            labels is not None
-            and labels.is_unique
-            and (rows := rows_by_label(frame.index, labels)) is not None
-        ):
-            return Source(len(frame), rows, frame, frame.index)
+        if labels is not None and labels.is_unique:
+            rows = rows_by_label(frame.index, labels)
+            if rows is not None:
+                return Source(len(frame), rows, frame, frame.index)
     # Only the rows that the fit used are known.
     source = Source(total, used)
     layout = source.spread(np.arange(n))

@@ -1,4 +1,4 @@
-"""The family, weights and offset of a generalized linear fit."""
+"""Reading the family, the weights and the offset of a generalized linear fit from statsmodels."""
 
 from typing import Any
 
@@ -26,41 +26,47 @@ _POWER_LINKS = ("power", "identity", "sqrt", "inversepower", "inversesquared")
 
 
 def generalized_options(fit: Any) -> dict[str, Any]:
-    inner, kind = fit.model, type(fit.model).__name__
-    known = [getattr(inner, name, None) for name in ("offset", "exposure")]  # the second is a log
-    offset = sum(
-        (np.asarray(part) for part in known if part is not None), np.zeros(len(inner.exog))
-    )
+    """Return the keyword arguments with which `fit_columns` reproduces a generalized linear fit."""
+    inner = fit.model
+    kind = type(inner).__name__
+    offset = np.zeros(len(inner.exog))
+    for name in ("offset", "exposure"):  # statsmodels stores the logarithm of the exposure.
+        values = getattr(inner, name, None)
+        if values is not None:
+            offset = offset + np.asarray(values)
     if kind in _DISCRETE:
         return {"family": Family.named(*_DISCRETE[kind]), "offset": offset}
     if kind == "NegativeBinomial":
         if inner.loglike_method == "nb1":
             raise TypeError(
-                'Cannot test a NegativeBinomial fit with "nb1", which is no generalized '
+                'Cannot test a NegativeBinomial fit with "nb1", which is not a generalized '
                 'linear model. Use "nb2".'
             )
         alpha = 1.0 if inner.loglike_method == "geometric" else None
         return {"family": Family.named("negative_binomial", alpha=alpha), "offset": offset}
     if kind == "GEE":
-        return {"family": _family(inner.family, False), "offset": offset, "weights": inner.weights}
+        family = _read_family(inner.family, quasi=False)
+        return {"family": family, "offset": offset, "weights": inner.weights}
     return {
-        "family": _family(inner.family, bool(fit.scale != 1)),
+        "family": _read_family(inner.family, quasi=bool(fit.scale != 1)),
         "offset": offset,
         "weights": inner.var_weights * inner.n_trials,
         "frequencies": inner.freq_weights,
     }
 
 
-def _family(family: Any, quasi: bool) -> Family:
-    kind, link = type(family).__name__, type(family.link).__name__.lower().replace("_", "")
-    named = (
-        float(family.link.power) if link in _POWER_LINKS else {"cauchy": "cauchit"}.get(link, link)
-    )
-    if kind not in _FAMILIES or not (link in _POWER_LINKS or named in LINKS):
+def _read_family(family: Any, *, quasi: bool) -> Family:
+    """Convert a statsmodels family and its link. A power link is represented by its exponent."""
+    kind = type(family).__name__
+    link_class = type(family.link).__name__.lower().replace("_", "")
+    link: str | float = link_class
+    if link_class in _POWER_LINKS:
+        link = float(family.link.power) or "log"  # The power 0 stands for the logarithm.
+    elif link_class == "cauchy":
+        link = "cauchit"
+    if kind not in _FAMILIES or not (link_class in _POWER_LINKS or link in LINKS):
         raise TypeError(
             f"Cannot test a fit with the family {kind} and the link {type(family.link).__name__}. "
             f"The families are {', '.join(_FAMILIES)}, with their usual links."
         )
-    return Family.named(
-        _FAMILIES[kind], named or "log", quasi=quasi, alpha=getattr(family, "alpha", None)
-    )
+    return Family.named(_FAMILIES[kind], link, quasi=quasi, alpha=getattr(family, "alpha", None))
