@@ -110,7 +110,7 @@ def million_rows() -> Iterator[Row]:
 
 
 def rows_or_blocks() -> Iterator[Row]:
-    """Beyond 10,000 rows all draws are of blocks; from 3,001 they are where that loses nothing."""
+    """The draws are of blocks from 3,001 rows, and the test functions are learnt on 10,000."""
     theirs = seconds(fit_and(wr.spec_test, *sample(10_001, 20)), 11)
     X, y = sample(9999, 20)
     skewed = X.sum(axis=1) / np.sqrt(20) + np.random.default_rng(2).exponential(size=9999)

@@ -12,7 +12,7 @@ from pywrtest._checks import choice, warn
 from pywrtest._types import Seed
 from pywrtest.adaptive._spec import spec_test
 from pywrtest.inputs._validation import as_model, build_problem
-from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.checks._request import Request
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
@@ -187,16 +187,16 @@ def compare_tests(
             cluster=cluster,
             time=time,
         )
-        problem = build_problem(fit, request)
+        problem, _ = build_problem(fit, request)
         Bootstrap.from_options(
             n_boot=n_boot,
             rng=rng,
             n_jobs=n_jobs,
             progress=progress,
-            threading=problem.null.threading,
+            threading=problem.model.threading,
         )
         # `build_problem` has just checked that the rows look independent, and once is enough.
-        with unguarded():
+        with independence_unchecked():
             rows = [_table_row(name, fit, options) for name in _test_names(tests, target)]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)

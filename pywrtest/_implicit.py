@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pywrtest._types import Array, read_only
 
-_BLOCK_ELEMENTS = 2**16  # about this many entries are computed at a time
+_CHUNK_ELEMENTS = 2**16  # about this many entries are computed at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,8 @@ class Implicit(NDArrayOperatorsMixin):
 
     @cached_property
     def squared_row_norms(self) -> Array:
-        """The sum of squares of each row, computed one block of rows at a time."""
-        step = max(_BLOCK_ELEMENTS // len(self.mixing), 256)
+        """The sum of squares of each row, computed one chunk of rows at a time."""
+        step = max(_CHUNK_ELEMENTS // len(self.mixing), 256)
         parts = (self[start : start + step] for start in range(0, len(self), step))
         return read_only(np.concatenate([np.einsum("ik,ik->i", part, part) for part in parts]))
 

@@ -19,13 +19,14 @@ ALIASED = 2e-13
 COLLAPSED = 1e-6
 
 # From this many rows, a model's basis is stored as an `Implicit` if the design is well conditioned.
+# Without it, a test of a million rows holds the data twice and takes a third longer.
 MANY_ROWS = 2**16
 # Below this condition number, the Cholesky factor of the Gram matrix gives an accurate basis.
 _FAIR_CONDITION = 1e4
 # Below this one it does so in a single pass.
 _GOOD_CONDITION = 30
 
-_BLOCK_ELEMENTS = 2**19
+_CHUNK_ELEMENTS = 2**19
 _RUN = 16  # `running_sums` adds up this many rows with each product by `_TRIANGLE`
 _TRIANGLE = np.tri(_RUN)
 
@@ -49,7 +50,7 @@ class Factors:
     kept: Indices
 
 
-def blocks(length: int, width: int, elements: int = _BLOCK_ELEMENTS) -> list[slice]:
+def chunk_slices(length: int, width: int, elements: int = _CHUNK_ELEMENTS) -> list[slice]:
     """Split `length` rows of `width` numbers into slices of about `elements` numbers each."""
     step = max(1, elements // max(width, 1))
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
@@ -67,18 +68,18 @@ def factorize(matrix: Array, tolerance: float = ALIASED, *, overwrite: bool = Fa
         kept = np.arange(width)
         inverse = lapack.dtrtri(r)[0]
         q = matrix if overwrite else np.empty((n, width))
-        for rows in blocks(n, width):
+        for rows in chunk_slices(n, width):
             q[rows] = matrix[rows] @ inverse
     else:
         r, kept = _householder_factor(matrix, tolerance)
         q = np.empty((n, len(kept)))
         if len(kept):
-            for rows in blocks(n, width):
+            for rows in chunk_slices(n, width):
                 q[rows] = solve_triangular(r, matrix[rows, kept].T, trans="T", check_finite=False).T
     if condition > _GOOD_CONDITION and len(kept):  # a second pass restores orthogonality
         correction = np.linalg.cholesky(q.T @ q).T
         inverse = lapack.dtrtri(correction)[0]
-        for rows in blocks(n, width):
+        for rows in chunk_slices(n, width):
             q[rows] = q[rows] @ inverse
         r = correction @ r
     return Factors(q, r, kept)
@@ -125,7 +126,7 @@ def gram_matrix(matrix: Any, rows: Indices | None = None) -> Array:
     else:
         count = len(matrix if rows is None else rows)
         width = matrix.shape[1]
-        pieces = blocks(count, width, max(2**16, 256 * width))
+        pieces = chunk_slices(count, width, max(2**16, 256 * width))
     gram = np.zeros((matrix.shape[1],) * 2)
     with np.errstate(over="ignore", invalid="ignore"):
         for piece in pieces:
@@ -148,11 +149,11 @@ def _cholesky_factor(gram: Array) -> tuple[Array, float]:
 
 
 def _householder_factor(matrix: Array, tolerance: float) -> tuple[Array, Indices]:
-    """Return R by Householder QR on blocks of rows, and the columns that are not aliased."""
+    """Return R by Householder QR on chunks of rows, and the columns that are not aliased."""
     n, width = matrix.shape
     if not width:
         return np.empty((0, 0)), np.arange(0)
-    pieces = blocks(n, width, max(_BLOCK_ELEMENTS, 8 * width**2))
+    pieces = chunk_slices(n, width, max(_CHUNK_ELEMENTS, 8 * width**2))
     r = _triangle(np.vstack([_triangle(matrix[rows]) for rows in pieces]))
     norms = np.hypot.reduce(np.abs(r), axis=0)
     kept = _independent_columns(r / np.where(norms > 0, norms, 1), tolerance)

@@ -20,7 +20,6 @@ _MOVED_MODULES = {
     "models._dependence": "models.dependence._structure",
     "models._family": "models.families._family",
     "models._selection": "models.lasso._selection",
-    "models._wide": "models.lasso._wide",
     "spec": "adaptive",
     "spec._test": "adaptive._spec",
 }

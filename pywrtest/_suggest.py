@@ -1,18 +1,29 @@
-"""`suggest_model`: test, mend the strongest departure, and test again."""
+"""`suggest_model`, which tests a model, corrects its strongest departure, and tests it again."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from pywrtest._checks import NothingToTest, positive_number, warn, whole_number
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Seed
-from pywrtest.adaptive._spec import run
-from pywrtest.inputs._model import fit_of
-from pywrtest.inputs._suggestions import change_of, formula_of, mended, with_formula
-from pywrtest.inputs._validation import as_model, build_problem_and_model
-from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.adaptive._run import run_test
+from pywrtest.inputs._model import Model, fit_of
+from pywrtest.inputs._suggestions import apply_change, describe_change, formula_of, with_formula
+from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.checks._request import Request
-from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS
+from pywrtest.models.interface._changes import Change
+from pywrtest.models.interface._problem import Problem
+from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS, Bootstrap
 from pywrtest.results._suggested import SuggestedModel
+
+
+class _Tested(NamedTuple):
+    """A model, its p-value, and the change that its test suggests."""
+
+    fit: Model
+    problem: Problem
+    pvalue: float
+    change: Change | None
 
 
 @single_blas_thread()
@@ -39,17 +50,43 @@ def suggest_model(
 
     Parameters
     ----------
-    model, data, covariates, cluster, time, family, link, n_boot, rng, n_jobs, progress
-        As in `spec_test`, but the mean must be linear or generalized linear.
+    model : str, Model or fit
+        A formula, the result of `linear_model` or `generalized_linear_model`, or a fit from
+        another library that `spec_test` takes. Its mean must be linear or generalized linear.
+    data : DataFrame, optional
+        The variables of a formula. Beside a fit, the variables that other options name.
     level : float, default 0.05
         A model passes when its p-value is above this.
     max_steps : int, default 10
         The most changes to make.
+    covariates : str, list of str, array_like or DataFrame, optional
+        Where to look for a departure: a one-sided formula, column names or a matrix. By default
+        these are the variables behind the model's own terms.
+    cluster : str, list of str, array_like or DataFrame, optional
+        Groups within which the errors may depend on each other: a name, a one-sided formula of one
+        or two variables, or their labels. By default those of the fit; False ignores those.
+    time : str, array_like or bool, optional
+        The time of each row, if the errors may be serially correlated, or True for the order of
+        the rows.
+    family, link : str, optional
+        Beside a formula, these make it a generalized linear model.
+    n_boot : int, default 999
+        The number of bootstrap draws in each test.
+    rng : int or Generator, optional
+        A seed, or anything else that `numpy.random.default_rng` takes.
+    n_jobs : int, optional
+        The number of threads, which never changes the result; -1 for every core.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds.
 
     Returns
     -------
     SuggestedModel
-        With the last `formula`, and the `steps` that led to it.
+        The last `formula`, and the `steps` that led to it.
+
+    See Also
+    --------
+    spec_test : One step of this search, with its whole diagnosis.
 
     Examples
     --------
@@ -64,45 +101,40 @@ def suggest_model(
         raise ValueError(f"`level` must be between 0 and 1; got {level!r}.")
     if level < 1 / (whole_number("n_boot", n_boot, MIN_DRAWS, MAX_DRAWS) + 1):
         raise ValueError(f"With {n_boot} draws no p-value is as small as `level`; raise `n_boot`.")
-    max_steps, drawing = (
-        whole_number("max_steps", max_steps, 0, 1000),
-        (n_boot, rng, n_jobs, progress),
-    )
+    max_steps = whole_number("max_steps", max_steps, 0, 1000)
     request = Request("spec_test", "mean", None, None, covariates, cluster, time)
-    problem, fit = build_problem_and_model(
-        with_formula(as_model(model, data, family, link)), request
-    )
-    result, mend = run(problem, fit, False, drawing, level)
-    first = result.pvalue
+
+    def test(fit: Model) -> _Tested:
+        problem, fit = build_problem(fit, request)
+        bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.model.threading)
+        result, change = run_test(problem, bootstrap, level)
+        return _Tested(fit, problem, result.pvalue, change)
+
+    current = test(with_formula(as_model(model, data, family, link)))
+    initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
-    while mend is not None and len(steps) < max_steps:
-        change = change_of(fit, problem, mend)
+    while current.change is not None and len(steps) < max_steps:
+        description = describe_change(current.fit, current.problem, current.change)
         try:
-            with unguarded():  # it has spoken once
-                new = mended(fit, problem, mend)
-                posed = build_problem_and_model(new, request)
-                (result, mend), (problem, fit) = run(*posed, False, drawing, level), posed
-        except NothingToTest:  # the fit is perfect, or holds every function of the covariates
-            steps.append((change, formula_of(new), 1.0))
-            fit, mend = new, None
-            break
+            with independence_unchecked():  # The first test has given that warning already.
+                changed = apply_change(current.fit, current.problem, current.change)
+                current = test(changed)
+        except NothingToTest:  # The fit is perfect, or spans every function of the covariates.
+            current = current._replace(fit=changed, pvalue=1.0, change=None)
         except ValueError as error:
-            warn(f"The search stopped, as it could not {change}: {error}")
-            mend = None
+            warn(f"The search stopped, as it could not {description}: {error}")
+            current = current._replace(change=None)
             break
-        steps.append((change, formula_of(fit), result.pvalue))
-    passes, outcome = (steps[-1][2] if steps else first) > level, fit_of(fit).outcome
-    verdict = (
-        "passes"
-        if passes
-        else "is still rejected, and "
-        + ("no term helps" if mend is None else "`max_steps` is reached")
-    )
-    return SuggestedModel(
-        formula_of(fit),
-        outcome.family.link.name if outcome else None,
-        passes,
-        first,
-        steps,
-        verdict,
-    )
+        steps.append((description, formula_of(current.fit), current.pvalue))
+
+    passes = current.pvalue > level
+    if passes:
+        verdict = "passes"
+    elif current.change is None:
+        verdict = "is still rejected, and no term helps"
+    else:
+        verdict = "is still rejected, and `max_steps` is reached"
+    outcome = fit_of(current.fit).outcome
+    final_link = outcome.family.link.name if outcome else None
+    formula = formula_of(current.fit)
+    return SuggestedModel(formula, final_link, passes, initial_pvalue, steps, verdict)

@@ -10,8 +10,9 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Seed = Any  # whatever numpy.random.default_rng takes
 
-# The precision of the long sums of products in bootstrap draws and in a pass over many rows. Single
-# precision doubles their speed, and its error is a millionth of a standard deviation.
+# The precision of the long sums of products in bootstrap draws and in a pass over many rows. The
+# error of single precision is a millionth of a standard deviation. In double precision, a test of
+# 3,000 rows or of a million takes a third longer.
 FAST: Any = np.float32
 
 

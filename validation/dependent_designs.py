@@ -11,7 +11,7 @@ from scipy import signal, stats
 
 import pywrtest as wr
 from pywrtest.inputs._model import with_metadata
-from pywrtest.inputs.checks._independence import guarding
+from pywrtest.inputs.checks._independence import checks_independence
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 
@@ -220,11 +220,11 @@ def robust_reset(case: dict[str, Any]) -> float:
 
 def warns(case: dict[str, Any]) -> float:
     """0 if a test with no `cluster` or `time` warns, so that the rate is that of the warning."""
-    token = guarding.set(True)
+    token = checks_independence.set(True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         notes = wr.tcvm_test(case["model"]).notes
-    guarding.reset(token)
+    checks_independence.reset(token)
     return float(not notes)
 
 

@@ -12,7 +12,7 @@ from public_data import dataset, standardised
 from study import Study, main, print_means, print_sizes
 
 import pywrtest as wr
-from pywrtest.adaptive import _layout
+from pywrtest.adaptive.blocks import _layout
 from pywrtest.simulation import Design
 
 NOISE = ERRORS | {"gamma(16)": lambda rng, n: (rng.gamma(16, size=n) - 16) / 4}
@@ -64,7 +64,7 @@ def spec(case: Any, rng: Any, n_boot: int) -> float:
 
 
 def singly(case: Any, rng: Any, n_boot: int) -> float:
-    with patch.multiple(_layout, MIN_ROWS_IN_BLOCKS=np.inf, MAX_ROWS_DRAWN_SINGLY=10**9):
+    with patch.multiple(_layout, MAX_ROWS_DRAWN_SINGLY=10**9):
         return spec(case, rng, n_boot)
 
 
@@ -82,7 +82,7 @@ def means(rates: pd.DataFrame) -> None:
     print_means(rates, ["n"], ["spec", "singly"])
 
 
-# At 3,001 rows the signals and the skewness are near the least and most that blocks are used for.
+# Blocks are used from 3,001 rows.
 TRUE = [
     true(3001, 5, "normal", "normal", "exp(0.4 b'x)", 0.8),
     true(3001, 20, "normal", "t5", "1", 1.3),

@@ -55,7 +55,7 @@ def beside_rivals(rates: pd.DataFrame) -> None:
 
 
 def unweighted(model: wr.Model, rng: Any, n_boot: int) -> float:
-    with mock.patch("pywrtest.adaptive._search.weighted", return_value=None):
+    with mock.patch("pywrtest.adaptive.statistic._search.estimate_weighting", return_value=None):
         return wr.spec_test(model, rng=rng, n_boot=n_boot, n_jobs=1, progress=False).pvalue
 
 

@@ -99,10 +99,14 @@ def linear(
     signal_size: float = 1,
     intercept: bool = True,
     levels: int = 0,
+    cells: int = 0,
     t: float = 4.5,
     options: Arguments | None = None,
 ) -> Arguments:
-    """Unequal variances are "unknown" to the model, or "known" to it as weights."""
+    """Unequal variances are "unknown" to the model, or "known" to it as weights.
+
+    The model may have an idle factor with `levels` of falling size, or with equal `cells`.
+    """
     X = s.covariates(n, p, skewed)
     index = s.index(X)
     sd = unequal_sd(s, X, index) if unequal else np.ones(n)
@@ -112,6 +116,8 @@ def linear(
     if levels:  # Each level has about two thirds of the rows of the one before.
         shares = (2 / 3) ** np.arange(levels)
         table["g"] = s.rng.choice(levels, n, p=shares / shares.sum()).astype(str)
+    if cells:
+        table["cell"] = (np.arange(n) % cells).astype(str)
     weights = sd**-2 if unequal == "known" else None
     model = wr.linear_model(table, y, intercept=intercept, weights=weights)
     return {"model": model, **(options or {})}
@@ -245,6 +251,8 @@ def panel(
         options["cluster"] = np.column_stack([firm, year])
     if "rows" in words:
         noise, options = s.errors(n, errors), {}
+        if "unequal" in words:
+            noise *= unequal_sd(s, X, index)
     if "time" in words:
         options["time"] = year
     absorb = None
@@ -252,6 +260,8 @@ def panel(
         absorb = firm
     if "both" in words:
         absorb = np.column_stack([firm, year])
+    if "crossed" in words:  # There are as many levels again, at random across the clusters.
+        absorb = np.column_stack([firm, rng.permutation(firm)])
     y = index + noise + s.departure(X, index, t, absorb=absorb)
     if "mixed" in words:
         from statsmodels.regression.mixed_linear_model import MixedLM
@@ -262,12 +272,13 @@ def panel(
     return {"model": wr.linear_model(X, y, absorb=absorb), **options}
 
 
-def series(s: Sampler, n: int, coefficient: float, t: float, lagged: bool = False) -> Arguments:
+def series(s: Sampler, n: int, coefficient: float, t: float, lagged: float = 0) -> Arguments:
+    """The errors are autoregressive, and the response may have a `lagged` coefficient too."""
     X = s.covariates(n, 3, rows="serial")
     index = s.index(X)
     y = index + autoregression(s.errors(n), coefficient) + s.departure(X, index, t)
     if lagged:
-        y = signal.lfilter([1], [1, -0.6], y)
+        y = signal.lfilter([1], [1, -lagged], y)
         X, y = np.column_stack([X[1:], y[:-1]]), y[1:]
     return {"model": wr.linear_model(X, y), "time": True}
 
@@ -343,7 +354,7 @@ KINDS = {
     "mixed": kind(panel, 0.2, count=20, size=8, fit="mixed", t=5),
     "series": kind(series, 0.7, n=100, coefficient=0.9, t=2.2),
     "series, four": kind(panel, 0.4, count=4, size=35, fit="time", t=3.5),
-    "series, lagged response": kind(series, 0.7, n=100, coefficient=0.3, t=5.5, lagged=True),
+    "series, lagged response": kind(series, 0.7, n=100, coefficient=0.3, t=5.5, lagged=0.6),
     "sparse": kind(sparse, 0.5, n=150, p=200, family="gaussian", t=7),
     "sparse, logistic": kind(sparse, 0.4, n=200, p=150, family="binomial", t=17),
     "4,000 rows": kind(linear, 0.15, n=4000, p=4, unequal="unknown", t=3.7),

@@ -1,10 +1,22 @@
-"""The default test. Read in this order, beside docs/method.md:
+"""The default test, `spec_test`. It knows a model only as a `ScoreModel`.
 
-what is searched for: `_variables`, `_families`, `_along_fit`, `_dictionary`, `_weighting`,
-`_search`;
-the statistic: `_scores`, on the units of `_rows`, `_clusters`, `_parametric` or `_blocks`; then
-`_evidence` and `_test`;
-for blocks: `_standing`, `_layout`, `_pilot` and `_sums`, on `_sweep`, `_tiles` and `_rank_table`;
-what was found: `_diagnosis`, with `_findings` (on `_remainder` and `_candidates`),
-`_effect_size`, `_suggestion`, `_advice` and `_picture`.
+For a *test function* w of the covariates, the sum of w times the model's scores has mean zero if
+the model is right. The test computes that sum for hundreds of functions, combines the sums into one
+statistic, and calibrates the statistic by the bootstrap.
+
+The functions are grouped in these steps. A *shape*, such as a hinge, makes a *set* of raw
+*features* for each covariate. A set's features are made orthogonal to the model, which gives its
+test functions. A *joint test* combines some of those. A *component* is all the joint tests that
+share a label, such as "curvature in x". A *finding* is a component that the diagnosis reports.
+
+Read `models/interface/` first, then `_run.py`, and then these, beside docs/method.md:
+
+basis
+    The test functions.
+statistic
+    Their sums, the variances of those sums, and the statistic.
+blocks
+    The same for many rows, which are drawn in blocks.
+diagnosis
+    What was found, how large it is, and what to fit instead.
 """

@@ -1,34 +1,18 @@
-"""`spec_test`: many kinds of departure at once, so that the user need not guess which to test."""
+"""`spec_test`, which looks for many kinds of departure at once, so that the user need not guess."""
 
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pywrtest._checks import choice, warn
 from pywrtest._parallel import Threading, single_blas_thread
-from pywrtest._types import Array, Seed
-from pywrtest.adaptive._blocks import units_in_blocks
-from pywrtest.adaptive._clusters import ClusterUnits
-from pywrtest.adaptive._diagnosis import diagnose
-from pywrtest.adaptive._layout import Layout
-from pywrtest.adaptive._parametric import FamilyUnits
-from pywrtest.adaptive._rows import RowUnits
-from pywrtest.adaptive._scores import Batch, Scorer, Scores, Units
-from pywrtest.adaptive._screen import Screen
-from pywrtest.inputs._model import Model
+from pywrtest._types import Seed
+from pywrtest.adaptive._run import run_test
+from pywrtest.adaptive.blocks import _layout
 from pywrtest.inputs._suggestions import format_suggestion
-from pywrtest.inputs._validation import as_model, build_problem_and_model
+from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs.checks._request import Request
-from pywrtest.models._changes import Change
-from pywrtest.models._problem import Problem
-from pywrtest.models.glm._pearson import ExcessNull
 from pywrtest.resampling._bootstrap import Bootstrap
-from pywrtest.results._pictures import SIGNIFICANT
 from pywrtest.results._result import SpecResult
-
-_MIN_BATCH, _MIN_BATCH_OF_BLOCKS = 50, 250  # draws that share one pass over the weights
-_SAME = 1e-5  # what single precision may leave between two equal statistics
 
 
 @single_blas_thread()
@@ -91,11 +75,12 @@ def spec_test(
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
     errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
         "iid" gains power in a test of the mean, and is valid only if the standardised errors
-        are identically distributed. A test of the variance always supposes so.
+        are identically distributed. It has no effect above 3,000 rows. A test of the variance
+        always supposes such errors.
     n_boot : int, default 999
         Bootstrap draws, from 19 to a million.
-    rng : optional
-        A seed: anything that `numpy.random.default_rng` takes.
+    rng : int or Generator, optional
+        A seed, or anything else that `numpy.random.default_rng` takes.
     n_jobs : int, optional
         Threads, which never change the result; -1 for every core. By default up to eight, or
         one if the model calls a function of yours.
@@ -106,6 +91,51 @@ def spec_test(
     -------
     SpecResult
         With the diagnosis in `components` and `effect_size`, and what to fit next in `suggestion`.
+
+    See Also
+    --------
+    suggest_model : Follow the suggestions until the model passes.
+    cvm_test, tcvm_test : The tests of Tan, Guo and Zhu, for errors of equal variance.
+    compare_tests : Several tests of one model.
+
+    Notes
+    -----
+    Let s be the model's *scores*: its standardised residuals, or for a generalized linear model
+    its Pearson residuals. For a function w of the covariates, made orthogonal to the model, the
+    sum of w(x) s over the rows has mean zero if the model is right. The test computes that sum for
+    powers, cosines and hinges of each covariate, for products of covariates, and for functions of
+    the fitted values. The variance of each sum is estimated in a way that allows for unequal
+    variances, and for any clusters.
+
+    The functions are tested in small sets. For a set of d functions, let T be d times the sum of
+    their squared sums, over the sum of their variances. T is then roughly chi-squared on d degrees
+    of freedom, where for correlated functions d is their effective number. The set has the Bayes
+    factor ::
+
+        (1 + g)^(-d / 2) exp(T g / (2 + 2 g)),  where g = (6 + 3 sqrt(d)) / d.
+
+    The statistic S is the logarithm of a weighted mean of these Bayes factors. Its p-value is the
+    share of bootstrap draws whose S is at least as large, counting the data as one draw. A draw
+    puts random signs on the scores of rows or of clusters [2]_ [3]_, and refits the model. A binary
+    response is drawn from its fitted probabilities instead, and with ``errors="iid"`` the residuals
+    are shuffled. For ``target="variance"`` the scores measure how large each residual is, and the
+    draws are shuffled residuals, or come from the family. Above 3,000 rows every draw puts signs on
+    blocks of rows, and allows for the refit to first order.
+
+    The p-value of a component compares its evidence with the largest evidence of any component in
+    each draw, which allows for the search. A later finding has the smaller of that p-value and the
+    one given the earlier findings. The test builds on the weighted residuals of [1]_, and the
+    page "The method" of the manual gives every step.
+
+    References
+    ----------
+    .. [1] Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale
+       transformations, and model specification tests for regressions with diverging number of
+       parameters." arXiv:2201.12537.
+    .. [2] Davidson, R. and Flachaire, E. (2008). "The wild bootstrap, tamed at last." Journal of
+       Econometrics 146, 162-169.
+    .. [3] Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). "Bootstrap-based improvements
+       for inference with clustered errors." Review of Economics and Statistics 90, 414-427.
 
     Examples
     --------
@@ -119,64 +149,13 @@ def spec_test(
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
     request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
-    problem, fit = build_problem_and_model(as_model(model, data, family, link), request)
-    return run(problem, fit, iid, (n_boot, rng, n_jobs, progress), SIGNIFICANT)[0]
-
-
-def run(
-    problem: Problem, model: Model, iid: bool, drawing: tuple[Any, Seed, Any, Any], level: float
-) -> tuple[SpecResult, Change | None]:
-    """Score the data and the draws alike; the same draws adjust the diagnosis for the search."""
-    layout = Layout(problem)
-    in_blocks = not problem.sparse and (layout.needs_blocks or (not iid and layout.suits_blocks))
-    target = problem.target.name
-    threading = Threading.FREE if in_blocks else problem.null.threading  # blocks are not refitted
-    resampling = Bootstrap.from_options(*drawing, threading)
-    if in_blocks and iid and target == "mean":
-        warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
-    robust = target == "mean" and (in_blocks or not iid)
-    units = units_in_blocks(layout, resampling.workers) if in_blocks else _units(problem, robust)
-    score, summarise = Scorer(units), units.search.evidence.summarise
-    screen = problem.sparse and Screen(problem.sparse, units.search, units.trust)
-
-    def summary(batch: Batch, scores: Scores) -> Array:
-        return screen.joined(summarise(*scores), batch) if screen else summarise(*scores)
-
-    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
-        return summary(batch := units.draw(generator, size), score(batch)), None
-
-    observed = score(data := units.observed())
-    batch_size = _MIN_BATCH_OF_BLOCKS if in_blocks else _MIN_BATCH
-    draws = resampling.run(replicate, units.weights.shape[1], batch_size)
-    statistics = summary(data, observed)[0]
-    # A draw that repeats the data, as discrete ones can, must count as equal in any precision.
-    same = np.abs(draws.values - statistics) < _SAME
-    draws = replace(draws, values=np.where(same, statistics, draws.values))
-    fields = draws.calibrate(statistics[0])
-    if screen:
-        units.search, observed = screen.named(data, observed)
-    found, mend = diagnose(units, problem, observed, draws.values[:, 1], fields["pvalue"], level)
-    words = [units.variant, *problem.structure.words]
-    if weighting := units.search.weighting:
-        words.append(f"weighted by a variance that follows {', '.join(weighting.names)}")
-    result = SpecResult(
-        method=f"Adaptive specification test of the {target}",
-        statistic_name="S",
-        variant="; ".join(words) + units.search.dictionary.note,
-        **fields,
-        **found,
-        **format_suggestion(model, problem, mend),
-        **problem.describe(independent_errors=not robust),
-    )
-    return result, mend
-
-
-def _units(problem: Problem, robust: bool) -> Units:
-    null, outcome = problem.null, problem.null.fit.outcome
-    if any(way.count < null.n for way in problem.structure.clusters):
-        return ClusterUnits(problem)
-    # Clusters of one row each are no clusters.
-    problem = replace(problem, structure=replace(problem.structure, clusters=()))
-    if outcome and (isinstance(null, ExcessNull) or (outcome.is_binary and not null.whitening)):
-        return FamilyUnits(problem, outcome)
-    return RowUnits(problem, robust)
+    fit = as_model(model, data, family, link)
+    problem, fit = build_problem(fit, request, max_rows_for_iid=_layout.MAX_ROWS_DRAWN_SINGLY)
+    threading = problem.model.threading
+    if _layout.needs_blocks(problem):
+        threading = Threading.FREE  # Draws of blocks call none of the user's functions.
+        if iid and target == "mean":
+            warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
+    bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
+    result, change = run_test(problem, bootstrap)
+    return replace(result, **format_suggestion(fit, problem, change))

@@ -12,7 +12,7 @@ from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._testable import MIN_ROWS
 from pywrtest.inputs.fitting._columns import refit_rows
 from pywrtest.inputs.formula._labels import labels_of_terms
-from pywrtest.inputs.tables._frames import in_pandas
+from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._groups import Groups
@@ -69,7 +69,7 @@ def _read_label_option(value: Any, model: Model, argument: str, max_variables: i
                 variables += labels_of_terms(terms, frame, f"`{argument}`")
     else:
         variables = as_labels(value, argument)
-        if isinstance(in_pandas(value), pd.Series | pd.DataFrame) or not variables:
+        if isinstance(as_pandas(value), pd.Series | pd.DataFrame) or not variables:
             rows = rows_of(value, model, argument)
         else:
             rows = rows_of(variables[0].values.to_numpy(), model, argument)
@@ -87,7 +87,7 @@ def _check_dependence(dependence: Dependence) -> None:
     clusters, times = dependence.clusters, dependence.times
     if dependence.random:
         groups = dependence.random[1]
-        if not any(groups.inside(way).all() for way in clusters):
+        if not any(groups.nested_in(way).all() for way in clusters):
             raise ValueError(
                 f"The random effects tie the rows of each {groups.name} together, so `cluster` "
                 "must keep them together too. Leave it out."

@@ -15,7 +15,7 @@ from pywrtest.inputs.fitting._formula import formula_columns, other_columns
 from pywrtest.inputs.formula._syntax import expand_dot, has_dot, split_outside_brackets
 from pywrtest.inputs.tables._columns import MAX_COLUMNS, as_columns, check_columns, starting_values
 from pywrtest.models._columns import Columns
-from pywrtest.models._problem import WeightChoice
+from pywrtest.models.least_squares._target import WeightChoice
 from pywrtest.models.variance._functions import (
     LogLinearVariance,
     PowerVariance,
@@ -24,7 +24,7 @@ from pywrtest.models.variance._functions import (
 )
 
 
-def columns_for(value: Any, model: Model, argument: str) -> Columns:
+def read_columns_option(value: Any, model: Model, argument: str) -> Columns:
     """Read an option given as a one-sided formula, column names, a matrix or a data frame."""
     if isinstance(value, str) and "~" in value:
         columns = _columns_from_formula(value, model, argument)
@@ -114,7 +114,7 @@ def are_names(value: Any) -> bool:
     return all(isinstance(item, str) for item in value)
 
 
-def check_data_is_read(model: Model, *options: Any) -> None:
+def check_data_is_used(model: Model, *options: Any) -> None:
     """Check that, if `data` was given with a fit, one of the `options` names a variable."""
     names_variables = (
         are_names(option) or (isinstance(option, str) and option not in ("constant", "power"))
@@ -148,7 +148,7 @@ def variance_function(variance: Any, start: Any, model: Model) -> VarianceFuncti
             '`variance` must be "constant", "power", a one-sided formula such as "~ x1", '
             f"column names, a matrix or a function; got {variance!r}."
         )
-    columns = columns_for(variance, model, "variance")
+    columns = read_columns_option(variance, model, "variance")
     if not spans(factorize(columns.values).q, np.ones(model.nobs)):
         if keyword is not None and "~" in keyword:
             raise ValueError("`variance` needs its intercept, which sets the scale; keep it.")
@@ -183,7 +183,7 @@ def weight_choice(
         """Return the values of the non-constant functions, one function in each row."""
         if callable(value):
             value = np.asarray(value(read_only(covariates.values)))
-        return columns_for(value, model, argument).varying().values.T
+        return read_columns_option(value, model, argument).varying().values.T
 
     if weight is not None:
         values = read_functions(weight, "weight")

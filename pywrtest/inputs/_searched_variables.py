@@ -18,10 +18,10 @@ import pandas as pd
 from pywrtest._types import Indices
 from pywrtest.inputs.checks._leaks import is_monotone_in, names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.inputs.formula._writing import quoted_name
-from pywrtest.inputs.tables._frames import is_factor, plain_labels
-from pywrtest.models._changes import VariableInfo
+from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.inputs.tables._frames import decode_arrow_dictionary, is_factor
 from pywrtest.models._columns import Columns
+from pywrtest.models.interface._changes import VariableInfo
 
 # These functions use the values of other rows, so their result is a variable in its own right.
 _USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
@@ -35,7 +35,7 @@ _MAX_LEVELS_BEHIND_A_FUNCTION = 12
 _MAX_SAFE_INTEGER = 10**6
 
 
-class Finder:
+class VariableFinder:
     """Looks up the columns of the data that a term uses, in the rows of the model.
 
     Attributes
@@ -55,7 +55,7 @@ class Finder:
 
     def _read_column(self, name: str) -> pd.Series | None:
         """Return a column of the data, or None if it cannot be searched."""
-        column = plain_labels(self.frame.iloc[self.rows, self.positions[name]])
+        column = decode_arrow_dictionary(self.frame.iloc[self.rows, self.positions[name]])
         usable = column.dtype.kind not in "cmM" and not column.isna().any()
         return column if usable and name not in self.forbidden else None
 
@@ -90,7 +90,7 @@ class Finder:
 
 
 def variables_behind(
-    columns: Columns, finder: Finder, language: str
+    columns: Columns, finder: VariableFinder, language: str
 ) -> tuple[Columns, dict[str, VariableInfo]]:
     """Return the variables that `columns` are made from, and how to write each in a formula."""
     if language == "R":
@@ -136,14 +136,14 @@ def variables_behind(
     return Columns(values, all_names, all_factors).varying(), variable_info
 
 
-def own_variable_info(columns: Columns, language: str) -> dict[str, VariableInfo]:
+def info_from_columns(columns: Columns, language: str) -> dict[str, VariableInfo]:
     """Return how to write each column in a formula, when there are no data behind the columns."""
     return {label: _info_from_label(label, language) for label in columns.variables}
 
 
 def _info_from_label(label: str, language: str) -> VariableInfo:
     """Describe a column that is searched as it is. Its label is either code or a name."""
-    code = label if "(" in label or "`" in label else quoted_name(label, language)
+    code = label if "(" in label or "`" in label else quote_name(label, language)
     return VariableInfo(code, code)
 
 
@@ -153,7 +153,7 @@ def _build_variable(
     *,
     columns: Columns,
     terms: list[list[str]],
-    finder: Finder,
+    finder: VariableFinder,
     language: str,
 ) -> tuple[Columns, VariableInfo]:
     """Return the columns in which one variable is searched, and its description.
@@ -162,7 +162,7 @@ def _build_variable(
     each of the model's `columns`.
     """
     raw: Any = finder.column(name)
-    code = quoted_name(name, language)
+    code = quote_name(name, language)
     if is_factor(raw) or any(_AS_FACTOR.fullmatch(component) for component in uses):
         if not is_factor(raw):
             code = f"factor({code})" if language == "R" else f"C({code})"
@@ -172,7 +172,7 @@ def _build_variable(
     single_columns = {use: terms.index([use]) for use in uses if terms.count([use]) == 1}
     has_curvature = len(uses) > 1 or any(terms.count([use]) > 1 for use in uses)
     can_overflow = _can_overflow(raw) and language == "Python"
-    info = VariableInfo(code, code, bent=has_curvature, narrow=can_overflow)
+    info = VariableInfo(code, code, has_curve=has_curvature, narrow=can_overflow)
     if name in single_columns:
         return Columns(columns.values[:, single_columns[name], None], (name,), ("",)), info
     values = raw.to_numpy(dtype=float)
@@ -181,9 +181,9 @@ def _build_variable(
         for component, j in single_columns.items():
             column = Columns(columns.values[:, j, None], (name,), ("",))
             if is_monotone_in(column, values)[0]:
-                return column, VariableInfo(component, code, raw=values, bent=True)
+                return column, VariableInfo(component, code, raw=values, has_curve=True)
     if uses not in ([], [name]):
-        info = info._replace(bent=True)
+        info = info._replace(has_curve=True)
     return Columns(values[:, None], (name,), ("",)), info
 
 

@@ -1,93 +1,95 @@
-"""What is tested of a sparse model: an unpenalised fit on selected columns, and all the others."""
+"""The problem of a sparse model: an unpenalised fit of selected columns, and all the others."""
 
 import numpy as np
 
-from pywrtest._checks import NothingToTest, warn
+from pywrtest._checks import NothingToTest, choice, warn
+from pywrtest.inputs._score_models import score_models
 from pywrtest.inputs.checks._independence import check_independence
-from pywrtest.inputs.checks._request import Request, check_honoured
-from pywrtest.inputs.checks._testable import check_testable, weak_points
+from pywrtest.inputs.checks._request import Request, check_supported
+from pywrtest.inputs.checks._testable import check_estimates, check_testable
 from pywrtest.inputs.fitting._lasso import LassoModel
-from pywrtest.inputs.formula._writing import quoted_name
-from pywrtest.models._changes import VariableInfo
-from pywrtest.models._problem import Problem, Sparse
-from pywrtest.models.dependence._structure import Dependence, Structure
+from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.interface._changes import VariableInfo
+from pywrtest.models.interface._problem import Problem
+from pywrtest.models.lasso._scores import SelectedColumns
 from pywrtest.models.lasso._selection import Selection
-from pywrtest.models.least_squares._null import NullModel
-from pywrtest.models.least_squares._target import Target
 
-_DENSE = (
+_NOT_SPARSE = (
     "The signal does not look sparse: many columns matter, or much of it is left among those not "
     "selected. The test supposes that few do, so the p-value may be wrong. Use more rows, or fewer "
     "columns chosen without the response."
 )
 
 
-class _Names(dict[str, VariableInfo]):
-    """Any of the columns may be named in a finding, and is quoted only then."""
+class _QuotedNames(dict[str, VariableInfo]):
+    """Any of the many columns may be named in a finding, so each is quoted only when it is."""
 
     def __init__(self, language: str) -> None:
         self.language = language
 
     def __missing__(self, name: str) -> VariableInfo:
-        code = quoted_name(name, self.language)
+        code = quote_name(name, self.language)
         return VariableInfo(code, code)
 
 
 def check_sparse_request(model: LassoModel, request: Request) -> None:
-    instead = (
-        "Fit the columns that matter by `linear_model` or its like, on other rows than chose them."
-    )
+    """Refuse the tests and the options that a sparse model does not support."""
+    choice("target", request.target, ("mean", "variance"))
     if request.test != "spec_test":
         raise ValueError(f"`{request.test}` cannot take a sparse model. Use `spec_test`.")
-    given = {
+    is_given = {
         '`target="variance"`': request.target == "variance",
         "`variance`": request.variance is not None or request.variance_start is not None,
         "`covariates`": request.covariates is not None,
         "`cluster`": request.cluster is not None and request.cluster is not False,
         "`time`": request.time is not None and request.time is not False,
     }
-    for option in (option for option, is_given in given.items() if is_given):
-        raise ValueError(f"The test of a sparse model cannot honour {option}. {instead}")
-    check_honoured(model._fit, Dependence(), request)
+    for option, given in is_given.items():
+        if given:
+            raise ValueError(
+                f"The test of a sparse model does not support {option}. Fit the columns that "
+                "matter by `linear_model` or `generalized_linear_model`, on other rows than those "
+                "that chose them."
+            )
+    check_supported(model._fit, Dependence(), request)
     check_testable(model._fit)
 
 
-def sparse_problem(model: LassoModel, null: NullModel, request: Request) -> Problem:
+def sparse_problem(model: LassoModel, request: Request) -> Problem:
+    """Search the selected columns in full, and screen the others for curvature."""
+    check_sparse_request(model, request)
     wide, selection = model._wide, model._selection
-    columns = wide.select(selection.columns)
-    if len(columns.names) < 2 and len(np.unique(columns.values)) < 3:
+    selected = wide.select(selection.columns)
+    if len(selected.names) < 2 and len(np.unique(selected.values)) < 3:
         raise NothingToTest(
             "There is nothing to test: fewer than two columns were selected, so none interact, and "
-            "no column takes values enough to bend."
+            "no column has enough distinct values for a curve."
         )
-    notes = weak_points(null) + (_DENSE,) * selection.dense + _separation(selection)
+    models = score_models(model, "mean", None, request.iid)
+    notes = check_estimates(models.mean)
+    if selection.dense:
+        notes += (_NOT_SPARSE,)
+    notes += _check_separation(selection)
     if request.cluster is None and request.time is None:
-        notes += check_independence(model, null, model._fit.covariates, redirect=False)
+        notes += check_independence(model, models.mean, model._fit.covariates, request)
     for note in notes:
         warn(note)
-    count = len(selection.columns)
-    words = f"{count} column{'s' * (count != 1)} selected afresh, the others searched for curvature"
-    words += f"; controls against omitted effects: {len(selection.controls)}" * bool(
-        len(selection.controls)
+    summary = models.summary(
+        model=model._description,
+        params=model.params,
+        param_names=model.names,
+        notes=notes,
+        searched=selected.variables,
+        lists_searched=True,
     )
-    return Problem(
-        null,
-        Target.of("mean", null),
-        columns,
-        False,
-        model._description,
-        0,
-        model.params,
-        Structure(words=(words,)),
-        notes,
-        _Names(model._source.language),
-        True,
-        Sparse(wide, selection.columns, model.names, selection.omitted),
-    )
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(wide.scales)), selection.columns)
+    tested = SelectedColumns(models.tested, wide, selection)
+    return Problem(tested, selected, summary, _QuotedNames(model._source.language), (wide, others))
 
 
-def _separation(selection: Selection) -> tuple[str, ...]:
-    """An unpenalised fit cannot hold a column that predicts some rows without error."""
+def _check_separation(selection: Selection) -> tuple[str, ...]:
+    """An unpenalised fit cannot include a column that predicts some rows without error."""
     if selection.separating is None:
         return ()
     name, share = selection.separating

@@ -1,4 +1,4 @@
-"""A mend as the user is told it, and the model that it gives."""
+"""A suggested change, put into words and into a formula, and the model that it gives."""
 
 import re
 from dataclasses import replace
@@ -12,41 +12,52 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.inputs.formula._writing import described, quoted_name, rewritten, written_terms
-from pywrtest.models._changes import TRANSFORMS, Change
+from pywrtest.inputs.formula._writing import (
+    change_in_words,
+    quote_name,
+    rewrite_formula,
+    write_terms,
+)
 from pywrtest.models._columns import Columns
-from pywrtest.models._problem import Problem
+from pywrtest.models.interface._changes import TRANSFORMS, Change
+from pywrtest.models.interface._problem import Problem
 
 
-def format_suggestion(model: Model, problem: Problem, mend: Change | None) -> dict[str, Any]:
-    """The fields of a result that say what to fit next."""
-    source, variable_info = model._source, problem.variable_info
-    if mend is None:
+def format_suggestion(model: Model, problem: Problem, change: Change | None) -> dict[str, Any]:
+    """Return the fields of a result that say what to fit next."""
+    if change is None:
         return {}
-    if mend.link:
-        return {"suggested_link": mend.link}
-    if mend.power_variance:
+    source = model._source
+    if change.link:
+        return {"suggested_link": change.link}
+    if change.power_variance:
         return {"suggestion": "power"}
-    if problem.target.name == "variance":
+    if problem.model.target == "variance":
         terms = [
-            *getattr(problem.null.variance, "terms", ()),
-            *written_terms(mend, variable_info, source.language),
+            *problem.summary.variance_terms,
+            *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
     if source.formula is None:
-        return {"suggestion": change_of(model, problem, mend)}
-    return {"suggestion": rewritten(source.formula, mend, variable_info, source.language)}
+        return {"suggestion": describe_change(model, problem, change)}
+    return {
+        "suggestion": rewrite_formula(
+            source.formula, change, problem.variable_info, source.language
+        )
+    }
 
 
-def change_of(model: Model, problem: Problem, mend: Change) -> str:
+def describe_change(model: Model, problem: Problem, change: Change) -> str:
+    """Return the change in a few words, such as "add a:b"."""
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
-    return described(mend, problem.variable_info, response, source.language)
+    return change_in_words(change, problem.variable_info, response, source.language)
 
 
 def with_formula(model: Model) -> Model:
-    """With a formula to extend, and data that hold its own columns, for new terms to read."""
-    source, fit, own = model._source, model._fit, model._fit.covariates
+    """Give the model a formula to extend, and data with its own columns for new terms to read."""
+    source, fit = model._source, model._fit
+    own = fit.covariates
     if isinstance(model, LassoModel):
         raise ValueError(
             "`suggest_model` cannot take a sparse model. Use `spec_test`, add the columns that it "
@@ -70,8 +81,9 @@ def with_formula(model: Model) -> Model:
 
 
 def _formula_of_arrays(model: Model) -> str:
-    fit, response = model._fit, quoted_name(model._source.response_name or "y", "Python")
-    terms = [quoted_name(name, "Python") for name in fit.covariates.variables] or ["1"]
+    fit = model._fit
+    response = quote_name(model._source.response_name or "y", "Python")
+    terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
     formula = f"{response} ~ {' + '.join(terms)}"
     if fit.effects:
         names = (groups.name.replace("`", "") for groups in fit.effects.groups)
@@ -83,19 +95,19 @@ def formula_of(model: Model) -> str:
     return str(model._source.formula)
 
 
-def mended(model: Model, problem: Problem, mend: Change) -> Model:
-    """The columns are added as they were tried, so that any library's fit can be mended."""
+def apply_change(model: Model, problem: Problem, change: Change) -> Model:
+    """Fit the changed model. The new columns are added as they were tried, not evaluated."""
     source, fit = model._source, model._fit
     mean: Any = fit.mean
     design = replace(mean.design, names=fit.names)
-    design = design.with_intercept() if mend.intercept else design
-    for term, columns in zip(
-        written_terms(mend, problem.variable_info, source.language), mend.columns, strict=True
-    ):
-        names = (
-            (term,) if len(columns) == 1 else tuple(f"{term}[{k + 1}]" for k in range(len(columns)))
-        )
-        design = design.beside(Columns(columns.T, names, ("",) * len(names), (term,) * len(names)))
-    formula = rewritten(formula_of(model), mend, problem.variable_info, source.language)
+    if change.intercept:
+        design = design.with_intercept()
+    terms = write_terms(change, problem.variable_info, source.language)
+    for term, columns in zip(terms, change.columns, strict=True):
+        width = len(columns)
+        names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
+        design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
+    formula = rewrite_formula(formula_of(model), change, problem.variable_info, source.language)
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
-    return refit(model, design, TRANSFORMS[mend.response] if mend.response else None, mend.link)
+    transform = TRANSFORMS[change.response] if change.response else None
+    return refit(model, design, transform, change.link)

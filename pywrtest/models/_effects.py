@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pywrtest._linalg import blocks, diagonal, squared_norms
+from pywrtest._linalg import chunk_slices, diagonal, squared_norms
 from pywrtest._types import Array, Mask
 from pywrtest.models._groups import Groups
 
@@ -69,9 +69,10 @@ class Effects:
         """Return the residuals from regressing vectors, along the last axis, on the effects."""
         flat = vectors.reshape(-1, vectors.shape[-1])
         result = np.empty(flat.shape)
-        for rows in blocks(*flat.shape, 2**21):
+        for rows in chunk_slices(*flat.shape, 2**21):
             columns = np.ascontiguousarray(flat[rows].T)
-            result[rows] = (columns - self.columns @ self.solve(self.columns.T @ columns)).T
+            coefficients = self.solve(self.columns.T @ columns, 1e-28 * squared_norms(flat[rows]))
+            result[rows] = (columns - self.columns @ coefficients).T
         return result.reshape(vectors.shape)
 
     def outside(self, vectors: Array) -> Array:
@@ -80,12 +81,16 @@ class Effects:
         rest[squared_norms(rest) <= ABSORBED**2 * squared_norms(vectors)] = 0
         return rest
 
-    def solve(self, products: Array) -> Array:
-        """Return the least-squares coefficients of the levels, from ``columns.T @ vectors``."""
+    def solve(self, products: Array, rounding: Array | float = 0.0) -> Array:
+        """Return the least-squares coefficients of the levels, from ``columns.T @ vectors``.
+
+        `rounding` is the sum of squares of the rounding error in each column of products. It is all
+        that they hold if the effects were removed before, and no iteration could reduce it.
+        """
         first, rest = products[: self._first], products[self._first :]
         rest = rest - self._cross.T @ first
         if self._root is None:
-            rest = self._iterate(rest, 1e-22 * squared_norms(products.T))
+            rest = self._iterate(rest, 1e-22 * squared_norms(products.T) + rounding)
         else:
             rest = self._root @ (self._root.T @ rest)
         return np.vstack([first - self._cross @ rest, rest])

@@ -61,7 +61,9 @@ class Outcome:
     @cached_property
     def is_binary(self) -> bool:
         """Whether each row is a single trial, so that its mean determines its distribution."""
-        zero_or_one = self.family.name == "binomial" and self.family.at_an_end(self.response).all()
+        zero_or_one = (
+            self.family.name == "binomial" and self.family.is_on_boundary(self.response).all()
+        )
         return bool(zero_or_one and np.all(self.weights == 1))
 
 

@@ -71,7 +71,7 @@ class Groups:
         """Return a group for each pair of one of these groups and one of `other` that occurs."""
         return Groups.of(f"{self.name}:{other.name}", self.codes * other.count + other.codes)
 
-    def inside(self, other: "Groups") -> Mask:
+    def nested_in(self, other: "Groups") -> Mask:
         """Return which of these groups are nested within a single group of `other`."""
         one = np.empty(self.count, dtype=np.intp)
         one[self.codes] = other.codes
@@ -82,7 +82,7 @@ class Groups:
         order = order_by(np.bincount(self.codes, key) / self.sizes for key in keys)
         return Groups(self.name, order.argsort()[self.codes])
 
-    def apart(self, columns: Array) -> sparse.csr_array:
+    def split_columns(self, columns: Array) -> sparse.csr_array:
         """Give each group its own copy of `columns`, which is zero in the rows of other groups.
 
         The result is sparse, and has the shape (n, count * width).
@@ -118,7 +118,7 @@ class Blockwise:
                 rank = singular.shape[1]
                 vectors[rows, :rank] = left
                 values[groups.codes[rows[:, 0]], :rank] = singular**2
-        directions = groups.apart(vectors)
+        directions = groups.split_columns(vectors)
         directions.eliminate_zeros()
         return cls(directions, function(values.ravel()) - 1)
 

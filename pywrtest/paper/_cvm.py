@@ -15,8 +15,8 @@ from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
 from pywrtest.inputs._validation import as_model, build_weighted_problem
 from pywrtest.inputs.checks._request import Request
-from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models.least_squares._null import Fits
+from pywrtest.models.least_squares._target import ResidualProblem, WeightChoice
 from pywrtest.paper._printed import CVM_CHOICES, describe_printed, printed_choices
 from pywrtest.paper._process import (
     cramer_von_mises,
@@ -36,7 +36,7 @@ from pywrtest.paper._weight import (
     mean_outside_jacobian,
 )
 from pywrtest.resampling._bootstrap import Bootstrap
-from pywrtest.resampling._rows import resampled_errors, with_skewness_restored
+from pywrtest.resampling._residuals import resampled_errors, with_skewness_restored
 from pywrtest.results._pictures import NULL_PATHS, Process
 from pywrtest.results._result import Result
 
@@ -293,7 +293,7 @@ class _Plan(NamedTuple):
 
 
 def _plan_for_mean(
-    problem: Problem, weighting: WeightChoice, reestimate: str, printed: bool
+    problem: ResidualProblem, weighting: WeightChoice, reestimate: str, printed: bool
 ) -> _Plan:
     """Plan a test of the mean; `printed` asks for the weight function of equation (6.5)."""
     null = problem.null
@@ -320,7 +320,7 @@ def _plan_for_mean(
     )
 
 
-def _plan_for_variance(problem: Problem, weighting: WeightChoice, reestimate: str) -> _Plan:
+def _plan_for_variance(problem: ResidualProblem, weighting: WeightChoice, reestimate: str) -> _Plan:
     """Plan a test of the variance."""
     null = problem.null
     target = problem.target
@@ -349,10 +349,12 @@ def _plan_for_variance(problem: Problem, weighting: WeightChoice, reestimate: st
         return statistics * shrinkage**2, processes * shrinkage[:n_paths, None]
 
     def evaluate(fits: Fits, n_paths: int) -> tuple[Array, Array]:
-        g, shrinkage, _ = weight_function(target.marks(fits.residuals), fits if new_index else None)
+        g, shrinkage, _ = weight_function(
+            target.scores(fits.residuals), fits if new_index else None
+        )
         return shrunk(fits, g, shrinkage, n_paths)
 
-    g, shrinkage, (basis_name,) = weight_function(target.marks(null.residuals[None]))
+    g, shrinkage, (basis_name,) = weight_function(target.scores(null.residuals[None]))
     return _Plan(
         observed=shrunk(null.observed, g, shrinkage, 1),
         evaluate=evaluate,

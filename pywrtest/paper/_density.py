@@ -20,7 +20,7 @@ _MAX_BINS = 2**17
 
 
 class BinnedSample:
-    """Sorted points, linearly binned, from which Gaussian kernel estimates are made by the FFT.
+    """Sorted points, linearly bin_means, from which Gaussian kernel estimates are made by the FFT.
 
     The bins suit any bandwidth from `low` to `high`.
     """

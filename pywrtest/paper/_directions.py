@@ -6,7 +6,7 @@ a weight function can be estimated.
 
 import numpy as np
 
-from pywrtest._linalg import blocks, factorize, running_sums
+from pywrtest._linalg import chunk_slices, factorize, running_sums
 from pywrtest._ordering import Ordering, sort_rows, standardise
 from pywrtest._types import Array
 
@@ -32,9 +32,9 @@ def slicing_matrices(whitened: Array, responses: Array) -> Array:
     ordering = sort_rows(standardise(responses))
     repeats = _tie_sizes(ordering)
     matrices = np.zeros((len(responses), width, width))
-    for fits in blocks(len(responses), n * width, 2**16):
+    for fits in chunk_slices(len(responses), n * width, 2**16):
         carried: Array | float = 0.0
-        for rows in blocks(n, width):
+        for rows in chunk_slices(n, width):
             ordered = whitened[ordering.order[fits, rows]]
             ordered[:, 0] += carried
             sums = running_sums(ordered)

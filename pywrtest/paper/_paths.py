@@ -10,7 +10,7 @@ import numpy as np
 from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._ordering import sort_rows
 from pywrtest._types import Array
-from pywrtest.models._problem import Problem, WeightChoice
+from pywrtest.models.least_squares._target import ResidualProblem, WeightChoice
 from pywrtest.paper._density import cross_validation_bandwidth, default_bandwidth, density_score
 from pywrtest.paper._overfit import best_basis
 from pywrtest.paper._transform import MIN_TAIL, martingale_transform, score_matrix, stopping_point
@@ -51,7 +51,10 @@ class TransformedProcess(NamedTuple):
 
 
 def transformed_mean_process(
-    problem: Problem, weighting: WeightChoice, bandwidth: float | None, printed: frozenset[str]
+    problem: ResidualProblem,
+    weighting: WeightChoice,
+    bandwidth: float | None,
+    printed: frozenset[str],
 ) -> TransformedProcess:
     """Return the martingale transform of the weighted process of the standardised residuals.
 
@@ -103,7 +106,7 @@ def transformed_mean_process(
 
 
 def transformed_variance_process(
-    problem: Problem, weighting: WeightChoice, bandwidth: float | None
+    problem: ResidualProblem, weighting: WeightChoice, bandwidth: float | None
 ) -> TransformedProcess:
     """Return the martingale transform of the weighted process of |eta|.
 
@@ -114,7 +117,7 @@ def transformed_variance_process(
     """
     null = problem.null
     target = problem.target
-    scores = target.marks(null.residuals)
+    scores = target.scores(null.residuals)
     if weighting.fixed is not None:
         g = BasisWeightFunction.spanning(weighting.fixed[None], target).basis[0]
         shrunk_g = g

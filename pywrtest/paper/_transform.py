@@ -6,7 +6,7 @@ It removes from U the drift that estimating the model causes, and leaves a Brown
 
 import numpy as np
 
-from pywrtest._linalg import blocks
+from pywrtest._linalg import chunk_slices
 from pywrtest._types import Array, Indices
 
 # The integral stops at the 99% quantile, or earlier if fewer points than this lie beyond it. The
@@ -56,7 +56,7 @@ def martingale_transform(
     gamma = _tail_sums(density_scores[:, :, None] * density_scores[:, None, :])
     cross_products = _tail_sums(density_scores * g[:, None])
     innovations = g[:stop].copy()
-    for rows in blocks(stop, density_scores.shape[1] ** 2, 2**16):
+    for rows in chunk_slices(stop, density_scores.shape[1] ** 2, 2**16):
         tails = starts[rows]
         innovations[rows] -= _bilinear(density_scores[rows], gamma[tails], cross_products[tails])
     return np.cumsum(innovations)[ends[:stop]]

@@ -12,9 +12,8 @@ import numpy as np
 from pywrtest._linalg import gram_schmidt, principal_rows, project_on, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models.least_squares._null import Fits
-from pywrtest.models.least_squares._target import Target
+from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
 from pywrtest.paper._directions import leading_indices, slicing_matrices, whiten
 from pywrtest.paper._overfit import best_basis
 from pywrtest.paper._weight import (
@@ -126,7 +125,9 @@ class VarianceWeightFunction:
         return (self.index.dimension or 1) if self.index else None
 
 
-def variance_weight_function(problem: Problem, chosen: WeightChoice) -> VarianceWeightFunction:
+def variance_weight_function(
+    problem: ResidualProblem, chosen: WeightChoice
+) -> VarianceWeightFunction:
     """Build the weight function of a test of the variance, unless the user has fixed it."""
     target = problem.target
     df = problem.null.n - target.nuisance.shape[1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from pywrtest._linalg import (
     COLLAPSED,
-    blocks,
+    chunk_slices,
     extend,
     gram_schmidt,
     project_on,
@@ -24,9 +24,8 @@ from pywrtest._linalg import (
 )
 from pywrtest._types import Array
 from pywrtest.models._fit import Fit
-from pywrtest.models._problem import Problem, WeightChoice
 from pywrtest.models.least_squares._null import Fits, NullModel
-from pywrtest.models.least_squares._target import Target
+from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
 from pywrtest.paper._directions import leading_indices, ridge_dimension, slicing_matrices, whiten
 
 # An estimated index is slightly correlated with the errors. The bootstrap may ignore that only if
@@ -104,7 +103,7 @@ class IndexWeightFunction:
     well_determined: bool
 
     @classmethod
-    def estimate(cls, problem: Problem, dimension: int | None) -> "IndexWeightFunction":
+    def estimate(cls, problem: ResidualProblem, dimension: int | None) -> "IndexWeightFunction":
         """Estimate the indices from the observed data, and their number if that is not given.
 
         The powers start at the square if the model has already fitted the first power.
@@ -134,7 +133,7 @@ class IndexWeightFunction:
         matrices = slicing_matrices(self.whitened, responses_with_observed_noise(fits))
         indices = leading_indices(self.whitened, matrices, self.dimension)
         g = np.empty(scores.shape)
-        for rows in blocks(len(scores), indices[0].size * len(self.powers), 2**16):
+        for rows in chunk_slices(len(scores), indices[0].size * len(self.powers), 2**16):
             functions = _powers(indices[rows], self.powers)
             functions *= self.target.multiplier
             basis = gram_schmidt(functions, self.target.nuisance)
@@ -193,7 +192,7 @@ def _powers(indices: Array, wanted: range) -> Array:
 WeightFunction = FixedWeightFunction | BasisWeightFunction | IndexWeightFunction
 
 
-def choose_weight_function(problem: Problem, chosen: WeightChoice) -> WeightFunction:
+def choose_weight_function(problem: ResidualProblem, chosen: WeightChoice) -> WeightFunction:
     """Return the weight function of a test of the mean that the user's options ask for."""
     if chosen.fixed is not None:
         return FixedWeightFunction(chosen.fixed)

@@ -8,7 +8,7 @@ _BINS = 200
 _FEW_VALUES = 12  # up to this many distinct values of x, the smooth is the mean at each
 
 
-def binned(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
+def bin_means(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
     """Return the mean of x, the mean of y, and the count in each of up to `bins` bins of x.
 
     Tied values of x are always in the same bin.
@@ -33,7 +33,7 @@ def smooth(
     binning.
     """
     n = len(x)
-    x, y, counts = binned(x, y)
+    x, y, counts = bin_means(x, y)
     if len(x) <= _FEW_VALUES:
         return x, y
     ranks = (counts.cumsum() - counts / 2) / n

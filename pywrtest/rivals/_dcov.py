@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pywrtest._linalg import blocks
+from pywrtest._linalg import chunk_slices
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
 from pywrtest.inputs._validation import as_model
@@ -169,7 +169,7 @@ def dcov_statistics(centred: Array, residuals: Array) -> Array:
     n = len(centred)
     columns = np.ascontiguousarray(residuals.T)
     totals = np.zeros(len(residuals))
-    for band in blocks(n, len(residuals), 2**15):  # a band of rows stays in the cache
+    for band in chunk_slices(n, len(residuals), 2**15):  # a band of rows stays in the cache
         earlier = columns[band]
         maxima = np.empty(earlier.shape)
         for i in range(band.start + 1, n):

@@ -11,11 +11,11 @@ import numpy as np
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
-from pywrtest.inputs._validation import build_problem
+from pywrtest.inputs._validation import build_residual_problem
 from pywrtest.inputs.checks._request import Request
-from pywrtest.models._problem import Problem
+from pywrtest.models.least_squares._target import ResidualProblem
 from pywrtest.resampling._bootstrap import Bootstrap
-from pywrtest.resampling._rows import resampled_errors, wild_errors
+from pywrtest.resampling._residuals import resampled_errors, wild_errors
 from pywrtest.results._result import Result
 
 MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
@@ -23,7 +23,7 @@ MAX_ROWS = {"zheng_test": 10_000, "pcvm_test": 2_000, "dcov_test": 10_000}
 _MIN_BATCH = 250  # at least this many draws share each pass over the n x n matrix
 
 
-def build_problem_within_limit(model: Model, request: Request) -> Problem:
+def build_problem_within_limit(model: Model, request: Request) -> ResidualProblem:
     """Build the problem, after checking that the rows are few enough for an n x n matrix."""
     test = request.test
     if model.nobs > MAX_ROWS[test]:
@@ -33,11 +33,11 @@ def build_problem_within_limit(model: Model, request: Request) -> Problem:
             f"{growth} of their number; this model has "
             f"{model.nobs:,}. Use `spec_test`, which scales to millions."
         )
-    return build_problem(model, request)
+    return build_residual_problem(model, request)
 
 
 def calibrate(
-    problem: Problem,
+    problem: ResidualProblem,
     statistics: Callable[[Array], Array],
     resampling: Bootstrap,
     *,

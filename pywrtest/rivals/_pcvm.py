@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pywrtest._linalg import blocks
+from pywrtest._linalg import chunk_slices
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Workers, single_blas_thread
 from pywrtest._types import Array, Indices, Seed
@@ -174,7 +174,7 @@ def angle_matrix(points: Array, workers: Workers) -> Array:
     points = points[distinct]
     matrix = np.empty((len(points), len(points)))
     size = max(4, int(np.sqrt(2**17 / len(points))))
-    bands = blocks(len(points), 1, size)
+    bands = chunk_slices(len(points), 1, size)
     angles = workers.map(lambda band: _angle_sums(points, counts, band), bands, "angles")
     for band, sums in zip(bands, angles, strict=True):
         matrix[band, band.start :] = np.pi * n - sums
@@ -189,7 +189,7 @@ def _angle_sums(points: Array, counts: Indices, band: slice) -> Array:
     """
     later = points[band.start :]
     sums = np.zeros((band.stop - band.start, len(later)))
-    for centres in blocks(len(points), sums.size, 2**16):
+    for centres in chunk_slices(len(points), sums.size, 2**16):
         lengths = cdist(points[centres], later)
         at_centre = lengths == 0
         lengths[at_centre] = np.inf

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pywrtest._checks import choice, positive_number
-from pywrtest._linalg import blocks
+from pywrtest._linalg import chunk_slices
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Seed
 from pywrtest.inputs._validation import as_model
@@ -193,7 +193,7 @@ def quartic_kernel(points: Array, bandwidth: float) -> Array:
     n = len(points)
     scaled = points / bandwidth
     kernel = np.zeros((n, n))
-    for rows in blocks(n, n * points.shape[1], 2**22):
+    for rows in chunk_slices(n, n * points.shape[1], 2**22):
         i, j = np.nonzero(cdist(scaled[rows], scaled, "chebyshev") < 1)
         i += rows.start
         kernel[i, j] = np.prod(1 - (scaled[i] - scaled[j]) ** 2, axis=1) ** 2 * (i != j)

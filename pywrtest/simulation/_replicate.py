@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from pywrtest._parallel import single_blas_thread
-from pywrtest.inputs.checks._independence import unguarded
+from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.fitting._arrays import linear_model
 from pywrtest.simulation._design import Generate
 from pywrtest.simulation._tests import StudyTest
@@ -33,7 +33,7 @@ def run_chunk(
     data_stream = _stream_seed(seed, design)
     streams = {label: _stream_seed(seed, design, label) for label in tests}
     outcomes: dict[str, list[PValueOrReason]] = {label: [] for label in tests}
-    with single_blas_thread(), unguarded():
+    with single_blas_thread(), independence_unchecked():
         for replication in replications:
             try:
                 model = _as_model(generate(_generator(data_stream, replication)))

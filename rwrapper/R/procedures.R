@@ -37,7 +37,7 @@
 #' @param cluster Groups within which the errors may depend in any way: a name, a one-sided formula
 #'   of one or two variables, or their labels. There must be at least 10. By default those of the
 #'   fit, if it has any; `FALSE` takes the rows as independent. Only [spec_test()] of the mean
-#'   honours this and `time`; the other tests refuse them.
+#'   supports this and `time`; the other tests refuse them.
 #' @param time The time of each row, if the errors may be serially correlated: a name, a one-sided
 #'   formula, a vector, or `TRUE` for the order of the rows. With `cluster`, each cluster is a
 #'   series. Rows that lack either are left out.
@@ -46,6 +46,35 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`.
+#' @section The statistic S:
+#' Let \eqn{s} be the model's scores: its standardised residuals, or for a generalized linear model
+#' its Pearson residuals. For a function \eqn{w} of the covariates, made orthogonal to the model,
+#' the sum of \eqn{w(x) s} over the rows has mean zero if the model is right. The test computes that
+#' sum for powers, cosines and hinges of each covariate, for products of covariates, and for
+#' functions of the fitted values. The variance of each sum is estimated in a way that allows for
+#' unequal variances, and for any clusters.
+#'
+#' The functions are tested in small sets. For a set of \eqn{d} functions, let \eqn{T} be \eqn{d}
+#' times the sum of their squared sums, over the sum of their variances. The set then has the Bayes
+#' factor
+#' \deqn{(1 + g)^{-d/2} \exp(T g / (2 + 2g)), \quad g = (6 + 3 \sqrt{d}) / d.}{
+#'   (1 + g)^(-d/2) exp(T g / (2 + 2 g)), where g = (6 + 3 sqrt(d)) / d.}
+#' The statistic S is the logarithm of a weighted mean of these Bayes factors. Its p-value is the
+#' share of bootstrap draws whose S is at least as large, counting the data as one draw. The draws
+#' put random signs on the scores of rows or of clusters, and refit the model. A binary response is
+#' drawn from its fitted probabilities, and many rows get their signs in blocks. For
+#' `target = "variance"` the scores are the sizes of the residuals.
+#' @references Tan, F., Guo, X. and Zhu, L. Weighted residual empirical processes, martingale
+#'   transformations, and model specification tests for regressions with diverging number of
+#'   parameters. arXiv:2201.12537.
+#'
+#'   Davidson, R. and Flachaire, E. (2008). The wild bootstrap, tamed at last. *Journal of
+#'   Econometrics* 146, 162-169.
+#'
+#'   Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). Bootstrap-based improvements for
+#'   inference with clustered errors. *Review of Economics and Statistics* 90, 414-427.
+#' @seealso [suggest_model()] follows the suggestions until the model passes. [cvm_test()] and
+#'   [tcvm_test()] are the tests of Tan, Guo and Zhu, and [compare_tests()] runs several tests.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' result <- spec_test(fit, seed = 1)
@@ -361,7 +390,7 @@ short_name <- function(test) {
   sub("_test$", "", test)
 }
 
-#' Mend a model, one term at a time
+#' Improve a model, one term at a time
 #'
 #' Follows the suggestions of [spec_test()] until the model passes, or nothing helps. The terms are
 #' chosen by looking at the data, so p-values and standard errors of the final model on the same
@@ -373,6 +402,7 @@ short_name <- function(test) {
 #' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
 #'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
+#' @seealso [spec_test()], which makes each suggestion.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' search <- suggest_model(fit, seed = 1)

@@ -61,7 +61,7 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 \item{cluster}{Groups within which the errors may depend in any way: a name, a one-sided formula
 of one or two variables, or their labels. There must be at least 10. By default those of the
 fit, if it has any; \code{FALSE} takes the rows as independent. Only \code{\link[=spec_test]{spec_test()}} of the mean
-honours this and \code{time}; the other tests refuse them.}
+supports this and \code{time}; the other tests refuse them.}
 
 \item{time}{The time of each row, if the errors may be serially correlated: a name, a one-sided
 formula, a vector, or \code{TRUE} for the order of the rows. With \code{cluster}, each cluster is a

@@ -61,7 +61,7 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 \item{cluster}{Groups within which the errors may depend in any way: a name, a one-sided formula
 of one or two variables, or their labels. There must be at least 10. By default those of the
 fit, if it has any; \code{FALSE} takes the rows as independent. Only \code{\link[=spec_test]{spec_test()}} of the mean
-honours this and \code{time}; the other tests refuse them.}
+supports this and \code{time}; the other tests refuse them.}
 
 \item{time}{The time of each row, if the errors may be serially correlated: a name, a one-sided
 formula, a vector, or \code{TRUE} for the order of the rows. With \code{cluster}, each cluster is a
@@ -87,6 +87,27 @@ call, then where the formula was written. They are matched to the rows that the 
 The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 an \code{\link[=nls]{nls()}} estimate that lies on a bound. Bootstrap refits are not bounded.
 }
+\section{The statistic S}{
+
+Let \eqn{s} be the model's scores: its standardised residuals, or for a generalized linear model
+its Pearson residuals. For a function \eqn{w} of the covariates, made orthogonal to the model,
+the sum of \eqn{w(x) s} over the rows has mean zero if the model is right. The test computes that
+sum for powers, cosines and hinges of each covariate, for products of covariates, and for
+functions of the fitted values. The variance of each sum is estimated in a way that allows for
+unequal variances, and for any clusters.
+
+The functions are tested in small sets. For a set of \eqn{d} functions, let \eqn{T} be \eqn{d}
+times the sum of their squared sums, over the sum of their variances. The set then has the Bayes
+factor
+\deqn{(1 + g)^{-d/2} \exp(T g / (2 + 2g)), \quad g = (6 + 3 \sqrt{d}) / d.}{
+  (1 + g)^(-d/2) exp(T g / (2 + 2 g)), where g = (6 + 3 sqrt(d)) / d.}
+The statistic S is the logarithm of a weighted mean of these Bayes factors. Its p-value is the
+share of bootstrap draws whose S is at least as large, counting the data as one draw. The draws
+put random signs on the scores of rows or of clusters, and refit the model. A binary response is
+drawn from its fitted probabilities, and many rows get their signs in blocks. For
+\code{target = "variance"} the scores are the sizes of the residuals.
+}
+
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 fit <- lm(mpg ~ wt + hp, mtcars)
@@ -100,4 +121,19 @@ spec_test(weight ~ Time | Chick, ChickWeight, cluster = ~Chick, seed = 1)
 spec_test(glm(case ~ age + parity + spontaneous, binomial, infert), seed = 1)
 spec_test(dist ~ speed, cars, target = "variance", variance = ~ log(speed), seed = 1)
 \dontshow{\}) # examplesIf}
+}
+\references{
+Tan, F., Guo, X. and Zhu, L. Weighted residual empirical processes, martingale
+transformations, and model specification tests for regressions with diverging number of
+parameters. arXiv:2201.12537.
+
+Davidson, R. and Flachaire, E. (2008). The wild bootstrap, tamed at last. \emph{Journal of
+Econometrics} 146, 162-169.
+
+Cameron, A. C., Gelbach, J. B. and Miller, D. L. (2008). Bootstrap-based improvements for
+inference with clustered errors. \emph{Review of Economics and Statistics} 90, 414-427.
+}
+\seealso{
+\code{\link[=suggest_model]{suggest_model()}} follows the suggestions until the model passes. \code{\link[=cvm_test]{cvm_test()}} and
+\code{\link[=tcvm_test]{tcvm_test()}} are the tests of Tan, Guo and Zhu, and \code{\link[=compare_tests]{compare_tests()}} runs several tests.
 }

@@ -2,7 +2,7 @@
 % Please edit documentation in R/procedures.R
 \name{suggest_model}
 \alias{suggest_model}
-\title{Mend a model, one term at a time}
+\title{Improve a model, one term at a time}
 \usage{
 suggest_model(
   model,
@@ -40,7 +40,7 @@ model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} i
 \item{cluster}{Groups within which the errors may depend in any way: a name, a one-sided formula
 of one or two variables, or their labels. There must be at least 10. By default those of the
 fit, if it has any; \code{FALSE} takes the rows as independent. Only \code{\link[=spec_test]{spec_test()}} of the mean
-honours this and \code{time}; the other tests refuse them.}
+supports this and \code{time}; the other tests refuse them.}
 
 \item{time}{The time of each row, if the errors may be serially correlated: a name, a one-sided
 formula, a vector, or \code{TRUE} for the order of the rows. With \code{cluster}, each cluster is a
@@ -78,4 +78,7 @@ search <- suggest_model(fit, seed = 1)
 search
 update(fit, search$formula)
 \dontshow{\}) # examplesIf}
+}
+\seealso{
+\code{\link[=spec_test]{spec_test()}}, which makes each suggestion.
 }

@@ -9,7 +9,7 @@ import pandas as pd
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._lasso import sparse_model
-from pywrtest.inputs.tables._frames import in_pandas
+from pywrtest.inputs.tables._frames import as_pandas
 
 _LINEAR = (
     "Lasso",
@@ -93,7 +93,7 @@ def _has_l1(estimator: Any) -> bool:
 
 def _read_data(data: Any, names: Any) -> tuple[Any, Any]:
     """Return X and y. If X and the fit both have column names, X is put in the fit's order."""
-    data = in_pandas(data)
+    data = as_pandas(data)
     if isinstance(data, Mapping) and {str(key).lower() for key in data} == {"x", "y"}:
         data = [data[key] for key in sorted(data, key=str.lower)]
     if isinstance(data, pd.DataFrame) and names is not None:
@@ -102,7 +102,7 @@ def _read_data(data: Any, names: Any) -> tuple[Any, Any]:
             data = (data.drop(columns=others), data[others[0]])
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise ValueError("A scikit-learn fit does not keep its data. Give them as `data=(X, y)`.")
-    X = in_pandas(data[0])
+    X = as_pandas(data[0])
     if isinstance(X, pd.DataFrame) and names is not None:
         if missing := [name for name in names if name not in X.columns]:
             raise ValueError(

@@ -11,7 +11,7 @@ from pywrtest._types import Indices
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._agreement import find_changed_variable, find_reordered_term
 from pywrtest.inputs.tables._columns import count_rows, rows_by_label
-from pywrtest.inputs.tables._frames import as_frame, in_pandas
+from pywrtest.inputs.tables._frames import as_frame, as_pandas
 
 
 def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
@@ -20,7 +20,7 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
     If `value` holds any of the model's variables, they are used to check the alignment.
     """
     rows = _match_rows(value, model, argument)
-    table = in_pandas(value)
+    table = as_pandas(value)
     if isinstance(table, pd.Series) and table.name is not None:
         table = table.to_frame()
     if isinstance(table, pd.DataFrame) and (name := find_reordered_term(model, table, rows)):
@@ -101,7 +101,7 @@ def with_data(model: Model, frame: pd.DataFrame) -> Model:
     return replace(model, _source=replace(source, data=joined, extended=True))
 
 
-def frame_beside(data: Any, model: Model) -> pd.DataFrame:
+def frame_for_fit(data: Any, model: Model) -> pd.DataFrame:
     """Convert the `data` that were given with a fit to a pandas data frame.
 
     A table that has no index of its own, such as one from polars, gets the index of the fit, so

@@ -1,4 +1,4 @@
-"""What the guard is shown of the user's data, and what it says when the rows seem dependent."""
+"""Warn when rows that are taken as independent are plainly not."""
 
 import re
 from collections.abc import Iterator
@@ -10,91 +10,100 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.tables._frames import plain_labels
+from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.tables._frames import decode_arrow_dictionary
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._detection import clustering_factor, serial_correlation
 from pywrtest.models.dependence._structure import MIN_CLUSTERS
-from pywrtest.models.least_squares._null import NullModel
+from pywrtest.models.least_squares._fitted import FittedScores
 
-_GUARDED_ROWS, _GUARDED_FACTORS = 50_000, 30
+_MAX_ROWS, _MAX_FACTORS = 50_000, 30  # that are looked at
+_CONSEQUENCE = "so the p-value, which takes the rows as independent, may be far too small"
 
-
-# A study makes its own data, and wants no warning on one sample in a hundred.
-guarding = ContextVar("guarding", default=True)
+# A study makes its own data, and does not want a warning on one sample in a hundred.
+checks_independence = ContextVar("checks_independence", default=True)
 
 
 @contextmanager
-def unguarded() -> Iterator[None]:
-    token = guarding.set(False)
+def independence_unchecked() -> Iterator[None]:
+    """Switch the check off within a `with` block."""
+    token = checks_independence.set(False)
     try:
         yield
     finally:
-        guarding.reset(token)
+        checks_independence.reset(token)
 
 
 def check_independence(
-    model: Model, null: NullModel, covariates: Columns, *, redirect: bool
+    model: Model, mean: FittedScores, covariates: Columns, request: Request
 ) -> tuple[str, ...]:
-    """A warning if the rows are clearly not independent. Only `spec_test` can allow for that."""
-    if not guarding.get() or model._source.distinct < model.nobs:  # or rows are repeated
+    """Return a warning if the rows are clearly dependent.
+
+    Only `spec_test` of the mean can allow for that, and the remedy says so for any other test.
+    """
+    has_repeated_rows = model._source.distinct < model.nobs
+    if has_repeated_rows or not checks_independence.get():
         return ()
-    where, consequence = (
-        " to `spec_test`" * redirect,
-        "so the p-value, which takes the rows as independent, may be far too small",
-    )
-    if covariates is not (own := model._fit.covariates):  # a bend in either could mislead
-        values = np.hstack([own.values[:_GUARDED_ROWS], covariates.values[:_GUARDED_ROWS]])
+    own = model._fit.covariates
+    if covariates is not own:  # A curve in either could pass for dependence.
+        values = np.hstack([own.values[:_MAX_ROWS], covariates.values[:_MAX_ROWS]])
         covariates = Columns(values, own.names + covariates.names, own.factors + covariates.factors)
-    residuals, values = null.residuals[:_GUARDED_ROWS], covariates.values[:_GUARDED_ROWS]
     factors = [
-        item
-        for item in _factors_at_hand(model, covariates)
-        if item[0].name not in covariates.factors
+        (groups, numbers)
+        for groups, numbers in _possible_clusters(model, covariates)
+        if groups.name not in covariates.factors
     ]
-    correlation = serial_correlation(null, covariates)
-    if name := clustering_factor(residuals, factors, values):
-        series = " If the rows are a series, give `time`." * bool(correlation)
-        return (
-            f"The residuals are alike within {name}, {consequence}. If it groups the rows, give "
+    correlation = serial_correlation(mean, covariates)
+    name = clustering_factor(mean.scores[:_MAX_ROWS], factors, covariates.values[:_MAX_ROWS])
+    where = "" if request.test == "spec_test" else " to `spec_test`"
+    if request.target == "variance":  # It can be tested only on independent rows.
+        where = " to a `spec_test` of the mean"
+    if name:
+        message = (
+            f"The residuals are alike within {name}, {_CONSEQUENCE}. If it groups the rows, give "
             f"`cluster`{where}, naming {name}; if it is a covariate that the model lacks, add it."
-            + series,
         )
+        if correlation:
+            message += " If the rows are a series, give `time`."
+        return (message,)
     if correlation:
         return (
-            f"Neighbouring residuals are correlated ({correlation:.2f}), {consequence}. Give "
+            f"Neighbouring residuals are correlated ({correlation:.2f}), {_CONSEQUENCE}. Give "
             f"`time`{where} if the rows are a series, or `cluster` if they come in groups.",
         )
     return ()
 
 
-def _factors_at_hand(model: Model, covariates: Columns) -> list[tuple[Groups, Array | None]]:
-    """Columns that could label clusters. A number that the model uses is not one."""
+def _possible_clusters(model: Model, covariates: Columns) -> list[tuple[Groups, Array | None]]:
+    """Find the columns of the data that could label clusters, with the values of numeric ones."""
     frame, used = model._source.data, model._source.used
     if frame is None:
         return []
-    rows = (np.arange(model.nobs) if used is None else used)[:_GUARDED_ROWS]
+    rows = (np.arange(model.nobs) if used is None else used)[:_MAX_ROWS]
     in_model = " ".join([*covariates.names, *model.names, model._source.response_name or ""])
-    levels = [name for name in frame.index.names if name is not None]
+    index_levels = [
+        (name, frame.index.get_level_values(name).to_series())
+        for name in frame.index.names
+        if name is not None
+    ]
     found: list[tuple[Groups, Array | None]] = []
-    for name, column in [
-        *((name, frame.index.get_level_values(name).to_series()) for name in levels),
-        *frame.items(),
-    ]:
-        numeric = column.dtype.kind in "iuf"
-        if len(found) == _GUARDED_FACTORS or (
-            numeric and re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", in_model)
-        ):
-            continue
+    for name, column in [*index_levels, *frame.items()]:
+        if len(found) == _MAX_FACTORS:
+            break
+        is_numeric = column.dtype.kind in "iuf"
+        if is_numeric and re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", in_model):
+            continue  # A number that the model uses is not a label.
         column = column.iloc[rows]
-        numbers = column.to_numpy(dtype=float, na_value=np.nan) if numeric else None
+        numbers = column.to_numpy(dtype=float, na_value=np.nan) if is_numeric else None
         if numbers is not None and not (np.isfinite(numbers).all() and np.all(numbers % 1 == 0)):
             continue
-        with suppress(TypeError):  # labels that cannot be hashed
-            codes, distinct = pd.factorize(plain_labels(column), sort=numeric)
-            # A number that fills many rows with one value is a measurement, not a label.
-            heaped = numeric and np.bincount(codes + 1).max() > 0.25 * len(rows)
-            if MIN_CLUSTERS <= len(distinct) <= 0.7 * len(rows) and not heaped:
-                alone = len(distinct) + np.arange(len(rows))
-                found.append((Groups.of(str(name), np.where(codes < 0, alone, codes)), numbers))
+        with suppress(TypeError):  # Some values cannot be hashed.
+            codes, distinct = pd.factorize(decode_arrow_dictionary(column), sort=is_numeric)
+            # A number that fills many rows with one value is a measurement, and not a label.
+            is_heaped = is_numeric and np.bincount(codes + 1).max() > 0.25 * len(rows)
+            if MIN_CLUSTERS <= len(distinct) <= 0.7 * len(rows) and not is_heaped:
+                own_groups = len(distinct) + np.arange(len(rows))  # for rows with no label
+                groups = Groups.of(str(name), np.where(codes < 0, own_groups, codes))
+                found.append((groups, numbers))
     return found

@@ -25,7 +25,7 @@ class Request:
     iid: bool = False
 
 
-def check_honoured(fit: Fit, dependence: Dependence, request: Request) -> None:
+def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
     """Check that the requested test supports this fit and this dependence.
 
     Only `spec_test` of the mean is valid with dependent errors or absorbed fixed effects.
@@ -82,7 +82,7 @@ def _check_generalized(outcome: Outcome, request: Request, models_variance: bool
             "This family's errors are not identically distributed, so leave `errors` out."
         )
     has_single_trials = outcome.family.name == "binomial" and (
-        outcome.family.at_an_end(outcome.response).all() or outcome.weights.max() <= 1
+        outcome.family.is_on_boundary(outcome.response).all() or outcome.weights.max() <= 1
     )
     if request.target == "variance" and has_single_trials:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Refusals of fits that leave nothing to test, whose p-values would mean nothing."""
+"""Refuse fits that leave nothing to test, and warn of those whose p-values are rough."""
 
 import numpy as np
 
@@ -6,14 +6,15 @@ from pywrtest._checks import NothingToTest, warn
 from pywrtest._types import Array
 from pywrtest.inputs.tables._responses import count_events
 from pywrtest.models._fit import Fit
-from pywrtest.models.glm._pearson import incidental_bias
-from pywrtest.models.least_squares._null import NullModel
-from pywrtest.models.least_squares._target import Target
+from pywrtest.models.glm._bias import incidental_bias
+from pywrtest.models.interface._score_model import ScoreModel
+from pywrtest.models.least_squares._fitted import FittedScores
 
 MIN_ROWS = 10
 MIN_RESIDUAL_DF = 5
 EVENTS_PER_PARAMETER = 2
-_TOLERABLE_BIAS, _INTOLERABLE_BIAS = 0.7, 3.0  # sizes of about 0.07 and 0.15
+# At these values of `incidental_bias`, the size of the test is about 0.07 and 0.15.
+_TOLERABLE_BIAS, _INTOLERABLE_BIAS = 0.7, 3.0
 _MAX_PATTERNS = 200
 
 
@@ -27,14 +28,16 @@ def check_testable(fit: Fit) -> None:
             "Use more rows or fewer terms; or, if few of the columns matter, `lasso_model`."
         )
     if n < max(MIN_ROWS, rank + MIN_RESIDUAL_DF):
-        raise ValueError(
+        message = (
             f"Too few rows: {n} for {rank} parameters. A test needs at least {MIN_ROWS} rows, "
             f"and {MIN_RESIDUAL_DF} more rows than parameters."
-            + " If few of the columns matter, use `lasso_model`."
-            * (n >= MIN_ROWS)
         )
+        if n >= MIN_ROWS:
+            message += " If few of the columns matter, use `lasso_model`."
+        raise ValueError(message)
     root = np.sqrt(fit.weights)
-    noise, size = np.abs(root * fit.residuals).max(), np.abs(root * fit.response).max()
+    noise = np.abs(root * fit.residuals).max()
+    size = np.abs(root * fit.response).max()
     if noise <= 1e-12 * size:
         raise NothingToTest(
             "The model is a perfect fit: its residuals are rounding error, so there is nothing "
@@ -42,50 +45,55 @@ def check_testable(fit: Fit) -> None:
         )
     if not 1e-140 < noise < 1e140:
         raise ValueError("The response is too large or too small to square; change its units.")
-    if fit.outcome is None and _nearly_binary(fit.response):
+    if fit.outcome is None and _is_nearly_binary(fit.response):
         warn(
             "The response is binary or nearly so, and these tests do not suit it: they suppose "
             'continuous errors. Use `spec_test` with `family="binomial"`, or on a logistic fit.'
         )
 
 
-def _nearly_binary(response: Array) -> bool:
-    ordered, least = np.sort(response), int(0.45 * len(response))
+def _is_nearly_binary(response: Array) -> bool:
+    """Say whether two values fill nine tenths of the rows."""
+    ordered = np.sort(response)
+    least = int(0.45 * len(response))
     if not (ordered[least - 1 :] == ordered[: len(ordered) - least + 1]).any():
-        return False  # no value fills 45% of the rows, so no two fill 90%
+        return False  # No value fills 45% of the rows, so no two fill 90%.
     counts = np.sort(np.unique(ordered, return_counts=True)[1])
     return bool(counts[-2:].sum() >= 0.9 * len(response))
 
 
-def check_not_saturated(covariates: Array, target: Target) -> None:
-    """Refuse when the model holds every function of the covariates."""
-    effects = target.null.effects
-    most = target.nuisance.shape[1] + (min(effects.rank, _MAX_PATTERNS) if effects else 0)
+def check_not_saturated(covariates: Array, model: ScoreModel) -> None:
+    """Refuse a model that spans every function of the covariates."""
+    most = model.basis.shape[1] + (min(model.effects.rank, _MAX_PATTERNS) if model.effects else 0)
+    # The first few rows usually have more distinct patterns than the model could span.
     for rows in (covariates[: 4 * most + 20], covariates):
         if len(set(rows[:, 0].tolist())) > most:
             return
         patterns, codes = np.unique(rows, axis=0, return_inverse=True)
         if len(patterns) > most:
             return
-    if all(target.holds(1.0 * (codes.ravel() == code)) for code in range(len(patterns))):
+    indicators = ((codes.ravel() == code).astype(float) for code in range(len(patterns)))
+    if all(model.spans(indicator, add_intercept=False) for indicator in indicators):
         raise NothingToTest(
-            f"The model of the {target.name} is saturated: it has a free value for each of the "
+            f"The model of the {model.target} is saturated: it has a free value for each of the "
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
             "other variables in `covariates`."
         )
 
 
-def weak_points(null: NullModel) -> tuple[str, ...]:
-    """Warnings for a generalized linear model whose estimates are too poor to test by."""
-    if (outcome := null.fit.outcome) is None:
+def check_estimates(model: FittedScores) -> tuple[str, ...]:
+    """Return warnings for a generalized linear model whose estimates are poor, or refuse it."""
+    fit, outcome = model.null.fit, model.null.fit.outcome
+    if outcome is None:
         return ()
-    events, notes = count_events(outcome.response, outcome.family), []
-    if events < min(EVENTS_PER_PARAMETER * null.fit.rank, null.n):
+    notes = []
+    events = count_events(outcome.response, outcome.family)
+    if events < min(EVENTS_PER_PARAMETER * fit.rank, model.n):
         notes.append(
             f"There are few events for the model: {events} rows hold the rarer outcome, for "
-            f"{null.fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
+            f"{fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
         )
-    bias = incidental_bias(null, outcome) if null.effects else 0
+    bias = incidental_bias(model, outcome) if model.effects else 0
     cause = (
         "The levels of the fixed effects have too few rows for this family: their estimates bias "
         "the others, and {}. Give the levels in `cluster`, without their effects."

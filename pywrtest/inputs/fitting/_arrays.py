@@ -15,7 +15,7 @@ from pywrtest.inputs.tables._columns import (
     check_shape,
     count_rows,
 )
-from pywrtest.inputs.tables._frames import in_pandas
+from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._labels import Labels, as_labels
 from pywrtest.inputs.tables._responses import binomial_response, read_family
 from pywrtest.models._columns import Columns
@@ -242,7 +242,7 @@ def source_of_arrays(n: int, X: Any, y: Any) -> Source:
     Its index is that of `X` or, if `X` has none, that of `y`.
     """
     indexes = [value.index for value in (X, y) if isinstance(value, pd.DataFrame | pd.Series)]
-    table = in_pandas(X)
+    table = as_pandas(X)
     name = getattr(y, "name", None)
     return Source(
         total=n,

@@ -107,7 +107,7 @@ def _rows_and_weights(
     if family:
         check_range(response[rows], family)
         # Integer weights on a response of zeros and ones are frequencies, not numbers of trials.
-        is_binary = family.name == "binomial" and family.at_an_end(response[rows]).all()
+        is_binary = family.name == "binomial" and family.is_on_boundary(response[rows]).all()
         if is_binary and np.all(weights == weights.round()):
             counts = counts * weights
             weights = np.ones(len(weights))
@@ -171,7 +171,7 @@ def _rows_for_effects(absorb: Sequence[Labels], response: Array, family: Family 
     # A level is also fitted exactly if all its responses are at one end of the family's range.
     ends = []
     if family:
-        ends = [response[rows] == end for end in (0, 1) if family.at_an_end(np.full(1, end))]
+        ends = [response[rows] == end for end in (0, 1) if family.is_on_boundary(np.full(1, end))]
     rows = rows[informative_rows([labels.take(rows).groups() for labels in absorb], ends)]
     if not len(rows):
         raise ValueError(

@@ -23,13 +23,13 @@ from pywrtest.inputs.tables._columns import (
     count_rows,
     unchecked_columns,
 )
-from pywrtest.inputs.tables._frames import in_pandas
+from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._responses import binomial_response, check_events, check_range
 from pywrtest.models._columns import Columns
+from pywrtest.models._wide import Wide
 from pywrtest.models.families._family import Family
 from pywrtest.models.lasso._fit import fit_lasso
 from pywrtest.models.lasso._selection import Selection, select
-from pywrtest.models.lasso._wide import Wide
 
 MAX_WIDE_COLUMNS = 200_000
 FAMILIES = ("gaussian", "binomial", "poisson")
@@ -189,7 +189,7 @@ def sparse_model(
 
 def as_wide(X: Any) -> Wide:
     """Check the covariates of a sparse model, and convert them. A sparse matrix stays sparse."""
-    X = in_pandas(X)
+    X = as_pandas(X)
     count_rows(X, "X")  # This raises an error if X is not an array or a table.
     shape = np.shape(X.values if isinstance(X, Columns) else X)
     if len(shape) == 2:
@@ -261,7 +261,9 @@ def _read_response(y: Any, family: Family) -> Array:
     else:
         response, trials = as_vector(y, "y"), None
     check_range(response, family)
-    if trials is not None or (family.name == "binomial" and not family.at_an_end(response).all()):
+    if trials is not None or (
+        family.name == "binomial" and not family.is_on_boundary(response).all()
+    ):
         raise ValueError("A sparse binomial model takes one trial a row; give zeros and ones.")
     if not _MIN_MAGNITUDE < np.ptp(response) < _MAX_MAGNITUDE:
         raise ValueError("The response is constant, or too large or small to square; check `y`.")

@@ -12,7 +12,7 @@ from pywrtest.inputs.checks._leaks import is_monotone_in
 from pywrtest.inputs.fitting._arrays import source_of_arrays
 from pywrtest.inputs.fitting._columns import fit_function
 from pywrtest.inputs.tables._columns import as_columns, as_vector, check_aligned, starting_values
-from pywrtest.inputs.tables._frames import in_pandas, is_factor
+from pywrtest.inputs.tables._frames import as_pandas, is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models._functions import call
 
@@ -100,7 +100,7 @@ def _choose_inputs(mean: Any, X: Any, columns: Columns, start: Any) -> Any:
     function fails without them, as it does when it uses them as subscripts.
     """
     array = columns.values[:, 0] if np.ndim(X) == 1 else columns.values
-    frame = in_pandas(X)
+    frame = as_pandas(X)
     if not isinstance(frame, pd.DataFrame):
         return array
     kinds = {name: column.dtype.kind for name, column in frame.items() if not is_factor(column)}

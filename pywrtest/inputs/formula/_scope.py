@@ -13,7 +13,7 @@ from formulaic.utils.cast import as_columns as split_into_columns
 
 from pywrtest._checks import caller
 from pywrtest.inputs.tables._columns import rows_by_label
-from pywrtest.inputs.tables._frames import plain_labels
+from pywrtest.inputs.tables._frames import decode_arrow_dictionary
 
 # The user's own variables of these names must not hide the formula's.
 _RESERVED = ("C", "I", "Q", "np")
@@ -81,7 +81,7 @@ class FormulaScope:
         if len(positions) > 1:
             raise ValueError(f"`data` has two columns named {name!r}; rename one.")
         if positions:
-            return plain_labels(self.frame.iloc[:, positions[0]].reset_index(drop=True))
+            return decode_arrow_dictionary(self.frame.iloc[:, positions[0]].reset_index(drop=True))
         if name in self.caller_variables and name not in _RESERVED:
             return align_with_frame(self.caller_variables[name], name, self.frame)
         return self.function(name)

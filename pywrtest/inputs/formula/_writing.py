@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from keyword import iskeyword
 
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.models._changes import Change, Piece, VariableInfo
+from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 
 _R_RESERVED = re.compile(
     r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA(_\w+_)?|\.+\d*"
@@ -37,7 +37,7 @@ _TEMPLATES = {
 }
 
 
-def quoted_name(name: str, language: str) -> str:
+def quote_name(name: str, language: str) -> str:
     """Quote a column's name where necessary, so that a formula never reads it as code."""
     if language == "R":
         if re.fullmatch(r"([A-Za-z]|\.(?!\d))[\w.]*", name) and not _R_RESERVED.fullmatch(name):
@@ -57,7 +57,7 @@ def quoted_name(name: str, language: str) -> str:
     return f"Q('{escaped}')"
 
 
-def written_terms(
+def write_terms(
     change: Change, variable_info: Mapping[str, VariableInfo], language: str
 ) -> list[str]:
     """Return the code of each term that `change` adds."""
@@ -96,7 +96,7 @@ def _write_sum(code: str, constant: float) -> str:
     return f"{code} {sign} {abs(constant):.15g}"
 
 
-def described(
+def change_in_words(
     change: Change, variable_info: Mapping[str, VariableInfo], response: str, language: str
 ) -> str:
     """Describe a change in a few words, such as "add I(x**2)"."""
@@ -104,13 +104,13 @@ def described(
         return f"use the {change.link} link"
     if change.response:
         return f"model {_write_response(response, change, language)}"
-    additions = written_terms(change, variable_info, language)
+    additions = write_terms(change, variable_info, language)
     if change.intercept:
         additions.insert(0, "an intercept")
     return "add " + " + ".join(additions)
 
 
-def rewritten(
+def rewrite_formula(
     formula: str, change: Change, variable_info: Mapping[str, VariableInfo], language: str
 ) -> str:
     """Return `formula` with `change` applied. Its offsets and fixed effects stay as they are."""
@@ -126,7 +126,7 @@ def rewritten(
         if len(term) == 1 and term[0].shape in ("spline", "factor")
     ]
     terms = [term for term in terms if term not in replaced]
-    terms += written_terms(change, variable_info, language)
+    terms += write_terms(change, variable_info, language)
     if change.response:
         left = _write_response(left, change, language)
     return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
@@ -137,10 +137,11 @@ def _restore_intercept(terms: list[str]) -> list[str]:
     kept = []
     for term in terms:
         added, *subtracted = split_outside_brackets(term, "-")
-        parts = [] if added == "0" else [added]
-        parts += [part for part in subtracted if part != "1"]
-        if any(parts):
-            kept.append(" - ".join(parts))
+        subtracted = [part for part in subtracted if part != "1"]
+        if subtracted:
+            kept.append(" - ".join(["1" if added == "0" else added, *subtracted]))
+        elif added not in ("", "0"):
+            kept.append(added)
     return kept or ["1"]
 
 

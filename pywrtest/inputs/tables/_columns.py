@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pywrtest._linalg import blocks
+from pywrtest._linalg import chunk_slices
 from pywrtest._types import Array, Indices, Mask
-from pywrtest.inputs.tables._frames import in_pandas, is_factor, plain_labels, warn_of_stray_text
+from pywrtest.inputs.tables._frames import (
+    as_pandas,
+    decode_arrow_dictionary,
+    is_factor,
+    warn_of_stray_text,
+)
 from pywrtest.models._columns import Columns
 
 MAX_COLUMNS = 2000
@@ -36,7 +41,7 @@ def unchecked_columns(
 
     If `check_width` is given, it checks the number of columns in place of the usual limit.
     """
-    data = in_pandas(data)
+    data = as_pandas(data)
     if isinstance(data, pd.Series | pd.Categorical):
         name = getattr(data, "name", None)
         data = pd.DataFrame({argument if name is None else name: data})
@@ -107,7 +112,7 @@ def _frame_columns(
 
 def _factorize(name: str, column: pd.Series, argument: str) -> tuple[Any, Any]:
     """Return the codes and the sorted levels of a factor, which must have no missing values."""
-    column = plain_labels(column)
+    column = decode_arrow_dictionary(column)
     codes, levels = pd.factorize(column, sort=True)
     if (codes < 0).any():
         raise ValueError(_not_finite_message(argument, name, codes < 0))
@@ -127,7 +132,7 @@ def check_levels(name: str, count: int) -> None:
 def check_finite(columns: Columns, argument: str) -> None:
     """Check that all values are finite. The error names the first column in which one is not."""
     values = columns.values
-    if all(np.isfinite(values[rows]).all() for rows in blocks(*values.shape)):
+    if all(np.isfinite(values[rows]).all() for rows in chunk_slices(*values.shape)):
         return
     bad = ~np.isfinite(values)
     j = int(bad.any(axis=0).argmax())
@@ -149,7 +154,7 @@ def _not_finite_message(argument: str, name: str, bad: Mask, position: int | Non
 
 def as_vector(data: Any, argument: str, rows: Indices | None = None) -> Array:
     """Convert one numeric column to a new float64 vector."""
-    data = in_pandas(data)
+    data = as_pandas(data)
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     if isinstance(data, pd.Series) and is_factor(data):

@@ -18,7 +18,7 @@ _MAX_STRAY_SHARE_OF_ROWS = 0.1
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Convert the `data` argument to a pandas data frame."""
-    data = pd.DataFrame(dict(data)) if isinstance(data, Mapping) else in_pandas(data)
+    data = pd.DataFrame(dict(data)) if isinstance(data, Mapping) else as_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(
             f"`data` must be a data frame or a dict of columns; got {type(data).__name__}."
@@ -26,7 +26,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data
 
 
-def in_pandas(value: Any) -> Any:
+def as_pandas(value: Any) -> Any:
     """Convert another library's data frame or series to pandas. Return anything else unchanged."""
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray) or not hasattr(value, "to_pandas"):
         return value
@@ -48,7 +48,7 @@ def _convert_column(column: Any) -> pd.Series:
     return pd.Series(values, name=column.name or None)
 
 
-def plain_labels(column: pd.Series) -> pd.Series:
+def decode_arrow_dictionary(column: pd.Series) -> pd.Series:
     """Convert an Arrow dictionary column, which pandas cannot use as a factor, to a categorical."""
     if not str(column.dtype).startswith("dictionary"):
         return column

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Indices, Mask
-from pywrtest.inputs.tables._frames import in_pandas, plain_labels
+from pywrtest.inputs.tables._frames import as_pandas, decode_arrow_dictionary
 from pywrtest.models._groups import Groups
 
 
@@ -25,7 +25,7 @@ class Labels:
     @property
     def missing(self) -> Mask:
         """Whether the label of each row is missing."""
-        return plain_labels(self.values).isna().to_numpy()
+        return decode_arrow_dictionary(self.values).isna().to_numpy()
 
     def take(self, rows: Indices | None) -> "Labels":
         """Return the labels of `rows`, or all of them if `rows` is None."""
@@ -38,7 +38,7 @@ class Labels:
         labels do not affect any result.
         """
         try:
-            codes = pd.factorize(plain_labels(self.values))[0]
+            codes = pd.factorize(decode_arrow_dictionary(self.values))[0]
         except TypeError as error:
             raise TypeError(f"{self.name!r} must hold one label in each row ({error}).") from None
         return Groups(self.name, codes.astype(np.intp, copy=False))
@@ -48,7 +48,7 @@ def as_labels(value: Any, argument: str) -> list[Labels]:
     """Convert a vector, or each column of a table, to labels."""
     if isinstance(value, list) and value and all(isinstance(item, Labels) for item in value):
         return value
-    value = in_pandas(value)
+    value = as_pandas(value)
     if isinstance(value, pd.MultiIndex):
         value = value.to_frame(index=False)
     elif isinstance(value, Mapping):

@@ -8,7 +8,7 @@ import pandas as pd
 from pywrtest._checks import choice
 from pywrtest._types import Array
 from pywrtest.inputs.tables._columns import as_columns, as_vector
-from pywrtest.inputs.tables._frames import in_pandas, is_factor
+from pywrtest.inputs.tables._frames import as_pandas, is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models.families._family import FAMILIES, Family
 from pywrtest.models.families._links import LINKS
@@ -50,7 +50,7 @@ def binomial_response(y: Any, argument: str) -> tuple[Array, Array | None]:
     is a factor, its second level is the success.
     """
     if np.ndim(y) == 1 and not isinstance(y, Columns):
-        column = pd.Series(in_pandas(y))
+        column = pd.Series(as_pandas(y))
         if is_factor(column):
             y = as_columns(column, argument)
             if len(y.names) != 1:
@@ -93,14 +93,14 @@ def check_range(response: Array, family: Family) -> None:
 
 def count_events(response: Array, family: Family) -> int:
     """Return the number of rows with a success, or the number with a failure if that is smaller."""
-    ends = family.at_an_end(response)
+    ends = family.is_on_boundary(response)
     return int(len(response) - max(np.sum(ends & (response == end)) for end in (0, 1)))
 
 
 def check_events(response: Array, family: Family) -> None:
     """Check that a binomial or count response has enough events to fit a model to."""
     events = count_events(response, family)
-    if events < MIN_EVENTS and family.at_an_end(response).any():
+    if events < MIN_EVENTS and family.is_on_boundary(response).any():
         raise ValueError(
             f"Too few events: {events:g} rows hold the rarer outcome, and a model needs at least "
             f"{MIN_EVENTS}. Use more rows, or a more common outcome."

@@ -18,6 +18,7 @@ from pywrtest._types import Array
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models._groups import Groups
+from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel
 
 _MAX_ROWS = 3000  # this many rows are enough to detect a serial correlation that matters
@@ -32,29 +33,31 @@ _LEVEL = 0.003  # the significance level of the check for clusters, over all the
 _MIN_INTRACLASS = 0.02  # a smaller intraclass correlation is not reported
 
 
-def serial_correlation(null: NullModel, covariates: Columns) -> float | None:
+def serial_correlation(model: FittedScores, covariates: Columns) -> float | None:
     """Return the correlation of neighbouring residuals, if it is clear and not due to curvature.
 
     Otherwise return None.
     """
-    rows = slice(min(null.n, _MAX_ROWS))
-    if null.n < 20 or _sorted_by_response(null, rows):
+    rows = slice(min(model.n, _MAX_ROWS))
+    if model.n < 20 or _sorted_by_response(model.null, rows):
         return None
-    basis = null.basis[rows]
-    residuals = null.residuals[rows]
-    effects = null.effects
+    basis = model.basis[rows]
+    residuals = model.scores[rows]
+    effects = model.effects
     correlation = _clear_autocorrelation(residuals, basis, effects)
     if correlation is None or correlation < 0:
         return correlation
-    columns = standardise(np.vstack([covariates.values[rows].T, null.observed.index[0, rows]]))
+    columns = standardise(np.vstack([covariates.values[rows].T, model.index[rows]]))
     for flexible in (False, True):
-        curves = _smooth_functions(columns, residuals, flexible) * (null.sd.mean() / null.sd[rows])
-        if effects and null.n <= _MAX_ROWS:
+        curves = _smooth_functions(columns, residuals, flexible) * (
+            model.sd.mean() / model.sd[rows]
+        )
+        if effects and model.n <= _MAX_ROWS:
             curves = effects.remove(curves)
         wider = factorize(np.hstack([basis, curves.T]), 1e-7).q
         rest = project_out(residuals, wider)
         # With few rows, a flexible fit costs too much unless the curvature dwarfs the noise.
-        if null.n < 500 and squared_norms(rest) > 0.6 * squared_norms(residuals):
+        if model.n < 500 and squared_norms(rest) > 0.6 * squared_norms(residuals):
             break
     correlation = _clear_autocorrelation(rest, wider, effects)
     return correlation if correlation is not None and correlation > 0 else None

@@ -64,10 +64,14 @@ class Family:
         quasi: bool = False,
         alpha: float | None = None,
     ) -> "Family":
-        (power, usual), negative = FAMILIES[name], name == "negative_binomial"
-        alpha = -1.0 if name == "binomial" else alpha or 0.0
+        power, usual_link = FAMILIES[name]
         return cls(
-            name, link or usual, power, alpha, quasi or power != 1, negative and alpha is None
+            name=name,
+            link_name=link or usual_link,
+            power=power,
+            alpha=-1.0 if name == "binomial" else alpha or 0.0,
+            free=quasi or power != 1,
+            estimates_alpha=name == "negative_binomial" and alpha is None,
         )
 
     @property
@@ -115,7 +119,7 @@ class Family:
         second = np.log(mean) if p == 2 else mean ** (2 - p) / (2 - p)
         return second - response * first
 
-    def at_an_end(self, response: Array) -> Mask:
+    def is_on_boundary(self, response: Array) -> Mask:
         """Return which responses are at an end of the range, which a mean can only approach."""
         ends = (response == 0) | ((response == 1) & (self.name == "binomial"))
         return ends & (self.power > 0)

@@ -12,12 +12,11 @@ import numpy as np
 from pywrtest._linalg import squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.models.lasso._wide import Wide
+from pywrtest.models._wide import Wide, bounded_squares
 
 # A principal component is a control if the z statistics of the squares on it have a mean square
 # above this. By chance alone that is 1.
 _MIN_MEAN_SQUARE = 2
-_CLIP = 2.6  # columns are clipped at this many standard deviations before they are squared
 
 # Otherwise, controls are sought for each selected column whose absolute skewness exceeds this.
 _MIN_SKEWNESS = 0.8
@@ -30,12 +29,7 @@ _EXTRA_VECTORS = 5
 _PASSES = 3
 
 
-def bounded_squares(standardised: Array) -> Array:
-    """Return the clipped squares, which are the test functions of a sparse model."""
-    return np.minimum(standardised**2, _CLIP**2)
-
-
-def components(wide: Wide, most: int) -> Array:
+def component_controls(wide: Wide, most: int) -> Array:
     """Return those of the first `most` principal components that the squares are related to.
 
     Each component is a row.
@@ -51,7 +45,7 @@ def components(wide: Wide, most: int) -> Array:
     return leading[related > _MIN_MEAN_SQUARE] * np.sqrt(columns.shape[1])
 
 
-def neighbours(wide: Wide, selected: list[int], most: int) -> Array:
+def neighbour_controls(wide: Wide, selected: list[int], most: int) -> Array:
     """Return up to `most` columns that are correlated with a skewed selected one and its square.
 
     Each is standardised, and is a row of the result.

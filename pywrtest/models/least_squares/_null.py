@@ -1,40 +1,36 @@
-"""The model under the null hypothesis: a mean and a variance, ready to be refitted.
+"""A least-squares model under the null hypothesis: a mean and a variance, ready to be refitted.
 
 A bootstrap draw is a vector of standardised errors. `NullModel.refit` turns a batch of them into
-the residuals that the user would have seen, so that no test needs to know the kind of model.
+the residuals that the user would have seen, whether the mean is linear or not.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pywrtest._linalg import (
     extend,
     factorize,
-    factorize_scaled,
     project_out,
-    scale_rows,
     squared_norms,
 )
 from pywrtest._ordering import TIED
 from pywrtest._parallel import Threading
-from pywrtest._types import Array, Indices
-from pywrtest.models._effects import Effects
+from pywrtest._types import Array
 from pywrtest.models._fit import Fit
 from pywrtest.models.variance._functions import (
     PowerVariance,
     VarianceFunction,
-    interior,
+    move_off_boundary,
     not_identified,
 )
 from pywrtest.models.variance._joint import JointFits, fit_jointly
 
 _OBSERVED_TOLERANCE = 1e-8
-# A replicate needs far less: 1e-3 is a hundredth of the sampling error at n = 200.
+# A bootstrap draw needs far less precision: 1e-3 is a hundredth of the sampling error at n = 200.
 _REPLICATE_TOLERANCE = 1e-3
-# Standard errors. The step that finds a fit this close is still taken, and ends closer.
+# This is in standard errors. The step that finds a fit to be this close is still taken.
 _REFIT_TOLERANCE = 1e-2
 
 
@@ -49,12 +45,12 @@ class Fits:
 
     @property
     def response(self) -> Array:
-        """The responses, less any offset."""
+        """The responses, without any offset."""
         return self.null.fitted - self.null.fit.offset + self.null.sd * self.errors
 
     @property
     def index(self) -> Array:
-        """The fitted means, less any offset."""
+        """The fitted means, without any offset."""
         if self.means is None:
             moves = self.errors - self.residuals
             moves *= self.null.sd
@@ -70,7 +66,7 @@ class NullModel:
     Attributes
     ----------
     residuals
-        Standardised: (y - fitted) / sd.
+        The standardised residuals, (y - fitted) / sd.
     basis
         Orthonormal columns that span Jacobian / sd.
     coordinates, theta
@@ -88,39 +84,8 @@ class NullModel:
     theta: Array
 
     @property
-    def effects(self) -> Effects | None:
-        return None
-
-    @property
-    def whitening(self) -> tuple[Any, ...]:
-        """Matrices that, applied in turn, make dependent errors uncorrelated."""
-        return ()
-
-    @property
-    def slopes(self) -> Array:
-        """How the index moves when the errors move along each column of `basis`."""
-        return scale_rows(self.basis, self.sd)
-
-    def slopes_at(self, rows: Indices | slice) -> Array:
-        return self.sd[rows, None] * self.basis[rows]
-
-    @property
-    def unwhitened(self) -> "NullModel":
-        """The model as it was fitted, whose residuals are those to show."""
-        return self
-
-    def transform(self, vectors: Array) -> Array:
-        """Do to vectors, along the last axis, what was done to the standardised residuals."""
-        return vectors
-
-    @property
     def n(self) -> int:
         return len(self.residuals)
-
-    @property
-    def is_skewed(self) -> bool:
-        """Whether the response is from a family other than the Gaussian."""
-        return bool(self.fit.outcome and self.fit.outcome.family.power)
 
     @property
     def threading(self) -> Threading:
@@ -130,6 +95,15 @@ class NullModel:
     def observed(self) -> Fits:
         """The observed fit, as a batch of one."""
         return Fits(self, self.residuals[None], self.residuals[None], self.fitted[None])
+
+    @property
+    def variance_description(self) -> str:
+        """The variance function, in words that can follow "the variance is"."""
+        if self.variance is not None:
+            return self.variance.description
+        if self.fit.weights.min() == self.fit.weights.max():
+            return "constant"
+        return "inversely proportional to the weights"
 
     @cached_property
     def tie_tolerance(self) -> float:
@@ -149,7 +123,7 @@ class NullModel:
     @cached_property
     def _interior(self) -> Array:
         variance, theta = self.variance, self.coordinates
-        return theta if variance is None else interior(variance, theta, self.fitted)
+        return theta if variance is None else move_off_boundary(variance, theta, self.fitted)
 
     @cached_property
     def variance_basis(self) -> Array:
@@ -177,14 +151,17 @@ class NullModel:
         return Fits(self, errors[good], (responses[good] - fitted[good]) / sd, fitted[good])
 
 
-def fit_null(fit: Fit, variance: VarianceFunction | None, level: float | None = None) -> NullModel:
-    """Estimate the variance; the mean is fitted again with it unless it is constant.
+def fit_null(
+    fit: Fit, variance: VarianceFunction | None, dispersion: float | None = None
+) -> NullModel:
+    """Estimate the variance. Unless it is constant, the mean is fitted again together with it.
 
-    `level` is the variance of a row of weight one, where that is known.
+    `dispersion` is the variance of a row of weight one, if that is known.
     """
     if variance is None:
-        level = level or float(np.mean(fit.weights * fit.residuals**2))
-        sd, theta = np.sqrt(level / fit.weights), np.log([level])
+        dispersion = dispersion or float(np.mean(fit.weights * fit.residuals**2))
+        sd = np.sqrt(dispersion / fit.weights)
+        theta = np.log([dispersion])
         residuals = fit.residuals / sd
         return NullModel(fit, None, fit.params, fit.fitted, sd, residuals, fit.basis, theta, theta)
     start = (fit.params, variance.start, fit.fitted)
@@ -193,31 +170,9 @@ def fit_null(fit: Fit, variance: VarianceFunction | None, level: float | None = 
     params, coordinates, fitted, log_variance = (part[0] for part in fits[:4])
     sd = np.sqrt(np.exp(log_variance) / fit.weights)
     basis = factorize(fit.mean.jacobian(params) / sd[:, None], overwrite=True).q
-    residuals, theta = (fit.response - fitted) / sd, variance.report(coordinates, fitted)
-    return NullModel(fit, variance, params, fitted, sd, residuals, basis, coordinates, theta)
-
-
-def reweighted(null: NullModel, ratios: Array) -> NullModel | None:
-    """The fit if each row's standard deviation were so many times its own; None if it fails."""
-    fit, sd = null.fit, null.sd * ratios
-    if fit.mean.linear:
-        basis = factorize_scaled(null.basis, 1 / ratios).q
-        params, fitted = (
-            null.params,
-            fit.response - sd * project_out(null.residuals / ratios, basis),
-        )
-    else:
-        (params,), (fitted,), (good,) = fit.mean.refit(
-            fit.response[None], sd**-2, null.params, 1e-4
-        )
-        if not good:
-            return None
-        basis = factorize(fit.mean.jacobian(params) / sd[:, None], overwrite=True).q
-    if basis.shape != null.basis.shape:
-        return None
-    sd *= np.sqrt(np.mean(((fit.response - fitted) / sd) ** 2))
     residuals = (fit.response - fitted) / sd
-    return replace(null, params=params, fitted=fitted, sd=sd, residuals=residuals, basis=basis)
+    theta = variance.report(coordinates, fitted)
+    return NullModel(fit, variance, params, fitted, sd, residuals, basis, coordinates, theta)
 
 
 def _check_joint_fit(fit: Fit, variance: VarianceFunction, fits: JointFits) -> None:
@@ -231,9 +186,9 @@ def _check_joint_fit(fit: Fit, variance: VarianceFunction, fits: JointFits) -> N
             "positive by its square or exponential."
         )
     gradient = variance.gradient(
-        interior(variance, fits.theta[0], fits.fitted[0])[None], fits.fitted
+        move_off_boundary(variance, fits.theta[0], fits.fitted[0])[None], fits.fitted
     )[0]
-    for j in np.setdiff1d(np.arange(len(gradient)), factorize(gradient.T, 1e-7).kept):
-        raise not_identified(
-            f"{variance.names[j]} has no effect that the other parameters lack. Remove it"
-        )
+    redundant = np.setdiff1d(np.arange(len(gradient)), factorize(gradient.T, 1e-7).kept)
+    if redundant.size:
+        name = variance.names[redundant[0]]
+        raise not_identified(f"{name} has no effect that the other parameters lack. Remove it")

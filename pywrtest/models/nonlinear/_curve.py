@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._linalg import Factors, blocks, solve_each, squared_norms
+from pywrtest._linalg import Factors, chunk_slices, solve_each, squared_norms
 from pywrtest._parallel import Threading, threading_of
 from pywrtest._types import Array, Indices
 from pywrtest.models._fit import MeanFits
@@ -165,7 +165,7 @@ class NonlinearMean:
         converged = np.zeros(len(responses), dtype=bool)
         jacobian_size = len(self.directions) * self.curve.n
         with np.errstate(all="ignore"):
-            for rows in blocks(len(responses), jacobian_size, 2**17):
+            for rows in chunk_slices(len(responses), jacobian_size, 2**17):
                 fits = self._iterate(responses[rows], root[rows], params[rows], tolerance)
                 params[rows], fitted[rows], converged[rows] = fits
         return MeanFits(params, fitted, converged)

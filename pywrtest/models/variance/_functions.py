@@ -261,7 +261,7 @@ class UserVariance:
         return theta
 
 
-def interior(variance: VarianceFunction, theta: Array, fitted: Array) -> Array:
+def move_off_boundary(variance: VarianceFunction, theta: Array, fitted: Array) -> Array:
     """Return the theta at which to take a fit's gradient, and from which to start its refits.
 
     That is `theta` itself, unless a parameter of a user's function is on the boundary.

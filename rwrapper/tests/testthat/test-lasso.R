@@ -56,7 +56,7 @@ test_that("what cannot be tested is refused", {
   fit <- lasso_model(x, y)
   expect_error(cvm_test(fit), "cannot take a sparse model")
   expect_error(suggest_model(fit), "cannot take a sparse model")
-  expect_error(quick(fit, cluster = ~g), "cannot honour `cluster`")
+  expect_error(quick(fit, cluster = ~g), "does not support `cluster`")
   expect_error(quick(fit, list(x, y)), "leave `data` out")
   expect_error(lasso_model(x, y[-1]), "lengths do not match")
   expect_error(lasso_model(replace(x, 5, NA), y), "gene 1")

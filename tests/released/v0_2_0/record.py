@@ -16,12 +16,12 @@ from unittest.mock import patch
 
 sys.path.insert(0, "../..")
 
+from pywrtest.inputs._door import as_model  # noqa: E402
 from released.v0_1_0.record import write  # noqa: E402
 from released.v0_2_0 import cases  # noqa: E402
 
 import pywrtest as wr  # noqa: E402
 from pywrtest import _linalg  # noqa: E402
-from pywrtest.inputs._door import as_model  # noqa: E402
 from pywrtest.simulation import run_study  # noqa: E402
 
 

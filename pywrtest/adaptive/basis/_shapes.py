@@ -1,0 +1,239 @@
+"""The shapes of departure that are tried on the covariates, and the prior of each.
+
+A shape is a function that takes the variables and yields a `FunctionSet` for each variable or
+combination of them. It has a line in `SHAPES`. The priors are relative weights, which
+`Evidence.of` scales to sum to one. They affect the power, and not the size.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.adaptive.basis._variables import Factor, Number, Rows, Variable
+
+# These limit the time and the memory that a test takes.
+MAX_INTERACTION_COLUMNS = 2100  # enough for all the pairs of 65 numbers
+MAX_INTERACTING_LEVELS = 24
+MAX_VARIABLES_IN_THIRD_ORDER = 6
+
+_COSINES = 8
+
+
+class FunctionSet(NamedTuple):
+    """Test functions that describe one departure. Sets with the same label form one component.
+
+    Attributes
+    ----------
+    features
+        It returns functions that span the set, at some rows, as an array of shape (k, rows). They
+        are made orthogonal to the model and replaced by their principal components, largest first.
+        So the simplest feature should be scaled to be the largest.
+    counts
+        The numbers of leading functions to test jointly. None stands for all of them.
+    is_pair
+        Whether it is the product of two numbers. `pairs` yields all of those one after another.
+    """
+
+    label: str
+    variables: tuple[Variable, ...]
+    features: Callable[[Rows], Array]
+    counts: tuple[int | None, ...] = (None,)
+    is_pair: bool = False
+
+
+SetMaker = Callable[[Sequence[Variable]], Iterator[FunctionSet]]
+
+
+class Shape(NamedTuple):
+    """Sets of one kind, with their total prior for each target that tries them."""
+
+    kind: str
+    sets: SetMaker
+    priors: Mapping[str, float]
+
+
+class DiffuseShape(NamedTuple):
+    """A departure that is spread over many numbers.
+
+    It is tested in the `leading` functions of every set that its `shapes` make from numbers.
+    """
+
+    label: str
+    shapes: tuple[SetMaker, ...]
+    leading: int
+    priors: Mapping[str, float]
+
+
+def curvature_label(name: str) -> str:
+    """Return the label that every kind of curve in one covariate shares."""
+    return f"curvature in {name}"
+
+
+def trends(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield each clipped variable.
+
+    If the model has it, only the effect of the clipping is left, which is reported as curvature.
+    """
+    for v in variables:
+        opening = "trend in" if continuous([v]) else "differences between levels of"
+        yield FunctionSet(f"{opening} {v.name}", (v,), partial(Rows.linear, variable=v))
+
+
+def powers(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the square of each number, tested alone and together with the cube."""
+
+    def features(v: Number, rows: Rows) -> Array:
+        x = rows.linear(v)
+        square = x * x - 1
+        return np.concatenate([square, 0.05 * x * (square - 2)])  # Hermite polynomials
+
+    for v in continuous(variables):
+        yield FunctionSet(curvature_label(v.name), (v,), partial(features, v), (1, 2))
+
+
+def waves(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield cosines of the rank, for steps, bumps, cycles and the dense end of a skewed number."""
+    decay = 1 / np.arange(1, _COSINES + 1)[:, None]
+
+    def features(v: Number, rows: Rows) -> Array:
+        return rows.cosines(v, _COSINES) * decay.astype(rows.dtype)
+
+    for v in continuous(variables):
+        yield FunctionSet(curvature_label(v.name), (v,), partial(features, v), (3, 7))
+
+
+def hinges(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield a change of slope at each quartile of each number."""
+
+    def features(v: Number, knot: float, rows: Rows) -> Array:
+        return np.abs(rows.linear(v) - knot)
+
+    for v in continuous(variables):
+        for knot in v.knots:
+            yield FunctionSet(curvature_label(v.name), (v,), partial(features, v, knot))
+
+
+def logarithms(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the logarithm of the distance from the dense end of each skewed number.
+
+    Unlike log(x), that does not depend on the number's origin or sign.
+    """
+
+    def features(v: Number, origin: float, rows: Rows) -> Array:
+        return np.log(np.abs(rows.linear(v) - origin))
+
+    for v in continuous(variables):
+        if v.log_origin is not None:
+            yield FunctionSet(curvature_label(v.name), (v,), partial(features, v, v.log_origin))
+
+
+def pairs(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the product of each two variables, first those of two numbers."""
+
+    def features(a: Variable, b: Variable, rows: Rows) -> Array:
+        left = rows.linear(a)[:MAX_INTERACTING_LEVELS]
+        right = rows.linear(b)[:MAX_INTERACTING_LEVELS]
+        return (left[:, None] * right).reshape(-1, left.shape[1])
+
+    numbers = [v for v in variables if isinstance(v, Number)]
+    for a, b in combinations(numbers, 2):
+        yield FunctionSet(_interaction_label(a, b), (a, b), partial(features, a, b), is_pair=True)
+    if len(numbers) < len(variables):
+        for u, v in combinations(variables, 2):
+            if isinstance(u, Factor) or isinstance(v, Factor):
+                yield FunctionSet(_interaction_label(u, v), (u, v), partial(features, u, v))
+
+
+def curved_pairs(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield curvature in one number that changes with another."""
+
+    def square(v: Number, rows: Rows) -> Array:
+        x = rows.linear(v)
+        return np.zeros_like(x) if v.is_binary else x * x - 1
+
+    def features(a: Number, b: Number, rows: Rows) -> Array:
+        aa, bb = square(a, rows), square(b, rows)
+        return np.vstack([aa * rows.linear(b), rows.linear(a) * bb, aa * bb])
+
+    for a, b in combinations(_numbers_if_few(variables), 2):
+        yield FunctionSet(_interaction_label(a, b), (a, b), partial(features, a, b))
+
+
+def ridges(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield a fold along the sum or the difference of two numbers, such as their maximum has."""
+
+    def features(a: Number, b: Number, sign: int, rows: Rows) -> Array:
+        return np.abs(rows.linear(a) + sign * rows.linear(b)) ** 1.5
+
+    for a, b in combinations(continuous(_numbers_if_few(variables)), 2):
+        for sign in (-1, 1):
+            yield FunctionSet(_interaction_label(a, b), (a, b), partial(features, a, b, sign))
+
+
+def triples(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the product of each three numbers."""
+
+    def features(a: Number, b: Number, c: Number, rows: Rows) -> Array:
+        return rows.linear(a) * rows.linear(b) * rows.linear(c)
+
+    for three in combinations(_numbers_if_few(variables), 3):
+        yield FunctionSet(_interaction_label(*three), three, partial(features, *three))
+
+
+SHAPES = (
+    Shape("trend", trends, {"mean": 0.33, "variance": 0.22}),
+    Shape("curvature", powers, {"mean": 0.28, "variance": 0.12}),
+    Shape("curvature", waves, {"mean": 0.20, "variance": 0.04}),
+    Shape("curvature", hinges, {"mean": 0.10}),
+    Shape("curvature", logarithms, {"mean": 0.20}),
+    Shape("interaction", pairs, {"mean": 0.48, "variance": 0.04}),
+    Shape("interaction", curved_pairs, {"mean": 0.04}),
+    Shape("interaction", ridges, {"mean": 0.08}),
+    Shape("interaction", triples, {"mean": 0.10}),
+)
+
+DIFFUSE_SHAPES = (
+    DiffuseShape("trends in many covariates", (trends,), 1, {"mean": 0.05, "variance": 0.12}),
+    DiffuseShape("curvature in many covariates", (powers,), 2, {"mean": 0.06, "variance": 0.02}),
+    DiffuseShape(
+        "second-order terms in many covariates",
+        (powers, pairs),
+        1,
+        {"mean": 0.05, "variance": 0.03},
+    ),
+)
+
+
+def interacting_variables(
+    variables: Sequence[Variable], importance: Callable[[Variable], float]
+) -> list[Variable]:
+    """Return all the variables, or the most important ones if their pairs would be too many."""
+
+    def count_affordable(candidates: Sequence[Variable]) -> int:
+        widths = np.minimum([v.width for v in candidates], MAX_INTERACTING_LEVELS)
+        columns = (widths.cumsum() ** 2 - (widths**2).cumsum()) // 2
+        return int((columns <= MAX_INTERACTION_COLUMNS).sum())
+
+    if count_affordable(variables) == len(variables):
+        return list(variables)
+    ranked = sorted(variables, key=importance, reverse=True)
+    chosen = set(ranked[: count_affordable(ranked)])
+    return [v for v in variables if v in chosen]
+
+
+def continuous(variables: Sequence[Variable]) -> list[Number]:
+    return [v for v in variables if isinstance(v, Number) and not v.is_binary]
+
+
+def _numbers_if_few(variables: Sequence[Variable]) -> list[Number]:
+    numbers = [v for v in variables if isinstance(v, Number)]
+    return numbers if len(numbers) <= MAX_VARIABLES_IN_THIRD_ORDER else []
+
+
+def _interaction_label(a: Variable, b: Variable, c: Variable | None = None) -> str:
+    names = f"{a.name} and {b.name}" if c is None else f"{a.name}, {b.name} and {c.name}"
+    return f"interaction of {names}"

@@ -1,0 +1,6 @@
+"""What the test found, and what to do about it.
+
+`_report` puts it all together. `_findings` picks the distinct departures, with the terms of
+`_candidates`. `_effect_size` measures them, `_suggestion` chooses a change of the model, and
+`_picture` computes what the plot shows.
+"""

@@ -1,0 +1,152 @@
+"""The diagnosis: where the evidence lies, with p-values that allow for having looked everywhere."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.adaptive.basis._joint_tests import Component
+from pywrtest.adaptive.diagnosis._effect_size import effect_size
+from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
+from pywrtest.adaptive.diagnosis._picture import departure_plot
+from pywrtest.adaptive.diagnosis._suggestion import suggest_change
+from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
+from pywrtest.adaptive.statistic._scorer import Scorer
+from pywrtest.models.interface._changes import Change
+from pywrtest.models.interface._problem import Problem
+from pywrtest.resampling._bootstrap import bootstrap_pvalue
+
+
+class Diagnosis(NamedTuple):
+    """The fields of a `SpecResult` that describe the findings, and the change to suggest."""
+
+    fields: dict[str, Any]
+    change: Change | None
+
+
+def diagnose(
+    problem: Problem,
+    scorer: Scorer,
+    observed: Statistics,
+    null_maxima: Array,
+    pvalue: float,
+    level: float,
+) -> Diagnosis:
+    """Diagnose the data. `null_maxima` is the largest log evidence of a component in each draw."""
+    model, evidence = problem.model, scorer.search.evidence
+    is_rejected = pvalue <= level
+    of_tests = evidence.of_tests(observed.mean_squares)[:, 0]
+    selector = FindingSelector(problem, scorer, of_tests, null_maxima, level)
+    components = list(evidence.components)
+    log_evidence = evidence.of_components(of_tests)
+    ranked = np.argsort(-log_evidence.round(9), kind="stable").tolist()
+    # If the model lacks an intercept, that is one more component, and the last.
+    for_constant = None
+    if observed.constant is not None:
+        label, for_constant = model.describe_constant(observed.constant.item())
+        components.append(Component(label, "constant"))
+        log_evidence = np.append(log_evidence, constant_evidence(observed.constant))
+    constant = len(components) - 1
+    # No component may be significant when the test is not.
+    adjusted = np.maximum(bootstrap_pvalue(log_evidence, null_maxima), pvalue)
+
+    significant = [k for k in ranked if adjusted[k] <= level]
+    # The constant is orthogonal to every test function, so it is always a distinct finding.
+    constant_found = observed.constant is not None and bool(adjusted[constant] <= level)
+    if is_rejected and not significant and not constant_found:
+        significant = ranked[:3]  # The evidence is spread out, so its peak is named.
+    spurious = _curvatures_due_to_trends(selector, observed.sums[:, 0])
+    findings = selector.select(
+        [k for k in significant if k not in spurious] or significant, adjusted
+    )
+    constant_leads = constant_found and (
+        not findings or log_evidence[constant] > log_evidence[findings[0].number]
+    )
+
+    change = None
+    along_fit = [k for k in significant if components[k].kind == "fit"]
+    if constant_found and (constant_leads or not findings[0].component.variables):
+        change = for_constant
+    elif is_rejected:
+        in_order = [components[k] for k in ranked]
+        change = suggest_change(selector.candidates, findings, in_order, bool(along_fit))
+    if along_fit and change and (change.link or change.response):  # Then the scale is the fault.
+        findings = selector.forward(along_fit[:1], significant, adjusted)
+
+    listed = [finding.number for finding in findings]
+    if constant_found:
+        listed.insert(0 if constant_leads else len(listed), constant)
+    # Without a finding, the strongest component is plotted, and says how much could be missed.
+    shown = findings or [selector.examine(ranked[0], model.remainder, of_tests, 1.0, 0)]
+    measured = findings if constant_found else shown
+    effect = effect_size(
+        model, [finding.directions for finding in measured], constant_found, is_rejected
+    )
+    shares = {finding.number: effect.of_findings[k] for k, finding in enumerate(findings)}
+    if constant_found:
+        shares[constant] = effect.of_constant
+
+    table = _table(
+        components, log_evidence, _reconcile_pvalues(adjusted, listed, findings), listed, shares
+    )
+    plotted = components[constant] if table["kind"][0] == "constant" else shown[0].component
+    kinds = [components[k].kind for k in listed]
+    fields = {
+        "_components": table,
+        "effect_size": effect.total,
+        "effect_interval": effect.interval,
+        "_bent": tuple(name for name, info in problem.variable_info.items() if info.has_curve),
+        "_departure": departure_plot(problem, plotted, shown[0], change),
+        "advice": model.advise(kinds, change) if is_rejected else "",
+    }
+    return Diagnosis(fields, change)
+
+
+def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:
+    """Find the curvatures whose squared sums are under twice those of their covariate's trend.
+
+    Cosines can follow a straight line too, so a covariate that the model lacks shows in both.
+    """
+
+    def strength(number: int) -> float:
+        return float(np.sum(sums[selector.best_functions(number, selector.log_evidence)] ** 2))
+
+    components = list(enumerate(selector.components))
+    trends = {c.variables: strength(k) for k, c in components if c.kind == "trend"}
+    return [
+        k
+        for k, c in components
+        if c.kind == "curvature" and c.variables in trends and 2 * trends[c.variables] > strength(k)
+    ]
+
+
+def _reconcile_pvalues(adjusted: Array, listed: list[int], findings: list[Finding]) -> Array:
+    """Bring the adjusted p-values into line with the findings."""
+    if listed:  # No component that was passed over may seem stronger than the first finding.
+        adjusted = np.maximum(adjusted, adjusted[listed[0]])
+    for finding in findings[1:]:  # A later one may have been hidden by those before it.
+        adjusted[finding.number] = min(adjusted[finding.number], finding.pvalue)
+    return adjusted
+
+
+def _table(
+    components: list[Component],
+    log_evidence: Array,
+    pvalues: Array,
+    listed: list[int],
+    shares: dict[int, float],
+) -> dict[str, Any]:
+    """Return the columns of `SpecResult.components`. `listed` numbers the findings, in order."""
+    places = np.zeros(len(components), dtype=int)
+    places[listed] = np.arange(1, len(listed) + 1)
+    findings_first = np.where(places > 0, places, np.inf)
+    order = np.lexsort((-log_evidence.round(9), findings_first, pvalues)).tolist()
+    return {
+        "component": [components[k].label for k in order],
+        "kind": [components[k].kind for k in order],
+        "variables": [tuple(v.name for v in components[k].variables) for k in order],
+        "statistic": log_evidence[order],
+        "pvalue": pvalues[order],
+        "finding": places[order],
+        "share": [shares.get(k, 0.0) for k in order],
+    }

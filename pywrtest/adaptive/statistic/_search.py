@@ -1,0 +1,63 @@
+"""The plan of a test: the model whose scores are tested, the test functions, and their prior."""
+
+from dataclasses import dataclass, replace
+
+from pywrtest._checks import NothingToTest
+from pywrtest._types import Indices, Mask
+from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
+from pywrtest.adaptive.basis._dictionary import Dictionary
+from pywrtest.adaptive.basis._joint_tests import JointTest, joint_tests
+from pywrtest.adaptive.basis._variables import learn_variables
+from pywrtest.adaptive.statistic._evidence import Evidence
+from pywrtest.adaptive.statistic._weighting import Weighting, estimate_weighting
+from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """What is searched for, and in which scores.
+
+    `model` is the user's own, unless there is a `weighting`; then it is the weighted fit.
+    """
+
+    model: ScoreModel
+    dictionary: Dictionary
+    evidence: Evidence
+    weighting: Weighting | None = None
+
+    @classmethod
+    def plan(cls, problem: Problem, rows: Indices | slice) -> "Search":
+        """Learn the test functions, and any weights, on some `rows`, or on all if it is a slice."""
+        model = problem.model
+        variables = learn_variables(problem.covariates, model.index, rows)
+        weighting = estimate_weighting(model, variables, rows)
+        if weighting:
+            model = weighting.model
+        dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
+        evidence = _evidence_of(joint_tests(model, dictionary), dictionary)
+        return cls(model, dictionary, evidence, weighting)
+
+    def restricted_to(self, is_left: Mask) -> "Search":
+        """Return the search without the test functions of which nothing is left.
+
+        A dictionary that was learnt on some rows cannot know which of them fixed effects absorb.
+        """
+        if is_left.all():
+            return self
+        tests = []
+        for test in self.evidence.tests:
+            left = test.functions[is_left[test.functions]]
+            if len(left):
+                df = max(test.df * len(left) / len(test.functions), 1)
+                tests.append(test._replace(functions=left, df=df))
+        return replace(self, evidence=_evidence_of(tests, self.dictionary))
+
+
+def _evidence_of(tests: list[JointTest], dictionary: Dictionary) -> Evidence:
+    if not tests:
+        raise NothingToTest(
+            "There is nothing to test: the model already contains every departure that "
+            "`spec_test` looks for. Name other variables in `covariates`."
+        )
+    return Evidence.of(tests, N_ALONG_FIT + len(dictionary.values))

@@ -1,0 +1,33 @@
+"""The variables in which the default test looks for a departure."""
+
+from typing import Any
+
+import pandas as pd
+
+from pywrtest.inputs._model import Model
+from pywrtest.inputs._options import are_names
+from pywrtest.inputs._searched_variables import VariableFinder, info_from_columns, variables_behind
+from pywrtest.inputs.checks._alignment import frame_of, rows_of
+from pywrtest.inputs.checks._leaks import response_variables
+from pywrtest.inputs.tables._frames import as_pandas
+from pywrtest.models._columns import Columns
+from pywrtest.models.interface._changes import VariableInfo
+
+
+def searched_variables(
+    columns: Columns, model: Model, covariates: Any
+) -> tuple[Columns, dict[str, VariableInfo]]:
+    """Find the user's variables behind `columns`, which the option `covariates` may have chosen."""
+    source = model._source
+    has_products = any(":" in name for name in columns.terms or columns.names)
+    if source.data is None and covariates is None and not has_products:
+        return columns, info_from_columns(columns, source.language)
+    frame, rows = frame_of(model)
+    table = as_pandas(covariates)
+    is_named = covariates is None or isinstance(covariates, str | Columns) or are_names(covariates)
+    if isinstance(table, pd.DataFrame):
+        frame, rows = table, rows_of(covariates, model, "covariates")
+    elif source.data is None or not is_named:
+        frame = pd.DataFrame()
+    finder = VariableFinder(frame, rows, response_variables(model))
+    return variables_behind(columns, finder, source.language)

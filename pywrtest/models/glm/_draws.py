@@ -1,0 +1,109 @@
+"""Responses drawn from a family, for null hypotheses that determine their law or their variance.
+
+A test of the mean of counts must never draw like this, because real counts are overdispersed.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pywrtest._random import Sampler, random_words
+from pywrtest._types import Array
+from pywrtest.models._fit import Outcome
+
+
+def binary_errors(mean: Array, scale: Array) -> Sampler:
+    """Draw zeros and ones with the probabilities `mean`, and return their errors times `scale`."""
+    thresholds = (mean * (2**32 - 1)).astype(np.uint32)
+    failure = -mean * scale
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        words = random_words(generator, size * len(mean), "<u4").reshape(size, -1)
+        return (words < thresholds) * scale + failure
+
+    return draw
+
+
+def family_errors(outcome: Outcome, dispersion: float, direction: Array) -> Sampler:
+    """Draw responses around the fitted means, and return their Pearson residuals.
+
+    The variance is `dispersion` times the family's. `direction` is the sign of the link's slope,
+    which gives a residual the sign that it has on the scale of the linear predictor.
+    """
+    family, mean = outcome.family, outcome.mean
+    variance = dispersion * family.variance(mean) / outcome.weights
+    law = _LAWS[family.name]
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        responses, achieved = law(generator, (size, len(mean)), mean, variance, outcome.weights)
+        return (responses - mean) * (direction / np.sqrt(achieved))
+
+    return draw
+
+
+# Each law returns responses with the given mean, and their variance. That is the given variance, or
+# the nearest to it that the law can have.
+Drawn = tuple[Array, Array]
+
+
+def _proportions(
+    generator: np.random.Generator,
+    shape: tuple[int, int],
+    mean: Array,
+    variance: Array,
+    weights: Array,
+) -> Drawn:
+    """Draw binomial proportions, or beta-binomial ones if the variance is larger."""
+    trials = np.maximum(weights.round(), 1)
+    single = mean * (1 - mean)  # the variance of one trial
+    correlation = ((variance * trials / single - 1) / np.maximum(trials - 1, 1)).clip(1e-9, 0.9)
+    chances = generator.beta(
+        mean * (1 / correlation - 1), (1 - mean) * (1 / correlation - 1), shape
+    )
+    drawn = generator.binomial(trials.astype(np.int64), chances) / trials
+    return drawn, single * (1 + (trials - 1) * correlation) / trials
+
+
+def _counts(
+    generator: np.random.Generator,
+    shape: tuple[int, int],
+    mean: Array,
+    variance: Array,
+    weights: Array,
+) -> Drawn:
+    """Draw Poisson rates, or negative binomial ones if the variance is larger.
+
+    The weights are exposures.
+    """
+    extra = np.maximum(variance - mean / weights, 1e-12 * variance)
+    rates = _gamma(generator, shape, mean, extra, weights)[0]
+    return generator.poisson(np.minimum(rates * weights, 1e18)) / weights, mean / weights + extra
+
+
+def _gamma(
+    generator: np.random.Generator,
+    shape: tuple[int, int],
+    mean: Array,
+    variance: Array,
+    weights: Array,
+) -> Drawn:
+    return generator.gamma(mean**2 / variance, variance / mean, shape), variance
+
+
+def _inverse_gaussian(
+    generator: np.random.Generator,
+    shape: tuple[int, int],
+    mean: Array,
+    variance: Array,
+    weights: Array,
+) -> Drawn:
+    return generator.wald(mean, mean**3 / variance, shape), variance
+
+
+_LAWS: dict[str, Callable[..., Drawn]] = {
+    "binomial": _proportions,
+    "poisson": _counts,
+    "negative_binomial": _counts,
+    "gamma": _gamma,
+    "inverse_gaussian": _inverse_gaussian,
+}

@@ -1,0 +1,6 @@
+"""The one interface between the models and the default test.
+
+`_score_model` defines it, with the `Units` of `_units`, the gains of `_remainder` and the
+suggestions of `_changes`. `_wrapper` is the base of a model that wraps another. `_problem` adds the
+covariates to search, which makes all that the test is given.
+"""

@@ -1,0 +1,112 @@
+"""Changes that could correct a model, before they are written in the language of a formula."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.models.interface._remainder import Remainder
+
+# What each column of a suggested term must gain; see `ScoreModel.gain`.
+SUGGESTION_COST = 2.5
+
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "inverse": np.reciprocal,
+}
+
+
+class VariableInfo(NamedTuple):
+    """How a searched variable is written. It may be searched on the scale that the model uses."""
+
+    code: str  # for the column that is searched, such as log(x)
+    raw_code: str  # for the variable itself, such as x
+    raw: Array | None = None  # its values in the user's own units, if those differ
+    has_curve: bool = False  # whether the model already has a curve in it
+    narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
+
+
+class Piece(NamedTuple):
+    """A function of one variable. A term of a formula is a product of pieces.
+
+    `shape` is "plain" for the column that was searched, such as log(x), and "raw" for x itself; or
+    it is "power", "log", "hinge", "step", "spline" or "factor". `numbers` holds the power, what is
+    added before the logarithm is taken, or the knots.
+    """
+
+    shape: str
+    variable: str
+    numbers: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Terms to add to a model, or one change of another kind.
+
+    Attributes
+    ----------
+    terms, columns
+        The terms, and for each of them its columns as rows.
+    complexity
+        The number of those columns. It is raised for a knot that was chosen by looking at the data,
+        and lowered for a spline or a factor. A change of another kind counts as one column.
+    intercept
+        Whether to add an intercept.
+    response
+        The key in `TRANSFORMS` of another scale for the response.
+    link
+        The name of another link.
+    power_variance
+        Whether to make the variance a power of the mean.
+    """
+
+    terms: tuple[tuple[Piece, ...], ...] = ()
+    columns: tuple[Array, ...] = ()
+    complexity: float = 1.0
+    intercept: bool = False
+    response: str = ""
+    link: str = ""
+    power_variance: bool = False
+
+    @property
+    def stacked_columns(self) -> Array:
+        """The columns of all the terms, as the rows of one matrix."""
+        return np.vstack(self.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Clues:
+    """What the diagnosis tells a model, so that it can suggest a change.
+
+    Attributes
+    ----------
+    terms
+        The best terms to add, if any help.
+    leading_kind
+        The kind of the first finding, such as "curvature", "fit" or "diffuse"; "" if there is none.
+    unnamed_trend
+        Whether the first finding is a trend that no single term describes.
+    curves_along_fit
+        Whether the departure along the fit is significant.
+    remainder, index
+        The scores and the linear predictor of the user's model, after any whitening but without
+        any estimated weights.
+    covariates
+        The names of the variables that were searched.
+    """
+
+    terms: Change | None
+    leading_kind: str
+    unnamed_trend: bool
+    curves_along_fit: bool
+    remainder: Remainder
+    index: Array
+    covariates: tuple[str, ...]
+
+    @property
+    def scale_is_suspect(self) -> bool:
+        """Whether the departure is of the kind that a wrong scale or link makes."""
+        return self.curves_along_fit or self.leading_kind == "diffuse"

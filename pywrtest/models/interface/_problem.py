@@ -1,0 +1,69 @@
+"""What the default test is given. It holds arrays and labels, and no formula or data frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+from pywrtest.models._wide import Wide
+from pywrtest.models.interface._changes import VariableInfo
+from pywrtest.models.interface._score_model import ScoreModel
+
+
+@dataclass(frozen=True, eq=False)
+class FitSummary:
+    """What a result reports of the fit. `Result` documents the fields of the same names."""
+
+    model: str
+    params: Array
+    param_names: tuple[str, ...]
+    theta: Array = field(default_factory=lambda: np.empty(0))
+    theta_names: tuple[str, ...] = ()
+    variance_terms: tuple[str, ...] = ()  # those of a log-linear variance, for a suggestion to keep
+    aliased: tuple[str, ...] = ()
+    n_dropped: int = 0
+    dropped_for: str = "a missing value or a zero weight"
+    notes: tuple[str, ...] = ()
+    searched: tuple[str, ...] = ()
+    lists_searched: bool = False  # whether the printed result names the searched variables
+
+    def result_fields(self, model: ScoreModel) -> dict[str, Any]:
+        """Return the fields of a result that do not depend on the statistic."""
+        fields = dict(vars(self))
+        del fields["variance_terms"]
+        fields["_dropped_for"] = fields.pop("dropped_for")
+        fields["_chosen"] = fields.pop("lists_searched")
+        fields["null_hypothesis"], fields["alternative"] = model.hypotheses()
+        return fields | {"target": model.target, "nobs": model.n}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model to test, and where to look for a departure from it.
+
+    Attributes
+    ----------
+    covariates
+        The variables that are searched in full.
+    variable_info
+        How each of them is written. One that is not listed is written as its name.
+    screened
+        Columns that are too many to search in full, with the numbers of those among them that are
+        searched for curvature alone.
+    """
+
+    model: ScoreModel
+    covariates: Columns
+    summary: FitSummary
+    variable_info: Mapping[str, VariableInfo] = field(default_factory=dict)
+    screened: tuple[Wide, Indices] | None = None
+
+    def info(self, name: str) -> VariableInfo:
+        """Return how the variable `name` is written."""
+        try:
+            return self.variable_info[name]
+        except KeyError:
+            return VariableInfo(name, name)

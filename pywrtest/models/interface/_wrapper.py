@@ -1,0 +1,49 @@
+"""The base of a model that wraps another, and changes only a part of what it does."""
+
+from functools import cached_property
+
+from pywrtest._types import Array
+from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._score_model import PlottedResiduals, ScoreModel
+
+
+class Wrapper(ScoreModel):
+    """It starts with the scores of `inner`, and leaves suggestions and plots to that model.
+
+    It does not inherit the inner model's way of drawing errors or of estimating their variances,
+    since those suppose that the rows are independent.
+    """
+
+    def __init__(self, inner: ScoreModel) -> None:
+        super().__init__(inner.scores, inner.index, inner.sd, inner.basis, inner.slopes)
+        self.inner = inner
+        self.units = inner.units
+        self.effects = inner.effects
+        self.whitening = inner.whitening
+        self.response = inner.response
+        self.tie_tolerance = inner.tie_tolerance
+        self.target = inner.target
+        self.assumption = inner.assumption
+        self.adjustments = inner.adjustments
+        self.prior_name = inner.prior_name
+        self.ranks_without_own_row = inner.ranks_without_own_row
+        self.threading = inner.threading
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        return self.inner.sensitivity
+
+    def suggest(self, clues: Clues) -> Change | None:
+        return self.inner.suggest(clues)
+
+    def advise(self, kinds: list[str], change: Change | None) -> str:
+        return self.inner.advise(kinds, change)
+
+    def describe_constant(self, score: float) -> tuple[str, Change | None]:
+        return self.inner.describe_constant(score)
+
+    def plotted_residuals(self) -> PlottedResiduals:
+        return self.inner.plotted_residuals()
+
+    def plotted_term(self, columns: Array) -> Array | None:
+        return self.inner.plotted_term(columns)

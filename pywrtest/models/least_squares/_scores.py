@@ -1,0 +1,141 @@
+"""The mean of a least-squares model, linear or not, as the default test sees it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pywrtest._linalg import factorize, factorize_scaled, project_out
+from pywrtest._ordering import standardise
+from pywrtest._types import Array
+from pywrtest.models._linear import fit_linear
+from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreModel
+from pywrtest.models.least_squares._fitted import FittedScores
+from pywrtest.models.least_squares._null import NullModel, fit_null
+from pywrtest.models.least_squares._transformations import best_transformation
+
+# With this many rows, half of the variance of a sum of scores is its own and half is pooled.
+_ROWS_FOR_HALF_SHRINKAGE = 2000
+_HARMLESS_SKEWNESS = 0.4  # Above this, a growing share of the rows take another row's residual.
+
+
+class LeastSquares(FittedScores):
+    """Least squares with errors whose variances may differ in any way.
+
+    `may_transform_response` says whether the response is a variable as it stands, for which
+    another scale could be suggested.
+    """
+
+    ranks_without_own_row = True
+
+    def __init__(self, null: NullModel, may_transform_response: bool = False) -> None:
+        super().__init__(null)
+        self.may_transform_response = may_transform_response
+        self.threading = null.threading
+        self.accepts_weights = null.variance is None  # The user's own model is not overruled.
+
+    @cached_property
+    def shrinkage(self) -> float:
+        """A departure inflates the residuals just where its test function is large. So in few rows
+        a sum's own variance hides the departure, and the power falls by about 0.1
+        ("shrinkage" in validation/corrections.py). The draws keep each row's size, and so
+        allow for unequal variances whatever the sums are divided by.
+        """
+        return _ROWS_FOR_HALF_SHRINKAGE / (self.n + _ROWS_FOR_HALF_SHRINKAGE)
+
+    def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
+        """Draw random signs. If the residuals are skewed, some rows take another row's instead.
+
+        Signs alone cannot copy a third moment, and true models with skewed errors are then rejected
+        too often ("skewed draws" in validation/corrections.py).
+        """
+        pool = self.scores * self.leverage_correction
+        skewness = abs(float(np.mean(standardise(pool) ** 3)))
+        share = 0.5 * min(skewness - _HARMLESS_SKEWNESS, 1)
+        if share < 1e-3:
+            return super().draw_errors(generator, size)
+        # A row takes another's residual if its pick is the number of a row.
+        picks = (generator.random((size, self.n)) * (self.n / share)).astype(np.intp)
+        others = (pool - pool.mean()).take(picks, mode="clip")
+        return np.where(picks < self.n, others, super().draw_errors(generator, size))
+
+    def refit(self, errors: Array) -> Refit:
+        if self.effects:
+            return super().refit(errors)
+        fits = self.null.refit(errors)  # It leaves out the fits that fail.
+        return Refit(fits.errors, fits.residuals, fits.index)
+
+    def reweighted(self, relative_sd: Array) -> ScoreModel | None:
+        null = _reweighted(self.null, relative_sd)
+        if null is None or null.basis.shape != self.basis.shape:
+            return None
+        return LeastSquares(null)
+
+    def suggest(self, clues: Clues) -> Change | None:
+        if clues.scale_is_suspect and self.may_transform_response:
+            transformation = best_transformation(self, clues)
+            if transformation:
+                return Change(response=transformation)
+        return clues.terms
+
+    def plotted_residuals(self) -> PlottedResiduals:
+        is_weighted = np.ptp(self.sd) > 1e-9 * self.sd[0]
+        return PlottedResiduals(
+            self.scores * self.sd.mean(),
+            "weighted residual" if is_weighted else "residual",
+            self.index,
+            "fitted value, less the fixed effects" if self.effects else "fitted value",
+        )
+
+    def plotted_term(self, columns: Array) -> Array | None:
+        curves: Any = super().plotted_term(columns)
+        return curves * self.sensitivity
+
+
+class IdenticalErrors(LeastSquares):
+    """Least squares with standardised errors that all have the same distribution."""
+
+    bootstrap_name = "residual bootstrap"
+
+    def __init__(self, null: NullModel, may_transform_response: bool = False) -> None:
+        super().__init__(null, may_transform_response)
+        self.assumption = f"supposing that the variance is {null.variance_description}"
+        self.accepts_weights = False
+
+    def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
+        """Shuffle the residuals, and give them back the random shift that centring took away.
+
+        If they were drawn with replacement, a lone outlier would be missing from a third of the
+        draws.
+        """
+        pool = np.broadcast_to(standardise(self.scores), (size, self.n))
+        errors = generator.permuted(pool, axis=1)
+        return errors + generator.standard_normal((size, 1)) / np.sqrt(self.n)
+
+    def spreads(self, refit: Refit) -> Array:
+        return self.pooled_spread(refit.scores)
+
+
+def _reweighted(null: NullModel, relative_sd: Array) -> NullModel | None:
+    """Fit again with each row's standard deviation multiplied by its ratio."""
+    fit, sd = null.fit, null.sd * relative_sd
+    if fit.effects:
+        mean: Any = fit.mean
+        weights = fit.weights / relative_sd**2
+        refitted = fit_linear(mean.design, fit.response, weights, fit.offset, fit.effects.groups)
+        return fit_null(refitted, None)
+    if fit.mean.linear:
+        params = null.params  # They are not reported, so they need not be updated.
+        basis = factorize_scaled(null.basis, 1 / relative_sd).q
+        fitted = fit.response - sd * project_out(null.residuals / relative_sd, basis)
+    else:
+        fits = fit.mean.refit(fit.response[None], sd**-2, null.params, 1e-4)
+        if not fits.converged[0]:
+            return None
+        params, fitted = fits.params[0], fits.fitted[0]
+        basis = factorize(fit.mean.jacobian(params) / sd[:, None], overwrite=True).q
+    sd *= np.sqrt(np.mean(((fit.response - fitted) / sd) ** 2))
+    residuals = (fit.response - fitted) / sd
+    return replace(null, params=params, fitted=fitted, sd=sd, residuals=residuals, basis=basis)
