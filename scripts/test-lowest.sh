@@ -20,4 +20,4 @@ $home/bin/python -m pip install --quiet --disable-pip-version-check --prefer-bin
 
 export RETICULATE_PYTHON="$PWD/$home/bin/python" OMP_NUM_THREADS=1 MPLBACKEND=Agg
 # The tests of installation make environments of their own, with the newest versions.
-$home/bin/python -m pytest -n 2 --dist loadfile --ignore tests/test_r_install.py tests "$@"
+$home/bin/python -m pytest -n 2 --dist loadfile --ignore tests/rbridge/test_r_install.py tests "$@"
