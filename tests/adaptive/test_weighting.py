@@ -10,8 +10,7 @@ from r_hosts import embedded
 from scipy import stats
 
 import pywrtest as wr
-from pywrtest.adaptive.statistic import _search
-from pywrtest.adaptive.statistic import _weighting
+from pywrtest.adaptive.statistic import _search, _weighting
 from pywrtest.adaptive.statistic._search import Search
 from pywrtest.inputs._validation import as_model
 from pywrtest.models.least_squares._scores import IdenticalErrors
