@@ -76,6 +76,10 @@ def with_formula(model: Model) -> Model:
         is_variable = quoted or not source.formula or not re.search(r"[(:\[]", name)
         if is_variable and not own.factors[j] and label not in frame:
             frame[label] = own.values[layout, j]
+    for groups in fit.effects.groups if fit.effects else ():
+        label = groups.name.replace("`", "")
+        if label not in frame and re.fullmatch(r"[\w. ]+", label):
+            frame[label] = groups.codes[layout]
     formula = source.formula or _formula_of_arrays(model)
     return replace(model, _source=replace(source, data=frame, formula=formula))
 

@@ -1,5 +1,6 @@
 """Where every test starts. The user's arguments are checked once, and become a problem."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from pywrtest.inputs._options import (
     weight_choice,
 )
 from pywrtest.inputs._score_models import ScoreModels, score_models
-from pywrtest.inputs._search_space import searched_variables
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs.adapters._linearmodels import linearmodels_model
 from pywrtest.inputs.adapters._pyfixest import pyfixest_model
@@ -29,6 +29,8 @@ from pywrtest.inputs.checks._request import Request, check_supported
 from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.search._effects import add_absorbed_factors
+from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
@@ -87,14 +89,19 @@ def build_problem(
     if isinstance(model, LassoModel):
         return sparse_problem(model, request), model
     model, dependence, covariates = _check(model, request, searches=True)
+    has_own = set(model._fit.covariates.variables) <= set(covariates.variables)
     covariates, variable_info = searched_variables(covariates, model, request.covariates)
     variance = variance_function(request.variance, request.variance_start, model)
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
     tested = with_dependence(models.tested, dependence)
-    check_not_saturated(covariates.values, models.tested)
+    searched, variable_info, not_searched = add_absorbed_factors(
+        model, tested, covariates, variable_info, is_wanted=has_own
+    )
+    check_not_saturated(searched.values, models.tested)
     summary = _summarise(model, request, models, covariates, dependence)
-    return Problem(tested, covariates, summary, variable_info), model
+    summary = replace(summary, searched=searched.variables, not_searched=not_searched)
+    return Problem(tested, searched, summary, variable_info), model
 
 
 def build_residual_problem(model: Model, request: Request) -> ResidualProblem:

@@ -39,11 +39,14 @@ sparse_options <- function(options) {
   simple_options(options)
 }
 
-# Returns the variables behind the model's terms, and those that the check of independence needs.
+# Returns the variables behind the model's terms and fixed effects, and those that the check of
+# independence needs.
 variables_for_core <- function(fit, options, covariates) {
   table <- if (is.data.frame(options$covariates)) options$covariates
+  effects <- list(terms = vapply(fit$parts$absorb, function(labels) labels$name, ""), names = "")
   found <- c(
     variables_behind(covariates, fit, table), variables_behind(fit$parts$columns, fit, NULL),
+    variables_behind(effects, fit, NULL),
     if (is.null(options$cluster) && is.null(options$time)) factors_at_hand(fit)
   )
   if (length(found)) list2DF(found[!duplicated(names(found))])

@@ -289,7 +289,7 @@ def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
         ("y ~ x | w ~ z", {}, "instruments"),
         (f"{F} + (1 | firm)", {}, "random effects"),
         ("y ~ x | z", {}, "alone in its level"),
-        ("y ~ flag | firm + year", {}, "nothing to test"),
+        ("y ~ flag | firm", {}, "nothing to test"),
         ("y ~ size_ | firm", {}, "nothing to test"),
     ],
 )

@@ -41,9 +41,10 @@ def linearmodels_model(fit: Any) -> Model:
         source = Source(len(index), index=index)
     else:
         source = Source(len(original_index), used, index=original_index)
-    data = exog.iloc[source.spread(np.arange(len(index)))]
+    design = _read_design(exog)
+    data = exog.iloc[source.spread(np.arange(len(index))), _variables(design, panel.formula)]
     model = fit_columns(
-        _read_design(exog),
+        design,
         as_vector(response, "dependent"),
         source=replace(
             source, data=data, response_name=str(response.columns[0]), formula=panel.formula
@@ -76,6 +77,15 @@ def _read_design(exog: pd.DataFrame) -> Columns:
     design = Columns(exog.to_numpy(dtype=float, copy=True), names, factors)
     check_finite(design, "exog")
     return design
+
+
+def _variables(design: Columns, formula: str | None) -> list[int]:
+    """Return the positions of the columns that are variables, and not dummies or other terms."""
+
+    def is_term(name: str) -> bool:
+        return bool(formula and re.search(r"[(:[]", name) and f"`{name}`" not in formula)
+
+    return [j for j, name in enumerate(design.names) if not (design.factors[j] or is_term(name))]
 
 
 def _read_dependence(fit: Any, entity: Labels, time: Labels) -> Dependence:

@@ -29,11 +29,12 @@ class FitSummary:
     notes: tuple[str, ...] = ()
     searched: tuple[str, ...] = ()
     lists_searched: bool = False  # whether the printed result names the searched variables
+    not_searched: tuple[str, ...] = ()  # phrases for the departures that the search leaves out
 
     def result_fields(self, model: ScoreModel) -> dict[str, Any]:
         """Return the fields of a result that do not depend on the statistic."""
         fields = dict(vars(self))
-        del fields["variance_terms"]
+        del fields["variance_terms"], fields["not_searched"]
         fields["_dropped_for"] = fields.pop("dropped_for")
         fields["_chosen"] = fields.pop("lists_searched")
         fields["null_hypothesis"], fields["alternative"] = model.hypotheses()

@@ -1,13 +1,16 @@
 """Finding the user's variables behind a model's columns. These are what `spec_test` searches.
 
 The terms x, I(x**2), bs(x) and x:z are all functions of x and z. If each were taken as a covariate
-of its own, the search would be many times larger, and nobody could act on its findings.
+of its own, the search would be many times larger, and nobody could act on its findings. Only a
+term that the test functions of its variables cannot follow is searched too; see `_terms`.
 
 A "component" here is one of the expressions that are multiplied in a term: log(x):g has the
 components log(x) and g.
 """
 
+import math
 import re
+from contextlib import suppress
 from functools import cache
 from itertools import chain
 from typing import Any
@@ -15,10 +18,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._types import Indices
+from pywrtest._types import Array, Indices
 from pywrtest.inputs.checks._leaks import is_monotone_in, names_in_code
+from pywrtest.inputs.fitting._formula import formula_columns
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.inputs.search._terms import is_basis_for, is_polynomial, spline_argument
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary, is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
@@ -108,15 +113,19 @@ def variables_behind(
             sources[component] = []
     main_terms = {term[0] for term in terms if len(term) == 1}
 
+    evaluated = {
+        component: _component_columns(component, columns, terms, finder)
+        for component, names in sources.items()
+        if names
+    }
+
     found: dict[str, Columns] = {}
     variable_info: dict[str, VariableInfo] = {}
     for j, term in enumerate(terms):
         for name in chain.from_iterable(sources[component] for component in term):
             if name not in found:
-                uses = [component for component, names in sources.items() if names == [name]]
-                found[name], variable_info[name] = _build_variable(
-                    name, uses, columns=columns, terms=terms, finder=finder, language=language
-                )
+                uses = {use: evaluated[use] for use, names in sources.items() if names == [name]}
+                found[name], variable_info[name] = _build_variable(name, uses, finder, language)
         is_covered = all(
             sources[component] or (len(term) > 1 and component in main_terms) for component in term
         )
@@ -124,6 +133,15 @@ def variables_behind(
             label = columns.factors[j] or columns.names[j]
             found[f"column {j}"] = columns.select(np.array([j]))
             variable_info[label] = _info_from_label(label, language)
+
+    for component, own in evaluated.items():
+        names = sources[component]
+        if own is None or _is_followed(component, own, {v: found[v] for v in names}, finder):
+            continue
+        found[component], codes = _as_variables(component, own, finder, language)
+        narrow = language == "Python" and any(_can_overflow(finder.column(v)) for v in names)
+        for label, code in zip(found[component].variables, codes, strict=True):
+            variable_info[label] = VariableInfo(code, code, narrow=narrow)
 
     parts = list(found.values())
     all_names = tuple(name for part in parts for name in part.names)
@@ -147,47 +165,121 @@ def _info_from_label(label: str, language: str) -> VariableInfo:
     return VariableInfo(code, code)
 
 
+def _component_columns(
+    component: str, columns: Columns, terms: list[list[str]], finder: VariableFinder
+) -> Columns | None:
+    """Return the values of a component, or None if the model's `columns` do not show them.
+
+    `terms` holds the components of each column. One that appears only in a product with variables
+    of the data is recovered by adding over the levels of factors, and dividing by numbers.
+    """
+    if [component] in terms:
+        return columns.select(np.flatnonzero([term == [component] for term in terms]))
+    for product in dict.fromkeys(tuple(term) for term in terms if component in term):
+        others = [name for name in product if name != component]
+        partners: list[Any] = [_partner(name, finder) for name in others]
+        if component in finder.positions or any(partner is None for partner in partners):
+            continue
+        own = columns.values[:, [tuple(term) == product for term in terms]]
+        n_levels = math.prod(x.nunique() for x in partners if is_factor(x))
+        divisor = math.prod(x.to_numpy(dtype=float) for x in partners if not is_factor(x))
+        if (
+            own.shape[1] == n_levels
+            and np.all(np.count_nonzero(own, axis=1) <= 1)
+            and np.all(divisor)
+        ):
+            return Columns((own.sum(axis=1) / divisor)[:, None], (component,), ("",))
+    return None
+
+
+def _partner(component: str, finder: VariableFinder) -> pd.Series | None:
+    """Return the variable that a component is, or that it makes a factor of; otherwise None."""
+    names = finder.variables_in(component)
+    column = finder.column(names[0]) if len(names) == 1 else None
+    if column is not None and _AS_FACTOR.fullmatch(component):
+        return column.astype("category")
+    return column if names == [component] else None
+
+
+def _is_followed(
+    component: str, own: Columns, searched: dict[str, Columns], finder: VariableFinder
+) -> bool:
+    """Return whether a search of its variables covers a component with the columns `own`."""
+    if component in searched or _AS_FACTOR.fullmatch(component):
+        return True
+    scales = np.hstack([part.values for part in searched.values()]).T
+    if any(part.factors[0] for part in searched.values()):
+        # It is covered if it only recodes a factor, and not if it pools or scores the levels.
+        is_coding = len(own.names) > 1 or own.factors[0] or len(scales) == 2
+        return bool(is_coding and _count_patterns(own.values) == _count_patterns(scales.T))
+    raw: Array = np.array([finder.column(name) for name in searched], dtype=float)
+    candidates = [scales] if np.array_equal(raw, scales) else [scales, raw]
+    if len(own.names) == 1:
+        return any(is_polynomial(own.values[:, 0], variables) for variables in candidates)
+    return not own.factors[0] and any(is_basis_for(own.values.T, x) for x in candidates)
+
+
+def _count_patterns(values: Array) -> int:
+    """Count the distinct rows. A sum with irrational coefficients tells them apart."""
+    keys = sum(column * np.sqrt(j + np.pi) for j, column in enumerate(values.T))
+    return len(pd.unique(keys))
+
+
+def _as_variables(
+    component: str, own: Columns, finder: VariableFinder, language: str
+) -> tuple[Columns, list[str]]:
+    """Return the columns in which a component is searched, and the code of each variable."""
+    width = len(own.names)
+    if own.factors[0]:
+        return Columns(own.values, own.names, (component,) * width), [component]
+    if width == 1:
+        return Columns(own.values, (component,), ("",)), [component]
+    if language == "R":
+        codes = [f"{component}[, {j + 1}]" for j in range(width)]
+        return Columns(own.values, tuple(codes), own.factors), codes
+    if argument := spline_argument(component):  # The variable behind bs(t % 24) is t % 24.
+        code, rows = f"I({argument})", np.arange(len(finder.frame))[finder.rows]
+        with suppress(ValueError):  # A fit may have used names that are no longer at hand.
+            values = formula_columns(code, finder.frame, rows, "model")[0].values[:, -1:]
+            return Columns(values, (code,), ("",)), [code]
+    codes = [f"np.asarray({component})[:, {j}]" for j in range(width)]
+    return Columns(own.values, own.names, own.factors), codes
+
+
 def _build_variable(
-    name: str,
-    uses: list[str],
-    *,
-    columns: Columns,
-    terms: list[list[str]],
-    finder: VariableFinder,
-    language: str,
+    name: str, uses: dict[str, Columns | None], finder: VariableFinder, language: str
 ) -> tuple[Columns, VariableInfo]:
     """Return the columns in which one variable is searched, and its description.
 
-    `uses` are the components that depend on this variable alone. `terms` holds the components of
-    each of the model's `columns`.
+    `uses` has the components that depend on this variable alone, with their columns if known.
     """
     raw: Any = finder.column(name)
     code = quote_name(name, language)
     if is_factor(raw) or any(_AS_FACTOR.fullmatch(component) for component in uses):
         if not is_factor(raw):
             code = f"factor({code})" if language == "R" else f"C({code})"
-        return _indicator_columns(name, raw), VariableInfo(code, code)
+        return indicator_columns(name, raw), VariableInfo(code, code)
 
-    # The components that are terms of exactly one column, and the position of that column.
-    single_columns = {use: terms.index([use]) for use in uses if terms.count([use]) == 1}
-    has_curvature = len(uses) > 1 or any(terms.count([use]) > 1 for use in uses)
+    known = {use: own.values for use, own in uses.items() if own is not None}
+    single_columns = {use: values for use, values in known.items() if values.shape[1] == 1}
+    has_curvature = len(uses) > 1 or len(single_columns) < len(known)
     can_overflow = _can_overflow(raw) and language == "Python"
     info = VariableInfo(code, code, has_curve=has_curvature, narrow=can_overflow)
     if name in single_columns:
-        return Columns(columns.values[:, single_columns[name], None], (name,), ("",)), info
+        return Columns(single_columns[name], (name,), ("",)), info
     values = raw.to_numpy(dtype=float)
     if name not in uses:
         # A model in log(x) is searched in log(x), where its departures are simplest.
-        for component, j in single_columns.items():
-            column = Columns(columns.values[:, j, None], (name,), ("",))
+        for component, scale in single_columns.items():
+            column = Columns(scale, (name,), ("",))
             if is_monotone_in(column, values)[0]:
                 return column, VariableInfo(component, code, raw=values, has_curve=True)
-    if uses not in ([], [name]):
+    if list(uses) not in ([], [name]):
         info = info._replace(has_curve=True)
     return Columns(values[:, None], (name,), ("",)), info
 
 
-def _indicator_columns(name: str, factor: pd.Series) -> Columns:
+def indicator_columns(name: str, factor: pd.Series) -> Columns:
     """Return an indicator for every level, so that a finding can name any of them."""
     codes, levels = pd.factorize(factor, sort=True)
     names = tuple(

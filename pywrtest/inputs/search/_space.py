@@ -6,9 +6,10 @@ import pandas as pd
 
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import are_names
-from pywrtest.inputs._searched_variables import VariableFinder, info_from_columns, variables_behind
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import response_variables
+from pywrtest.inputs.search._dummies import join_dummies
+from pywrtest.inputs.search._variables import VariableFinder, info_from_columns, variables_behind
 from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
@@ -21,7 +22,7 @@ def searched_variables(
     source = model._source
     has_products = any(":" in name for name in columns.terms or columns.names)
     if source.data is None and covariates is None and not has_products:
-        return columns, info_from_columns(columns, source.language)
+        return join_dummies(columns, info_from_columns(columns, source.language))
     frame, rows = frame_of(model)
     table = as_pandas(covariates)
     is_named = covariates is None or isinstance(covariates, str | Columns) or are_names(covariates)
@@ -30,4 +31,4 @@ def searched_variables(
     elif source.data is None or not is_named:
         frame = pd.DataFrame()
     finder = VariableFinder(frame, rows, response_variables(model))
-    return variables_behind(columns, finder, source.language)
+    return join_dummies(*variables_behind(columns, finder, source.language))
