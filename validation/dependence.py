@@ -21,6 +21,7 @@ from dependent_designs import (
     with_null,
 )
 from study import Study, main, print_means, print_sizes
+from warning_designs import LAWS, dependent, independent, measured
 
 from pywrtest.inputs._validation import as_model
 from pywrtest.simulation import Design
@@ -176,6 +177,26 @@ STUDIES = {
         ],
         {"warns": warns},
         1000,
+        None,
+        seed=SEED,
+    ),
+    "guard-families": Study(
+        [
+            Design(law, partial(independent, law, n, real), n=n, rows=f"independent, {source}")
+            for law in LAWS
+            for source, real, n in [("simulated", False, 800), ("real", True, 200)]
+        ]
+        + [
+            Design("normal", partial(measured, shape, 500), n=500, rows=f"measurement, {shape}")
+            for shape in ("step", "wave", "response")
+        ]
+        + [
+            Design(law, partial(dependent, law, kind, 600), n=600, rows=f"dependent {kind}")
+            for law in ("normal", "one mistyped", "15% events", "sparse counts")
+            for kind in ("groups", "rows")
+        ],
+        {"warns": warns},
+        lambda design: 300 if "independent" in design.labels["rows"] else 100,
         None,
         seed=SEED,
     ),

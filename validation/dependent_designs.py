@@ -11,7 +11,9 @@ from scipy import signal, stats
 
 import pywrtest as wr
 from pywrtest.inputs._model import with_metadata
+from pywrtest.inputs._validation import build_problem
 from pywrtest.inputs.checks._independence import checks_independence
+from pywrtest.inputs.checks._request import Request
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 
@@ -220,12 +222,13 @@ def robust_reset(case: dict[str, Any]) -> float:
 
 def warns(case: dict[str, Any]) -> float:
     """0 if a test with no `cluster` or `time` warns, so that the rate is that of the warning."""
+    request = Request("spec_test", "mean", None, None, None, None, None)
     token = checks_independence.set(True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        notes = wr.tcvm_test(case["model"]).notes
+        notes = build_problem(case["model"], request)[0].summary.notes
     checks_independence.reset(token)
-    return float(not notes)
+    return float(not any("rows as independent" in note for note in notes))
 
 
 @cache

@@ -15,6 +15,7 @@ from statsmodels.datasets import macrodata
 from statsmodels.tsa.arima_process import arma_acovf
 
 import pywrtest as wr
+from pywrtest.inputs._validation import as_model
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._series import Timeline, innovation_filter
 
@@ -211,6 +212,52 @@ def test_a_bend_in_sorted_rows_is_not_taken_for_dependence(bend, by):
         )
         fired += bool(wr.tcvm_test(F, data.sort_values(by)).notes)
     assert fired <= stats.binom.ppf(0.999, 100, 0.02)
+
+
+def notes_of(data, family=None):
+    return problem_of(as_model("y ~ x", data, family)).summary.notes
+
+
+LAWS = {
+    "rare events": ("binomial", lambda rng, x: rng.random(len(x)) < 0.05),
+    "sparse counts": ("poisson", lambda rng, x: rng.poisson(0.1 * np.exp(x / 2))),
+    "skewed": (None, lambda rng, x: x + rng.lognormal(0, 1.5, len(x))),
+    "mistyped": (None, lambda rng, x: np.where(x == x[99], 999, rng.normal(0.4 * x**2))),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("law", LAWS)
+def test_independent_errors_of_any_distribution_get_no_warning(law):
+    """50 replications. The bound is the 0.1% point of a rate of 0.02."""
+    family, draw = LAWS[law]
+    fired = 0
+    for rng in map(np.random.default_rng, range(50)):
+        x = rng.normal(size=500)
+        data = pd.DataFrame({"x": x, "y": draw(rng, x), "label": rng.integers(40, size=500)})
+        fired += bool(notes_of(data, family))
+    assert fired <= stats.binom.ppf(0.999, 50, 0.02)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_clusters_are_found_among_rare_events_and_beside_an_outlier():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=2000), "label": rng.integers(40, size=2000)})
+    latent = 1.5 * rng.normal(size=40)[data.label] + rng.logistic(size=2000)
+    assert "alike within label" in notes_of(data.assign(y=latent > 3.5), "binomial")[0]
+    assert "alike within label" in notes_of(data.assign(y=np.append(1e6, latent[1:])))[0]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_measurement_is_not_offered_as_a_cluster():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 2000))
+    minutes = (10 * rng.lognormal(size=2000)).round()
+    for y in (noise + 3 * (minutes > 15), noise + 2 * np.sin(minutes / 4)):
+        data = pd.DataFrame({"x": x, "y": y, "minutes": minutes})
+        assert not any("alike" in note for note in notes_of(data))
+    data = pd.DataFrame({"x": x, "y": noise, "band": pd.qcut(noise, 12).astype(str)})
+    assert not any("alike" in note for note in notes_of(data))
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -14,7 +14,11 @@ from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
-from pywrtest.models.dependence._detection import clustering_factor, serial_correlation
+from pywrtest.models.dependence._detection import (
+    clustering_factor,
+    resistant_residuals,
+    serial_correlation,
+)
 from pywrtest.models.dependence._structure import MIN_CLUSTERS
 from pywrtest.models.least_squares._fitted import FittedScores
 
@@ -54,8 +58,9 @@ def check_independence(
         for groups, numbers in _possible_clusters(model, covariates)
         if groups.name not in covariates.factors
     ]
-    correlation = serial_correlation(mean, covariates)
-    name = clustering_factor(mean.scores[:_MAX_ROWS], factors, covariates.values[:_MAX_ROWS])
+    residuals = resistant_residuals(mean)
+    correlation = serial_correlation(mean, residuals, covariates)
+    name = clustering_factor(mean, residuals[:_MAX_ROWS], factors, covariates.values[:_MAX_ROWS])
     where = "" if request.test == "spec_test" else " to `spec_test`"
     if request.target == "variance":  # It can be tested only on independent rows.
         where = " to a `spec_test` of the mean"
