@@ -78,7 +78,9 @@ def with_formula(model: Model) -> Model:
             frame[label] = own.values[layout, j]
     for groups in fit.effects.groups if fit.effects else ():
         label = groups.name.replace("`", "")
-        if label not in frame and re.fullmatch(r"[\w. ]+", label):
+        if groups.name.startswith("`absorb`"):
+            frame[label] = pd.Categorical(groups.codes[layout])
+        elif label not in frame and re.fullmatch(r"[\w. ]+", label):
             frame[label] = groups.codes[layout]
     formula = source.formula or _formula_of_arrays(model)
     return replace(model, _source=replace(source, data=frame, formula=formula))

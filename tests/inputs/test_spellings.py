@@ -117,9 +117,9 @@ def test_an_absorbed_factor_is_searched_for_slopes(effect, term):
 
 def test_the_search_goes_on_after_slopes_are_added_to_arrays():
     data = with_departure(REFERENCE_SLOPE + D.x**2)
-    model = wr.linear_model(data[["z", "x"]], data.y, absorb=data.g.to_numpy())
+    model = wr.linear_model(data[["z", "x"]], data.y, absorb=data[["firm", "g"]].to_numpy())
     steps = wr.suggest_model(model, n_boot=39, rng=0, max_steps=2).steps
-    assert set(steps.change) == {"add z:C(absorb)", "add I(x**2)"}
+    assert set(steps.change) == {"add z:Q('absorb (column 2)')", "add I(x**2)"}
 
 
 def test_an_absorbed_factor_that_is_not_searched_is_named():

@@ -72,6 +72,8 @@ def _levels(groups: Groups, tested: ScoreModel, finder: VariableFinder) -> pd.Se
 def _write_factor(name: str, finder: VariableFinder, language: str) -> str:
     """Return the code of an absorbed factor, which may be an expression, or a:b for pairs."""
     function = "factor" if language == "R" else "C"
+    if name.startswith("`absorb`"):  # An array has no name of its own.
+        return quote_name(name.replace("`", ""), language)
     codes = []
     for part in [name] if name in finder.positions else split_outside_brackets(name, ":"):
         part = part.replace("`", "") if re.fullmatch("`[^`]*`", part) else part

@@ -44,7 +44,7 @@ def resistant_residuals(model: FittedScores) -> Array:
     """
     residuals, response = model.without_constant(model.scores), model.response
     # If the response is mostly one value, the few other rows are all that the data have to say.
-    n_unusual = np.count_nonzero(response != np.median(response))
+    n_unusual = int(np.count_nonzero(response != np.median(response)))
     most = min(max(int(_MAX_OUTLYING_SHARE * model.n), 3), n_unusual // 3, model.n // 5)
     for _ in range(_MAX_PASSES):
         residuals = residuals / np.sqrt(np.mean(residuals**2) + 1e-300)
