@@ -1,5 +1,7 @@
 """The problem of a sparse model: an unpenalised fit of selected columns, and all the others."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pywrtest._checks import NothingToTest, choice, warn
@@ -7,13 +9,15 @@ from pywrtest.inputs._score_models import score_models
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._request import Request, check_supported
 from pywrtest.inputs.checks._testable import check_estimates, check_testable
-from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.fitting._lasso import LassoModel, unpenalised_fit
 from pywrtest.inputs.formula._writing import quote_name
 from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.families._family import Family
 from pywrtest.models.interface._changes import VariableInfo
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.lasso._scores import SelectedColumns
 from pywrtest.models.lasso._selection import Selection
+from pywrtest.models.lasso._widening import widen
 
 _NOT_SPARSE = (
     "The signal does not look sparse: many columns matter, or much of it is left among those not "
@@ -59,6 +63,7 @@ def check_sparse_request(model: LassoModel, request: Request) -> None:
 def sparse_problem(model: LassoModel, request: Request) -> Problem:
     """Search the selected columns in full, and screen the others for curvature."""
     check_sparse_request(model, request)
+    model, is_complete = _widened(model)
     wide, selection = model._wide, model._selection
     selected = wide.select(selection.columns)
     if len(selected.names) < 2 and len(np.unique(selected.values)) < 3:
@@ -75,6 +80,7 @@ def sparse_problem(model: LassoModel, request: Request) -> Problem:
         notes += check_independence(model, models.mean, model._fit.covariates, request)
     for note in notes:
         warn(note)
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(wide.scales)), selection.columns)
     summary = models.summary(
         model=model._description,
         params=model.params,
@@ -82,10 +88,31 @@ def sparse_problem(model: LassoModel, request: Request) -> Problem:
         notes=notes,
         searched=selected.variables,
         lists_searched=True,
+        not_searched=_not_searched(len(others)),
     )
-    others = np.setdiff1d(np.flatnonzero(np.isfinite(wide.scales)), selection.columns)
-    tested = SelectedColumns(models.tested, wide, selection)
+    tested = SelectedColumns(models.tested, wide, selection, is_complete)
     return Problem(tested, selected, summary, _QuotedNames(model._source.language), (wide, others))
+
+
+def _widened(model: LassoModel) -> tuple[LassoModel, bool]:
+    """Fit as many more columns as the rows allow, and say whether that is all of them."""
+    outcome, response = model._fit.outcome, model.response
+    family = outcome.family if outcome else Family.named("gaussian")
+    with np.errstate(all="ignore"):
+        selection, is_complete = widen(model._wide, model._selection, response, family)
+    if selection is not model._selection:
+        fit = unpenalised_fit(model._wide, selection, response, family)
+        check_testable(fit)
+        model = replace(model, _fit=fit, _selection=selection)
+    return model, is_complete
+
+
+def _not_searched(count: int) -> tuple[str, ...]:
+    """Say what is left out by screening `count` columns for their squares alone."""
+    columns = "the column that was" if count == 1 else f"the {count:,} columns that were"
+    return (
+        (f"products, and curves other than a square, in {columns} not selected",) if count else ()
+    )
 
 
 def _check_separation(selection: Selection) -> tuple[str, ...]:

@@ -84,11 +84,13 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
         weighted * np.exp(1.5 * X[:, 0].clip(-1.5, 1.5)) * np.random.default_rng(2).normal(size=300)
     )
     model = wr.lasso_model(sparse.csc_array(X), y)
-    problem, selected = problem_of(model), model._selection.columns
+    problem = problem_of(model)
+    selected, controls = problem.model.selection[:2]
     scorer = RowScorer(problem)
     assert bool(scorer.search.weighting) == weighted
     batch, sd = scorer.draw(np.random.Generator(np.random.SFC64(0)), 3), scorer.model.sd[:, None]
-    held, ratios, variances = np.column_stack([np.ones(300), X[:, selected]]), [], batch.spreads**2
+    held = np.column_stack([np.ones(300), X[:, selected], controls.T])
+    ratios, variances = [], batch.spreads**2
     for z in stats.zscore(np.delete(X, selected, axis=1)).T:
         w = literal.least_squares_residuals(
             np.column_stack([held, z]) / sd, np.minimum(z**2, 2.6**2) / sd[:, 0]
@@ -152,6 +154,58 @@ def test_rows_in_groups_get_controls_and_keep_the_size():
     assert all("controls against omitted effects" in result.variant for result in results)
     assert sum(result.pvalue <= 0.05 for result in results) <= stats.binom.ppf(0.999, 100, 0.07)
     assert "controls" not in quick(wr.lasso_model(*sample())).variant
+
+
+def correlated(n, p, seed=0):
+    """Skewed columns that share two factors, and a linear predictor in which all of them matter."""
+    rng = np.random.default_rng(seed)
+    X = stats.zscore(np.exp(0.5 * rng.normal(size=(n, 2)) @ rng.normal(size=(2, p))))
+    X = X.clip(-3, 3) + 0.3 * rng.normal(size=(n, p))
+    return X, stats.zscore(X @ rng.normal(size=p)), rng
+
+
+@pytest.mark.parametrize("family", MEANS)
+def test_few_columns_are_all_fitted_and_searched(family):
+    X, index, rng = correlated(400, 8)
+    y = {"gaussian": rng.normal(index), "poisson": rng.poisson(np.exp(index / 2))}.get(
+        family, rng.random(400) < special.expit(index)
+    )
+    problem = problem_of(wr.lasso_model(X, y, family=family))
+    full = problem_of(wr.generalized_linear_model(X, y, family=family))
+    assert_allclose(problem.model.scores, full.model.scores, atol=1e-5)
+    assert problem.summary.searched == full.summary.searched
+    assert problem.summary.not_searched == problem.summary.notes == ()
+
+
+def test_the_numbers_fitted_and_searched_change_slowly_with_the_columns():
+    X, y = sample(n=240, p=100)
+    problems = [problem_of(wr.lasso_model(X[:, :p], y)) for p in range(14, 40)]
+    searched = [len(problem.summary.searched) for problem in problems]
+    assert searched[:3] == [14, 15, 16] and np.abs(np.diff(searched)).max() <= 1
+    assert [problem.model.basis.shape[1] - 1 for problem in problems[:17]] == [*range(14, 31)]
+    assert problem_of(wr.lasso_model(X, y)).summary.not_searched == (
+        "products, and curves other than a square, in the 97 columns that were not selected",
+    )
+
+
+def test_a_dense_signal_in_more_columns_is_fitted_or_gets_a_warning():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(120, 105))
+    y = 4 * X[:, 0] + X @ rng.choice([-0.3, 0.3], 105) + 0.1 * rng.normal(size=120)
+    with pytest.warns(UserWarning, match="does not look sparse"):
+        quick(wr.lasso_model(X, y))
+    result = quick(wr.lasso_model(X[:, :70], y - X[:, 70:] @ np.linalg.lstsq(X, y, None)[0][70:]))
+    assert "every column fitted" in result.variant and not result.notes
+
+
+@pytest.mark.filterwarnings("ignore:Separation")
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(5))
+def test_columns_that_repeat_others_or_separate_rows_are_passed_over(family, seed):
+    X, y = sample(family, n=300, p=6, seed=seed)
+    rare = np.isin(np.arange(300), np.flatnonzero(y == 0)[:4])
+    result = quick(wr.lasso_model(np.column_stack([X, rare, X[:, 5]]), y, family=family))
+    assert (result.nobs, result.aliased) == (300, ()) and "x7" not in result.searched
 
 
 def test_the_neighbours_of_a_skewed_column_are_controls():

@@ -26,6 +26,7 @@ from pywrtest.inputs.tables._columns import (
 from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._responses import binomial_response, check_events, check_range
 from pywrtest.models._columns import Columns
+from pywrtest.models._fit import Fit
 from pywrtest.models._wide import Wide
 from pywrtest.models.families._family import Family
 from pywrtest.models.lasso._fit import fit_lasso
@@ -160,12 +161,8 @@ def sparse_model(
         params = fit_lasso(wide, response, family, penalty)
     fitted = family.mean(wide.index(params))
 
-    # What is tested is the unpenalised fit on the selected columns and the controls.
     source = Source(len(response), language=language)
-    control_names = tuple(f"control {k + 1}" for k in range(len(selection.controls)))
-    controls = Columns(selection.controls.T, control_names, ("",) * len(control_names))
-    design = wide.select(selection.columns).beside(controls).with_intercept()
-    unpenalised = fit_columns(design, response, source=source, description="", family=family)
+    unpenalised = unpenalised_fit(wide, selection, response, family)
 
     noun = "column" if wide.width == 1 else "columns"
     description = f"a sparse linear model in {wide.width:,} {noun}"
@@ -178,13 +175,22 @@ def sparse_model(
         names=("(Intercept)" if language == "R" else "Intercept", *wide.names),
         aliased=(),
         penalty=penalty,
-        _fit=unpenalised._fit,
+        _fit=unpenalised,
         _source=source,
         _description=description,
         _inputs=None,
         _wide=wide,
         _selection=selection,
     )
+
+
+def unpenalised_fit(wide: Wide, selection: Selection, response: Array, family: Family) -> Fit:
+    """Fit the selected columns and the controls. This is the fit that is tested."""
+    control_names = tuple(f"control {k + 1}" for k in range(len(selection.controls)))
+    controls = Columns(selection.controls.T, control_names, ("",) * len(control_names))
+    design = wide.select(selection.columns).beside(controls).with_intercept()
+    source = Source(len(response))
+    return fit_columns(design, response, source=source, description="", family=family)._fit
 
 
 def as_wide(X: Any) -> Wide:

@@ -17,20 +17,30 @@ _OMITTED_COLUMNS = 6  # in each draw
 
 
 class SelectedColumns(Wrapper):
-    """It wraps the fit of the selected columns, and allows for effects that were not selected."""
+    """It wraps the fit of the selected columns, and allows for effects that were not selected.
 
-    def __init__(self, inner: ScoreModel, wide: Wide, selection: Selection) -> None:
+    The fit `is_complete` if those columns and the controls span all the columns.
+    """
+
+    def __init__(
+        self, inner: ScoreModel, wide: Wide, selection: Selection, is_complete: bool
+    ) -> None:
         super().__init__(inner)
         self.wide = wide
         self.selection = selection
+        self.is_complete = is_complete
         self.prior_name = "plain"  # Omitted effects blur any departure of the link.
         self.bootstrap_name = inner.bootstrap_name
         self.shrinkage = inner.shrinkage
         self.accepts_weights = inner.accepts_weights
         count = len(selection.columns)
         columns = "1 column" if count == 1 else f"{count} columns"
-        self.adjustments = (f"{columns} selected afresh, the others searched for curvature",)
-        if len(selection.controls):
+        self.adjustments = ()
+        if count < np.isfinite(wide.scales).sum():
+            self.adjustments = (f"{columns} selected afresh, the others searched for curvature",)
+        if is_complete:
+            self.adjustments += ("every column fitted without a penalty",)
+        elif len(selection.controls):
             self.adjustments += (f"controls against omitted effects: {len(selection.controls)}",)
 
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
@@ -40,7 +50,7 @@ class SelectedColumns(Wrapper):
         ("omitted effects" in validation/corrections.py).
         """
         share, directions = self.selection.omitted, self._omitted_directions
-        if not share:
+        if not share or not len(directions):
             return self.inner.draw_errors(generator, size)
         picks = directions[generator.integers(len(directions), size=(size, _OMITTED_COLUMNS))]
         omitted = (signs(generator, size, _OMITTED_COLUMNS)[:, None] @ picks)[:, 0]
@@ -63,7 +73,7 @@ class SelectedColumns(Wrapper):
 
     def reweighted(self, relative_sd: Array) -> ScoreModel | None:
         inner = self.inner.reweighted(relative_sd)
-        return None if inner is None else SelectedColumns(inner, self.wide, self.selection)
+        return inner and SelectedColumns(inner, self.wide, self.selection, self.is_complete)
 
     def gain(self, change: Change) -> float:
         return self.inner.gain(change)

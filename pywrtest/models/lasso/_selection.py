@@ -56,14 +56,19 @@ def critical_score(n: int, width: int) -> float:
     return float(-ndtri(0.05 / np.log(n) / width))
 
 
-def select(wide: Wide, response: Array, family: Family) -> Selection:
-    """Select the columns, and the controls that go with them."""
+def column_limit(response: Array, family: Family) -> int:
+    """Return the most columns that an unpenalised fit of this response may have."""
     n = len(response)
     if family.name == "binomial":
         affordable = float(min(response.sum(), n - response.sum())) / _EVENTS_PER_COLUMN
     else:
         affordable = (n - 8) / 3
-    limit = min(_MAX_COLUMNS, int(affordable))
+    return min(_MAX_COLUMNS, int(affordable))
+
+
+def select(wide: Wide, response: Array, family: Family) -> Selection:
+    """Select the columns, and the controls that go with them."""
+    n, limit = len(response), column_limit(response, family)
     critical = critical_score(n, wide.width)
     stepwise = Stepwise(wide, response, family)
     model, separating = stepwise.forward(critical**2, limit)
