@@ -5,12 +5,15 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any
 
 # contextlib counts as part of the package, because a decorator from it wraps each test.
 _PACKAGE_PATHS = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
+
+_warns = ContextVar("warns", default=True)
 
 
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
@@ -51,7 +54,18 @@ def caller() -> tuple[FrameType, int]:
 
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the line of the user's own code."""
-    warnings.warn(message, UserWarning, stacklevel=caller()[1] + 1)
+    if _warns.get():
+        warnings.warn(message, UserWarning, stacklevel=caller()[1] + 1)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Switch `warn` off within a `with` block. Unlike a filter, this leaves other threads alone."""
+    token = _warns.set(False)
+    try:
+        yield
+    finally:
+        _warns.reset(token)
 
 
 class NothingToTest(ValueError):

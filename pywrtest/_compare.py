@@ -17,7 +17,7 @@ from pywrtest.inputs.checks._request import Request
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.resampling._bootstrap import Bootstrap
-from pywrtest.results._result import Result
+from pywrtest.results._result import Result, SpecResult
 from pywrtest.rivals._dcov import dcov_test
 from pywrtest.rivals._pcvm import pcvm_test
 from pywrtest.rivals._zheng import zheng_test
@@ -108,7 +108,7 @@ def compare_tests(
     DataFrame
         One row for each test, with the columns `test`, `statistic`, `pvalue`, `method` and `note`.
         If a test refuses this model, for example because it has too many rows, its numbers are NaN
-        and `note` gives the reason.
+        and `note` gives the reason. For `spec_test`, `note` also names any `influential_rows`.
 
     See Also
     --------
@@ -227,4 +227,6 @@ def _table_row(name: str, fit: Any, options: dict[str, Any]) -> tuple[str, float
         result = TESTS[name](fit, **accepted)
     except ValueError as refusal:
         return name, np.nan, np.nan, "not run", str(refusal)
-    return name, result.statistic, result.pvalue, result.method, ""
+    influence = result._influence if isinstance(result, SpecResult) else None
+    note = influence.sentence if influence else ""
+    return name, result.statistic, result.pvalue, result.method, note

@@ -6,7 +6,9 @@ from pywrtest._checks import NothingToTest, positive_number, warn, whole_number
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
+from pywrtest.adaptive.influence._search import InfluenceSearch
 from pywrtest.inputs._model import Model, fit_of
+from pywrtest.inputs._sample import ModelSample
 from pywrtest.inputs._suggestions import apply_change, describe_change, formula_of, with_formula
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs.checks._independence import independence_unchecked
@@ -14,16 +16,21 @@ from pywrtest.inputs.checks._request import Request
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS, Bootstrap
+from pywrtest.results._influence import Influence
 from pywrtest.results._suggested import SuggestedModel
 
 
 class _Tested(NamedTuple):
-    """A model, its p-value, and the change that its test suggests."""
+    """A model, its p-value, the change that its test suggests, and its search for wild rows."""
 
     fit: Model
     problem: Problem
     pvalue: float
     change: Change | None
+    search: InfluenceSearch | None
+
+    def influence(self) -> Influence | None:
+        return self.search.run(self.pvalue) if self.search else None
 
 
 @single_blas_thread()
@@ -82,7 +89,8 @@ def suggest_model(
     Returns
     -------
     SuggestedModel
-        The last `formula`, and the `steps` that led to it.
+        The last `formula`, and the `steps` that led to it. If a few outlying rows decide the
+        verdict on the last model, `influential_rows` names them.
 
     See Also
     --------
@@ -107,10 +115,12 @@ def suggest_model(
     def test(fit: Model) -> _Tested:
         problem, fit = build_problem(fit, request)
         bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.model.threading)
+        search = InfluenceSearch(problem, ModelSample(fit, request), bootstrap, level)
         result, change = run_test(problem, bootstrap, level)
-        return _Tested(fit, problem, result.pvalue, change)
+        return _Tested(fit, problem, result.pvalue, change, search)
 
     current = test(with_formula(as_model(model, data, family, link)))
+    initial_influence = current.influence()
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
     while current.change is not None and len(steps) < max_steps:
@@ -120,7 +130,7 @@ def suggest_model(
                 changed = apply_change(current.fit, current.problem, current.change)
                 current = test(changed)
         except NothingToTest:  # The fit is perfect, or spans every function of the covariates.
-            current = current._replace(fit=changed, pvalue=1.0, change=None)
+            current = current._replace(fit=changed, pvalue=1.0, change=None, search=None)
         except ValueError as error:
             warn(f"The search stopped, as it could not {description}: {error}")
             current = current._replace(change=None)
@@ -128,7 +138,10 @@ def suggest_model(
         steps.append((description, formula_of(current.fit), current.pvalue))
 
     passes = current.pvalue > level
-    if passes:
+    influence = current.influence() if steps else initial_influence
+    if passes and influence:
+        verdict = f"passes only because of {influence.subject}"
+    elif passes:
         verdict = "passes"
     elif current.change is None:
         verdict = "is still rejected, and no term helps"
@@ -137,4 +150,13 @@ def suggest_model(
     outcome = fit_of(current.fit).outcome
     final_link = outcome.family.link.name if outcome else None
     formula = formula_of(current.fit)
-    return SuggestedModel(formula, final_link, passes, initial_pvalue, steps, verdict)
+    return SuggestedModel(
+        formula,
+        final_link,
+        passes,
+        initial_pvalue,
+        steps,
+        verdict,
+        _influence=influence,
+        _initial_influence=initial_influence if steps else None,
+    )

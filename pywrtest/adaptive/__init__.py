@@ -19,4 +19,6 @@ blocks
     The same for many rows, which are drawn in blocks.
 diagnosis
     What was found, how large it is, and what to fit instead.
+influence
+    The few outlying rows without which the verdict changes.
 """

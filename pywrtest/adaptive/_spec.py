@@ -8,6 +8,8 @@ from pywrtest._parallel import Threading, single_blas_thread
 from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.blocks import _layout
+from pywrtest.adaptive.influence._search import InfluenceSearch
+from pywrtest.inputs._sample import ModelSample
 from pywrtest.inputs._suggestions import format_suggestion
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs.checks._request import Request
@@ -91,6 +93,7 @@ def spec_test(
     -------
     SpecResult
         With the diagnosis in `components` and `effect_size`, and what to fit next in `suggestion`.
+        If a few outlying rows decide the verdict, `influential_rows` names them.
 
     See Also
     --------
@@ -157,5 +160,7 @@ def spec_test(
         if iid and target == "mean":
             warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
+    sample = ModelSample(fit, request, _layout.MAX_ROWS_DRAWN_SINGLY)
+    search = InfluenceSearch(problem, sample, bootstrap)
     result, change = run_test(problem, bootstrap)
-    return replace(result, **format_suggestion(fit, problem, change))
+    return replace(result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change))

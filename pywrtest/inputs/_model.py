@@ -1,5 +1,6 @@
 """The public `Model`: a fit, together with the data in which options may name variables."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -38,6 +39,9 @@ class Source:
     earlier
         A pair for each time that rows were left out or repeated, oldest first: the value of `used`
         before that step, and the positions of the present rows within it.
+    row_names
+        For a fit from R, a function that gives the names of the rows at some positions. Unlike
+        `index`, they are only shown, and never used to match rows.
     """
 
     total: int
@@ -49,6 +53,7 @@ class Source:
     formula: str | None = None
     language: str = "Python"
     earlier: tuple[tuple[Indices, Indices], ...] = ()
+    row_names: Callable[[Indices], Iterable[str]] | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.results import _text
+from pywrtest.results._influence import Influence, influence_table, with_influence
 from pywrtest.results._pictures import Departure, Process
 
 if TYPE_CHECKING:
@@ -151,6 +152,10 @@ class SpecResult(Result):
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
         seems to be wrong. Otherwise it is empty.
+    influential_rows : DataFrame
+        The few outlying rows without which the verdict at the 5% level clearly changes. It is
+        usually empty. `row` is the label in the index of the data or, if they have none, the
+        position. `pvalue` is that of a second test, of the model refitted without all these rows.
     """
 
     effect_size: float
@@ -161,13 +166,18 @@ class SpecResult(Result):
     suggestion: str | None = None
     suggested_link: str | None = None
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
+    _influence: Influence | None = None
 
     @property
     def components(self) -> pd.DataFrame:
         return pd.DataFrame(self._components, copy=True)
 
+    @property
+    def influential_rows(self) -> pd.DataFrame:
+        return influence_table(self._influence)
+
     def _rows(self) -> list[tuple[str, str]]:
-        return _text.summary_rows(self, _text.diagnosis_rows(self))
+        return _text.summary_rows(self, with_influence(_text.diagnosis_rows(self), self._influence))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residuals along the strongest departure, beside the evidence for each.

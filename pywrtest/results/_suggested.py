@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from pywrtest.results._influence import Influence, influence_table
 from pywrtest.results._text import as_html, as_text
 
 CAUTION = (
@@ -28,6 +29,9 @@ class SuggestedModel:
         The p-value of the model as it was given.
     steps : DataFrame
         One row for each `change`, with the `formula` and the `pvalue` after it.
+    influential_rows : DataFrame
+        The few outlying rows without which the verdict on the last model changes, as in a
+        `SpecResult`. If it is not empty, do not rely on `passes`.
     """
 
     formula: str
@@ -36,6 +40,8 @@ class SuggestedModel:
     initial_pvalue: float
     _steps: list[tuple[str, str, float]]
     _verdict: str  # why the search stopped, as the end of a sentence that starts "the model"
+    _influence: Influence | None = None  # on the last model
+    _initial_influence: Influence | None = None  # on the first, if a step was taken from it
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -43,14 +49,22 @@ class SuggestedModel:
             {"pvalue": float}
         )
 
+    @property
+    def influential_rows(self) -> pd.DataFrame:
+        return influence_table(self._influence)
+
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("Start", f"p = {self.initial_pvalue:.3g}")]
+        if self._initial_influence:
+            rows.append(("", self._initial_influence.sentence))
         for number, (change, _, pvalue) in enumerate(self._steps, start=1):
             rows.append((f"Step {number}", f"{change}: p = {pvalue:.3g}"))
         rows.append(("Formula", self.formula))
         if self.link:
             rows.append(("Link", str(self.link)))
         rows.append(("Outcome", f"the model {self._verdict}"))
+        if self._influence:
+            rows.append(("Influence", self._influence.sentence))
         if self._steps:
             rows.append(("Caution", CAUTION))
         return rows

@@ -3,12 +3,15 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 
 from pywrtest._parallel import single_blas_thread
+from pywrtest.adaptive._spec import spec_test
+from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.fitting._arrays import linear_model
 from pywrtest.simulation._design import Generate
@@ -68,7 +71,9 @@ def _run_test(test: StudyTest, model: Any, stream: int, replication: int) -> PVa
     """Return the p-value of one test in one replication, or the reason why it failed."""
     options = {"rng": _generator(stream, replication)} if test.takes_rng else {}
     try:
-        result = test.call(model, **options)
+        # Only the p-value is kept. A function of the user's may read more of a result.
+        with influence_unchecked() if test.call.func is spec_test else nullcontext():
+            result = test.call(model, **options)
         return _check_pvalue(getattr(result, "pvalue", result))
     except Exception as error:
         return _describe_error(error)

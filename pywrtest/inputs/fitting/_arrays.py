@@ -236,17 +236,19 @@ def _check_no_factors(columns: Columns) -> None:
         )
 
 
-def source_of_arrays(n: int, X: Any, y: Any) -> Source:
-    """Return the source of a model that is given as `X` and `y`.
-
-    Its index is that of `X` or, if `X` has none, that of `y`.
-    """
+def index_of_arrays(X: Any, y: Any) -> pd.Index | None:
+    """Return the index of `X` or, if `X` has none, that of `y`."""
     indexes = [value.index for value in (X, y) if isinstance(value, pd.DataFrame | pd.Series)]
+    return indexes[0] if indexes else None
+
+
+def source_of_arrays(n: int, X: Any, y: Any) -> Source:
+    """Return the source of a model that is given as `X` and `y`."""
     table = as_pandas(X)
     name = getattr(y, "name", None)
     return Source(
         total=n,
         data=table.copy() if isinstance(table, pd.DataFrame) else None,
-        index=indexes[0] if indexes else None,
+        index=index_of_arrays(X, y),
         response_name=None if name in (None, "") else str(name),
     )

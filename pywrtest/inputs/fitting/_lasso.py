@@ -15,6 +15,7 @@ from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, read_only
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.checks._testable import MIN_ROWS
+from pywrtest.inputs.fitting._arrays import index_of_arrays
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.tables._columns import (
     as_vector,
@@ -161,7 +162,7 @@ def sparse_model(
         params = fit_lasso(wide, response, family, penalty)
     fitted = family.mean(wide.index(params))
 
-    source = Source(len(response), language=language)
+    source = Source(len(response), index=index_of_arrays(X, y), language=language)
     unpenalised = unpenalised_fit(wide, selection, response, family)
 
     noun = "column" if wide.width == 1 else "columns"
