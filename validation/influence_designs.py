@@ -1,4 +1,4 @@
-"""Samples with a few wild rows. Each design returns the arguments of `spec_test`, and those rows."""
+"""Samples with and without a few wild rows, for validation/influence.py."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ from scipy import signal, special, stats
 
 import pywrtest as wr
 
-Planted = tuple[dict[str, Any], list[int]]
+Planted = tuple[dict[str, Any], list[int]]  # the arguments of `spec_test`, and the wild rows
 
 
 def planted(

@@ -163,4 +163,6 @@ def spec_test(
     sample = ModelSample(fit, request, _layout.MAX_ROWS_DRAWN_SINGLY)
     search = InfluenceSearch(problem, sample, bootstrap)
     result, change = run_test(problem, bootstrap)
-    return replace(result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change))
+    return replace(
+        result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
+    )

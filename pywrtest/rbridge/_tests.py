@@ -32,7 +32,7 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
             options[name] = _function_of_covariates(options[name], fit, options["covariates"])
     result = test(fit, **options)
     if isinstance(result, SuggestedModel):
-        names = ("formula", "link", "passes", "initial_pvalue", "steps")
+        names = ("formula", "link", "passes", "initial_pvalue", "steps", "influential_rows")
         return {name: getattr(result, name) for name in names} | {"text": repr(result)}
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
 
@@ -84,6 +84,7 @@ def _as_list(result: Result) -> dict[str, Any]:
     picture: dict[str, Any] = {"process": result._process and asdict(result._process)}
     if isinstance(result, SpecResult):
         parts["components"] = result.components
+        parts["influential_rows"] = result.influential_rows
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),

@@ -34,7 +34,7 @@ class Influence:
     @property
     def sentence(self) -> str:
         """What happens without the rows, and what the user should do."""
-        *others, last = (f'"{row}"' if isinstance(row, str) else str(row) for row in self.rows)
+        *others, last = map(_format_label, self.rows)
         names = f"rows {', '.join(others)} and {last}" if others else f"row {last}"
         if self.are_positions:
             names += " (counting from 0)"
@@ -46,6 +46,11 @@ class Influence:
         if self.hides:
             return f"{outcome}. {advice}"
         return f"The rejection rests on {self.subject}. {outcome}. {advice}"
+
+
+def _format_label(label: Any) -> str:
+    """Quote a name, which may hold a comma or an "and". R's row numbers come as text too."""
+    return f'"{label}"' if isinstance(label, str) and not label.isdigit() else str(label)
 
 
 def influence_table(influence: Influence | None) -> pd.DataFrame:

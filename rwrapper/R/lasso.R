@@ -60,7 +60,10 @@ wide_parts <- function(x, y, family) {
   y <- plain_numbers(y)
   if (NCOL(y) != 1 || is.list(y) || isS4(y)) abort("`y` must be one vector, of one trial a row.")
   y <- if (is_labels(y)) droplevels(as.factor(y)) else as.double(y)
-  list(wide = wide_columns(plain_numbers(x)), response = list2DF(list(y = y)), family = family)
+  list(
+    wide = wide_columns(plain_numbers(x)), response = list2DF(list(y = y)), family = family,
+    row_names = if (!is.null(rownames(x))) array(rownames(x))
+  )
 }
 
 wide_columns <- function(x) {

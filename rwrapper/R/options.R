@@ -27,6 +27,7 @@ run_test <- function(name, arguments) {
     request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
   }
   fit$parts$variables <- variables_for_core(fit, options, request$covariates)
+  fit$parts$row_names <- function(positions) array(row_names_at(fit, positions))
   with_formulas(call_core(name, c(list(model = fit$parts), request)))
 }
 

@@ -45,7 +45,8 @@
 #'   [spec_test()] can test. The family is `"gaussian"`, `"binomial"`, `"poisson"`,
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
-#' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`.
+#' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`. If a few
+#'   outlying rows decide the verdict, `influential_rows` names them.
 #' @section The statistic S:
 #' Let \eqn{s} be the model's scores: its standardised residuals, or for a generalized linear model
 #' its Pearson residuals. For a function \eqn{w} of the covariates, made orthogonal to the model,
@@ -354,7 +355,7 @@ dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 #'   functions themselves. The default is all that can test `target`.
 #' @return A data frame with one row for each test, and the columns `test`, `statistic`, `pvalue`,
 #'   `method` and `note`. If a test refuses this model, its numbers are missing and `note` gives the
-#'   reason.
+#'   reason. For [spec_test()], `note` also names any `influential_rows`.
 #' @references
 #' Tan, F., Guo, X. and Zhu, L. "Weighted residual empirical processes, martingale transformations,
 #' and model specification tests for regressions with diverging number of parameters". arXiv
@@ -402,6 +403,8 @@ short_name <- function(test) {
 #' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
 #'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
+#'   `influential_rows` names the few outlying rows, if any, without which the verdict on the last
+#'   model changes; see [wrtest-result].
 #' @seealso [spec_test()], which makes each suggestion.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)

@@ -3,7 +3,7 @@
 #' A list of plain R values with the class `c("wrtest", "htest")`. It can be printed, plotted, saved
 #' or passed to `broom::tidy()` without Python. For [spec_test()], the row that `broom::tidy()`
 #' returns also has the `diagnosis`, the `effect_size` with `conf.low` and `conf.high`, the
-#' `suggestion` as text, and the `suggested_link`.
+#' `suggestion` as text, the `suggested_link`, and the names of any `influential_rows`.
 #'
 #' @section Elements:
 #' * `statistic`, `p.value`: the test statistic and its p-value, which is also available under its
@@ -37,6 +37,9 @@
 #'   test of the variance, it is a value for `variance`.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
+#' * `influential_rows`: a data frame of the few outlying rows without which the verdict at the 5%
+#'   level clearly changes. It is usually empty. `row` is the row name, and `pvalue` is that of a
+#'   second test, of the model refitted without all these rows.
 #'
 #' @param x The result of a test.
 #' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`
@@ -85,5 +88,7 @@ tidy.wrtest <- function(x, ...) { # nolint: object_name_linter.
   row$conf.high <- interval[2]
   row$suggestion <- as_text(x[["suggestion"]])
   row$suggested_link <- as_text(x[["suggested_link"]])
+  influential <- x[["influential_rows"]]$row
+  row$influential_rows <- if (length(influential)) toString(influential) else NA_character_
   row
 }

@@ -99,6 +99,18 @@ same_values <- function(a, b) {
   isTRUE(all.equal(flat(a), flat(b), tolerance = 1e-10))
 }
 
+# Returns the row names at some `positions` among the `total` rows of a fit. An nls or plm fit keeps
+# none, so they are looked up in its data. Failing that, a panel's index or the position serves.
+row_names_at <- function(fit, positions) {
+  rows <- match(positions, fit$complete)
+  if (!is.null(fit$labels)) return(fit$labels[rows])
+  data <- data_of(fit)
+  place <- or_null(locate_rows(fit, data))$rows
+  if (!is.null(place)) return(attr(data, "row.names")[place[rows]] %or% place[rows])
+  index <- fit[["index"]]
+  if (is.null(index)) positions else paste0(index[[1]], "-", index[[2]])[rows]
+}
+
 # Returns `value` in the rows of `fit$frame`, or NULL if its rows cannot be matched to the fit's.
 in_model_rows <- function(value, fit) {
   size <- NROW(value)

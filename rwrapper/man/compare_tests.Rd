@@ -75,7 +75,7 @@ a \link{family} object. The link is a name such as \code{"probit"}; by default t
 \value{
 A data frame with one row for each test, and the columns \code{test}, \code{statistic}, \code{pvalue},
 \code{method} and \code{note}. If a test refuses this model, its numbers are missing and \code{note} gives the
-reason.
+reason. For \code{\link[=spec_test]{spec_test()}}, \code{note} also names any \code{influential_rows}.
 }
 \description{
 Choose your test before you look at the table: the smallest of these p-values is not a p-value.

@@ -73,7 +73,8 @@ series. Rows that lack either are left out.}
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 }
 \value{
-A \link{wrtest-result}, with the diagnosis, and what to fit next in \code{suggestion}.
+A \link{wrtest-result}, with the diagnosis, and what to fit next in \code{suggestion}. If a few
+outlying rows decide the verdict, \code{influential_rows} names them.
 }
 \description{
 The recommended test. It looks for many kinds of departure at once, needs no tuning, and for

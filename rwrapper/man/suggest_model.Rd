@@ -65,6 +65,8 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 A list that prints its steps. \code{formula} is the last model, for \code{\link[=update]{update()}}, and \code{link} its
 link if it is generalized; \code{passes} says whether it passes; \code{steps} has a row for each
 \code{change}, with the \code{formula} and the \code{pvalue} after it; \code{initial_pvalue} is the first model's.
+\code{influential_rows} names the few outlying rows, if any, without which the verdict on the last
+model changes; see \link{wrtest-result}.
 }
 \description{
 Follows the suggestions of \code{\link[=spec_test]{spec_test()}} until the model passes, or nothing helps. The terms are

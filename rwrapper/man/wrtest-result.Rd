@@ -27,7 +27,7 @@ strongest departure, beside the evidence for each.
 A list of plain R values with the class \code{c("wrtest", "htest")}. It can be printed, plotted, saved
 or passed to \code{broom::tidy()} without Python. For \code{\link[=spec_test]{spec_test()}}, the row that \code{broom::tidy()}
 returns also has the \code{diagnosis}, the \code{effect_size} with \code{conf.low} and \code{conf.high}, the
-\code{suggestion} as text, and the \code{suggested_link}.
+\code{suggestion} as text, the \code{suggested_link}, and the names of any \code{influential_rows}.
 }
 \section{Elements}{
 
@@ -65,6 +65,9 @@ and a confidence interval for it.
 test of the variance, it is a value for \code{variance}.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
+\item \code{influential_rows}: a data frame of the few outlying rows without which the verdict at the 5\%
+level clearly changes. It is usually empty. \code{row} is the row name, and \code{pvalue} is that of a
+second test, of the model refitted without all these rows.
 }
 }
 

@@ -19,12 +19,10 @@ from pywrtest.models.interface._score_model import ScoreModel
 MAX_ROWS = 10
 _MAX_SHARE_OF_ROWS = 0.2
 _OUTLIER_LEVEL = 0.01  # of the Bonferroni test of the largest studentised residual
-# A row dominates the scores or a covariate if its square is this multiple of the sum of the others.
-# It then doubles their standard deviation.
+# Some rows dominate the scores or a covariate if their squares add up to this multiple of the sum
+# of the others. They then double the standard deviation.
 _DOMINANT = 3.0
-# An outlier hides a departure by inflating the variance, so a pass that is nearer to the level
-# needs a smaller one. The multiple is then `_DOMINANT` times the p-value, but at least this.
-_HIDING = 0.4
+_NOTABLE = 0.4  # Each of those rows must have this multiple on its own.
 # An outlier can make a rejection by tilting the fit, if it has this share of a covariate's spread.
 _TILTING = 0.1
 _SAMPLED_ROWS = 1000  # They give the middle of each covariate, and a first guess at its spread.
@@ -41,8 +39,11 @@ def suspects(problem: Problem, pvalue: float, level: float) -> list[int]:
     if pvalue <= level:
         rule = _Rule(model, _DOMINANT, covariates)
     else:
-        rule = _Rule(model, max(_DOMINANT * pvalue, _HIDING), None)
-    return list(dict.fromkeys(covariates.dominant_rows(limit) + _wild_scores(rule, limit)))[:limit]
+        # An outlier hides a departure by inflating the variance. The nearer a pass is to the level,
+        # the smaller an outlier can explain it.
+        rule = _Rule(model, max(_DOMINANT * pvalue, _NOTABLE), None)
+    far = covariates.dominant_rows(limit, in_groups=pvalue <= level)
+    return list(dict.fromkeys(far + _wild_scores(rule, limit)))[:limit]
 
 
 class _Spread:
@@ -60,21 +61,27 @@ class _Spread:
         squares = (self.values[rows] - self.middle) ** 2
         return np.max(squares / np.where(totals > 0, totals, np.inf), axis=1)
 
-    def dominant_rows(self, limit: int) -> list[int]:
-        """Find the rows that dominate a covariate. The fit passes through them, whatever their
-        response, so their scores may be small."""
+    def dominant_rows(self, limit: int, in_groups: bool) -> list[int]:
+        """Find the rows that dominate a covariate, singly or, if allowed, `in_groups`.
+
+        The fit passes near them whatever their response, so their scores may be small.
+        """
         values, middle = self.values, self.middle
         usual = (len(values) - limit) * self.sorted_squares[:-limit].mean(axis=0)
         farthest = np.maximum(values.max(axis=0) - middle, middle - values.min(axis=0)) ** 2
+        needed = (_NOTABLE if in_groups else _DOMINANT) * usual
         found: list[tuple[float, int]] = []
         # A column with no usual spread only marks a few rows, as the dummy of a rare level does.
-        for j in np.flatnonzero((usual > 0) & (farthest > _DOMINANT * usual)):
+        for j in np.flatnonzero((usual > 0) & (farthest > needed)):
             squares = (values[:, j] - middle[j]) ** 2
             rows = _largest(squares, limit)
             largest = squares[rows]
             squares[rows] = 0
             smaller = squares.sum() + np.append(np.cumsum(largest[:0:-1])[::-1], 0)
             count = _count_to_last(largest > _DOMINANT * smaller)
+            if in_groups and not count:  # A group must stand apart, as the end of a tail does not.
+                is_apart = largest > 2 * np.append(largest[1:], squares.max())
+                count = _count_to_last(is_apart & _dominate(largest, largest.cumsum(), smaller))
             found += zip(largest[:count] / smaller[count - 1], rows[:count].tolist(), strict=True)
         return [row for _, row in sorted(found, reverse=True)]
 
@@ -83,8 +90,8 @@ class _Spread:
 class _Rule:
     """A row is wild if its score is an outlier, and it outweighs the others.
 
-    It does so if its squared score is `multiple` times the sum of theirs, or if it lies far out in
-    the `covariates`, where those are given.
+    It does so if its squared score is `multiple` times the sum of theirs, if it is one of a group
+    that dominates them, or if it lies far out in the `covariates`, where those are given.
     """
 
     tested: ScoreModel
@@ -95,8 +102,13 @@ class _Rule:
     def model(self) -> ScoreModel:
         return self.tested.mean_model
 
-    def is_wild(self, rows: Indices, squares: Array, scores: Array, others: Mask, df: int) -> Mask:
-        """Compare the `squares` of some rows with the `scores` of the `others`."""
+    def is_wild(
+        self, rows: Indices, squares: Array, scores: Array, others: Mask, df: int, group: float = 0
+    ) -> Mask:
+        """Compare the `squares` of some rows with the `scores` of the `others`.
+
+        `group` is the sum of the squares of the rows before them that were not wild on their own.
+        """
         model, rest = self.model, scores * others
         critical = special.stdtrit(df, _OUTLIER_LEVEL / (2 * model.n))
         is_outlying = squares > critical**2 * (rest @ rest) / df
@@ -105,7 +117,9 @@ class _Rule:
         # What counts is a row's part in the sum for a bounded test function. An unlikely binary
         # event has a huge score, but no larger a part than any other event has.
         rest *= model.sensitivity
-        outweighs = squares * model.sensitivity[rows] ** 2 > self.multiple * (rest @ rest)
+        weights, total = model.sensitivity[rows] ** 2, rest @ rest
+        outweighs = weights * squares > self.multiple * total
+        outweighs |= _dominate(weights * squares, weights * (squares + group), total)
         if self.tested is not model:  # The scores of a variance magnify a large residual.
             magnified = self.tested.scores**2
             outweighs |= magnified[rows] > self.multiple * (magnified @ others)
@@ -127,18 +141,28 @@ def _wild_scores(rule: _Rule, limit: int) -> list[int]:
     largest = _largest(squares, limit)
     others = np.ones(model.n, dtype=bool)
     others[largest] = False
-    if not rule.is_wild(largest, squares[largest], remainder.scores, others, df - 1).any():
+    may_be_wild = rule.is_wild(largest, squares[largest], remainder.scores, others, df - 1).any()
+    # A group that has tilted the fit may not look outlying until all of it is deleted.
+    may_be_masked = rule.covariates and squares[largest].sum() > squares @ others
+    if not (may_be_wild or may_be_masked):
         return []
     others[largest] = True
     rows, is_wild = np.empty(limit, dtype=np.intp), np.empty(limit, dtype=bool)
+    group = 0.0
     for k in range(limit):
         rows[k] = np.argmax(squares * others)
         row = rows[k : k + 1]
         others[row] = False
         remainder = _without_row(remainder, rows[k])
-        is_wild[k] = rule.is_wild(row, squares[row], remainder.scores, others, df - k - 1)[0]
+        is_wild[k] = rule.is_wild(row, squares[row], remainder.scores, others, df - k - 1, group)[0]
+        group = 0.0 if is_wild[k] else group + squares[rows[k]]
         squares = _deletion_squares(remainder)
     return rows[: _count_to_last(is_wild)].tolist()
+
+
+def _dominate(own: Array, together: Array, others: Array | float) -> Mask:
+    """Say whether a group dominates, from the square of its tamest row and the sums of squares."""
+    return (own > _NOTABLE * others) & (together > _DOMINANT * others)
 
 
 def _deletion_squares(remainder: Remainder) -> Array:

@@ -4,13 +4,14 @@ Each `parts` is a decoded R list. That of a whole model is built by `read_model`
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata
 from pywrtest.inputs.adapters._common import check_same_fit
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
@@ -58,11 +59,14 @@ def build_model(parts: dict[str, Any]) -> Model:
 
     R has already coded the factors, and dropped the rows with missing values or zero weights.
     """
+    row_names = partial(_row_names, parts.get("row_names"))
     if "wide" in parts:
-        return build_sparse_model(parts, np.nan)
+        sparse_fit = build_sparse_model(parts, np.nan)
+        return replace(sparse_fit, _source=replace(sparse_fit._source, row_names=row_names))
     response = parts["response"]
     is_nonlinear = "mean" in parts
     source = Source(parts["total"], parts["used"] - 1, language="R")  # R counts rows from 1.
+    source = replace(source, row_names=row_names)
     if not is_nonlinear:
         source = replace(source, formula=parts["description"])
     if "variables" in parts:
@@ -108,6 +112,20 @@ def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoMod
         params=parts.get("params"),
         language="R",
     )
+
+
+def _row_names(names: Any, positions: Indices) -> list[str]:
+    """Return the names of the rows at some positions. Rows without names are numbered from 1.
+
+    R sends the `names`, or a function that looks up a few, which spares it sending a million.
+    """
+    if names is None:
+        found = positions + 1
+    elif callable(names):
+        found = names(positions + 1)
+    else:
+        found = [names[position] for position in positions]
+    return [name if isinstance(name, str) else str(int(name)) for name in found]
 
 
 def _read_family(parts: dict[str, Any] | None) -> Family | None:
