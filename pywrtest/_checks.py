@@ -58,14 +58,19 @@ def warn(message: str) -> None:
         warnings.warn(message, UserWarning, stacklevel=caller()[1] + 1)
 
 
-@contextlib.contextmanager
-def silenced() -> Iterator[None]:
+def silenced() -> contextlib.AbstractContextManager[None]:
     """Switch `warn` off within a `with` block. Unlike a filter, this leaves other threads alone."""
-    token = _warns.set(False)
+    return switched_off(_warns)
+
+
+@contextlib.contextmanager
+def switched_off(switch: ContextVar[bool]) -> Iterator[None]:
+    """Set `switch` to False within a `with` block."""
+    token = switch.set(False)
     try:
         yield
     finally:
-        _warns.reset(token)
+        switch.reset(token)
 
 
 class NothingToTest(ValueError):

@@ -1,7 +1,6 @@
 """Second tests without the suspect rows, to find the fewest that change the verdict."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pywrtest._checks import silenced
+from pywrtest._checks import silenced, switched_off
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.influence._outliers import suspects
 from pywrtest.models.interface._problem import Problem
@@ -27,14 +26,9 @@ Positions = tuple[int, ...]  # the places of some rows in the user's data
 _checks_influence = ContextVar("checks_influence", default=True)
 
 
-@contextmanager
-def influence_unchecked() -> Iterator[None]:
+def influence_unchecked() -> AbstractContextManager[None]:
     """Skip the search within a `with` block, for a caller that reads only the p-value."""
-    token = _checks_influence.set(False)
-    try:
-        yield
-    finally:
-        _checks_influence.reset(token)
+    return switched_off(_checks_influence)
 
 
 class Sample(Protocol):

@@ -120,7 +120,7 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
     R sends the `names`, or a function that looks up a few, which spares it sending a million.
     """
     if names is None:
-        found = positions + 1
+        found = (positions + 1).tolist()
     elif callable(names):
         found = names(positions + 1)
     else:
