@@ -45,6 +45,8 @@ def compare_tests(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -91,6 +93,13 @@ def compare_tests(
     family, link : str, optional
         With a formula, these make it a generalized linear model; see `generalized_linear_model`.
         Only `spec_test` supports such a model.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. Only `spec_test` of the mean supports sampling
+        weights.
     n_boot : int, default 999
         The number of bootstrap draws of each test that makes any, from 19 to a million.
     rng : int or numpy.random.Generator, optional
@@ -162,7 +171,7 @@ def compare_tests(
     0  spec   0.001
     1   cvm   0.001
     """
-    fit = as_model(model, data, family, link)
+    fit = as_model(model, data, family, link, weights, weight_type)
     options = {
         "target": target,
         "variance": variance,

@@ -9,6 +9,7 @@ from pywrtest.adaptive._run import run_test
 from pywrtest.inputs._model import Model, fit_of
 from pywrtest.inputs._suggestions import apply_change, describe_change, formula_of, with_formula
 from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.checks._request import Request
 from pywrtest.models.interface._changes import Change
@@ -38,6 +39,8 @@ def suggest_model(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -70,6 +73,13 @@ def suggest_model(
         the rows.
     family, link : str, optional
         Beside a formula, these make it a generalized linear model.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. By default they mean what the fit says, or else
+        what the data make likelier, with a warning unless that is "precision".
     n_boot : int, default 999
         The number of bootstrap draws in each test.
     rng : int or Generator, optional
@@ -107,10 +117,11 @@ def suggest_model(
     def test(fit: Model) -> _Tested:
         problem, fit = build_problem(fit, request)
         bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, problem.model.threading)
-        result, change = run_test(problem, bootstrap, level)
+        with explaining_memory_errors(fit):
+            result, change = run_test(problem, bootstrap, level)
         return _Tested(fit, problem, result.pvalue, change)
 
-    current = test(with_formula(as_model(model, data, family, link)))
+    current = test(with_formula(as_model(model, data, family, link, weights, weight_type)))
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
     while current.change is not None and len(steps) < max_steps:

@@ -10,6 +10,7 @@ from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.blocks import _layout
 from pywrtest.inputs._suggestions import format_suggestion
 from pywrtest.inputs._validation import as_model, build_problem
+from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._request import Request
 from pywrtest.resampling._bootstrap import Bootstrap
 from pywrtest.results._result import SpecResult
@@ -28,6 +29,8 @@ def spec_test(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     errors: str = "heteroscedastic",
     n_boot: int = 999,
     rng: Seed = None,
@@ -73,6 +76,13 @@ def spec_test(
         rows. With `cluster`, each cluster is a series. Rows that lack either are left out.
     family, link : str, optional
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. By default they mean what the fit says, or else
+        what the data make likelier, with a warning unless that is "precision".
     errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
         "iid" gains power in a test of the mean, and is valid only if the standardised errors
         are identically distributed. It has no effect above 3,000 rows. A test of the variance
@@ -149,7 +159,7 @@ def spec_test(
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
     request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
-    fit = as_model(model, data, family, link)
+    fit = as_model(model, data, family, link, weights, weight_type)
     problem, fit = build_problem(fit, request, max_rows_for_iid=_layout.MAX_ROWS_DRAWN_SINGLY)
     threading = problem.model.threading
     if _layout.needs_blocks(problem):
@@ -157,5 +167,6 @@ def spec_test(
         if iid and target == "mean":
             warn('`errors="iid"` has no effect on this many rows: the default loses no power.')
     bootstrap = Bootstrap.from_options(n_boot, rng, n_jobs, progress, threading)
-    result, change = run_test(problem, bootstrap)
+    with explaining_memory_errors(fit):
+        result, change = run_test(problem, bootstrap)
     return replace(result, **format_suggestion(fit, problem, change))

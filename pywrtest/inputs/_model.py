@@ -13,6 +13,36 @@ from pywrtest.models.dependence._structure import Dependence
 
 
 @dataclass(frozen=True, eq=False)
+class WeightReading:
+    """What the weights of a model are taken to mean.
+
+    Attributes
+    ----------
+    kind
+        A value of `weight_type`, or None if the residuals are to decide.
+    note
+        The warning to give, if the data chose `kind`.
+    is_robust
+        Whether the user's fit has a robust covariance.
+    strata
+        The number of strata in the design of a survey.
+    given
+        The weights, the numbers of trials and the frequencies, in all the rows that the user gave.
+        Each may be None. `weight_type` can read them again from these.
+    """
+
+    kind: str | None = None
+    note: str = ""
+    is_robust: bool = False
+    strata: int = 1
+    given: tuple[Array | None, ...] = (None, None, None)
+
+    @property
+    def has_weights(self) -> bool:
+        return self.given[0] is not None
+
+
+@dataclass(frozen=True, eq=False)
 class Source:
     """The data that the user gave, and which of their rows the model uses.
 
@@ -38,6 +68,8 @@ class Source:
     earlier
         A pair for each time that rows were left out or repeated, oldest first: the value of `used`
         before that step, and the positions of the present rows within it.
+    weights
+        What the weights mean. Every refit keeps it.
     """
 
     total: int
@@ -49,6 +81,7 @@ class Source:
     formula: str | None = None
     language: str = "Python"
     earlier: tuple[tuple[Indices, Indices], ...] = ()
+    weights: WeightReading = WeightReading()
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
@@ -235,6 +268,12 @@ def with_metadata(
     return replace(model, _metadata=FitMetadata(dependence, estimates, refusal))
 
 
+def with_reading(model: Model, **changes: Any) -> Model:
+    """Return the model with some fields of its `WeightReading` changed."""
+    reading = replace(model._source.weights, **changes)
+    return replace(model, _source=replace(model._source, weights=reading))
+
+
 def plain_fit(model: Model) -> Fit:
     """Return the numerical part of a model, which must be least squares on independent rows.
 
@@ -242,7 +281,8 @@ def plain_fit(model: Model) -> Fit:
     """
     fit = model._fit
     is_dependent = model._metadata.dependence or model._metadata.refusal
-    if type(model) is not Model or fit.effects or fit.outcome or is_dependent:
+    is_sampled = model._source.weights.kind == "sampling"
+    if type(model) is not Model or is_sampled or fit.effects or fit.outcome or is_dependent:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

@@ -15,11 +15,14 @@ from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import fit_null
 from pywrtest.models.least_squares._scores import IdenticalErrors, LeastSquares
 from pywrtest.models.least_squares._variance import ResidualSizes
+from pywrtest.models.sampling._scores import sampled_scores
 from pywrtest.models.variance._functions import VarianceFunction
 
 
 class ScoreModels(NamedTuple):
-    """The model that is `tested`, and that of the `mean`. They differ in a test of the variance."""
+    """The model that is `tested`, and that of the `mean`. They differ in a test of the variance,
+    and with sampling weights.
+    """
 
     tested: ScoreModel
     mean: FittedScores
@@ -54,6 +57,10 @@ def score_models(
     else:
         kind = IdenticalErrors if identical_errors else LeastSquares
         mean = kind(fit_null(fit, variance), _may_transform_response(model))
+    reading = model._source.weights
+    if reading.kind == "sampling":
+        sampled = sampled_scores(fit, reading.strata, _may_transform_response(model))
+        return ScoreModels(sampled, mean)
     return ScoreModels(mean, mean)
 
 

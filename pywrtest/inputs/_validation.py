@@ -6,7 +6,7 @@ import numpy as np
 
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
-from pywrtest.inputs._model import Model
+from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import (
     check_data_is_used,
     needs_covariates,
@@ -17,6 +17,7 @@ from pywrtest.inputs._options import (
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._search_space import searched_variables
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
+from pywrtest.inputs._weight_type import settle_weights, with_weight_type
 from pywrtest.inputs.adapters._linearmodels import linearmodels_model
 from pywrtest.inputs.adapters._pyfixest import pyfixest_model
 from pywrtest.inputs.adapters._sklearn import sklearn_model
@@ -25,16 +26,19 @@ from pywrtest.inputs.adapters.statsmodels._fits import statsmodels_model
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._leaks import check_not_spanned
-from pywrtest.inputs.checks._request import Request, check_supported
+from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
 from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence, with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
+from pywrtest.models.sampling._clusters import with_sampled_clusters
+from pywrtest.models.sampling._scores import needs_single_rows
 
 _ADAPTERS = {
     "statsmodels": statsmodels_model,
@@ -44,22 +48,35 @@ _ADAPTERS = {
 }
 
 
-def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None) -> Model:
+def as_model(
+    model: Any,
+    data: Any = None,
+    family: Any = None,
+    link: Any = None,
+    weights: Any = None,
+    weight_type: Any = None,
+) -> Model:
     """Turn whatever was passed as `model` into a `Model`.
 
     Beside a fit, `data` holds the variables that other options name.
     """
+    weight_type = read_weight_type(weight_type)
     if isinstance(model, str):
-        return formula_model(model, data, read_family(family, link))
+        return formula_model(model, data, read_family(family, link), weights, weight_type)
+    if weights is not None:
+        raise ValueError(
+            "`weights` goes with a formula; a fit has its own. Fit the model with them, and say "
+            "what they mean in `weight_type`."
+        )
     if family is not None or link is not None:
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
     if comes_from(model, "sklearn"):  # Its fits keep no data, so this adapter needs `data` itself.
-        return sklearn_model(model, data)
+        model, data = sklearn_model(model, data), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
-            model = adapter(model)
+            model = adapter(model, weight_type)
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
@@ -68,6 +85,8 @@ def as_model(model: Any, data: Any = None, family: Any = None, link: Any = None)
         )
     if isinstance(model, LassoModel) and data is not None:
         raise ValueError("This sparse model holds its own data, so leave `data` out.")
+    if weight_type:
+        model = with_weight_type(model, weight_type)
     return model if data is None else with_data(model, frame_for_fit(data, model))
 
 
@@ -91,10 +110,12 @@ def build_problem(
     variance = variance_function(request.variance, request.variance_start, model)
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
-    tested = with_dependence(models.tested, dependence)
+    tested = with_sampled_clusters(with_dependence(models.tested, dependence))
     check_not_saturated(covariates.values, models.tested)
     summary = _summarise(model, request, models, covariates, dependence)
-    return Problem(tested, covariates, summary, variable_info), model
+    singly = needs_single_rows(tested)
+    problem = Problem(tested, covariates, summary, variable_info, needs_single_rows=singly)
+    return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 
 def build_residual_problem(model: Model, request: Request) -> ResidualProblem:
@@ -146,6 +167,8 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
     model, dependence = read_dependence(model, request.cluster, request.time)
     check_supported(model._fit, dependence, request)
     check_testable(model._fit)
+    model = settle_weights(model, dependence, request)
+    check_weight_type(model._source.weights.kind, dependence, request)
     covariates = model._fit.covariates
     if request.covariates is not None:
         covariates = read_columns_option(request.covariates, model, "covariates").varying()
@@ -165,6 +188,8 @@ def _summarise(
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
     notes = check_estimates(models.mean)
+    if note := model._source.weights.note:
+        notes += (note,)
     if not dependence and request.cluster is None and request.time is None:
         notes += check_independence(model, models.mean, covariates, request)
     for note in notes:

@@ -54,6 +54,8 @@ def cvm_test(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     dimension: int | None = None,
     basis: Any = None,
     weight: Any = None,
@@ -101,6 +103,13 @@ def cvm_test(
     family, link : str, optional
         Generalized linear models are not supported, so giving a family or a link that makes one is
         an error; use `spec_test`.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. Only `spec_test` of the mean supports sampling
+        weights.
     dimension : int, optional
         The number of indices in the weight function. By default a test of the mean chooses it by
         the ridge eigenvalue ratio, and a test of the variance uses the least-squares index.
@@ -214,7 +223,7 @@ def cvm_test(
         time=time,
     )
     problem, weighting = build_weighted_problem(
-        as_model(model, data, family, link), request, dimension, basis, weight
+        as_model(model, data, family, link, weights, weight_type), request, dimension, basis, weight
     )
     null = problem.null
     resampling = Bootstrap.from_options(

@@ -18,6 +18,7 @@ from pywrtest.inputs.adapters.r._fits import (
     read_start,
 )
 from pywrtest.inputs.adapters.r._message import RFunction, plain
+from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 from pywrtest.results._suggested import SuggestedModel
@@ -25,8 +26,8 @@ from pywrtest.results._suggested import SuggestedModel
 
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
     """Call `test` on the model that R describes, and return its result in a form for R."""
-    fit = build_model(model)
     options = {name: _read_option(name, value) for name, value in given.items()}
+    fit = build_model(model, read_weight_type(options.get("weight_type")))
     for name in ("basis", "weight"):
         if callable(options.get(name)):
             options[name] = _function_of_covariates(options[name], fit, options["covariates"])

@@ -34,6 +34,8 @@ def pcvm_test(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -74,6 +76,13 @@ def pcvm_test(
     family, link : str, optional
         Generalized linear models are not supported, so giving a family or a link that makes one is
         an error; use `spec_test`.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. Only `spec_test` of the mean supports sampling
+        weights.
     n_boot : int, default 999
         The number of bootstrap draws, from 19 to a million.
     rng : int or numpy.random.Generator, optional
@@ -137,7 +146,9 @@ def pcvm_test(
         cluster=cluster,
         time=time,
     )
-    problem = build_problem_within_limit(as_model(model, data, family, link), request)
+    problem = build_problem_within_limit(
+        as_model(model, data, family, link, weights, weight_type), request
+    )
     resampling = Bootstrap.from_options(
         n_boot=n_boot, rng=rng, n_jobs=n_jobs, progress=progress, threading=problem.null.threading
     )

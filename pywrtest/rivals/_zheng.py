@@ -33,6 +33,8 @@ def zheng_test(
     time: Any = None,
     family: str | None = None,
     link: str | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
     bandwidth: float | None = None,
     kernel: str = "gaussian",
     n_boot: int = 999,
@@ -74,6 +76,13 @@ def zheng_test(
     family, link : str, optional
         Generalized linear models are not supported, so giving a family or a link that makes one is
         an error; use `spec_test`.
+    weights : str or array_like, optional
+        Beside a formula, the name of a column of weights, or their values. A row is left out if its
+        weight is zero or missing.
+    weight_type : {"precision", "sampling", "frequency"}, optional
+        What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
+        selection, or counts of identical rows. Only `spec_test` of the mean supports sampling
+        weights.
     bandwidth : float, optional
         The bandwidth, in standard deviations of the covariates. For d covariates the default is c
         n^(-1/(4 + d)), with c = 1.06 for the Gaussian kernel and c = 2 for the quartic.
@@ -147,7 +156,9 @@ def zheng_test(
         cluster=cluster,
         time=time,
     )
-    problem = build_problem_within_limit(as_model(model, data, family, link), request)
+    problem = build_problem_within_limit(
+        as_model(model, data, family, link, weights, weight_type), request
+    )
     resampling = Bootstrap.from_options(
         n_boot=n_boot, rng=rng, n_jobs=n_jobs, progress=progress, threading=problem.null.threading
     )

@@ -5,20 +5,25 @@ read_glm <- function(model) {
     abort("This glm fit did not converge, often a sign of separation. Try fewer terms, or `maxit`.")
   }
   frame <- stored_frame(model)
-  fit <- linear_parts(stats::terms(model), frame, unname(model$prior.weights), model$contrasts)
+  fit <- glm_parts(stats::terms(model), frame, model$contrasts)
   fit$parts$family <- family_parts(model$family, NULL, estimated = inherits(model, "negbin"))
-  fit$outcome <- glm_response(frame[[1]], NULL)$response
   as_fitted(fit, model)
 }
 
-# Returns the response and the weights as glm() reads them. Successes and failures become
-# proportions, and the weights are multiplied by the numbers of trials.
-glm_response <- function(y, weights) {
+# Returns the elements of linear_parts(), and the response as glm() reads it. Successes and failures
+# become proportions, with their numbers of `trials`.
+glm_parts <- function(terms, frame, contrasts) {
+  y <- frame[[1]]
+  weights <- stats::model.weights(frame)
   if (is_labels(y)) y <- as.integer(factor(y)) > 1
-  if (NCOL(y) != 2) return(list(response = as.double(y), weights = weights))
+  if (NCOL(y) != 2) {
+    return(c(linear_parts(terms, frame, weights, contrasts), list(outcome = as.double(y))))
+  }
   if (any(y < 0)) abort("Successes and failures cannot be negative. Correct those rows.")
   trials <- y[, 1] + y[, 2]
-  list(response = y[, 1] / ifelse(trials > 0, trials, 1), weights = trials * (weights %or% 1))
+  fit <- linear_parts(terms, frame, trials * (weights %or% 1), contrasts)
+  fit["weights"] <- list(weights)
+  c(fit, list(outcome = y[, 1] / ifelse(trials > 0, trials, 1), trials = trials))
 }
 
 check_binomial <- function(y) {

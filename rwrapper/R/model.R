@@ -7,13 +7,15 @@
 #   labels     the row names of `frame`, where the fit has them
 # It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
 
-read_model <- function(model, data, family = NULL) {
+read_model <- function(model, data, family = NULL, weights = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
   if (is_sparse_model(model)) return(list(parts = sparse_parts(model, data, family)))
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
-  if (is_string(model) || inherits(model, "formula")) model <- fit_formula(model, data, family)
-  fit <- read_any(model, data, family)
+  if (is_string(model) || inherits(model, "formula")) {
+    model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
+  }
+  fit <- read_any(model, data, family, weights)
   if (!inherits(model, "nls")) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
@@ -21,14 +23,14 @@ read_model <- function(model, data, family = NULL) {
   fit$parts <- c(fit$parts, list(
     description = deparse1(fit$formula), response = in_use(fit[["outcome"]] %or% fit$response),
     fitted = in_use(fit[["fitted"]]), weights = in_use(fit[["weights"]]),
-    total = fit$total, used = array(fit$complete[fit$keep])
+    trials = in_use(fit[["trials"]]), total = fit$total, used = array(fit$complete[fit$keep])
   ))
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
 }
 
-read_any <- function(model, data, family) {
-  if (inherits(model, "formula")) return(read_formula(model, data, family))
+read_any <- function(model, data, family, weights) {
+  if (inherits(model, "formula")) return(read_formula(model, data, family, weights))
   if (!is.null(family)) {
     abort("`family` and `link` go with a formula; a fit has its own. Leave them out.")
   }
@@ -46,6 +48,8 @@ reader_of <- function(model) {
     nls = read_nls,
     "negbin glm lm" = ,
     "glm lm" = read_glm,
+    "svyglm glm lm" = read_svyglm,
+    "svrepglm svyglm glm lm" = refuse_design("svyrep.design"),
     lm_robust = read_lm_robust,
     "plm panelmodel" = read_plm,
     lmerModLmerTest = ,
@@ -54,16 +58,16 @@ reader_of <- function(model) {
     gls = read_gls,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
-      "fit with one response from lm, aov, nls, glm, glm.nb, plm, lm_robust, lmer, lme, gls or ",
-      "glmnet."
+      "fit with one response from lm, aov, nls, glm, glm.nb, svyglm, plm, lm_robust, lmer, lme, ",
+      "gls or glmnet."
     )
   )
 }
 
 unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 
-# Fits a formula by lm(). A formula with fixed effects or a family is returned for the core to fit.
-fit_formula <- function(formula, data, family) {
+# Fits a formula by lm(). It is returned for the core to fit if it has fixed effects, or `by_core`.
+fit_formula <- function(formula, data, by_core) {
   if (is.character(formula)) formula <- parse_formula(formula, "model")
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
   if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
@@ -75,7 +79,7 @@ fit_formula <- function(formula, data, family) {
   }
   if (is_bar(formula[[3]]) && !identical(formula[[3]][[3]], 0)) return(formula)
   formula[[3]] <- mean
-  if (!is.null(family)) return(formula)
+  if (by_core) return(formula)
   check_response(checked_frame(formula, data))
   model <- in_words(suppressWarnings(stats::lm(formula, data)), "Cannot fit the formula")
   model$call$data <- data

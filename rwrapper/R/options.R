@@ -2,7 +2,10 @@
 
 run_test <- function(name, arguments) {
   caller <- sys.frame(sys.parent(2))
-  options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link"))]
+  options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link", "weights"))]
+  weights <- arguments[["weights"]]
+  is_fit <- is.list(arguments$model) || isS4(arguments$model)
+  if (is_fit && !is.null(weights)) refuse_weights_beside_fit()
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
     options$seed <- NULL
@@ -13,8 +16,8 @@ run_test <- function(name, arguments) {
     parts <- sparse_parts(arguments$model, arguments$data, family, caller)
     return(call_core(name, c(list(model = parts), sparse_options(options))))
   }
-  fit <- read_model(arguments$model, arguments$data, family)
-  if (is.list(arguments$model) || isS4(arguments$model)) check_data_is_read(arguments$data, options)
+  fit <- read_model(arguments$model, arguments$data, family, weights)
+  if (is_fit) check_data_is_read(arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,
     variance = function(value, ...) read_variance(value, fit, options$variance_start),

@@ -1,28 +1,28 @@
 # Reading least-squares fits with fixed effects or clusters: a formula with a bar, plm and estimatr.
 
-# Reads a formula that only the core fits: `y ~ x | firm + year`, or a formula with a family.
-read_formula <- function(formula, data, family) {
+# Reads a formula that only the core fits: `y ~ x | firm + year`, or one with a family or weights.
+read_formula <- function(formula, data, family, weights) {
   parts <- split_call(formula[[3]], "|")
   mean <- formula
   mean[[3]] <- parts[[1]]
   effects <- if (length(parts) > 1) label_terms(parts[[2]], "the fixed effects")
   absorbed <- setdiff(all.vars(formula), all.vars(mean))
+  absorbed <- c(absorbed, setdiff(weight_names(weights), all.vars(mean)))
   terms <- stats::terms(mean, data = data[setdiff(names(data), absorbed)])
   checked_frame(terms, data)
+  extras <- list(weights = weight_values(weights, data))
   frame <- in_words(
-    suppressWarnings(frame_with(terms, data, effect_values(effects, data, environment(formula)))),
+    suppressWarnings(
+      frame_with(terms, data, c(extras, effect_values(effects, data, environment(formula))))
+    ),
     "Cannot evaluate the formula"
   )
   binomial <- isTRUE(family$name %in% c("binomial", "quasibinomial"))
   if (binomial) check_binomial(frame[[1]]) else check_response(frame)
-  given <- glm_response(frame[[1]], NULL)
-  fit <- linear_parts(terms, frame, given$weights, NULL)
+  fit <- glm_parts(terms, frame, NULL)
   fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
   fit$parts$family <- family
-  c(fit, list(
-    formula = formula, outcome = given$response, dropped = attr(frame, "na.action"),
-    call = list(data = data)
-  ))
+  c(fit, list(formula = formula, dropped = attr(frame, "na.action"), call = list(data = data)))
 }
 
 effect_values <- function(effects, data, scope) {
@@ -69,6 +69,7 @@ read_lm_robust <- function(model) {
   fit <- linear_parts(terms, frame, stats::model.weights(frame), NULL)
   fit$parts$offset <- NULL # lm_robust ignores an offset
   fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
+  fit$parts$robust <- !identical(model$se_type, "classical")
   if (model$clustered) {
     name <- sub("^.*[$]", "", deparse1(model$call$clusters))
     fit$parts$cluster <- list(group_labels(name, frame[["(own clusters)"]][fit$keep]))

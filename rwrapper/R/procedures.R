@@ -10,9 +10,9 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
-#' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `plm::plm()`,
-#'   `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`; a sparse one from
-#'   [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
+#' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `survey::svyglm()`,
+#'   `plm::plm()`, `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`; a sparse
+#'   one from [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
@@ -45,6 +45,13 @@
 #'   [spec_test()] can test. The family is `"gaussian"`, `"binomial"`, `"poisson"`,
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
+#' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
+#'   values. A row is left out if its weight is zero or missing.
+#' @param weight_type What the weights of the formula or the fit mean: `"precision"` for inverse
+#'   variances, `"sampling"` for inverse probabilities of selection, or `"frequency"` for counts of
+#'   identical rows. By default they mean what the fit says, or else what the data make likelier,
+#'   with a warning unless that is `"precision"`. Only [spec_test()] of the mean supports sampling
+#'   weights.
 #' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`.
 #' @section The statistic S:
 #' Let \eqn{s} be the model's scores: its standardised residuals, or for a generalized linear model
@@ -90,7 +97,8 @@
 spec_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                      family = NULL, link = NULL) {
+                      family = NULL, link = NULL,
+                      weights = NULL, weight_type = NULL) {
   as_result(run_test("spec_test", as.list(environment())))
 }
 
@@ -214,7 +222,8 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
                      covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                      bootstrap = "smooth", reestimate = "auto", n_boot = 999, seed = NULL,
                      n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                     family = NULL, link = NULL, as_printed = FALSE) {
+                     family = NULL, link = NULL, as_printed = FALSE,
+                     weights = NULL, weight_type = NULL) {
   as_result(run_test("cvm_test", as.list(environment())))
 }
 
@@ -223,7 +232,8 @@ cvm_test <- function(model, data = NULL, target = "mean", variance = NULL, varia
 tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, variance_start = NULL,
                       covariates = NULL, dimension = NULL, basis = NULL, weight = NULL,
                       bandwidth = NULL, cluster = NULL, time = NULL,
-                      family = NULL, link = NULL, as_printed = FALSE) {
+                      family = NULL, link = NULL, as_printed = FALSE,
+                      weights = NULL, weight_type = NULL) {
   as_result(run_test("tcvm_test", as.list(environment())))
 }
 
@@ -310,7 +320,8 @@ tcvm_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
 zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NULL,
                        covariates = NULL, bandwidth = NULL, n_boot = 999, seed = NULL,
                        n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                       family = NULL, link = NULL, kernel = "gaussian") {
+                       family = NULL, link = NULL, kernel = "gaussian",
+                       weights = NULL, weight_type = NULL) {
   as_result(run_test("zheng_test", as.list(environment())))
 }
 
@@ -318,7 +329,8 @@ zheng_test <- function(model, data = NULL, variance = NULL, variance_start = NUL
 #' @export
 pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
                       n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
-                      time = NULL, family = NULL, link = NULL) {
+                      time = NULL, family = NULL, link = NULL,
+                      weights = NULL, weight_type = NULL) {
   as_result(run_test("pcvm_test", as.list(environment())))
 }
 
@@ -326,7 +338,8 @@ pcvm_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 #' @export
 dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL, covariates = NULL,
                       n_boot = 999, seed = NULL, n_jobs = NULL, progress = NULL, cluster = NULL,
-                      time = NULL, family = NULL, link = NULL) {
+                      time = NULL, family = NULL, link = NULL,
+                      weights = NULL, weight_type = NULL) {
   as_result(run_test("dcov_test", as.list(environment())))
 }
 
@@ -375,7 +388,8 @@ dcov_test <- function(model, data = NULL, variance = NULL, variance_start = NULL
 compare_tests <- function(model, data = NULL, tests = NULL, target = "mean", variance = NULL,
                           variance_start = NULL, covariates = NULL, n_boot = 999, seed = NULL,
                           n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
-                          family = NULL, link = NULL) {
+                          family = NULL, link = NULL,
+                          weights = NULL, weight_type = NULL) {
   if (!is.null(tests)) tests <- array(vapply(c(tests), short_name, ""))
   run_test("compare_tests", as.list(environment()))
 }
@@ -411,7 +425,8 @@ short_name <- function(test) {
 #' @export
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
-                          seed = NULL, n_jobs = NULL, progress = NULL) {
+                          seed = NULL, n_jobs = NULL, progress = NULL,
+                          weights = NULL, weight_type = NULL) {
   reply <- run_test("suggest_model", as.list(environment()))
   structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
 }

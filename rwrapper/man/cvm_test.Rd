@@ -25,7 +25,9 @@ cvm_test(
   time = NULL,
   family = NULL,
   link = NULL,
-  as_printed = FALSE
+  as_printed = FALSE,
+  weights = NULL,
+  weight_type = NULL
 )
 
 tcvm_test(
@@ -43,13 +45,15 @@ tcvm_test(
   time = NULL,
   family = NULL,
   link = NULL,
-  as_printed = FALSE
+  as_printed = FALSE,
+  weights = NULL,
+  weight_type = NULL
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
-\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse one from
-\code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
+\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
+one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
 \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
@@ -126,6 +130,15 @@ as in the paper's equation (6.5).
 \item \code{"small_sample"}: leave out the factor \eqn{1 - p / (2n)}.
 \item \code{"overfit"}: do not shrink \eqn{g}. This rejects too many true models, and issues a warning.
 }}
+
+\item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
+values. A row is left out if its weight is zero or missing.}
+
+\item{weight_type}{What the weights of the formula or the fit mean: \code{"precision"} for inverse
+variances, \code{"sampling"} for inverse probabilities of selection, or \code{"frequency"} for counts of
+identical rows. By default they mean what the fit says, or else what the data make likelier,
+with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
+weights.}
 
 \item{bandwidth}{The bandwidth of the kernel estimate of the error density, in standard
 deviations of the residuals. By default it is cross-validated, and narrowed for heavy tails. A

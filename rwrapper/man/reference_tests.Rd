@@ -7,9 +7,9 @@
 reference_tests(model, data = NULL, n_boot = 199, seed = NULL)
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
-\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse one from
-\code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
+\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
+one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
 \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.

@@ -17,13 +17,15 @@ suggest_model(
   n_boot = 999,
   seed = NULL,
   n_jobs = NULL,
-  progress = NULL
+  progress = NULL,
+  weights = NULL,
+  weight_type = NULL
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
-\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse one from
-\code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
+\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
+one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
 \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
@@ -60,6 +62,15 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 \code{nls} fit or a \code{variance} function) use one.}
 
 \item{progress}{Whether to show a bar. By default one appears in a terminal after two seconds.}
+
+\item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
+values. A row is left out if its weight is zero or missing.}
+
+\item{weight_type}{What the weights of the formula or the fit mean: \code{"precision"} for inverse
+variances, \code{"sampling"} for inverse probabilities of selection, or \code{"frequency"} for counts of
+identical rows. By default they mean what the fit says, or else what the data make likelier,
+with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
+weights.}
 }
 \value{
 A list that prints its steps. \code{formula} is the last model, for \code{\link[=update]{update()}}, and \code{link} its

@@ -21,7 +21,9 @@ zheng_test(
   time = NULL,
   family = NULL,
   link = NULL,
-  kernel = "gaussian"
+  kernel = "gaussian",
+  weights = NULL,
+  weight_type = NULL
 )
 
 pcvm_test(
@@ -37,7 +39,9 @@ pcvm_test(
   cluster = NULL,
   time = NULL,
   family = NULL,
-  link = NULL
+  link = NULL,
+  weights = NULL,
+  weight_type = NULL
 )
 
 dcov_test(
@@ -53,13 +57,15 @@ dcov_test(
   cluster = NULL,
   time = NULL,
   family = NULL,
-  link = NULL
+  link = NULL,
+  weights = NULL,
+  weight_type = NULL
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{plm::plm()},
-\code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse one from
-\code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
+\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
+one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
 \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
@@ -106,6 +112,15 @@ a \link{family} object. The link is a name such as \code{"probit"}; by default t
 
 \item{kernel}{\code{"gaussian"} or \code{"quartic"}. The quartic, at its default bandwidth, reproduces the
 tables of Tan, Guo and Zhu. With many covariates it has less power than the Gaussian.}
+
+\item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
+values. A row is left out if its weight is zero or missing.}
+
+\item{weight_type}{What the weights of the formula or the fit mean: \code{"precision"} for inverse
+variances, \code{"sampling"} for inverse probabilities of selection, or \code{"frequency"} for counts of
+identical rows. By default they mean what the fit says, or else what the data make likelier,
+with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
+weights.}
 }
 \value{
 A \link{wrtest-result}.

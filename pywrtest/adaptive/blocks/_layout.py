@@ -18,7 +18,8 @@ N_BLOCKS = 1000
 
 def needs_blocks(problem: Problem) -> bool:
     """Say whether the rows are too many to draw one by one. Screened columns need them singly."""
-    return problem.model.n > MAX_ROWS_DRAWN_SINGLY and problem.screened is None
+    is_large = problem.model.n > MAX_ROWS_DRAWN_SINGLY and not problem.needs_single_rows
+    return is_large and problem.screened is None
 
 
 def fixed_permutation(n: int) -> Indices:

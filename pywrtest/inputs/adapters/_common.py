@@ -1,5 +1,7 @@
 """The check and the error messages that several adapters share."""
 
+from typing import Any
+
 import numpy as np
 
 from pywrtest._types import Array
@@ -13,6 +15,11 @@ INSTRUMENTS = (
     "Cannot test {}: with instruments, the model is not one of the mean given the covariates. "
     "Test its first stage or its reduced form."
 )
+
+
+def varying_weights(weights: Any) -> Any:
+    """Return None for the weights of one that a library stores when it was given none."""
+    return None if weights is None or np.all(np.asarray(weights) == 1) else weights
 
 
 def check_same_fit(model: Model, residuals: Array, tolerance: float) -> None:

@@ -8,8 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs._model import Model, Source, with_metadata
-from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
+from pywrtest.inputs.adapters._common import (
+    DRISCOLL_KRAAY,
+    INSTRUMENTS,
+    check_same_fit,
+    varying_weights,
+)
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.inputs.tables._labels import Labels, as_labels
 from pywrtest.inputs.tables._times import panel_dependence
@@ -19,7 +25,7 @@ from pywrtest.models.dependence._structure import Dependence
 _TOLERANCE = 1e-4
 
 
-def linearmodels_model(fit: Any) -> Model:
+def linearmodels_model(fit: Any, weight_type: str | None = None) -> Model:
     """Convert a `PanelOLS` or `PooledOLS` fit. By default its entities are the clusters."""
     _check_kind(fit)
     panel = fit.model
@@ -42,6 +48,7 @@ def linearmodels_model(fit: Any) -> Model:
     else:
         source = Source(len(original_index), used, index=original_index)
     data = exog.iloc[source.spread(np.arange(len(index)))]
+    weights = varying_weights(panel.weights.values2d[:, 0])
     model = fit_columns(
         _read_design(exog),
         as_vector(response, "dependent"),
@@ -49,7 +56,7 @@ def linearmodels_model(fit: Any) -> Model:
             source, data=data, response_name=str(response.columns[0]), formula=panel.formula
         ),
         description=panel.formula or f"a linearmodels {type(panel).__name__} fit",
-        weights=panel.weights.values2d[:, 0],
+        weights=Weights(weights, weight_type=weight_type, is_robust=fit._cov_type != "Unadjusted"),
         absorb=absorb,
     )
     check_same_fit(model, np.ravel(fit.resids), _TOLERANCE)

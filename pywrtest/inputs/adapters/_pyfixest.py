@@ -11,6 +11,7 @@ from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source, with_metadata
 from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._syntax import split_outside_brackets, warn_of_misreading
@@ -23,7 +24,7 @@ from pywrtest.models.families._family import Family
 _TOLERANCE = 1e-3  # pyfixest stops demeaning once a step is smaller than about 1e-6.
 
 
-def pyfixest_model(fit: Any) -> Model:
+def pyfixest_model(fit: Any, weight_type: str | None = None) -> Model:
     """Convert a `feols` or `fepois` fit, with its fixed effects and clusters."""
     _check_kind(fit)
     data = fit._data
@@ -34,7 +35,8 @@ def pyfixest_model(fit: Any) -> Model:
         design, response = _rebuild_matrices(fit)
     is_poisson = fit._method == "fepois"
     weights = data[fit._weights_name] if fit._has_weights else None
-    are_frequencies = fit._weights_type == "fweights"
+    if fit._has_weights and fit._weights_type == "fweights":
+        weight_type = weight_type or "frequency"
     offset_name = getattr(fit, "_offset_name", None)
     source = _read_source(data, fit._na_index, str(fit._depvar))
     model = fit_columns(
@@ -42,8 +44,7 @@ def pyfixest_model(fit: Any) -> Model:
         response,
         source=replace(source, formula=formula),
         description=formula,
-        weights=None if are_frequencies else weights,
-        frequencies=weights if are_frequencies else None,
+        weights=Weights(weights, weight_type=weight_type, is_robust=fit._vcov_type != "iid"),
         offset=data[offset_name] if offset_name else None,
         family=Family.named("poisson") if is_poisson else None,
         absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],

@@ -53,6 +53,42 @@ def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
         raise ValueError("A mixed model has its own covariance, so leave `variance` out.")
 
 
+def needs_inverse_variances(dependence: Dependence, request: Request) -> str:
+    """Name the part of a request that cannot honour sampling weights, if there is one."""
+    restrictions = {
+        f"`{request.test}`": request.test != "spec_test",
+        '`target="variance"`': request.target == "variance",
+        "`variance`": request.variance is not None,
+        '`errors="iid"`': request.iid,
+        "A mixed model": dependence.random is not None,
+        "A test with `time`": dependence.times is not None,
+    }
+    return next((name for name, applies in restrictions.items() if applies), "")
+
+
+def check_weight_type(weight_type: str | None, dependence: Dependence, request: Request) -> None:
+    """Check that the requested test can honour weights of this type."""
+    if weight_type == "frequency" and dependence.random:
+        raise ValueError(
+            "A mixed model takes its weights as inverse variances. Repeat the rows, and fit again."
+        )
+    restriction = needs_inverse_variances(dependence, request)
+    if weight_type != "sampling" or not restriction:
+        return
+    remedy = "Use `spec_test` of the mean, without `variance` or `errors`."
+    if dependence.random:
+        remedy = "Use `spec_test` on a least-squares fit, with the groups in `cluster`."
+    elif dependence.times:
+        remedy = (
+            "Use `spec_test` with `time=False`, and with the series, or long stretches of one, in "
+            "`cluster`."
+        )
+    raise ValueError(
+        f"{restriction} needs weights that are inverse variances, and these are sampling weights "
+        f"(see `weight_type`). {remedy}"
+    )
+
+
 def _dependence_error(restriction: str, dependence: Dependence, request: Request) -> ValueError:
     """Return the error for a test or an option, `restriction`, that needs independent rows."""
     if dependence.times and not dependence.clusters:

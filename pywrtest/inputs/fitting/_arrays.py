@@ -8,6 +8,7 @@ import pandas as pd
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import (
     as_columns,
     as_vector,
@@ -42,7 +43,7 @@ def linear_model(
         Whether to put a column of ones in front of `X`.
     weights : array_like, shape (n,), optional
         Case weights, which are proportional to the inverse variances of the errors. A row of weight
-        zero is left out.
+        zero is left out. For sampling or frequency weights, give the test `weight_type`.
     offset : array_like, shape (n,), optional
         A known part of the mean, whose coefficient is fixed at one.
     absorb : array_like or DataFrame, shape (n,) or (n, k), optional
@@ -71,7 +72,7 @@ def linear_model(
     check_aligned([("X", X), ("y", y), ("weights", weights), ("offset", offset)])
     response = as_vector(y, "y")
     return _fit_arrays(
-        X, y, response, intercept=intercept, absorb=absorb, weights=weights, offset=offset
+        X, y, response, intercept=intercept, absorb=absorb, weights=Weights(weights), offset=offset
     )
 
 
@@ -110,7 +111,8 @@ def generalized_linear_model(
         Whether to put a column of ones in front of `X`.
     weights : array_like, shape (n,), optional
         Prior weights: the variance of each row is divided by its weight. A row of weight zero is
-        left out.
+        left out. For sampling weights, give the test `weight_type`. If whole numbers make the data
+        look like a table of counts, they are taken as `frequencies`.
     offset : array_like, shape (n,), optional
         A known part of the linear predictor, whose coefficient is fixed at one.
     exposure : array_like, shape (n,), optional
@@ -150,10 +152,8 @@ def generalized_linear_model(
     check_aligned([("X", X), ("y", y), *given.items()])
     if chosen.name == "binomial":
         response, trials = binomial_response(y, "y")
-        if trials is not None:
-            weights = trials if weights is None else trials * as_vector(weights, "weights")
     else:
-        response = as_vector(y, "y")
+        response, trials = as_vector(y, "y"), None
     if exposure is not None:
         exposure = as_vector(exposure, "exposure")
         if chosen.link.name != "log" or (exposure <= 0).any():
@@ -168,10 +168,9 @@ def generalized_linear_model(
         response,
         intercept=intercept,
         absorb=absorb,
-        weights=weights,
+        weights=Weights(weights, trials, frequencies),
         offset=offset,
         family=chosen,
-        frequencies=frequencies,
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 from pywrtest._checks import warn
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._model import FitMetadata, Model, Source, with_metadata
+from pywrtest.inputs.fitting._tables_of_counts import patterns_of
+from pywrtest.inputs.fitting._weights import Weights, positive_weights, read_weights
 from pywrtest.inputs.tables._columns import as_vector, check_shape, starting_values
 from pywrtest.inputs.tables._labels import Labels, complete_rows
 from pywrtest.inputs.tables._responses import MIN_EVENTS, check_events, check_range, count_events
@@ -22,7 +25,6 @@ from pywrtest.models.glm._fit import Separated, fit_generalized
 from pywrtest.models.nonlinear._curve import Curve, NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
 
-MAX_REPEATED_ROWS = 5_000_000
 _INTERCEPTS = ("Intercept", "(Intercept)")
 # A message about separation names the variables whose contribution to the separating direction is
 # more than this share of the largest, up to this many.
@@ -36,25 +38,35 @@ def fit_columns(
     *,
     source: Source,
     description: str,
-    weights: Any = None,
+    weights: Weights | Array | None = None,
     offset: Any = None,
     inputs: slice | None = None,
     absorb: Sequence[Labels] = (),
     family: Family | None = None,
-    frequencies: Any = None,
 ) -> Model:
     """Fit a linear or generalized linear model to a checked design matrix.
 
     Rows that carry no information are left out: those of weight zero, those that a fixed effect
     fits exactly, and those that are separated. `inputs` selects the columns that a user's variance
-    function receives; by default these are the non-constant ones.
+    function receives; by default these are the non-constant ones. `weights` are read here,
+    unless they are an array, which holds those of an earlier fit of the same `source`.
     """
     if family and family.is_least_squares:
         family = None
-    rows, weights = _rows_and_weights(response, weights, frequencies, family)
+    if isinstance(weights, np.ndarray):
+        rows, row_weights = np.arange(len(response)), weights
+    else:
+        patterns = partial(_patterns, design, offset, absorb)
+        width = len(design.names) + len(absorb)
+        rows, row_weights, reading = read_weights(
+            weights or Weights(), response, family, source, patterns, width
+        )
+        source = replace(source, weights=reading)
+    if family:
+        check_range(response[rows], family)
     if absorb:
         kept = _rows_for_effects([labels.take(rows) for labels in absorb], response[rows], family)
-        rows, weights = rows[kept], weights[kept]
+        rows, row_weights = rows[kept], row_weights[kept]
         design = design.select(np.flatnonzero(~np.isin(design.names, _INTERCEPTS)))
     check_shape(len(rows), len(design.names))
     offset = 0.0 if offset is None else as_vector(offset, "offset", rows)
@@ -64,12 +76,12 @@ def fit_columns(
         response = response[rows]
         source = source.keep(rows)
     if family is None:
-        fit = fit_linear(design, response, weights=weights, offset=offset, absorbed=groups)
+        fit = fit_linear(design, response, weights=row_weights, offset=offset, absorbed=groups)
     else:
         check_events(response, family)
         try:
             fit = fit_generalized(
-                design, response, weights=weights, offset=offset, absorbed=groups, family=family
+                design, response, row_weights, offset=offset, absorbed=groups, family=family
             )
         except Separated as separation:
             rest = _rows_not_separated(separation, design, response, family)
@@ -78,7 +90,7 @@ def fit_columns(
                 response[rest],
                 source=source.keep(rest),
                 description=description,
-                weights=weights[rest],
+                weights=row_weights[rest],
                 offset=np.broadcast_to(offset, len(response))[rest],
                 absorb=_labels_of_groups(groups, rest),
                 family=family,
@@ -93,37 +105,12 @@ def _labels_of_groups(effects: Sequence[Groups], rows: Indices) -> list[Labels]:
     return [Labels(groups.name, pd.Series(groups.codes[rows])) for groups in effects]
 
 
-def _rows_and_weights(
-    response: Array, weights: Any, frequencies: Any, family: Family | None
-) -> tuple[Indices, Array]:
-    """Return the rows of positive weight and their weights, each repeated by its frequency."""
-    weights, rows = positive_weights(weights, len(response))
-    if rows is None:
-        rows = np.arange(len(response))
-    if frequencies is None:
-        counts = np.ones(len(rows))
-    else:
-        counts = as_vector(frequencies, "frequencies", rows)
-    if family:
-        check_range(response[rows], family)
-        # Integer weights on a response of zeros and ones are frequencies, not numbers of trials.
-        is_binary = family.name == "binomial" and family.is_on_boundary(response[rows]).all()
-        if is_binary and np.all(weights == weights.round()):
-            counts = counts * weights
-            weights = np.ones(len(weights))
-    if np.all(counts == 1):
-        return rows, weights
-    if np.any((counts < 0) | (counts != counts.round())):
-        raise ValueError(
-            "Frequency weights count rows, so they must be whole numbers. Give others as `weights`."
-        )
-    if counts.sum() > MAX_REPEATED_ROWS:
-        raise ValueError(
-            f"The weights stand for {counts.sum():,.0f} repeated rows, and the limit is "
-            f"{MAX_REPEATED_ROWS:,}. Give successes and failures, or totals with an exposure."
-        )
-    repeats = counts.astype(np.intp)
-    return rows.repeat(repeats), weights.repeat(repeats)
+def _patterns(design: Columns, offset: Any, absorb: Sequence[Labels]) -> Indices:
+    """Number the rows so that those which the model cannot tell apart share a number."""
+    columns = [np.zeros(len(design.values)), *design.values.T]
+    if offset is not None:
+        columns.append(np.asarray(offset).ravel())
+    return patterns_of(columns + [labels.values.to_numpy() for labels in absorb])
 
 
 def _rows_not_separated(
@@ -181,8 +168,8 @@ def _rows_for_effects(absorb: Sequence[Labels], response: Array, family: Family 
     return rows
 
 
-def refit_rows(model: Model, rows: Indices) -> Model:
-    """Fit the same model again to some of its rows."""
+def refit_rows(model: Model, rows: Indices, weights: Weights | None = None) -> Model:
+    """Fit the same model again to some of its rows. A linear one may be given other `weights`."""
     fit = model._fit
     if isinstance(fit.mean, NonlinearMean):
         check_shape(len(rows), len(fit.params))
@@ -196,7 +183,7 @@ def refit_rows(model: Model, rows: Indices) -> Model:
             covariates=fit.covariates.take(rows),
         )
     else:
-        refitted = refit(model, rows=rows)
+        refitted = refit(model, rows=rows, weights=weights)
         fit, source = refitted._fit, refitted._source
     inputs = _take_inputs(model._inputs, source.positions_among(model.nobs))
     smaller = Model._from_fit(fit, source, model._description, inputs)
@@ -243,30 +230,18 @@ def fit_function(
     return Model._from_fit(fit, source, description, inputs)
 
 
-def positive_weights(weights: Any, n: int) -> tuple[Array, Indices | None]:
-    """Return the positive weights and their rows. The rows are None if no weight is zero."""
-    if weights is None:
-        return np.ones(n), None
-    values = as_vector(weights, "weights")
-    if (values < 0).any() or not values.any():
-        raise ValueError(
-            "`weights` must be positive, or zero to leave a row out: they are inverse variances."
-        )
-    rows = None if values.all() else np.flatnonzero(values)
-    return values[values > 0], rows
-
-
 def refit(
     model: Model,
     design: Columns | None = None,
     transform: Callable[[Array], Array] | None = None,
     link: str = "",
     rows: Indices | None = None,
+    weights: Weights | None = None,
 ) -> Model:
     """Fit a linear or generalized linear model again, with some changes.
 
-    The new model may have another `design`, a `transform` of the response, another `link` or fewer
-    `rows`. It keeps the weights, the offset, the fixed effects and the dependence.
+    The new model may have another `design`, a `transform` of the response, another `link`, fewer
+    `rows` or other `weights` for them. It keeps the offset, the fixed effects and the dependence.
     """
     fit = model._fit
     observed = fit.outcome or fit  # Whichever holds the user's own response and weights.
@@ -289,7 +264,7 @@ def refit(
         response,
         source=source,
         description=model._description,
-        weights=observed.weights[rows],
+        weights=weights or observed.weights[rows],
         offset=np.broadcast_to(fit.offset, fit.nobs)[rows],
         absorb=_labels_of_groups(fit.effects.groups, rows) if fit.effects else [],
         family=family,

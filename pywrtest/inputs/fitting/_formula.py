@@ -10,6 +10,7 @@ from pywrtest._checks import warn
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._scope import FormulaScope
@@ -21,14 +22,26 @@ from pywrtest.inputs.formula._syntax import (
     warn_of_ignored_powers,
 )
 from pywrtest.inputs.formula._variables import EvaluatedVariable
-from pywrtest.inputs.tables._columns import check_finite, check_shape
+from pywrtest.inputs.tables._columns import (
+    check_aligned,
+    check_finite,
+    check_shape,
+    rows_by_label,
+    unchecked_columns,
+)
 from pywrtest.inputs.tables._frames import as_frame
 from pywrtest.inputs.tables._responses import binomial_response
 from pywrtest.models._columns import Columns
 from pywrtest.models.families._family import Family
 
 
-def formula_model(formula: str, data: Any, family: Family | None = None) -> Model:
+def formula_model(
+    formula: str,
+    data: Any,
+    family: Family | None = None,
+    weights: Any = None,
+    weight_type: str | None = None,
+) -> Model:
     """Fit ``response ~ terms | fixed effects``, leaving out the rows with a missing value."""
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
@@ -42,10 +55,17 @@ def formula_model(formula: str, data: Any, family: Family | None = None) -> Mode
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
     left = _parse_response(response_text, scope, family)
     warn_of_ignored_powers(terms_text)
-    # A dot stands for the columns that are neither in the response nor fixed effects.
+    # A dot stands for the columns that are not the response, fixed effects or the weights.
     excluded = left.names_used() | {name for labels in absorb for name in labels.name.split(":")}
+    if isinstance(weights, str):
+        weights = weights if weights in frame else weights.strip().removeprefix("~").strip()
+        excluded.add(weights)
     right = FormulaSide.parse(expand_dot(terms_text, other_columns(frame, excluded)), scope)
     rows = _usable_rows(left.variables_and_offsets + right.variables_and_offsets, len(frame))
+    if weights is not None:
+        weights = _weights_in_frame(weights, frame)
+        rows = rows[~np.isnan(weights[rows])]
+        weights = weights[rows]
     check_shape(len(rows), 0)
     response, trials = _response_values(left, rows, formula, family)
     design = right.columns(rows, booleans_as_factors=True)
@@ -63,11 +83,30 @@ def formula_model(formula: str, data: Any, family: Family | None = None) -> Mode
         response,
         source=source,
         description=formula,
-        weights=trials,
+        weights=Weights(weights, trials, weight_type=weight_type),
         offset=right.offset(rows),
         absorb=[labels.take(rows) for labels in absorb],
         family=family,
     )
+
+
+def _weights_in_frame(weights: Any, frame: pd.DataFrame) -> Array:
+    """Read `weights`, which is a name or has a value for each row. Missing values become NaN."""
+    if isinstance(weights, str):
+        if weights not in frame:
+            raise ValueError(
+                f"`weights` names {weights!r}, which is not a column of `data`. Give the name of "
+                "a column, or a value for each row."
+            )
+        weights = frame[weights]
+    if isinstance(weights, pd.Series | pd.DataFrame):
+        rows = rows_by_label(weights.index, frame.index)
+        weights = weights if rows is None else weights.iloc[rows]
+    check_aligned([("data", frame), ("weights", weights)])
+    columns = unchecked_columns(weights, "weights", None)
+    if len(columns.names) != 1 or any(columns.factors):
+        raise TypeError("`weights` must be one numeric column, not a factor, text or several.")
+    return columns.values[:, 0]
 
 
 def other_columns(frame: pd.DataFrame, excluded: set[str]) -> list[str]:

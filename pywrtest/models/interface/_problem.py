@@ -53,6 +53,8 @@ class Problem:
     screened
         Columns that are too many to search in full, with the numbers of those among them that are
         searched for curvature alone.
+    needs_single_rows
+        Whether the model must make its own draws, however many rows it has.
     """
 
     model: ScoreModel
@@ -60,6 +62,7 @@ class Problem:
     summary: FitSummary
     variable_info: Mapping[str, VariableInfo] = field(default_factory=dict)
     screened: tuple[Wide, Indices] | None = None
+    needs_single_rows: bool = False
 
     def info(self, name: str) -> VariableInfo:
         """Return how the variable `name` is written."""

@@ -29,11 +29,11 @@ _R_HELPERS = """local({
 })"""
 
 
-def r_model(fit: Any) -> Model:
+def r_model(fit: Any, weight_type: str | None = None) -> Model:
     """Convert an R fit, and keep the variables of its data so that options can name them."""
     reply = ask({"task": "describe"}, fit)
     parts = reply["model"]
-    model = build_model(parts)
+    model = build_model(parts, weight_type)
     if "wide" in parts:
         return model
     variables = reply["variables"]

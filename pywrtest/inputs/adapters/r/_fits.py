@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._common import check_same_fit
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
 from pywrtest.inputs.tables._responses import read_family
@@ -53,7 +54,7 @@ def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
     return labels
 
 
-def build_model(parts: dict[str, Any]) -> Model:
+def build_model(parts: dict[str, Any], weight_type: str | None = None) -> Model:
     """Fit the model that R describes.
 
     R has already coded the factors, and dropped the rows with missing values or zero weights.
@@ -68,7 +69,7 @@ def build_model(parts: dict[str, Any]) -> Model:
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
-    options = {"source": source, "description": parts["description"], "weights": parts["weights"]}
+    options = {"source": source, "description": parts["description"]}
     columns = read_columns(parts["columns"])
     check_finite(columns, "model")
     if is_nonlinear:
@@ -82,9 +83,12 @@ def build_model(parts: dict[str, Any]) -> Model:
             offset=parts.get("offset"),
             absorb=absorb,
             family=_read_family(parts.get("family")),
+            weights=_read_weights(parts, weight_type),
             **options,
         )
         tolerance = _ITERATIVE_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
+    if "strata" in parts:
+        model = with_reading(model, strata=int(parts["strata"]))
     if parts["fitted"] is not None:
         check_same_fit(model, response - parts["fitted"], tolerance)
     params = None
@@ -107,6 +111,16 @@ def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoMod
         penalty,
         params=parts.get("params"),
         language="R",
+    )
+
+
+def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
+    """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
+    return Weights(
+        parts["weights"],
+        parts.get("trials"),
+        weight_type=weight_type or parts.get("weight_type"),
+        is_robust=bool(parts.get("robust")),
     )
 
 
@@ -143,5 +157,11 @@ def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -
     mean.main_thread_only = True  # type: ignore[attr-defined]
     start = read_start(parts["start"])
     return fit_function(
-        mean, columns.values, parts["response"], covariates=columns, start=start, **options
+        mean,
+        columns.values,
+        parts["response"],
+        covariates=columns,
+        start=start,
+        weights=parts["weights"],
+        **options,
     )

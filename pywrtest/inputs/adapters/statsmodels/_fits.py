@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs._model import Model, Source
-from pywrtest.inputs.adapters._common import check_same_fit
+from pywrtest.inputs.adapters._common import check_same_fit, varying_weights
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
@@ -20,7 +21,7 @@ from pywrtest.models._columns import Columns
 _TOLERANCE = 1e-2  # The quasi-Newton fits of statsmodels stop early.
 
 
-def statsmodels_model(fit: Any) -> Model:
+def statsmodels_model(fit: Any, weight_type: str | None = None) -> Model:
     """Convert a least-squares, mixed or generalized linear fit."""
     _check_kind(fit)
     inner = fit.model
@@ -41,11 +42,8 @@ def statsmodels_model(fit: Any) -> Model:
         description = f"a statsmodels {kind} fit"
     source = _read_source(inner.data, len(exog))
     source = replace(source, response_name=str(inner.endog_names), formula=formula)
-    options = {}
-    if kind in GENERALIZED:
-        options = generalized_options(fit)
-    elif kind == "WLS":
-        options = {"weights": inner.weights}
+    options = generalized_options(fit) if kind in GENERALIZED else {}
+    options["weights"] = _read_weights(fit, weight_type)
     model = fit_columns(design, response, source=source, description=description, **options)
     if kind in ("OLS", "WLS"):
         _check_least_squares(fit, model)
@@ -58,6 +56,20 @@ def statsmodels_model(fit: Any) -> Model:
         # statsmodels does not copy the data frame, and the caller has changed it since the fit.
         return replace(model, _source=replace(source, data=None))
     return model
+
+
+def _read_weights(fit: Any, weight_type: str | None) -> Weights:
+    inner = fit.model
+    kind = type(inner).__name__
+    parts: tuple[Any, ...] = (None, None, None)
+    if kind == "GLM":
+        parts = (inner.var_weights, inner.n_trials, inner.freq_weights)
+    elif kind in ("WLS", "GEE"):
+        parts = (inner.weights, None, None)
+    values, trials, frequencies = map(varying_weights, parts)
+    cov_type = str(getattr(fit, "cov_type", "nonrobust")).lower()
+    is_robust = cov_type not in ("nonrobust", "naive", "fixed scale", "fixed_scale")
+    return Weights(values, trials, frequencies, weight_type, is_robust)
 
 
 def _check_kind(fit: Any) -> None:

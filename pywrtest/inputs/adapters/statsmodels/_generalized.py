@@ -1,4 +1,4 @@
-"""Reading the family, the weights and the offset of a generalized linear fit from statsmodels."""
+"""Reading the family and the offset of a generalized linear fit from statsmodels."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ _POWER_LINKS = ("power", "identity", "sqrt", "inversepower", "inversesquared")
 
 
 def generalized_options(fit: Any) -> dict[str, Any]:
-    """Return the keyword arguments with which `fit_columns` reproduces a generalized linear fit."""
+    """Return the `family` and the `offset` with which `fit_columns` reproduces the fit."""
     inner = fit.model
     kind = type(inner).__name__
     offset = np.zeros(len(inner.exog))
@@ -44,15 +44,8 @@ def generalized_options(fit: Any) -> dict[str, Any]:
             )
         alpha = 1.0 if inner.loglike_method == "geometric" else None
         return {"family": Family.named("negative_binomial", alpha=alpha), "offset": offset}
-    if kind == "GEE":
-        family = _read_family(inner.family, quasi=False)
-        return {"family": family, "offset": offset, "weights": inner.weights}
-    return {
-        "family": _read_family(inner.family, quasi=bool(fit.scale != 1)),
-        "offset": offset,
-        "weights": inner.var_weights * inner.n_trials,
-        "frequencies": inner.freq_weights,
-    }
+    quasi = kind != "GEE" and bool(fit.scale != 1)
+    return {"family": _read_family(inner.family, quasi=quasi), "offset": offset}
 
 
 def _read_family(family: Any, *, quasi: bool) -> Family:

@@ -1,0 +1,1 @@
+"""Samples whose rows had unequal chances of selection."""
