@@ -64,11 +64,13 @@ def survey(
     informative: bool = False,
     clusters: int = 0,
     unequal: bool = False,
+    stratified: bool = False,
     weight_type: str | None = "sampling",
     t: float = 7,
 ) -> Arguments:
     """The model holds in the population. If the sample is `informative`, the chance of selection
-    rises with the error, which adds to the spread of the weights."""
+    rises with the error, which adds to the spread of the weights. If it is also `stratified`, a
+    fixed number of rows is taken from each quarter of the responses, and no other weights apply."""
     size = n * _POPULATION_PER_ROW if informative else n
     X = s.covariates(n, 4)[s.rng.integers(n, size=size)] if informative else s.covariates(n, 4)
     groups, shared = np.arange(size), np.zeros(size)
@@ -90,7 +92,12 @@ def survey(
         index = index + _square(X, weights, variance, t) * np.sqrt(size / n)
     y, errors = _response(s, family, index.clip(-8, 8), shared, sd)
     data = pd.DataFrame(X).add_prefix("x").assign(y=y, w=weights, g=groups)
-    if informative:
+    if stratified:
+        quarters = np.array_split(np.argsort(y + 1e-9 * s.rng.random(size)), 4)
+        counts = np.array([1, 1, 2, 6]) * n // 10
+        rows = [s.rng.choice(*pair, replace=False) for pair in zip(quarters, counts, strict=True)]
+        data = data.iloc[np.concatenate(rows)].assign(w=np.repeat(size / 4 / counts, counts))
+    elif informative:
         chances = np.exp(0.6 * errors.clip(-2.5, 2.5)) / (1.2 * _POPULATION_PER_ROW)
         data = data.assign(w=weights / chances)[s.rng.random(size) < chances]
     return {

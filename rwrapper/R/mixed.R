@@ -116,7 +116,6 @@ read_nlme <- function(model, coefficients, fitted, deviations) {
   weights <- if (!is.null(model$modelStruct$varStruct)) as.vector((model$sigma / deviations)^2)
   contrasts <- model$contrasts[intersect(names(model$contrasts), names(frame))]
   fit <- linear_parts(terms, frame, weights, contrasts)
-  if (!is.null(weights)) fit$parts$weight_type <- "precision"
   # The first column holds the residuals of the fixed part.
   residuals <- as.vector(as.matrix(model$residuals)[, 1])
   mean <- drop(fit$inputs[, names(coefficients), drop = FALSE] %*% coefficients)

@@ -210,6 +210,7 @@ def test_frequencies_are_repeated_rows(r, y, family, options):
     )
     if y == "b":
         in_r = ", cluster = ~g, covariates = ~ x + w" * bool(options)
+        in_r += ", weight_type = 'frequency'"
         assert_same_in_r(r, f"glm(b ~ x + z, binomial, d, weights = k){in_r}", expected)
 
 
@@ -435,7 +436,7 @@ def test_other_python_fits_are_refused_by_name(name):
     ("arguments", "message"),
     [
         ("mgcv::gam(b ~ s(x), binomial, d)", '"gam"'),
-        ("structure(glm(b ~ x, binomial, d), class = c('svyglm', 'glm', 'lm'))", '"svyglm"'),
+        ("structure(glm(b ~ x, binomial, d), class = c('brglm', 'glm', 'lm'))", '"brglm"'),
         ("MASS::polr(factor(k) ~ x, d)", '"polr"'),
         ("lme4::glmer(b ~ x + (1 | g), d, binomial)", '"glmerMod"'),
         ("MASS::glmmPQL(b ~ x, ~ 1 | g, binomial, d, verbose = FALSE)", '"glmmPQL"'),
