@@ -42,6 +42,7 @@ nav:
       - docs/formulas.md
       - docs/dependent-data.md
       - docs/generalized-models.md
+      - docs/weights.md
       - docs/sparse-models.md
       - docs/r.md
       - docs/simulation.md

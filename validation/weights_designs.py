@@ -33,7 +33,7 @@ def _weights(s: Sampler, law: str, X: np.ndarray, groups: np.ndarray, sd: float)
 def _square(X: np.ndarray, weights: np.ndarray, variance: np.ndarray, t: float) -> np.ndarray:
     """Return a square whose own design-based t statistic would be about `t`."""
     design, information = np.column_stack([np.ones(len(X)), X]), weights * variance
-    square = X[:, 0].clip(-3, 3) ** 2
+    square = next((x for x in X.T if len(np.unique(x)) > 2), X[:, 0] * X[:, 1]).clip(-3, 3) ** 2
     root = np.sqrt(information)
     square -= design @ np.linalg.lstsq(design * root[:, None], square * root, rcond=None)[0]
     return t * square * np.sqrt((weights * information) @ square**2) / (information @ square**2)

@@ -5,7 +5,7 @@ run_test <- function(name, arguments) {
   options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link", "weights"))]
   weights <- arguments[["weights"]]
   is_fit <- is.list(arguments$model) || isS4(arguments$model)
-  if (is_fit && !is.null(weights)) refuse_weights_beside_fit()
+  check_weights_have_formula(weights, is_fit)
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
     options$seed <- NULL

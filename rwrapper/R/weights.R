@@ -39,7 +39,8 @@ weight_names <- function(weights) {
   if (is_string(weights)) c(weights, trimws(sub("^ *~", "", weights))) else all.vars(weights)
 }
 
-refuse_weights_beside_fit <- function() {
+check_weights_have_formula <- function(weights, is_fit) {
+  if (is.null(weights) || !is_fit) return(invisible())
   abort(
     "`weights` goes with a formula; a fit has its own. Fit the model with them, and say what they ",
     "mean in `weight_type`."

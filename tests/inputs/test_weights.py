@@ -17,7 +17,8 @@ import pywrtest as wr
 from pywrtest.adaptive import _spec
 from pywrtest.inputs._validation import as_model
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# rpy2 warns of environment variables as it starts R.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:Environment variable")
 quick = partial(wr.spec_test, n_boot=39, rng=1, n_jobs=1)
 F = "y ~ x + z"
 B = "b ~ x + z"
@@ -206,14 +207,13 @@ def test_repeated_rows_are_named_when_memory_runs_out(monkeypatch):
         quick(F, D, weights="k", weight_type="frequency")
 
 
-@pytest.mark.filterwarnings("ignore:Environment variable")  # which rpy2 gives as it starts R
 def test_r_surveys_and_tables():
     r = embedded()
-    if not r("requireNamespace('survey', quietly = TRUE)")[0]:
+    if not r("isTRUE(requireNamespace('survey', quietly = TRUE))")[0]:
         pytest.skip("survey is not installed")
     r("data(api, package = 'survey')")
     r("design <- survey::svydesign(~dnum, weights = ~pw, data = apiclus2)")
-    fit = r("fit <- survey::svyglm(api00 ~ ell + meals, design, subset = stype != 'H')")
+    fit = r("(fit <- survey::svyglm(api00 ~ ell + meals, design, subset = stype != 'H'))")
     columns = {
         name: np.array(r(f"as.double(subset(apiclus2, stype != 'H')${name})"))
         for name in ("api00", "ell", "meals", "dnum", "pw")

@@ -33,6 +33,7 @@ class ClusterSample(Sampled):
     @cached_property
     def _restored_scores(self) -> Array:
         """Undo the pull of each cluster as in the CR2 variance, and that of its heavy rows."""
+        # The CR2 step restores 1 / sqrt(1 - h) of each row's factor by itself.
         rest = np.maximum(1 - squared_norms(self.basis), 0)
         scores = self.scores * self._restoring_factors * np.sqrt(rest)
         return Blockwise.of(self.basis, self.units.ways[0], _inverse_root) @ scores

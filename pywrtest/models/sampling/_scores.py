@@ -38,7 +38,7 @@ def needs_single_rows(model: ScoreModel) -> bool:
     """Say whether a sample is too small, in effect, for the plain signs of blocks of rows."""
     if not isinstance(model, Sampled) or model.n > _MAX_SINGLE_ROWS:
         return False
-    return bool(model.weights.sum() ** 2 / squared_norms(model.weights) <= _MAX_EFFECTIVE_ROWS)
+    return model.effective_rows <= _MAX_EFFECTIVE_ROWS
 
 
 def sampled_scores(fit: Fit, strata: int, may_transform_response: bool) -> ScoreModel:
@@ -71,13 +71,18 @@ class Sampled(Wrapper):
         # The prior for links looks at the ends of the fit, where a few heavy rows decide a sum.
         self.prior_name = "plain"
 
+    @property
+    def effective_rows(self) -> float:
+        """Kish's number of equally weighted rows that would be as precise as these."""
+        return float(self.weights.sum() ** 2 / squared_norms(self.weights))
+
     @cached_property
     def _working_variances(self) -> Array:
         """The variances of the scores after the fit, if all the errors had the same one.
 
         The errors of heavy rows spread to the light ones, so this is not the weight times 1 - h.
         """
-        basis, weights = self.basis[:], self.weights
+        basis, weights = self.basis[:], self.weights  # A slice of an `Implicit` is an array.
         own = squared_norms(basis)
         from_all_rows = np.einsum("ik,ik->i", basis @ ((basis.T * weights) @ basis), basis)
         from_other_rows = np.maximum(from_all_rows - weights * own**2, 0)
@@ -118,7 +123,8 @@ class Sampled(Wrapper):
         return None if inner is None else Sampled(inner, self.weights)
 
     def gain(self, change: Change) -> float:
-        return self.inner.gain(change)
+        """Unequal weights multiply what a column gains by chance, so divide that factor out."""
+        return self.inner.gain(change) * self.effective_rows / self.n
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return residuals for bins, since only their weighted means are centred on zero."""
