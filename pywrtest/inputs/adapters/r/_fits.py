@@ -12,10 +12,11 @@ import pandas as pd
 from scipy import sparse
 
 from pywrtest._types import Array, Indices
-from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._common import check_same_fit
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
+from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
 from pywrtest.inputs.tables._responses import read_family
@@ -54,7 +55,7 @@ def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
     return labels
 
 
-def build_model(parts: dict[str, Any]) -> Model:
+def build_model(parts: dict[str, Any], weight_type: str | None = None) -> Model:
     """Fit the model that R describes.
 
     R has already coded the factors, and dropped the rows with missing values or zero weights.
@@ -72,7 +73,7 @@ def build_model(parts: dict[str, Any]) -> Model:
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
-    options = {"source": source, "description": parts["description"], "weights": parts["weights"]}
+    options = {"source": source, "description": parts["description"]}
     columns = read_columns(parts["columns"])
     check_finite(columns, "model")
     if is_nonlinear:
@@ -86,9 +87,12 @@ def build_model(parts: dict[str, Any]) -> Model:
             offset=parts.get("offset"),
             absorb=absorb,
             family=_read_family(parts.get("family")),
+            weights=_read_weights(parts, weight_type),
             **options,
         )
         tolerance = _ITERATIVE_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
+    if "strata" in parts:
+        model = with_reading(model, strata=int(parts["strata"]))
     if parts["fitted"] is not None:
         check_same_fit(model, response - parts["fitted"], tolerance)
     params = None
@@ -128,6 +132,16 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
     return [name if isinstance(name, str) else str(int(name)) for name in found]
 
 
+def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
+    """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
+    return Weights(
+        parts["weights"],
+        parts.get("trials"),
+        weight_type=weight_type or parts.get("weight_type"),
+        is_robust=bool(parts.get("robust")),
+    )
+
+
 def _read_family(parts: dict[str, Any] | None) -> Family | None:
     """Convert a family. A link that is a number is the exponent of a power link."""
     if parts is None:
@@ -161,5 +175,11 @@ def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -
     mean.main_thread_only = True  # type: ignore[attr-defined]
     start = read_start(parts["start"])
     return fit_function(
-        mean, columns.values, parts["response"], covariates=columns, start=start, **options
+        mean,
+        columns.values,
+        parts["response"],
+        covariates=columns,
+        start=start,
+        weights=parts["weights"],
+        **options,
     )
