@@ -8,6 +8,8 @@ The functions are grouped in these steps. A *shape*, such as a hinge, makes a *s
 *features* for each covariate. A set's features are made orthogonal to the model, which gives its
 test functions. A *joint test* combines some of those. A *component* is all the joint tests that
 share a label, such as "curvature in x". A *finding* is a component that the diagnosis reports.
+A *search* tries all the components in one fit of the model. If the variances seem unequal there are
+two searches, with and without weights.
 
 Read `models/interface/` first, then `_run.py`, and then these, beside docs/method.md:
 

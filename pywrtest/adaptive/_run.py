@@ -1,16 +1,19 @@
 """The default test from start to finish, for any `Problem`."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.adaptive.blocks._layout import needs_blocks
-from pywrtest.adaptive.blocks._scorers import block_scorer
+from pywrtest.adaptive.blocks._scorers import block_scorers
 from pywrtest.adaptive.diagnosis._report import diagnose
-from pywrtest.adaptive.statistic._evidence import Statistics
+from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
+from pywrtest.adaptive.statistic._evidence import Statistics, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer, Scorer
 from pywrtest.adaptive.statistic._screen import Screen
+from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreBatch
@@ -30,37 +33,32 @@ def run_test(
     p-values of the diagnosis, which names departures that are significant at `level`.
     """
     if needs_blocks(problem):
-        scorer = block_scorer(problem, bootstrap.workers)
+        scorers = block_scorers(problem, bootstrap.workers)
     else:
-        scorer = RowScorer(problem)
-    screen = Screen(*problem.screened, scorer.search) if problem.screened else None
-
-    def summarise(batch: ScoreBatch, statistics: Statistics) -> Array:
-        """Return a row for each draw, with S and the largest log evidence of a component."""
-        summary = scorer.search.evidence.summarise(statistics)
-        return screen.add_evidence(summary, batch) if screen else summary
+        scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
+    searches = [_ScoredSearch(problem, scorer) for scorer in scorers]
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
-        batch = scorer.draw(generator, size)
-        return summarise(batch, scorer.statistics(batch)), None
+        # Every search gets the same random numbers, since they all see the same data.
+        generators = [*(deepcopy(generator) for _ in searches[1:]), generator]
+        parts = [one.draw(own, size) for one, own in zip(searches, generators, strict=True)]
+        succeeded = min(map(len, parts))
+        return np.hstack([part[:succeeded] for part in parts]), None
 
-    data = scorer.observed()
-    observed = scorer.statistics(data)
-    summary = summarise(data, observed)[0]
-    draws = bootstrap.run(replicate, data.scores.shape[1], scorer.min_batch)
-    # A draw can repeat discrete data exactly, and must then count as equal in any precision.
-    is_equal = np.abs(draws.values - summary) < _ROUNDING
-    draws = replace(draws, values=np.where(is_equal, summary, draws.values))
-    calibration = draws.calibrate(summary[0])
+    draws = bootstrap.run(replicate, searches[0].data.scores.shape[1], scorers[0].min_batch)
+    columns = np.hsplit(draws.values, len(searches))
+    combined = [one.combine(own) for one, own in zip(searches, columns, strict=True)]
+    found = verdict(combined, [scorer.search.prior for scorer in scorers])
+    calibration = replace(draws, values=found.draws[:, None]).calibrate(found.statistic)
 
-    if screen:
-        scorer.search, observed = screen.add_strongest(data, observed)
-    null_maxima = draws.values[:, 1]
-    diagnosis = diagnose(problem, scorer, observed, null_maxima, calibration["pvalue"], level)
+    scorer, observed = searches[found.strongest].for_diagnosis()
+    diagnosis = diagnose(problem, scorer, observed, found.null, calibration["pvalue"], level)
+    not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
     result = SpecResult(
         method=f"Adaptive specification test of the {problem.model.target}",
         statistic_name="S",
-        variant=_variant(problem, scorer),
+        variant=_variant(problem, scorers[-1]),
+        not_searched=not_searched,
         **calibration,
         **diagnosis.fields,
         **problem.summary.result_fields(problem.model),
@@ -68,11 +66,46 @@ def run_test(
     return result, diagnosis.change
 
 
+class _ScoredSearch:
+    """One search, with any screened columns, and what it finds in the data."""
+
+    def __init__(self, problem: Problem, scorer: Scorer) -> None:
+        self.scorer = scorer
+        self.screen = Screen(*problem.screened, scorer.search) if problem.screened else None
+        self.data = scorer.observed()
+        self.observed = scorer.statistics(self.data)
+
+    def draw(self, generator: np.random.Generator, size: int) -> Array:
+        """Return the `Summary` of a batch of draws, with a row for each."""
+        batch = self.scorer.draw(generator, size)
+        return self._summarise(batch, self.scorer.statistics(batch))
+
+    def combine(self, draws: Array) -> Combined:
+        """Combine the kinds, in the data and in all the draws."""
+        data = self._summarise(self.data, self.observed)
+        # A draw can repeat discrete data exactly, and must then count as equal in any precision.
+        draws = np.where(np.abs(draws - data) < _ROUNDING, data, draws)
+        priors = (self.screen or self.scorer.search.evidence).kind_priors
+        has_constant = self.observed.constant is not None
+        return combine(Summary.from_rows(np.vstack([data, draws])), priors, has_constant)
+
+    def for_diagnosis(self) -> tuple[Scorer, Statistics]:
+        """Return the scorer and the statistics of the data, with the strongest screened columns."""
+        if self.screen is None:
+            return self.scorer, self.observed
+        self.scorer.search, observed = self.screen.add_strongest(self.data, self.observed)
+        return self.scorer, observed
+
+    def _summarise(self, batch: ScoreBatch, statistics: Statistics) -> Array:
+        summary = self.scorer.search.evidence.summarise(statistics)
+        if self.screen:
+            self.screen.add_evidence(summary, batch)
+        return summary.as_rows()
+
+
 def _variant(problem: Problem, scorer: Scorer) -> str:
     """Say in words how the test was calibrated, and what was done to the model for it."""
     parts = [scorer.bootstrap_name, *problem.model.adjustments]
     if weighting := scorer.search.weighting:
-        parts.append(f"weighted by a variance that follows {' and '.join(weighting.names)}")
-    if note := scorer.search.dictionary.note:
-        parts.append(note)
+        parts.append(f"also weighted by a variance that follows {' and '.join(weighting.names)}")
     return "; ".join(parts)

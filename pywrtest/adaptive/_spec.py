@@ -128,7 +128,9 @@ def spec_test(
         (1 + g)^(-d / 2) exp(T g / (2 + 2 g)),  where g = (6 + 3 sqrt(d)) / d.
 
     The statistic S is the logarithm of a weighted mean of these Bayes factors. Its p-value is the
-    share of bootstrap draws whose S is at least as large, counting the data as one draw. A draw
+    share of bootstrap draws whose S is at least as large, counting the data as one draw. For that
+    comparison, a kind of departure is scaled down if its Bayes factors are often large in the
+    draws, and `null_distribution` is shifted by what this takes from the data's own S. A draw
     puts random signs on the scores of rows or of clusters [2]_ [3]_, and refits the model. A binary
     response is drawn from its fitted probabilities instead, and with ``errors="iid"`` the residuals
     are shuffled. For ``target="variance"`` the scores measure how large each residual is, and the

@@ -25,6 +25,7 @@ from pywrtest.inputs.adapters.r._embedded import r_model
 from pywrtest.inputs.adapters.statsmodels._fits import statsmodels_model
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
+from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
 from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
@@ -113,7 +114,7 @@ def build_problem(
     variance = variance_function(request.variance, request.variance_start, model)
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
-    tested = with_sampled_clusters(with_dependence(models.tested, dependence))
+    tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
     searched, variable_info, not_searched = add_absorbed_factors(
         model, tested, covariates, variable_info, is_wanted=has_own
     )
@@ -194,7 +195,7 @@ def _summarise(
     model: Model, request: Request, models: ScoreModels, covariates: Columns, dependence: Dependence
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
-    notes = check_estimates(models.mean)
+    notes = check_estimates(models.mean) + check_lags(model, dependence)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:

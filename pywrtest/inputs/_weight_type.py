@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pywrtest._linalg import squared_norms
+from pywrtest._types import Array
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs.checks._request import Request, needs_inverse_variances
 from pywrtest.inputs.fitting._columns import refit_rows
@@ -107,6 +108,8 @@ def _are_inverse_variances(fit: Fit) -> bool:
     leverage = squared_norms(fit.basis) + (fit.effects.leverage if fit.effects else 0)
     rows = leverage < 1 - 1e-9
     scores = (np.sqrt(fit.weights) * fit.residuals)[rows]
+    # A mistyped response is wild with or without its weight, and must not decide what they mean.
+    scores *= np.maximum(_share_within_limit(scores), _share_within_limit(fit.residuals[rows]))
     squares = (scores / np.abs(scores).max()) ** 2 / (1 - leverage[rows])
     logs = np.log(weights[rows])
     halfway = squares * np.exp((logs.mean() - logs) / 2)
@@ -114,3 +117,10 @@ def _are_inverse_variances(fit: Fit) -> bool:
     # Heavy tails make the normal likelihood vary more than it should, by this factor.
     tails = max(min(part.var() / part.mean() ** 2 for part in (squares, halfway)) / 2, 1)
     return bool(gain / tails <= _COST_OF_SAMPLING)
+
+
+def _share_within_limit(values: Array) -> Array:
+    """Return the share of each value that lies within three times the 95% point of their sizes."""
+    sizes = np.abs(values)
+    limit = 3 * np.quantile(sizes, 0.95)
+    return np.asarray(limit / np.maximum(sizes, limit)) if limit else np.ones(len(sizes))

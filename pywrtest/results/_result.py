@@ -143,7 +143,7 @@ class SpecResult(Result):
         model passes. In a test of the variance, it is a share of the variance of |residual|^1.5.
     effect_interval : tuple of float
         A 95% confidence interval for the effect size. If the model passes, it shows how much the
-        strongest departure could still explain.
+        strongest of the departures that were searched could still explain.
     suggestion : str or None
         The formula, changed to correct the strongest departure. For a model without a formula, the
         columns to add. In a test of the variance, a value for `variance`.
@@ -152,6 +152,9 @@ class SpecResult(Result):
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
         seems to be wrong. Otherwise it is empty.
+    not_searched : tuple of str
+        The kinds of departure that were left out because there were too many to try. A large
+        p-value says nothing about them.
     influential_rows : DataFrame
         The few outlying rows without which the verdict at the 5% level clearly changes. It is
         usually empty. `row` is the label in the index of the data or, if they have none, the
@@ -165,6 +168,7 @@ class SpecResult(Result):
     effect_interval: tuple[float, float] | None = None
     suggestion: str | None = None
     suggested_link: str | None = None
+    not_searched: tuple[str, ...] = ()
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
     _influence: Influence | None = None
 
@@ -177,7 +181,10 @@ class SpecResult(Result):
         return influence_table(self._influence)
 
     def _rows(self) -> list[tuple[str, str]]:
-        return _text.summary_rows(self, with_influence(_text.diagnosis_rows(self), self._influence))
+        rows = with_influence(_text.diagnosis_rows(self), self._influence)
+        if self.not_searched:
+            rows.append(("Not searched", "; ".join(self.not_searched)))
+        return _text.summary_rows(self, rows)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residuals along the strongest departure, beside the evidence for each.

@@ -66,7 +66,9 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:
-            text += f"; one could still explain up to {_percent(interval[1])} of {whole}"
+            # A result from before version 0.3.0 does not record the limits of its search.
+            one = "one of the kinds that were searched" if "not_searched" in vars(result) else "one"
+            text += f"; {one} could still explain up to {_percent(interval[1])} of {whole}"
         return [("Diagnosis", text)]
     if "finding" in table:
         findings = table[table["finding"] > 0].sort_values("finding")

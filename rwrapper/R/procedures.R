@@ -68,7 +68,9 @@
 #' \deqn{(1 + g)^{-d/2} \exp(T g / (2 + 2g)), \quad g = (6 + 3 \sqrt{d}) / d.}{
 #'   (1 + g)^(-d/2) exp(T g / (2 + 2 g)), where g = (6 + 3 sqrt(d)) / d.}
 #' The statistic S is the logarithm of a weighted mean of these Bayes factors. Its p-value is the
-#' share of bootstrap draws whose S is at least as large, counting the data as one draw. The draws
+#' share of bootstrap draws whose S is at least as large, counting the data as one draw. For that
+#' comparison, a kind of departure is scaled down if its Bayes factors are often large in the draws,
+#' and `null_distribution` is shifted by what this takes from the data's own S. The draws
 #' put random signs on the scores of rows or of clusters, and refit the model. A binary response is
 #' drawn from its fitted probabilities, and many rows get their signs in blocks. For
 #' `target = "variance"` the scores are the sizes of the residuals.

@@ -37,6 +37,8 @@
 #'   test of the variance, it is a value for `variance`.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
+#' * `not_searched`: the kinds of departure that were left out because there were too many to try.
+#'   A large p-value says nothing about them.
 #' * `influential_rows`: a data frame of the few outlying rows without which the verdict at the 5%
 #'   level clearly changes. It is usually empty. `row` is the row name, and `pvalue` is that of a
 #'   second test, of the model refitted without all these rows.

@@ -65,6 +65,8 @@ and a confidence interval for it.
 test of the variance, it is a value for \code{variance}.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
+\item \code{not_searched}: the kinds of departure that were left out because there were too many to try.
+A large p-value says nothing about them.
 \item \code{influential_rows}: a data frame of the few outlying rows without which the verdict at the 5\%
 level clearly changes. It is usually empty. \code{row} is the row name, and \code{pvalue} is that of a
 second test, of the model refitted without all these rows.

@@ -32,7 +32,7 @@ def sample(seed, n, departure=lambda X: 0, shocks=None):
 
 def spec(X, grades, dependence=None, n_boot=199, seed=0):
     fit = Ordinal(X, grades)
-    model = fit if dependence is None else with_dependence(fit, dependence)
+    model = fit if dependence is None else with_dependence(fit, dependence, X)
     summary = FitSummary("an ordinal model", fit.params, ("1|2", "2|3", "3|4", *NAMES))
     problem = Problem(model, Columns(X, NAMES, ("",) * 3), summary)
     return run_test(problem, Bootstrap.from_options(n_boot, seed, 1, False, model.threading))

@@ -137,7 +137,7 @@ def test_the_models_part_of_a_function_can_be_learnt_on_some_rows(monkeypatch, o
 
     monkeypatch.setattr(_products, "approximate_products", both)
     wr.spec_test(model, n_boot=19)
-    exact, learnt = found
+    exact, learnt = found[:2]  # Any others are of a second test, without the outliers.
     sds = np.linalg.norm(exact, axis=1)
     assert_allclose(learnt.sum(axis=1) / sds, exact.sum(axis=1) / sds, atol=1e-4)
     excess = (np.linalg.norm(learnt, axis=1) / sds) ** 2 - 1

@@ -138,7 +138,8 @@ def test_the_components_and_the_text_agree_with_the_test():
         table, text = result.components, " ".join(repr(result).split())
         assert table.component.is_unique and table.pvalue.is_monotonic_increasing
         assert table.pvalue.between(result.pvalue, 1).all()
-        assert table.sort_values("statistic").pvalue.is_monotonic_decreasing
+        for _, own in table.groupby("kind"):  # Each kind has its own calibration.
+            assert own.sort_values("statistic").pvalue.is_monotonic_decreasing
         listed = table[table.finding > 0]
         assert [name for name in table.component if name in text] == list(listed.component)
         assert list(listed.index[:1]) == [0] * (result.pvalue <= 0.05)
@@ -231,8 +232,12 @@ def test_with_too_many_pairs_the_influential_covariates_interact():
     y = X[:, -10:].sum(axis=1) + X[:, 68] * X[:, 69] + rng.normal(size=500)
     result, reversed_ = (spec(wr.linear_model(x, y), n_boot=39) for x in (X, X[:, ::-1]))
     assert strongest(result) == "interaction of x69 and x70"
-    assert (result.components.kind == "interaction").sum() == 65 * 64 / 2
-    assert "among the 65 most influential" in result.variant
+    orders = result.components.variables.map(len)
+    assert ((orders == 2).sum(), (orders == 3).sum()) == (65 * 64 / 2, 12 * 11 * 10 / 6)
+    assert result.not_searched == (
+        "interactions, except among the 65 most influential covariates",
+        "third-order interactions, except among the 12 most influential covariates",
+    )
     assert_same_diagnosis(reversed_, result)
 
 

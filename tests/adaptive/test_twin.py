@@ -16,8 +16,8 @@ from pywrtest import _types
 from pywrtest._parallel import Workers
 from pywrtest.adaptive.basis import _along_fit, _shapes
 from pywrtest.adaptive.blocks import _layout, _order, _pilot, _products, _scorers
-from pywrtest.adaptive.statistic import _search
-from pywrtest.adaptive.statistic._search import Search
+from pywrtest.adaptive.statistic import _calibration, _search
+from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.models._groups import Groups
 from pywrtest.models.least_squares._scores import IdenticalErrors, LeastSquares
 from pywrtest.models.least_squares._variance import ResidualSizes
@@ -72,11 +72,17 @@ def terms(covariates, sample):
         yield "pairs", [None], a in numbers and b in numbers, products
     for (a, x), (b, z) in combinations(numbers.items(), 2):
         xx, zz = (x**2 - 1) * curvable[a], (z**2 - 1) * curvable[b]
-        yield "curved_pairs", [None], True, [xx * z, x * zz, xx * zz]
+        yield "curved_pairs", [None], True, [xx * z]
+        yield "curved_pairs", [None], True, [x * zz]
+        yield "pairs_of_squares", [None], True, [xx * zz]
         for sign in (-1, 1) if curvable[a] and curvable[b] else ():
             yield "ridges", [None], True, [np.abs(x + sign * z) ** 1.5]
     for x, z, u in combinations(numbers.values(), 3):
         yield "triples", [None], True, [x * z * u]
+    for factor in set(linear) - set(numbers):
+        squares = [x**2 - 1 for name, x in numbers.items() if curvable[name]]
+        for term in squares + [x * z for x, z in combinations(numbers.values(), 2)]:
+            yield "third_order_by_factors", [None], False, [term * d for d in linear[factor]]
 
 
 def principal_functions(raw, nuisance, sample):
@@ -128,13 +134,19 @@ def functions_along(index):
     return table[[np.abs(grid - rank).argmin() for rank in mid_ranks(index)]]
 
 
-def fit_without_own_row(design, y, root):
-    def without(i):
-        tied = np.isclose(design, design[i], rtol=0, atol=1e-12).all(axis=1).sum() > 1
-        others = (np.arange(len(y)) != i) | tied
-        return np.linalg.lstsq((design * root[:, None])[others], (y * root)[others], rcond=None)[0]
+def fit_without_own_row(design, y, root, first_fit):
+    """Each fitted value, less how far its own row moved it past its neighbours in `first_fit`."""
 
-    return np.array([design[i] @ without(i) for i in range(len(y))])
+    def fit(rows):
+        return np.linalg.lstsq((design * root[:, None])[rows], (y * root)[rows], rcond=None)[0]
+
+    beta, places = fit(slice(None)), stats.rankdata(first_fit.round(9), "dense")
+    index = design @ beta
+    for i, place in enumerate(places):
+        if np.sum(places == place) == 1:
+            neighbours = design[np.abs(places - place) == 1].mean(axis=0)
+            index[i] -= (design[i] - neighbours) @ (beta - fit(np.arange(len(y)) != i))
+    return index
 
 
 def bayes_factor(chi_squared, df, g=None):
@@ -187,7 +199,7 @@ class Twin:
         shares = np.sum(rest(self.nuisance[sample], W) ** 2, axis=0) / np.sum(W**2, axis=0)
         return np.flatnonzero(shares >= 0.01)
 
-    def by_rows(self, covariates, robust, kept):
+    def by_rows(self, covariates, robust, observed):
         n, scores, r = len(self.design), self.scores, self.residuals
         spread = scores - (self.target == "variance") * np.mean(1.5 * r / np.sqrt(np.abs(r))) * r
         variances, own_share = np.full(n, spread @ spread / (n - self.nuisance.shape[1])), 1
@@ -205,13 +217,13 @@ class Twin:
         ):
             ratio = np.sum((scores @ W) ** 2) / variance_of(W)
             groups.append((prior, df, ratio))
-        W = functions_along(fit_without_own_row(self.design, self.y, self.root))
+        W = functions_along(fit_without_own_row(self.design, self.y, self.root, observed.fitted))
         W = rest(self.nuisance, W * self.multiplier[:, None])
         along = scores @ W / np.sqrt([variance_of(w[:, None]) for w in W.T])
         constant = self.constant
         if constant is not None:
             constant = constant @ self.residuals / np.sqrt(variances @ constant**2)
-        return combine(groups, along, constant, self.target, kept)
+        return combine(groups, along, constant, self.target, observed.kept_along())
 
     def pilot_functions(self, pilot):
         beta = np.linalg.lstsq(self.scaled[pilot], (self.y * self.root)[pilot], rcond=None)[0]
@@ -282,7 +294,8 @@ def build_case(case, n, target):
 
 @pytest.fixture(autouse=True)
 def unweighted(monkeypatch):
-    """Estimated weights only change the null model; test_weighting.py checks how."""
+    """test_weighting.py checks the estimated weights, and test_calibration.py the calibration."""
+    monkeypatch.setattr(_calibration, "_LENIENCE", 1e100)
     monkeypatch.setattr(_search, "estimate_weighting", lambda *arguments: None)
 
 
@@ -307,11 +320,11 @@ def test_the_statistic_and_its_draws(monkeypatch, case, target, errors):
     options = {"target": target, "errors": errors, "covariates": covariates}
     result, observed = wr.spec_test(model, **options, n_boot=19, rng=0, n_jobs=1), twin()
     assert result.statistic == pytest.approx(
-        observed.by_rows(covariates, robust, observed.kept_along()), abs=1e-6
+        observed.by_rows(covariates, robust, observed), abs=1e-6
     )
     for k in (0, 18):
         refitted = twin(observed.fitted + observed.sd * drawn[k])
-        expected = refitted.by_rows(covariates, robust, observed.kept_along())
+        expected = refitted.by_rows(covariates, robust, observed)
         assert result.null_distribution[k] == pytest.approx(expected, abs=1e-6)
     if robust:  # each row has its own error with a sign, or another's
         own = observed.residuals / np.sqrt(1 - observed.leverage)
@@ -344,7 +357,10 @@ def test_the_statistic_and_its_draws_in_blocks(monkeypatch, case, target, halves
     monkeypatch.setattr(_order, "order_by", recording(_order.order_by, ordered))
     monkeypatch.setattr(_pilot, "use_cross_fitting", lambda *arguments: halves)
     model, covariates, twin = build_case(case, n, target)
-    result = wr.spec_test(model, target=target, covariates=covariates, n_boot=19, rng=0, n_jobs=1)
+    options = {"weight_type": "precision"} if "weights" in case else {}
+    result = wr.spec_test(
+        model, target=target, covariates=covariates, n_boot=19, rng=0, n_jobs=1, **options
+    )
     assert np.all(np.diff(model.response[ordered]) >= 0)
     order, twin = np.array(ordered)[_layout.fixed_permutation(n)], twin()
     signs = [np.ones(70), *np.divide(drawn[:2], np.sqrt(1 - twin.nuisance.shape[1] / n))]
@@ -383,7 +399,7 @@ def test_a_block_counts_for_what_a_refit_without_it_would_lose(monkeypatch, vari
 
     order = _layout.fixed_permutation(n)
     whole = problem(np.arange(n))
-    search = Search.plan(whole, order[:2000])
+    search = plan_searches(whole, order[:2000])[-1]
     weight = search.dictionary.evaluate(np.arange(1))[0]
     lost = [score(order) - score(np.setdiff1d(order, rows)) for rows in cut(order, count)]
     corrected = error()

@@ -11,7 +11,7 @@ from scipy import stats
 
 import pywrtest as wr
 from pywrtest.adaptive.statistic import _search, _weighting
-from pywrtest.adaptive.statistic._search import Search
+from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.inputs._validation import as_model
 from pywrtest.models.least_squares._scores import IdenticalErrors
 
@@ -37,7 +37,7 @@ def sample(sd, n=600, bend=0, seed=0):
 @pytest.mark.parametrize("name", SDS)
 def test_the_weights_follow_the_true_variance_and_give_weighted_least_squares(name):
     data = sample(SDS[name])
-    model, ratios, names = Search.plan(problem_of(F, data), slice(None)).weighting
+    model, ratios, names = plan_searches(problem_of(F, data), slice(None))[-1].weighting
     assert names[0] == name
     assert np.std(np.log(ratios / data.sd)) < 0.3 * np.std(np.log(data.sd))
     fit = sm.WLS.from_formula(F, data, weights=ratios**-2).fit()
@@ -63,7 +63,7 @@ def test_a_users_own_model_of_the_errors_is_not_overruled(options):
 
 def test_a_bend_in_the_mean_is_not_taken_for_a_variance():
     found = [
-        Search.plan(problem_of(F, sample(lambda d: 1, 200, 1, seed)), slice(None)).weighting
+        plan_searches(problem_of(F, sample(lambda d: 1, 200, 1, seed)), slice(None))[-1].weighting
         for seed in range(40)
     ]
     assert sum(map(bool, found)) <= 4
@@ -123,7 +123,7 @@ def test_absolute_scores_in_some_rows_are_those_of_a_regression_in_those_rows(mo
         return found[-1][1]
 
     monkeypatch.setattr(_weighting, "_absolute_scores", recorded)
-    Search.plan(problem, rows)
+    plan_searches(problem, rows)
     columns, absolute = found[0]
     fit = sm.OLS(problem.model.scores[rows], columns).fit()
     expected = np.abs(fit.resid) / np.sqrt(1 - fit.get_influence().hat_matrix_diag)

@@ -15,7 +15,7 @@ from pywrtest import _types
 from pywrtest._linalg import diagonal
 from pywrtest._parallel import Workers
 from pywrtest.adaptive.blocks import _layout, _products, _scorers
-from pywrtest.adaptive.statistic._search import Search
+from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.models import _effects
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.models.interface._units import Clusters
@@ -234,7 +234,7 @@ def test_one_pass_gives_the_products_of_whole_functions(monkeypatch, panel, case
     monkeypatch.setattr(_types, "FAST", np.float64)
     formula, cluster, time = MANY_ROWS[case]
     problem, rows = problem_of(formula, panel, cluster=cluster, time=time), np.arange(len(panel))
-    search = Search.plan(problem, rows[::2])
+    search = plan_searches(problem, rows[::2])[-1]
     blocks = Groups.of("blocks", rows % 17)
     cells = blocks.split_columns(np.random.default_rng(0).normal(size=(len(rows), 2)))
     order, further = blocks.codes.argsort(), np.empty((len(rows), 0))

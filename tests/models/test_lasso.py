@@ -17,8 +17,11 @@ from sklearn import preprocessing as scale
 from sklearn.pipeline import make_pipeline
 
 import pywrtest as wr
+from pywrtest.adaptive.statistic._evidence import KINDS, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer
 from pywrtest.adaptive.statistic._screen import Screen
+from pywrtest.adaptive.statistic._search import plan_searches
+from pywrtest.models.lasso import _widening
 
 MEANS = {"gaussian": lambda t: t, "binomial": special.expit, "poisson": np.exp}
 
@@ -86,7 +89,7 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
     model = wr.lasso_model(sparse.csc_array(X), y)
     problem = problem_of(model)
     selected, controls = problem.model.selection[:2]
-    scorer = RowScorer(problem)
+    scorer = RowScorer(plan_searches(problem, slice(None))[-1])
     assert bool(scorer.search.weighting) == weighted
     batch, sd = scorer.draw(np.random.Generator(np.random.SFC64(0)), 3), scorer.model.sd[:, None]
     held = np.column_stack([np.ones(300), X[:, selected], controls.T])
@@ -98,7 +101,9 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
         own, pooled = variances @ w**2, variances.mean(axis=1) * (w @ w)
         ratios.append((batch.scores @ w) ** 2 / (own + scorer.shrinkage * (pooled - own)))
     logs = 0.45 * np.array(ratios) + np.log(0.5 / len(ratios) / np.sqrt(10))
-    found = Screen(*problem.screened, scorer.search).add_evidence(np.full((3, 2), -99.0), batch)
+    summary = Summary.from_rows(np.full((3, 2 * len(KINDS) + 2), -99.0))
+    Screen(*problem.screened, scorer.search).add_evidence(summary, batch)
+    found = np.column_stack([part[KINDS.index("curvature")] for part in summary[:2]])
     expected = np.column_stack([special.logsumexp(logs, axis=0), logs.max(axis=0)])
     assert_allclose(
         found, expected, atol=1e-4 if density == 1 else 0.15
@@ -113,7 +118,8 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
         (lambda X: X[:, 3] ** 2, "curvature in f(d)", "add Q('f(d)') + I(Q('f(d)')**2)"),
     ],
 )
-def test_the_diagnosis_and_the_suggestion_name_columns(bend, finding, suggestion):
+def test_the_diagnosis_and_the_suggestion_name_columns(monkeypatch, bend, finding, suggestion):
+    monkeypatch.setattr(_widening, "_ADDED_FOR_SPREAD", 0)  # so that f(d) is only screened
     X, y = sample(n=200, bend=bend)
     result = quick(wr.lasso_model(pd.DataFrame(X, columns=["a", "b", "c", "f(d)", *range(296)]), y))
     assert (result.pvalue, result.components.component[0]) == (0.01, finding)
@@ -356,3 +362,13 @@ def test_without_scikit_learn_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
     with pytest.raises(ImportError, match="pip install scikit-learn"):
         wr.lasso_model(X0, Y0, penalty=0.1)
+
+
+def test_a_product_that_swamps_the_effects_of_its_columns_is_found():
+    for seed in range(5):
+        X, y = sample(n=200, seed=seed, bend=lambda X: 30 * X[:, 40] * X[:, 77])
+        result = quick(wr.lasso_model(X, y))
+        assert (result.pvalue, result.components.component[0]) == (
+            0.01,
+            "interaction of x41 and x78",
+        )

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._types import Array, Indices, Mask
-from pywrtest.adaptive.basis._shapes import SHAPES, FunctionSet, Shape, interacting_variables
+from pywrtest.adaptive.basis._narrowing import Narrowing
+from pywrtest.adaptive.basis._shapes import SHAPES, FunctionSet, Shape
 from pywrtest.adaptive.basis._tiles import tiles
 from pywrtest.adaptive.basis._variables import Rows, Variable
 from pywrtest.models.interface._score_model import ScoreModel
@@ -63,8 +64,8 @@ class Dictionary:
         The rows that the functions were learnt on, and what the model does to a function there.
     values
         The test functions in those rows, after that projection, one in each row of the array.
-    note
-        What the result should say if the search had to be narrowed.
+    not_searched
+        What was left out, if the search had to be narrowed.
     """
 
     covariates: Array
@@ -75,25 +76,18 @@ class Dictionary:
     rows: Indices | slice
     projection: Projection
     values: Array
-    note: str
+    not_searched: tuple[str, ...]
 
     @classmethod
     def build(
         cls, model: ScoreModel, covariates: Array, variables: list[Variable], rows: Indices | slice
     ) -> "Dictionary":
         """Learn the functions on some `rows`, or on all of them if that is a slice."""
-        at_rows, index = Rows(rows), model.index[rows]
-        interacting = interacting_variables(
-            variables, lambda v: _importance(at_rows.linear(v), index)
-        )
-        note = ""
-        if interacting != variables:
-            note = f"interactions among the {len(interacting)} most influential covariates"
+        at_rows = Rows(rows)
+        narrowing = Narrowing(variables, at_rows, model.index[rows])
+        shapes = [shape for shape in SHAPES if model.target in shape.priors]
         listed = [
-            (shape, one)
-            for shape in SHAPES
-            if model.target in shape.priors
-            for one in shape.sets(interacting if shape.kind == "interaction" else variables)
+            (shape, one) for shape in shapes for one in shape.sets(narrowing.variables_for(shape))
         ]
         sets = [one for _, one in listed]
         projection = Projection.of(model, rows)
@@ -104,7 +98,8 @@ class Dictionary:
             for (shape, one), (start, end) in zip(listed, bounds, strict=True)
             if end > start
         ]
-        return cls(covariates, sets, starts, rotation, entries, rows, projection, values, note)
+        left_out = narrowing.not_searched(shapes)
+        return cls(covariates, sets, starts, rotation, entries, rows, projection, values, left_out)
 
     @property
     def has_every_row(self) -> bool:
@@ -128,11 +123,6 @@ class Dictionary:
         """Yield the features at `rows`, a few at a time, before the rotation and the projection."""
         for tile in tiles(self.sets, Rows(rows, dtype, self.covariates)):
             yield tile.reshape(-1, len(rows))
-
-
-def _importance(linear: Array, index: Array) -> float:
-    """Return the sum of squares of the index that a variable explains alone."""
-    return float(np.sum((linear @ (index - index.mean())) ** 2 / (squared_norms(linear) + 1e-300)))
 
 
 def _orthonormalise(

@@ -7,7 +7,7 @@ combination of them. It has a line in `SHAPES`. The priors are relative weights,
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,10 @@ import numpy as np
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._variables import Factor, Number, Rows, Variable
 
-# These limit the time and the memory that a test takes.
-MAX_INTERACTION_COLUMNS = 2100  # enough for all the pairs of 65 numbers
+# These limit the time and the memory that a test takes; see `_narrowing.py`.
 MAX_INTERACTING_LEVELS = 24
-MAX_VARIABLES_IN_THIRD_ORDER = 6
+MAX_NUMBERS_IN_THIRD_ORDER = 12
+_MAX_NUMBERS_IN_SURFACES = 6  # Squares and products show most of what these shapes would.
 
 _COSINES = 8
 
@@ -49,11 +49,15 @@ SetMaker = Callable[[Sequence[Variable]], Iterator[FunctionSet]]
 
 
 class Shape(NamedTuple):
-    """Sets of one kind, with their total prior for each target that tries them."""
+    """Sets of one kind, with their total prior for each target that tries them.
+
+    A shape with `max_numbers` is given only numbers, and at most so many of the most influential.
+    """
 
     kind: str
     sets: SetMaker
     priors: Mapping[str, float]
+    max_numbers: int | None = None
 
 
 class DiffuseShape(NamedTuple):
@@ -149,17 +153,28 @@ def pairs(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
 
 
 def curved_pairs(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
-    """Yield curvature in one number that changes with another."""
+    """Yield curvature in one number that changes in a line with another."""
 
-    def square(v: Number, rows: Rows) -> Array:
-        x = rows.linear(v)
-        return np.zeros_like(x) if v.is_binary else x * x - 1
+    def features(a: Variable, b: Variable, rows: Rows) -> Array:
+        x = rows.linear(a)
+        return (x * x - 1) * rows.linear(b)
+
+    for a, b in combinations(variables, 2):
+        for curved, other in ((a, b), (b, a)):
+            if continuous([curved]):
+                yield FunctionSet(
+                    _interaction_label(a, b), (a, b), partial(features, curved, other)
+                )
+
+
+def pairs_of_squares(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the product of the squares of two numbers, which a peak or a saddle has."""
 
     def features(a: Number, b: Number, rows: Rows) -> Array:
-        aa, bb = square(a, rows), square(b, rows)
-        return np.vstack([aa * rows.linear(b), rows.linear(a) * bb, aa * bb])
+        x, z = rows.linear(a), rows.linear(b)
+        return (x * x - 1) * (z * z - 1)
 
-    for a, b in combinations(_numbers_if_few(variables), 2):
+    for a, b in combinations(continuous(variables), 2):
         yield FunctionSet(_interaction_label(a, b), (a, b), partial(features, a, b))
 
 
@@ -169,7 +184,7 @@ def ridges(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
     def features(a: Number, b: Number, sign: int, rows: Rows) -> Array:
         return np.abs(rows.linear(a) + sign * rows.linear(b)) ** 1.5
 
-    for a, b in combinations(continuous(_numbers_if_few(variables)), 2):
+    for a, b in combinations(continuous(variables), 2):
         for sign in (-1, 1):
             yield FunctionSet(_interaction_label(a, b), (a, b), partial(features, a, b, sign))
 
@@ -177,11 +192,36 @@ def ridges(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
 def triples(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
     """Yield the product of each three numbers."""
 
-    def features(a: Number, b: Number, c: Number, rows: Rows) -> Array:
+    def features(a: Variable, b: Variable, c: Variable, rows: Rows) -> Array:
         return rows.linear(a) * rows.linear(b) * rows.linear(c)
 
-    for three in combinations(_numbers_if_few(variables), 3):
+    for three in combinations(variables, 3):
         yield FunctionSet(_interaction_label(*three), three, partial(features, *three))
+
+
+def third_order_by_factors(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield a square or a product of two variables that differs between the levels of a factor."""
+
+    def features(parts: tuple[Variable, ...], rows: Rows) -> Array:
+        product = np.ones((1, 1), rows.dtype)
+        for v in dict.fromkeys(parts):
+            x = rows.linear(v)[:MAX_INTERACTING_LEVELS]
+            x = x * x - 1 if parts.count(v) == 2 else x
+            product = (product[:, None] * x).reshape(-1, x.shape[1])
+        return product
+
+    for parts in third_order_terms(variables):
+        distinct = tuple(dict.fromkeys(parts))
+        yield FunctionSet(_interaction_label(*distinct), distinct, partial(features, parts))
+
+
+def third_order_terms(variables: Sequence[Variable]) -> Iterator[tuple[Variable, ...]]:
+    """Yield each three variables that include a factor. A continuous number may be two of them."""
+    numbers = continuous(variables)
+    for parts in combinations_with_replacement(variables, 3):
+        can_multiply = all(parts.count(v) == 1 or v in numbers for v in parts)
+        if can_multiply and any(isinstance(v, Factor) for v in parts):
+            yield parts
 
 
 SHAPES = (
@@ -191,9 +231,11 @@ SHAPES = (
     Shape("curvature", hinges, {"mean": 0.10}),
     Shape("curvature", logarithms, {"mean": 0.20}),
     Shape("interaction", pairs, {"mean": 0.48, "variance": 0.04}),
-    Shape("interaction", curved_pairs, {"mean": 0.04}),
-    Shape("interaction", ridges, {"mean": 0.08}),
-    Shape("interaction", triples, {"mean": 0.10}),
+    Shape("interaction", pairs_of_squares, {"mean": 0.01}, _MAX_NUMBERS_IN_SURFACES),
+    Shape("interaction", ridges, {"mean": 0.06}, _MAX_NUMBERS_IN_SURFACES),
+    Shape("interaction", curved_pairs, {"mean": 0.08}, MAX_NUMBERS_IN_THIRD_ORDER),
+    Shape("interaction", triples, {"mean": 0.07}, MAX_NUMBERS_IN_THIRD_ORDER),
+    Shape("interaction", third_order_by_factors, {"mean": 0.05}),
 )
 
 DIFFUSE_SHAPES = (
@@ -208,30 +250,8 @@ DIFFUSE_SHAPES = (
 )
 
 
-def interacting_variables(
-    variables: Sequence[Variable], importance: Callable[[Variable], float]
-) -> list[Variable]:
-    """Return all the variables, or the most important ones if their pairs would be too many."""
-
-    def count_affordable(candidates: Sequence[Variable]) -> int:
-        widths = np.minimum([v.width for v in candidates], MAX_INTERACTING_LEVELS)
-        columns = (widths.cumsum() ** 2 - (widths**2).cumsum()) // 2
-        return int((columns <= MAX_INTERACTION_COLUMNS).sum())
-
-    if count_affordable(variables) == len(variables):
-        return list(variables)
-    ranked = sorted(variables, key=importance, reverse=True)
-    chosen = set(ranked[: count_affordable(ranked)])
-    return [v for v in variables if v in chosen]
-
-
 def continuous(variables: Sequence[Variable]) -> list[Number]:
     return [v for v in variables if isinstance(v, Number) and not v.is_binary]
-
-
-def _numbers_if_few(variables: Sequence[Variable]) -> list[Number]:
-    numbers = [v for v in variables if isinstance(v, Number)]
-    return numbers if len(numbers) <= MAX_VARIABLES_IN_THIRD_ORDER else []
 
 
 def _interaction_label(a: Variable, b: Variable, c: Variable | None = None) -> str:

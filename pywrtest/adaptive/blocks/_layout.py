@@ -31,7 +31,6 @@ class Layout:
     """The rows of a problem in a shuffled order, whatever the order that they came in."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
         self.model = problem.model
         self._order = CanonicalOrder(problem.model, problem.covariates.values)
 

@@ -16,7 +16,7 @@ from pywrtest.adaptive.blocks._layout import Layout
 from pywrtest.adaptive.blocks._pilot import choose_pilots
 from pywrtest.adaptive.blocks._products import cell_products
 from pywrtest.adaptive.statistic._scorer import Scorer
-from pywrtest.adaptive.statistic._search import Search
+from pywrtest.adaptive.statistic._search import Search, plan_searches
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._problem import Problem
@@ -30,24 +30,33 @@ _MIN_BATCH = 250
 _NO_INDEX = np.empty(0)  # The functions along the fit stay as the pilot made them.
 
 
-def block_scorer(problem: Problem, workers: Workers) -> Scorer:
+def block_scorers(problem: Problem, workers: Workers) -> list[Scorer]:
+    """Return a scorer for each search. They all have the same blocks."""
+    layout = Layout(problem)
+    searches = plan_searches(problem, layout.training_rows)
+    return [_block_scorer(search, layout, workers) for search in searches]
+
+
+def _block_scorer(search: Search, layout: Layout, workers: Workers) -> Scorer:
     """Cut the rows into blocks that are independent of each other, and choose how to draw them."""
-    layout, model = Layout(problem), problem.model
+    model = layout.model
     ways = model.units.ways
     if len(ways) == 2:
         first = layout.blocks_of_groups(ways[0], int(np.sqrt(_MAX_CROSSINGS)))
         second = layout.blocks_of_groups(ways[1], _MAX_CROSSINGS // first.count)
-        return CellScorer(layout, (first, second), workers)
+        return CellScorer(search, layout, (first, second), workers)
     if ways:
         blocks = layout.blocks_of_groups(ways[0], _layout.N_BLOCKS)
         if _pulls_the_fit(model, blocks).any():
-            return CellScorer(layout, (blocks,), workers)
-        return BlockScorer(layout, blocks, workers)
+            return CellScorer(search, layout, (blocks,), workers)
+        return BlockScorer(search, layout, blocks, workers)
     # Demeaning makes the scores of a level depend on each other, so small levels are kept whole.
     finest = max(model.effects.groups, key=lambda groups: groups.count) if model.effects else None
     if finest is not None and finest.count >= _MANY_GROUPS:
-        return BlockScorer(layout, layout.blocks_of_groups(finest, _layout.N_BLOCKS), workers)
-    return BlockScorer(layout, layout.blocks_of_rows(), workers)
+        return BlockScorer(
+            search, layout, layout.blocks_of_groups(finest, _layout.N_BLOCKS), workers
+        )
+    return BlockScorer(search, layout, layout.blocks_of_rows(), workers)
 
 
 class BlockScorer(Scorer):
@@ -59,8 +68,7 @@ class BlockScorer(Scorer):
 
     min_batch = _MIN_BATCH
 
-    def __init__(self, layout: Layout, blocks: Groups, workers: Workers) -> None:
-        search = Search.plan(layout.problem, layout.training_rows)
+    def __init__(self, search: Search, layout: Layout, blocks: Groups, workers: Workers) -> None:
         model = search.model
         cells = blocks.split_columns(model.without_constant(model.scores)[:, None])
         pilots = choose_pilots(model, blocks)
@@ -97,8 +105,9 @@ class CellScorer(Scorer):
 
     min_batch = _MIN_BATCH
 
-    def __init__(self, layout: Layout, ways: tuple[Groups, ...], workers: Workers) -> None:
-        search = Search.plan(layout.problem, layout.training_rows)
+    def __init__(
+        self, search: Search, layout: Layout, ways: tuple[Groups, ...], workers: Workers
+    ) -> None:
         model = search.model
         if len(ways) == 1:
             blocks, is_refitted = ways[0], _pulls_the_fit(model, ways[0])

@@ -203,7 +203,8 @@ class _Curves:
     def _usable(self, knots: Array) -> Array:
         """Keep the distinct knots within the data, and round them if they are to be written."""
         knots = np.unique(knots if self.info is None else self._rounded(knots))
-        return knots[(knots > self.ordered[0]) & (knots < self.ordered[-1])]
+        margin = 1e-9 * self.extent  # Values at an end may differ by rounding error.
+        return knots[(knots > self.ordered[0] + margin) & (knots < self.ordered[-1] - margin)]
 
     def _rounded(self, knots: Array) -> Array:
         """Round to the few digits that a person would write."""

@@ -16,11 +16,11 @@ from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._candidates import Candidates
 from pywrtest.adaptive.diagnosis._functions import FunctionCache
+from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder, orthonormal
-from pywrtest.resampling._bootstrap import bootstrap_pvalue
 
 MAX_FINDINGS = 5
 _FINDING_COST = 3.0  # what each column must gain to count towards a finding
@@ -65,8 +65,8 @@ class FindingSelector:
     ----------
     log_evidence : ndarray
         That of each joint test, in the data.
-    null_maxima : ndarray
-        The largest log evidence of any component, in each bootstrap draw.
+    null : NullEvidence
+        What the bootstrap draws say of the components.
     level : float
         The adjusted p-value up to which a component is significant.
     """
@@ -76,7 +76,7 @@ class FindingSelector:
         problem: Problem,
         scorer: Scorer,
         log_evidence: Array,
-        null_maxima: Array,
+        null: NullEvidence,
         level: float,
     ) -> None:
         self.model = problem.model
@@ -84,7 +84,7 @@ class FindingSelector:
         self.evidence = scorer.search.evidence
         self.components = self.evidence.components
         self.log_evidence = log_evidence
-        self.null_maxima = null_maxima
+        self.null = null
         self.level = level
         self.functions = FunctionCache(problem.model, scorer.search)
         self.candidates = Candidates(problem)
@@ -130,7 +130,8 @@ class FindingSelector:
             remainder = remainder.after(self._everything_in(finding))
             log_evidence = self._evidence_left(remainder, significant)
             of_components = self.evidence.of_components(log_evidence)
-            pvalues = np.maximum(bootstrap_pvalue(of_components, self.null_maxima), finding.pvalue)
+            pvalues = self.null.pvalues(of_components, self.evidence.kind_numbers)
+            pvalues = np.maximum(pvalues, finding.pvalue)
             # Two components in the same variables are one finding.
             taken = {f.component.variables or f.number for f in findings}
             eligible = [

@@ -10,11 +10,11 @@ from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
 from pywrtest.adaptive.diagnosis._picture import departure_plot
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
+from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
-from pywrtest.resampling._bootstrap import bootstrap_pvalue
 
 
 class Diagnosis(NamedTuple):
@@ -28,27 +28,28 @@ def diagnose(
     problem: Problem,
     scorer: Scorer,
     observed: Statistics,
-    null_maxima: Array,
+    null: NullEvidence,
     pvalue: float,
     level: float,
 ) -> Diagnosis:
-    """Diagnose the data. `null_maxima` is the largest log evidence of a component in each draw."""
+    """Diagnose the data, from the `observed` statistics of one search."""
     model, evidence = problem.model, scorer.search.evidence
     is_rejected = pvalue <= level
     of_tests = evidence.of_tests(observed.mean_squares)[:, 0]
-    selector = FindingSelector(problem, scorer, of_tests, null_maxima, level)
+    selector = FindingSelector(problem, scorer, of_tests, null, level)
     components = list(evidence.components)
-    log_evidence = evidence.of_components(of_tests)
-    ranked = np.argsort(-log_evidence.round(9), kind="stable").tolist()
+    log_evidence, kind_numbers = evidence.of_components(of_tests), evidence.kind_numbers
+    ranked = np.lexsort((-log_evidence.round(9), null.pvalues(log_evidence, kind_numbers))).tolist()
     # If the model lacks an intercept, that is one more component, and the last.
     for_constant = None
     if observed.constant is not None:
         label, for_constant = model.describe_constant(observed.constant.item())
         components.append(Component(label, "constant"))
         log_evidence = np.append(log_evidence, constant_evidence(observed.constant))
+        kind_numbers = np.append(kind_numbers, -1)
     constant = len(components) - 1
     # No component may be significant when the test is not.
-    adjusted = np.maximum(bootstrap_pvalue(log_evidence, null_maxima), pvalue)
+    adjusted = np.maximum(null.pvalues(log_evidence, kind_numbers), pvalue)
 
     significant = [k for k in ranked if adjusted[k] <= level]
     # The constant is orthogonal to every test function, so it is always a distinct finding.

@@ -1,4 +1,4 @@
-"""From the sums of the test functions to one statistic, which is a weighted mean of Bayes factors.
+"""From the sums of the test functions to Bayes factors, and their totals in each kind.
 
 Under the null hypothesis, d standardised sums have a sum of squares T that is about chi-squared. If
 a departure multiplies their variance by 1 + g, the likelihood ratio is
@@ -11,6 +11,7 @@ against each other, and has no bearing on the size.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +21,11 @@ from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._along_fit import RANK_SQUARED
 from pywrtest.adaptive.basis._joint_tests import Component, JointTest
 
-# The prior of a model with no intercept: only that is wrong, only something else is, or both are.
-_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.055, 0.02, 0.925
+# The evidence of each of these kinds of component is calibrated on its own draws. Any other kind
+# is counted with the last.
+KINDS = ("fit", "trend", "curvature", "interaction", "diffuse")
 _CONSTANT_G = 3.0
-# Such a model is presumably right at the origin. A departure that vanishes there shifts the mean in
-# the direction in which it curves, so the prior favours like signs by 1 + this to 1 - this.
-# Without that the power is lower ("like signs" in validation/corrections.py).
-_LIKE_SIGNS = 0.67
+_TINY = 1e-300  # the prior and the evidence of a kind that is empty
 
 
 class Statistics(NamedTuple):
@@ -47,6 +46,32 @@ class Statistics(NamedTuple):
     constant: Array | None
 
 
+class Summary(NamedTuple):
+    """All that is kept of a batch. The last axis of each array runs over the draws.
+
+    Attributes
+    ----------
+    totals, largest
+        A row for each kind, with its log evidence and the largest of any of its components.
+    constant, curvature
+        The t statistics of a missing intercept, or zero, and of a square along the fit.
+    """
+
+    totals: Array
+    largest: Array
+    constant: Array
+    curvature: Array
+
+    def as_rows(self) -> Array:
+        """Return a matrix with a row for each draw."""
+        return np.vstack(self).T
+
+    @classmethod
+    def from_rows(cls, rows: Array) -> "Summary":
+        totals, largest = np.split(rows.T[:-2], 2)
+        return cls(totals, largest, rows[:, -2], rows[:, -1])
+
+
 def log_evidence_line(df: Array, prior: Array | float) -> tuple[Array, Array]:
     """Return the slope and intercept of log(prior times Bayes factor) as a function of T / d."""
     g = (6 + 3 * np.sqrt(df)) / df  # A test on df degrees of freedom then has moderate power.
@@ -63,8 +88,6 @@ class Evidence:
         A matrix of zeros and ones, with a row for each test and a column for each function.
     owners
         The number of each test's component.
-    ownership
-        The same as a matrix, with a row for each component and a column for each test.
     slopes, intercepts
         The result of `log_evidence_line` for each test, as columns.
     """
@@ -73,7 +96,6 @@ class Evidence:
     tests: list[JointTest]
     membership: sparse.csr_array
     owners: Indices
-    ownership: sparse.csr_array
     slopes: Array
     intercepts: Array
 
@@ -88,11 +110,9 @@ class Evidence:
         membership = sparse.csr_array(
             (np.ones(len(members), np.float32), members, starts), (len(tests), n_functions)
         )
-        first_tests = np.searchsorted(owners, np.arange(len(numbers) + 1))
-        ownership = sparse.csr_array((np.ones(len(tests)), np.arange(len(tests)), first_tests))
         df, prior = np.array([(test.df, test.prior) for test in tests]).T[..., None]
         slopes, intercepts = log_evidence_line(df, prior / prior.sum())
-        return cls(list(numbers), tests, membership, owners, ownership, slopes, intercepts)
+        return cls(list(numbers), tests, membership, owners, slopes, intercepts)
 
     def mean_squares(self, sums: Array, variances: Array) -> Array:
         """Return T / d for each joint test, from the sums of the functions and their variances."""
@@ -105,29 +125,43 @@ class Evidence:
 
     def of_components(self, of_tests: Array) -> Array:
         """Add up the log evidence of each component's tests, for one sample."""
-        return np.logaddexp.reduceat(of_tests, self.ownership.indptr[:-1])
+        return np.logaddexp.reduceat(of_tests, np.flatnonzero(np.diff(self.owners, prepend=-1)))
 
-    def summarise(self, statistics: Statistics) -> Array:
-        """Return a row for each draw, with S and the largest log evidence of any component.
+    @cached_property
+    def kind_numbers(self) -> Indices:
+        """The number of each component's kind."""
+        numbers = {kind: k for k, kind in enumerate(KINDS)}
+        return np.array([numbers.get(one.kind, len(KINDS) - 1) for one in self.components])
 
-        Most departures shift the mean too. So if the model lacks an intercept, the evidence for one
-        also multiplies the evidence for all the others.
-        """
+    @property
+    def kind_priors(self) -> Array:
+        priors = np.array([test.prior for test in self.tests])
+        totals = np.bincount(self.kind_numbers[self.owners], priors, len(KINDS))
+        return np.maximum(totals / priors.sum(), _TINY)
+
+    def summarise(self, statistics: Statistics) -> Summary:
+        """Reduce the statistics of a batch to the evidence of each kind."""
         logs = self.of_tests(statistics.mean_squares)
-        peak = logs.max(axis=0)
-        logs -= peak
-        relative = self.ownership @ np.exp(logs.clip(-700, None, out=logs), out=logs)
-        total = peak + np.log(relative.sum(axis=0))
-        largest = peak + np.log(relative.max(axis=0))
-        if statistics.constant is not None:
-            for_constant = constant_evidence(statistics.constant)
-            curvature = statistics.sums[RANK_SQUARED]
-            agreement = np.tanh(1.5 * statistics.constant) * np.tanh(1.2 * curvature)
-            both = np.log(_BOTH * (1 + _LIKE_SIGNS * agreement)) + for_constant
-            with_others = total + np.logaddexp(np.log(_OTHER_ONLY), both)
-            total = np.logaddexp(np.log(_CONSTANT_ONLY) + for_constant, with_others)
-            largest = np.maximum(largest, for_constant)
-        return np.column_stack([total, largest])
+        totals, largest = np.full((2, len(KINDS), logs.shape[1]), np.log(_TINY))
+        for k, (tests, ownership) in self._by_kind.items():
+            own = logs[tests]
+            peak = own.max(axis=0)
+            own -= peak
+            relative = ownership @ np.exp(own.clip(-700, None, out=own), out=own)
+            totals[k] = peak + np.log(relative.sum(axis=0))
+            largest[k] = peak + np.log(relative.max(axis=0))
+        constant = np.zeros(logs.shape[1]) if statistics.constant is None else statistics.constant
+        return Summary(totals, largest, constant, statistics.sums[RANK_SQUARED])
+
+    @cached_property
+    def _by_kind(self) -> dict[int, tuple[Indices, sparse.csr_array]]:
+        """The tests of each kind, and a matrix that adds them up for each of its components."""
+        found = {}
+        for k in np.unique(self.kind_numbers).tolist():
+            tests = np.flatnonzero(self.kind_numbers[self.owners] == k)
+            starts = np.flatnonzero(np.diff(self.owners[tests], prepend=-1, append=-1))
+            found[k] = tests, sparse.csr_array((np.ones(len(tests)), np.arange(len(tests)), starts))
+        return found
 
 
 def constant_evidence(t: Array) -> Array:

@@ -11,7 +11,6 @@ from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT, table_columns, table
 from pywrtest.adaptive.statistic._evidence import Statistics
 from pywrtest.adaptive.statistic._search import Search
 from pywrtest.adaptive.statistic._sums import Summer
-from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreBatch
 from pywrtest.models.interface._units import Clusters
 
@@ -94,8 +93,7 @@ class RowScorer(Scorer):
 
     min_batch = 50
 
-    def __init__(self, problem: Problem) -> None:
-        search = Search.plan(problem, slice(None))
+    def __init__(self, search: Search) -> None:
         self.model = model = search.model
         functions, clusters = search.dictionary.values, model.units.clusters
         super().__init__(search, functions, model.constant, clusters, model.shrinkage)

@@ -19,13 +19,20 @@ from pywrtest.adaptive.basis._dictionary import MIN_SHARE
 from pywrtest.adaptive.basis._joint_tests import Component, JointTest
 from pywrtest.adaptive.basis._shapes import curvature_label
 from pywrtest.adaptive.basis._variables import Number
-from pywrtest.adaptive.statistic._evidence import Evidence, Statistics, log_evidence_line
+from pywrtest.adaptive.statistic._evidence import (
+    KINDS,
+    Evidence,
+    Statistics,
+    Summary,
+    log_evidence_line,
+)
 from pywrtest.adaptive.statistic._search import Search
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models._wide import Wide, bounded_squares
 from pywrtest.models.interface._score_model import ScoreBatch
 
 _PRIOR_ODDS = 0.5  # of all these squares together, against everything else that is tried
+_KIND = KINDS.index("curvature")
 _LISTED = 10  # the number of the strongest squares that the diagnosis considers
 _MIN_ENTRIES = 5  # of a sparse column
 _MAX_CHUNK_COLUMNS, _MAX_CHUNK_ENTRIES = 1024, 2**23
@@ -51,17 +58,23 @@ class Screen:
         self.chunks = [chunk for chunk in chunks if len(chunk.columns)]
         self.count = sum(len(chunk.columns) for chunk in self.chunks)
 
-    def add_evidence(self, summary: Array, batch: ScoreBatch) -> Array:
-        """Add these squares to what `Evidence.summarise` returned for the batch."""
-        total, largest = summary.T
+    @property
+    def kind_priors(self) -> Array:
+        """The prior of each kind, with that of these squares."""
+        priors = self.search.evidence.kind_priors
+        priors[_KIND] += _PRIOR_ODDS
+        return priors
+
+    def add_evidence(self, summary: Summary, batch: ScoreBatch) -> None:
+        """Add these squares, in place, to what `Evidence.summarise` returned for the batch."""
+        total, largest = summary.totals[_KIND], summary.largest[_KIND]
         for mean_squares in self._mean_squares(batch):
             logs = self._log_evidence(mean_squares)
             peak = logs.max(axis=0)
             logs -= peak
             relative = np.exp(np.maximum(logs, -80, out=logs), out=logs).sum(axis=0, dtype=float)
-            total = np.logaddexp(total, peak + np.log(relative))
-            largest = np.maximum(largest, peak)
-        return np.column_stack([total, largest])
+            np.logaddexp(total, peak + np.log(relative), out=total)
+            np.maximum(largest, peak, out=largest)
 
     def add_strongest(self, data: ScoreBatch, observed: Statistics) -> tuple[Search, Statistics]:
         """Make the strongest squares components of the search, so that they can be diagnosed."""

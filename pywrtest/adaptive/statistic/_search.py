@@ -13,30 +13,24 @@ from pywrtest.adaptive.statistic._weighting import Weighting, estimate_weighting
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreModel
 
+# Large scores may be a departure, and not a large variance. Weights would then hide it, so the
+# model is tested without them too ("unweighted search" in validation/corrections.py).
+_UNWEIGHTED_PRIOR = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """What is searched for, and in which scores.
 
     `model` is the user's own, unless there is a `weighting`; then it is the weighted fit.
+    `prior` is the share that this search has among those of the test.
     """
 
     model: ScoreModel
     dictionary: Dictionary
     evidence: Evidence
     weighting: Weighting | None = None
-
-    @classmethod
-    def plan(cls, problem: Problem, rows: Indices | slice) -> "Search":
-        """Learn the test functions, and any weights, on some `rows`, or on all if it is a slice."""
-        model = problem.model
-        variables = learn_variables(problem.covariates, model.index, rows)
-        weighting = estimate_weighting(model, variables, rows)
-        if weighting:
-            model = weighting.model
-        dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
-        evidence = _evidence_of(joint_tests(model, dictionary), dictionary)
-        return cls(model, dictionary, evidence, weighting)
+    prior: float = 1.0
 
     def restricted_to(self, is_left: Mask) -> "Search":
         """Return the search without the test functions of which nothing is left.
@@ -52,6 +46,27 @@ class Search:
                 df = max(test.df * len(left) / len(test.functions), 1)
                 tests.append(test._replace(functions=left, df=df))
         return replace(self, evidence=_evidence_of(tests, self.dictionary))
+
+
+def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
+    """Plan the search of the user's fit, and of a weighted one if the variances seem unequal.
+
+    The test functions and the weights are learnt on some `rows`, or on all if it is a slice.
+    """
+    variables = learn_variables(problem.covariates, problem.model.index, rows)
+
+    def search(model: ScoreModel, weighting: Weighting | None, prior: float) -> Search:
+        dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
+        evidence = _evidence_of(joint_tests(model, dictionary), dictionary)
+        return Search(model, dictionary, evidence, weighting, prior)
+
+    weighting = estimate_weighting(problem.model, variables, rows)
+    if weighting is None:
+        return [search(problem.model, None, 1.0)]
+    return [
+        search(problem.model.with_unequal_variances(), None, _UNWEIGHTED_PRIOR),
+        search(weighting.model, weighting, 1 - _UNWEIGHTED_PRIOR),
+    ]
 
 
 def _evidence_of(tests: list[JointTest], dictionary: Dictionary) -> Evidence:

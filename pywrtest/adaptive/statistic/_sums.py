@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pywrtest._linalg import squared_norms
 from pywrtest._types import Array
 from pywrtest.models.interface._units import Clusters
 
@@ -34,7 +35,7 @@ class Summer:
     clusters : Clusters, optional
         The scores may be correlated within these. Otherwise they are all independent.
     shrinkage : float
-        How far the variances of independent scores are moved towards their average.
+        How far each sum's own variance is moved towards one that is pooled over all the rows.
     squares : array, optional
         What to use for the squares of the functions.
     """
@@ -57,18 +58,35 @@ class Summer:
         return Sums(_products(self.functions, scores), self.variances(spreads))
 
     def variances(self, spreads: Array) -> Array:
-        if self.clusters and self.functions.ndim == 2:
-            return self.clusters.variances_of_products(self.functions, spreads)
-        if self.clusters:
-            return self.clusters.variances(self.functions * spreads)
-        squared_spreads = spreads * spreads
-        if spreads.shape[1] == 1:
-            return self._sums_of_squares * squared_spreads[:, 0]
-        own = _products(self.squares, squared_spreads)
+        if not self.clusters and spreads.shape[1] == 1:
+            return self._pooled_variances(spreads)
+        own = self._own_variances(spreads)
         if not self.shrinkage:
             return own
-        pooled = self._sums_of_squares * squared_spreads.mean(axis=1)
-        return own + self.shrinkage * (pooled - own)
+        return own + self.shrinkage * (self._pooled_variances(spreads) - own)
+
+    def _own_variances(self, spreads: Array) -> Array:
+        """Add up the squared contributions of the rows or the clusters."""
+        if self.clusters is None:
+            return _products(self.squares, spreads * spreads)
+        if self.functions.ndim == 2:
+            return self.clusters.variances_of_products(self.functions, spreads)
+        return self.clusters.variances(self.functions * spreads)
+
+    def _pooled_variances(self, spreads: Array) -> Array:
+        """Take all the rows to have one variance, and one covariance within the clusters."""
+        variance = np.mean(spreads * spreads, axis=1)
+        if self.clusters is None:
+            return self._sums_of_squares * variance
+        covariances = self.clusters.covariances(spreads)
+        shared = sum(a * b for a, b in zip(self._between_clusters, covariances, strict=True))
+        return self._sums_of_squares * (variance - covariances.sum(axis=0)) + shared
+
+    @cached_property
+    def _between_clusters(self) -> list[Array]:
+        """For each way, the sum of the squared totals of each function in the clusters."""
+        totals = [way.sums(self.functions) for way in (self.clusters.ways if self.clusters else ())]
+        return [_with_draws(squared_norms(one)) for one in totals]
 
     @cached_property
     def squares(self) -> Any:
@@ -78,7 +96,12 @@ class Summer:
     def _sums_of_squares(self) -> Array:
         """They have one column, or one for each draw."""
         ones = np.ones(self.functions.shape[-1], self.functions.dtype)
-        return np.reshape(self.squares @ ones, (self.functions.shape[0], -1))
+        return _with_draws(self.squares @ ones)
+
+
+def _with_draws(values: Array) -> Array:
+    """Turn values that serve every draw into a column."""
+    return values[:, None] if values.ndim == 1 else values
 
 
 def _products(functions: Any, vectors: Array) -> Array:

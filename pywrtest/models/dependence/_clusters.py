@@ -24,6 +24,14 @@ class Clustered(Wrapper):
         self.assumption = "whatever the variance and the dependence within clusters"
         self.accepts_weights = inner.accepts_weights
 
+    @cached_property
+    def shrinkage(self) -> float:
+        """A departure that rests on G clusters inflates their sums, so that its t statistic cannot
+        exceed the root of G. Pooling half of the variance lifts that limit ("shrinkage in clusters"
+        in validation/corrections.py).
+        """
+        return 0.5
+
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         return self._sampler(generator, size)
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from pywrtest._linalg import chunk_slices, factorize, project_out, squared_norms
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._slow_curves import Contest, slow_curve
 from pywrtest.models.interface._score_model import ScoreModel
 
 # These are the sets of lags that are tried. A seasonal lag comes with the next one, as in a
@@ -29,6 +30,9 @@ _MAX_GAP = 2000  # Rows that are this many periods apart are taken as uncorrelat
 _ROUNDS = 4
 _MAX_ROWS_TO_CHOOSE, _MAX_ROWS_TO_FIT = 10_000, 50_000
 _PENALTY = 4  # for each further lag, in twice the log likelihood
+# Further lags can predict any smooth curve almost exactly. So in a contest with a curve, they are
+# credited with at most halving the variance that the first lag leaves.
+_MAX_GAIN_PER_ROW = np.log(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,28 +67,43 @@ class Timeline:
 
 
 def fit_autoregression(
-    model: ScoreModel, timeline: Timeline, means: Groups | None
+    model: ScoreModel, timeline: Timeline, means: Groups | None, covariates: Array
 ) -> tuple[sparse.csr_array, tuple[int, ...]]:
     """Return the filter that turns the model's scores into innovations, and its lags.
 
     The autoregression and the model are fitted in turn. Each of the groups `means`, which are a
-    few series, is given a mean of its own.
+    few series, is given a mean of its own. A clear curve in the `covariates` is set aside first.
     """
     columns = model.basis
     if means:
         indicators = means.indicators.toarray() / model.sd[:, None]
         columns = factorize(np.hstack([columns, indicators]), 1e-8).q
     earlier = cache(timeline.earlier)
-    paths = project_out(model.scores, columns)[:, None]
-    for iteration in range(_ROUNDS):
-        if iteration % 2 == 0:
-            lags = choose_lags(paths, earlier, timeline.order[:_MAX_ROWS_TO_CHOOSE])
-        moments, _ = _moments(paths, lags, earlier, timeline.order[:_MAX_ROWS_TO_FIT])
-        coefficients, _ = _regress(moments)
-        step = innovation_filter(timeline, lags, coefficients)
-        paths = _error_paths(paths[:, 0], columns, step)
-        if means is None:
-            paths = paths[:, :1]
+    first_rows = timeline.order[:_MAX_ROWS_TO_CHOOSE]
+
+    def fit(scores: Array) -> tuple[sparse.csr_array, tuple[int, ...], Array]:
+        paths = scores[:, None]
+        for iteration in range(_ROUNDS):
+            if iteration % 2 == 0:
+                lags = choose_lags(paths, earlier, first_rows)
+            moments, _ = _moments(paths, lags, earlier, timeline.order[:_MAX_ROWS_TO_FIT])
+            step = innovation_filter(timeline, lags, _regress(moments)[0])
+            paths = _error_paths(paths[:, 0], columns, step)
+        return step, lags, paths[:, 0]
+
+    def loss(scores: Array) -> float:
+        return _prediction_loss(scores[:, None], earlier, first_rows)
+
+    def residualize(functions: Array) -> Array:
+        return project_out(model.residualize(functions), columns)
+
+    scores = project_out(model.scores, columns)
+    step, lags, residuals = fit(scores)
+    variables = np.vstack([covariates.T, model.index])
+    contest = Contest(scores, loss, min(loss(scores), loss(residuals)), residualize)
+    curve = slow_curve(contest, variables, timeline.order)
+    if squared_norms(curve) > 1e-6 * squared_norms(scores):
+        step, lags, _ = fit(scores - curve)
     return step, lags
 
 
@@ -93,7 +112,7 @@ def _error_paths(residuals: Array, columns: Array, step: sparse.csr_array) -> Ar
 
     A fit to persistent covariates takes the slow part of the errors, and leaves residuals that
     look less correlated than they are. Counting these paths in is a step of EM towards REML.
-    It is needed where a few series have a mean each, or true models are rejected too often
+    Without it, true models of trending series or of a few series are rejected too often
     ("REML" in validation/corrections.py).
     """
     factors, innovations = factorize(step @ columns), step @ residuals
@@ -109,7 +128,20 @@ def choose_lags(paths: Array, earlier: Callable[[int], Indices], rows: Indices) 
     The first is always kept, since missing a slight correlation costs more than estimating one
     that is not there.
     """
+    gains = _gains_of_lags(paths, earlier, rows)
+    return max(gains, key=gains.__getitem__)
 
+
+def _prediction_loss(paths: Array, earlier: Callable[[int], Indices], rows: Indices) -> float:
+    """Return minus twice the log likelihood of the best autoregression, with its penalty."""
+    moments, count = _moments(paths, (1,), earlier, rows)
+    gain = max(_gains_of_lags(paths, earlier, rows).values())
+    return float(count * np.log(_regress(moments)[1]) - min(gain, _MAX_GAIN_PER_ROW * count))
+
+
+def _gains_of_lags(
+    paths: Array, earlier: Callable[[int], Indices], rows: Indices
+) -> dict[tuple[int, ...], float]:
     def gain(lags: tuple[int, ...]) -> float:
         moments, count = _moments(paths, lags, earlier, rows)
         if count < max(_ROWS_PER_LAG * len(lags), len(rows) / 5):
@@ -118,7 +150,7 @@ def choose_lags(paths: Array, earlier: Callable[[int], Indices], rows: Indices) 
         return float(count * np.log(ratio) - _PENALTY * (len(lags) - 1))
 
     gains = {lags: gain(lags) for lags in _PLAIN + _SEASONAL if 3 * lags[-1] < len(rows)}
-    return max([(1,), *gains], key=lambda lags: gains.get(lags, 0.0))
+    return {(1,): 0.0} | gains
 
 
 def _moments(

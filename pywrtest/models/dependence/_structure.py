@@ -9,6 +9,7 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.models.dependence._clusters import Clustered
+from pywrtest.models.dependence._feedback import Filtered
 from pywrtest.models.dependence._series import Timeline, fit_autoregression
 from pywrtest.models.dependence._whitening import Whitened
 from pywrtest.models.interface._score_model import ScoreModel
@@ -50,8 +51,11 @@ class Dependence:
         )
 
 
-def with_dependence(model: ScoreModel, dependence: Dependence) -> ScoreModel:
-    """Whiten the model as far as the dependence is modelled, and cluster what is left of it."""
+def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array) -> ScoreModel:
+    """Whiten the model as far as the dependence is modelled, and cluster what is left of it.
+
+    The `covariates` are those in which a departure will be sought.
+    """
     ways = _distinct_ways(model, dependence)
     if dependence.random:
         columns, groups = dependence.random
@@ -61,11 +65,11 @@ def with_dependence(model: ScoreModel, dependence: Dependence) -> ScoreModel:
         series = ways[0] if ways else None
         timeline = Timeline.of(*dependence.times, series)
         if series is not None and (series.count >= MIN_CLUSTERS or dependence.random):
-            model = _filtered(model, timeline, series)
+            model = _filtered(model, covariates, timeline, series)
         else:  # The series are too few to be clusters, so the filter must leave no dependence.
             _check_periods(model, series)
             # Each may have a mean of its own, which no autoregression would describe.
-            model = _filtered(model, timeline, series, absorb=series)
+            model = _filtered(model, covariates, timeline, series, absorb=series)
             ways = ()
     for groups in ways:
         _check_clusters(groups, dependence)
@@ -75,10 +79,14 @@ def with_dependence(model: ScoreModel, dependence: Dependence) -> ScoreModel:
 
 
 def _filtered(
-    model: ScoreModel, timeline: Timeline, series: Groups | None, absorb: Groups | None = None
+    model: ScoreModel,
+    covariates: Array,
+    timeline: Timeline,
+    series: Groups | None,
+    absorb: Groups | None = None,
 ) -> Whitened:
-    step, lags = fit_autoregression(model, timeline, absorb)
-    filtered = Whitened(model, step, absorb)
+    step, lags = fit_autoregression(model, timeline, absorb, covariates)
+    filtered = Filtered(model, step, timeline, absorb)
     filtered.units = replace(model.units, time_order=timeline.order)
     filtered.assumption = "whatever the variance, with serially correlated errors"
     within = f" within each {series.name}" if series else ""

@@ -30,8 +30,16 @@ def glm_scores(fit: Fit, outcome: Outcome, identical_errors: bool) -> FittedScor
     return IdenticalGaussian(null) if identical_errors else Gaussian(null)
 
 
-class QuasiLikelihoodScores(GlmSuggestions, FittedScores):
-    """Counts, proportions and positive responses. Their family's variance is not relied on."""
+class QuasiLikelihoodScores(GlmSuggestions, LeastSquares):
+    """Counts, proportions and positive responses. Their family's variance is not relied on.
+
+    They are tested as the least-squares fit of their working response. Its pooled variances matter
+    here: a run of zeros has small scores of one sign, which would look significant beside their own
+    spread ("shrinkage for counts" in validation/corrections.py). The law of a score changes with
+    its mean, so no row takes another's residual.
+    """
+
+    shares_residuals = False
 
 
 class Gaussian(GlmSuggestions, LeastSquares):
@@ -56,10 +64,11 @@ class Binary(GlmSuggestions, FittedScores):
     @cached_property
     def _sampler(self) -> Sampler:
         mean = self.outcome.mean
-        # The fitted probabilities are more extreme than the true ones, so their variances are low.
+        # The fitted probabilities are more extreme than the true ones, so their variances are low:
+        # by the factor 1 - h for the noise of the estimates, and by about its root for their bias.
         # Uncorrected, fixed effects raise the size to 0.09
         # ("binary degrees of freedom" in validation/corrections.py).
-        variances = mean * (1 - mean) * (1 - self.leverage.mean())
+        variances = mean * (1 - mean) * (1 - self.leverage.mean()) ** 1.5
         return binary_errors(mean, self._direction / np.sqrt(variances))
 
     @cached_property

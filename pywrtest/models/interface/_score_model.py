@@ -243,6 +243,10 @@ class ScoreModel:
         """
         return None
 
+    def with_unequal_variances(self) -> "ScoreModel":
+        """Return the same fit, with draws that do not take the rows' variances to be alike."""
+        return self
+
     # ---- The bootstrap ----
 
     def observed(self) -> ScoreBatch:
@@ -282,7 +286,7 @@ class ScoreModel:
 
     @cached_property
     def shrinkage(self) -> float:
-        """How far the test moves each row's squared spread towards the average of all the rows."""
+        """How far the test moves each sum's own variance towards one that is pooled."""
         return 0.0
 
     def pooled_spread(self, scores: Array) -> Array:
@@ -291,18 +295,25 @@ class ScoreModel:
 
     @cached_property
     def _own_influence(self) -> Array:
-        """Times a row's score, this is how far the row has pulled its own index.
+        """Times a row's score, this is how far the row has pulled itself past its neighbours.
 
         Rows of large variance pull themselves towards the ends of the ranking. If that is not
         undone, it looks like curvature, and raises the size with many covariates
         ("ranks without own row" in validation/corrections.py).
 
-        Tied rows get zero, since they would otherwise be ranked by their scores alone.
+        A pull that moves the neighbours in the ranking too changes no rank. Undoing it would rank
+        the rows by their own scores wherever the fit is flat, as it is within two treatment groups.
         """
         ordering = sort_rows(standardise(self.index[None]))
-        is_untied = ordering.scatter(np.equal(*ordering.ties_of_first_row()))[0]
-        influence = np.einsum("ik,ik->i", self.slopes, self.basis) * self.leverage_correction**2
-        return np.where(is_untied, influence, 0)
+        order, (first, last) = ordering.order[0], ordering.ties_of_first_row()
+        # The neighbours are the rows on either side, with any that are tied with those.
+        start, end = first[np.maximum(first - 1, 0)], last[np.minimum(last + 1, self.n - 1)]
+        slopes = self.slopes[order]
+        totals = np.vstack([np.zeros(slopes.shape[1]), slopes.cumsum(axis=0)])
+        neighbours = (totals[end + 1] - totals[start] - slopes) / (end - start)[:, None]
+        influence = np.einsum("ik,ik->i", slopes - neighbours, self.basis[order])
+        influence[first < last] = 0  # Tied rows would be ranked by their scores alone.
+        return ordering.scatter(influence[None])[0] * self.leverage_correction**2
 
     # ---- The diagnosis ----
 

@@ -58,6 +58,18 @@ class Clusters:
         """Return the same for each row of `functions` times each row of `scores`, as a matrix."""
         return _combine([_squared_sums(groups, functions, scores) for groups in self._groupings])
 
+    def covariances(self, scores: Array) -> Array:
+        """Return the covariance within the clusters of each way, for each row of `scores`.
+
+        The result has a row for each way. Together they leave some of the variance to the rows.
+        """
+        squares = squared_norms(scores)
+        found = []
+        for way in self.ways:
+            pairs = max(int(way.sizes @ (way.sizes - 1)), 1)
+            found.append((squared_norms(way.sums(scores)) - squares) / pairs)
+        return np.clip(found, 0, squares / scores.shape[-1] / len(self.ways))
+
     @cached_property
     def _groupings(self) -> tuple[Groups, ...]:
         if len(self.ways) == 1:

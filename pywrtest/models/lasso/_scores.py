@@ -75,6 +75,10 @@ class SelectedColumns(Wrapper):
         inner = self.inner.reweighted(relative_sd)
         return inner and SelectedColumns(inner, self.wide, self.selection, self.is_complete)
 
+    def with_unequal_variances(self) -> ScoreModel:
+        inner = self.inner.with_unequal_variances()
+        return SelectedColumns(inner, self.wide, self.selection, self.is_complete)
+
     def gain(self, change: Change) -> float:
         return self.inner.gain(change)
 

@@ -16,10 +16,10 @@ from scipy.special import betainc
 from pywrtest._linalg import chunk_slices, factorize, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.models._wide import Wide
+from pywrtest.models._wide import Wide, bounded_squares
 from pywrtest.models.families._family import Family
 from pywrtest.models.lasso._forward import Stepwise, Submodel
-from pywrtest.models.lasso._selection import Selection, column_limit
+from pywrtest.models.lasso._selection import Selection, column_limit, critical_score
 
 # With this many rows for each column, all are fitted, or searched in full. With fewer, doing so
 # would miss over a tenth of the departures whose own t statistic is 7.
@@ -37,6 +37,7 @@ _COST = 2  # what a component must gain, on average, in twice the log likelihood
 # residual degrees of freedom. Otherwise it leads to a warning at the second.
 _LEVEL_TO_FIT, _LEVEL_TO_WARN = 0.1, 0.02
 _MIN_RESIDUAL_DF, _MIN_RESIDUAL_SHARE = 20, 0.25
+_TRIED_FOR_SPREAD, _ADDED_FOR_SPREAD = 50, 4
 
 
 class Widened(NamedTuple):
@@ -57,21 +58,24 @@ def widen(wide: Wide, selection: Selection, response: Array, family: Family) -> 
     fitted_share = _fading_share(width, all_fitted)
     n_fitted = round(min(width, all_fitted) * fitted_share)
     is_affordable = n * width * min(n, width) <= _MAX_WORK and n * width <= _MAX_ENTRIES
-    if n_fitted <= len(selection.columns) and not is_affordable:
-        return Widened(selection, len(selection.columns) == width)
 
     stepwise = Stepwise(wide, response, family)
     start = np.full(n, family.link.index(response.mean(keepdims=True))[0])
     selected = stepwise.fit(selection.columns.tolist(), start)
     if selected is None or stepwise.is_exact(selected):
         return Widened(selection, False)
-    model = _add_strongest(stepwise, selected, round(width * _fading_share(width, all_searched)))
+    model = _add_columns_of_spread(stepwise, selected, limit)
+    if model is selected and n_fitted <= len(selection.columns) and not is_affordable:
+        return Widened(selection, len(selection.columns) == width)
+    model = _add_strongest(stepwise, model, round(width * _fading_share(width, all_searched)))
     columns = np.column_stack([np.ones(n), wide.standardised(model.columns)])
     room = max(limit - len(model.columns), 0)
     earlier = selection.controls[:room]
     factors = factorize(np.hstack([columns, earlier.T]), 1e-6)
     earlier = earlier[factors.kept[factors.kept >= columns.shape[1]] - columns.shape[1]]
-    components, rank = _components(wide, factors.q, most=n if is_affordable else n_fitted)
+    components, rank = np.empty((0, n)), width - len(model.columns)
+    if is_affordable or n_fitted > len(selection.columns):
+        components, rank = _components(wide, factors.q, most=n if is_affordable else n_fitted)
     candidates = np.vstack([earlier, components])
     available = len(earlier) + rank
 
@@ -100,6 +104,30 @@ def widen(wide: Wide, selection: Selection, response: Array, family: Family) -> 
 def _fading_share(width: int, most: float) -> float:
     """Return one for up to `most` columns, and then a share that falls as a normal density does."""
     return math.exp(-(max(width / max(most, 1) - 1, 0) ** 2) / 2)
+
+
+def _add_columns_of_spread(stepwise: Stepwise, model: Submodel, limit: int) -> Submodel:
+    """Add the few columns at whose ends the residuals are clearly larger.
+
+    A large product swamps the linear effects of its own columns, which are then not selected. But
+    it makes the residuals grow with both. Random signs keep the sizes, so the draws stay valid.
+    """
+    if stepwise.family.name == "binomial":
+        return model  # The size of a binary residual gives its sign away.
+    wide, sizes = stepwise.wide, standardise(np.sqrt(np.abs(model.residuals)))
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(wide.scales)), model.columns)
+    if not len(others):
+        return model
+    likeliest = others[np.argsort(-wide.squares(sizes)[others], kind="stable")[:_TRIED_FOR_SPREAD]]
+    distances = standardise(np.sqrt(bounded_squares(wide.standardised(likeliest).T)))
+    scores = distances @ sizes / np.sqrt(len(sizes))
+    critical = critical_score(len(sizes), wide.width)
+    for k in np.argsort(-scores, kind="stable")[:_ADDED_FOR_SPREAD]:
+        if scores[k] > critical and len(model.columns) < limit:
+            larger = [*model.columns, int(likeliest[k])]
+            if len(factorize(wide.standardised(larger), 1e-4).kept) == len(larger):
+                model = stepwise.fit(larger, model.index) or model
+    return model
 
 
 def _add_strongest(stepwise: Stepwise, model: Submodel, count: int) -> Submodel:

@@ -1,5 +1,6 @@
 """The mean of a least-squares model, linear or not, as the default test sees it."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from pywrtest.models.least_squares._transformations import best_transformation
 
 # With this many rows, half of the variance of a sum of scores is its own and half is pooled.
 _ROWS_FOR_HALF_SHRINKAGE = 2000
+# A larger one would blow up the misfit of a far outlier in the covariates, and hide a departure.
+_MAX_FURTHER_CORRECTION = 1.25
 _HARMLESS_SKEWNESS = 0.4  # Above this, a growing share of the rows take another row's residual.
 
 
@@ -29,6 +32,8 @@ class LeastSquares(FittedScores):
     """
 
     ranks_without_own_row = True
+    shares_residuals = True  # whether a draw may give one row's residual to another
+    has_unequal_variances = False  # whether they have been found to differ
 
     def __init__(self, null: NullModel, may_transform_response: bool = False) -> None:
         super().__init__(null)
@@ -54,12 +59,17 @@ class LeastSquares(FittedScores):
         pool = self.scores * self.leverage_correction
         skewness = abs(float(np.mean(standardise(pool) ** 3)))
         share = 0.5 * min(skewness - _HARMLESS_SKEWNESS, 1)
-        if share < 1e-3:
-            return super().draw_errors(generator, size)
+        own = super().draw_errors(generator, size)
+        if self.has_unequal_variances:
+            # A row whose variance is far above the others' keeps only 1 - h of its error
+            # ("leverage with unequal variances" in validation/corrections.py).
+            return own * np.minimum(self.leverage_correction, _MAX_FURTHER_CORRECTION)
+        if share < 1e-3 or not self.shares_residuals:
+            return own
         # A row takes another's residual if its pick is the number of a row.
         picks = (generator.random((size, self.n)) * (self.n / share)).astype(np.intp)
         others = (pool - pool.mean()).take(picks, mode="clip")
-        return np.where(picks < self.n, others, super().draw_errors(generator, size))
+        return np.where(picks < self.n, others, own)
 
     def refit(self, errors: Array) -> Refit:
         if self.effects:
@@ -71,7 +81,14 @@ class LeastSquares(FittedScores):
         null = _reweighted(self.null, relative_sd)
         if null is None or null.basis.shape != self.basis.shape:
             return None
-        return LeastSquares(null)
+        weighted = LeastSquares(null)
+        weighted.prior_name, weighted.shares_residuals = self.prior_name, self.shares_residuals
+        return weighted
+
+    def with_unequal_variances(self) -> ScoreModel:
+        model = copy(self)
+        model.has_unequal_variances = True
+        return model
 
     def suggest(self, clues: Clues) -> Change | None:
         if clues.scale_is_suspect and self.may_transform_response:

@@ -1,0 +1,57 @@
+"""A filtered series whose covariates may respond to its past errors, as a lagged response does.
+
+Errors that happen to follow a slow test function make the lagged response follow it too. The model
+then seems to hold part of the function, so the variance of its sum is understated just when that
+sum is large. Draws that hold the covariates fixed lack this, and true models of trending series
+would be rejected twice too often ("feedback" in validation/corrections.py).
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from pywrtest._linalg import squared_norms
+from pywrtest._types import Array
+from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._series import Timeline
+from pywrtest.models.dependence._whitening import Whitened
+from pywrtest.models.interface._score_model import ScoreModel
+
+# The understatement grows with the squared t statistic. It is matched at this value, which is a
+# little above what a test function needs to be significant.
+_SQUARED_T = 16.0
+
+
+class Filtered(Whitened):
+    """Any model of a series, turned into innovations by the filter `step`."""
+
+    def __init__(
+        self, inner: ScoreModel, step: Any, timeline: Timeline, absorb: Groups | None = None
+    ) -> None:
+        super().__init__(inner, step, absorb)
+        self.timeline = timeline
+        self.shrinkage = inner.shrinkage
+
+    def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
+        """Add to the random signs a faint path that persists as the feedback does."""
+        errors = super().draw_errors(generator, size)
+        share, persistence = self._feedback
+        if not share:
+            return errors
+        shocks = generator.normal(0, np.sqrt(_SQUARED_T * share / self.n), (self.n, size))
+        bands = np.array([np.ones(self.n), np.full(self.n, -persistence)])
+        errors[:, self.timeline.order] += linalg.solve_banded((1, 0), bands, shocks).T
+        return errors
+
+    @cached_property
+    def _feedback(self) -> tuple[float, float]:
+        """The share of the last period's score that the model's columns reveal, beyond chance, and
+        the autocorrelation of the combination that reveals it."""
+        earlier = self.timeline.earlier(1)
+        coordinates = np.where(earlier >= 0, self.scores[earlier], 0) @ self.basis
+        share = max(float(squared_norms(coordinates)) - len(coordinates), 0) / self.n
+        column = self.basis @ coordinates
+        products = column @ np.where(earlier >= 0, column[earlier], 0)
+        return share, float(products / (column @ column + 1e-300))
