@@ -17,10 +17,10 @@ import many_rows
 import numpy as np
 import pandas as pd
 import scorecard
+import trap_designs
 import wide
 from designs import SD, true_mean
 from scorecard_designs import (
-    KINDS,
     Arguments,
     Kind,
     Sampler,
@@ -34,7 +34,6 @@ from study import HERE, markdown
 from pywrtest._random import signs
 from pywrtest.adaptive.basis._along_fit import PRIORS
 from pywrtest.adaptive.diagnosis._report import Diagnosis
-from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.models.dependence._series import _error_paths
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
@@ -66,7 +65,7 @@ def _link(name: str, rng: Any) -> Any:
 
 
 # These kinds are not on the scorecard. Each is one in which some correction should matter.
-ALL_KINDS = KINDS | {
+ALL_KINDS = scorecard.KINDS | {
     "linear, no signal": kind(linear, n=100, p=8, unequal="unknown", signal_size=0),
     "3,100 rows, 12 clusters": kind(
         panel, 0.6, count=12, size=FEW // 12, fit="unequal unbalanced", t=17
@@ -91,6 +90,8 @@ ALL_KINDS = KINDS | {
     "size, four states": study(
         [partial(dependent_designs.panel, "Cigar", 4, "correlated", "within, time")]
     ),
+    "size, lagged response": Kind(trap_designs.lagged_response),
+    "size, trends": study([partial(dependent_designs.series, "USMacroG", 100, "AR 0.9", "plain")]),
     "size, genes": study(
         [
             wide.design("genes", wide.GENES, sd="unequal"),
@@ -166,6 +167,23 @@ SWITCHES = {
         {_LEAST_SQUARES + "LeastSquares.ranks_without_own_row": False}, ["linear, crowded"]
     ),
     "leverage in the draws": Switch({_MODEL + "draw_errors": _plain_signs}, ["linear, 30 rows"]),
+    "calibration": Switch(
+        {"adaptive.statistic._calibration._LENIENCE": 1e100}, ["linear, unequal", "linear, faint"]
+    ),
+    "unweighted search": Switch(
+        {"adaptive.statistic._search._UNWEIGHTED_PRIOR": 1e-300}, ["linear, huge departure"]
+    ),
+    "shrinkage in clusters": Switch(
+        {"models.dependence._clusters.Clustered.shrinkage": 0.0}, ["clusters, unbalanced"]
+    ),
+    "shrinkage for counts": Switch(
+        {"models.glm._scores.QuasiLikelihoodScores.shrinkage": 0.0}, ["Poisson, wild counts"]
+    ),
+    "slow curves": Switch({"models.dependence._slow_curves._ROUNDS": 0}, ["series, curve in time"]),
+    "feedback": Switch({"models.dependence._feedback._SQUARED_T": 0.0}, ["size, lagged response"]),
+    "leverage with unequal variances": Switch(
+        {_LEAST_SQUARES + "_MAX_FURTHER_CORRECTION": 1.0}, ["linear, unequal", "linear, skewed"]
+    ),
     "weighting": Switch(
         {"adaptive.statistic._search.estimate_weighting": _always(None)}, ["linear, unequal"]
     ),
@@ -208,7 +226,6 @@ def switched_off(name: str) -> Iterator[None]:
     """Make `spec_test` run without a correction, or with all of them if `name` is "none"."""
     replacements = {} if name == "none" else SWITCHES[name].replacements
     with ExitStack() as stack:
-        stack.enter_context(independence_unchecked())
         stack.enter_context(patch("pywrtest.adaptive._run.diagnose", _always(_NO_DIAGNOSIS)))
         for path, replacement in replacements.items():
             stack.enter_context(patch(f"pywrtest.{path}", replacement))

@@ -15,17 +15,23 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 import pandas as pd
+import scorecard_designs
+import trap_designs
+import weights_designs
 from scipy import stats
-from scorecard_designs import KINDS, Arguments, Kind, Sampler
+from scorecard_designs import Arguments, Kind, Sampler
 from study import markdown
 from tqdm import tqdm
 
 import pywrtest as wr
+from pywrtest.adaptive.influence._search import influence_unchecked
+from pywrtest.inputs.checks._independence import independence_unchecked
 
+KINDS = scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}
-# The chance that one comparison is reported although nothing changed. About 170 are made.
+# The chance that one comparison is reported although nothing changed. About 340 are made.
 CHANCE = 0.001
 _CHUNK = 50
 
@@ -55,7 +61,8 @@ def _run_chunk(
 ) -> tuple[str, float]:
     """Return a verdict for each sample (1 if rejected, 0 if not, x if refused), and a checksum."""
     verdicts, checksum = "", 0.0
-    with warnings.catch_warnings(), context():
+    influence = nullcontext() if kind.has_wild_rows else influence_unchecked()
+    with warnings.catch_warnings(), influence, independence_unchecked(), context():
         warnings.simplefilter("ignore")
         for replication in replications:
             try:
@@ -64,7 +71,8 @@ def _run_chunk(
                 result = wr.spec_test(
                     **sample, n_boot=N_BOOT, rng=replication, n_jobs=1, progress=False
                 )
-                verdicts += "1" if result.pvalue <= LEVEL else "0"
+                pvalue = next(iter(result.influential_rows.pvalue), result.pvalue)
+                verdicts += "1" if pvalue <= LEVEL else "0"
             except ValueError:
                 verdicts += "x"
     return verdicts, checksum
@@ -72,6 +80,8 @@ def _run_chunk(
 
 def _checksum(sample: Arguments) -> float:
     model = sample["model"]
+    if isinstance(model, str):
+        return float(sample["data"].y.mean())
     return float(np.mean(model.response if isinstance(model, wr.Model) else model.model.endog))
 
 

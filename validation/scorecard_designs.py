@@ -299,10 +299,14 @@ def sparse(s: Sampler, n: int, p: int, family: str, t: float) -> Arguments:
 
 
 class Kind(NamedTuple):
-    """A kind of model, and its share of the usual number of replications."""
+    """A kind of model, and its share of the usual replications.
+
+    If it `has_wild_rows`, the verdict is that of the test without any influential rows.
+    """
 
     generate: Callable[[Sampler], Arguments]
     share: float = 1
+    has_wild_rows: bool = False
 
 
 def kind(function: Callable[..., Arguments], share: float = 1, **settings: Any) -> Kind:

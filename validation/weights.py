@@ -30,7 +30,9 @@ def rejection_rate(
     for k in range(replications):
         sampler = Sampler(SEED, real, wrong, np.random.default_rng([SEED, k]))
         arguments = survey(sampler, family, **design)
-        pvalues.append(wr.spec_test(**arguments, n_boot=99 if wrong else 39, rng=k).pvalue)
+        pvalues.append(
+            wr.spec_test(**arguments, n_boot=99 if wrong else 39, rng=k, n_jobs=1).pvalue
+        )
     return float(np.mean(np.array(pvalues) <= 0.05))
 
 
