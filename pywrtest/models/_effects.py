@@ -59,6 +59,11 @@ class Effects:
             self._root = vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
 
     @property
+    def is_factorized(self) -> bool:
+        """Whether `solve` applies a generalised inverse, and so takes any right-hand side."""
+        return self._root is not None
+
+    @property
     def rank(self) -> int:
         """The rank of the effects. With very many levels, it supposes that all are connected."""
         if self._root is None:

@@ -230,7 +230,9 @@ MANY_ROWS = {
 
 
 @pytest.mark.parametrize("case", MANY_ROWS)
-def test_one_pass_gives_the_products_of_whole_functions(monkeypatch, panel, case):
+@pytest.mark.parametrize("dense_levels", [0, 1000])
+def test_one_pass_gives_the_products_of_whole_functions(monkeypatch, panel, case, dense_levels):
+    monkeypatch.setattr(_products, "_MAX_CROSSING_LEVELS", dense_levels)
     monkeypatch.setattr(_types, "FAST", np.float64)
     formula, cluster, time = MANY_ROWS[case]
     problem, rows = problem_of(formula, panel, cluster=cluster, time=time), np.arange(len(panel))

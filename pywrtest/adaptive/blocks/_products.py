@@ -18,12 +18,16 @@ from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
 from pywrtest.adaptive.blocks._pilot import Pilot
 from pywrtest.adaptive.blocks._sweep import sweep
 from pywrtest.adaptive.statistic._search import Search
+from pywrtest.models._effects import Effects
 
 # Learning the projection on this many rows for each parameter overstates the variance of a sum by
 # about one part in as many. Learning it on all of a million rows adds a sixth to a test's time.
 ROWS_PER_PARAMETER = 400
 _HIGH_LEVERAGE = 4  # times the mean
 _MIN_EFFECTIVE_ROWS = 1000
+# So few levels, such as the years of a panel, get a dense column each. Multiplying by the columns
+# of all its firms too would double the time of a million rows.
+_MAX_CROSSING_LEVELS = 30
 
 
 def cell_products(
@@ -66,19 +70,29 @@ def exact_products(
     """Return the products of the residualized functions with `cells`, and with `others`."""
     effects, nuisance = search.model.effects, search.model.nuisance
     matrices = [nuisance, cells, others]
-    # The effects change nothing if the cells are orthogonal to them, as when each level lies within
-    # one block.
+    # Only the levels that are not orthogonal to the cells matter. Those within one block are.
     overlap: Any = cells.T @ effects.columns if effects else None
-    if effects and abs(overlap).max() > 1e-9:
-        matrices.append(effects.columns)
+    crossing = np.flatnonzero(abs(overlap).max(axis=0).toarray() > 1e-9) if effects else []
+    are_few = len(crossing) <= _MAX_CROSSING_LEVELS and bool(effects and effects.is_factorized)
+    if effects and len(crossing):
+        matrices.append(_dual_columns(effects, crossing) if are_few else effects.columns)
     with_nuisance, products, with_others, *with_levels = sweep(search, matrices, rows, workers)
     products -= with_nuisance @ sparse_product(cells.T, nuisance).T
     if others.shape[1]:
         with_others -= with_nuisance @ (nuisance.T @ others)
-    if effects and with_levels:
+    if with_levels and are_few:
+        products -= (overlap[:, crossing] @ with_levels[0].T).T
+    elif effects and with_levels:
         for part in chunk_slices(len(products), effects.columns.shape[1], 2**22):
             products[part] -= (overlap @ effects.solve(with_levels[0][part].T)).T
     return products, with_others
+
+
+def _dual_columns(effects: Effects, levels: Any) -> Array:
+    """Return columns whose products with a vector are its coefficients on these `levels`."""
+    units = np.zeros((effects.columns.shape[1], len(levels)))
+    units[levels, np.arange(len(levels))] = 1
+    return np.asarray(effects.columns @ effects.solve(units))
 
 
 def _can_project_on_subsample(search: Search, scores: Array) -> bool:
