@@ -182,3 +182,17 @@ def test_a_mistyped_response_does_not_change_what_the_weights_mean():
     counties.loc[100, "y"] = 100
     with pytest.warns(UserWarning, match="taken as sampling weights"):
         wr.spec_test("y ~ perchsd", counties, weights="poptotal", cluster=False, n_boot=19)
+
+
+def test_counts_that_a_few_rows_rule_get_a_warning():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 2)).clip(-2.5, 2.5)
+
+    def test(size):
+        y = rng.poisson(np.exp(1 + 0.5 * X[:, 0] + size * X[:, 0] * X[:, 1]))
+        model = wr.generalized_linear_model(X, y, family="poisson")
+        return wr.spec_test(model, n_boot=19, rng=0, cluster=False)
+
+    assert test(0.5).notes == ()
+    with pytest.warns(UserWarning, match="A few huge counts rule this fit"):
+        test(3)

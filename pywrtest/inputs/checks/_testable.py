@@ -5,7 +5,7 @@ import numpy as np
 from pywrtest._checks import NothingToTest, warn
 from pywrtest._types import Array
 from pywrtest.inputs.tables._responses import count_events
-from pywrtest.models._fit import Fit
+from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._bias import incidental_bias
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
@@ -16,6 +16,8 @@ EVENTS_PER_PARAMETER = 2
 # At these values of `incidental_bias`, the size of the test is about 0.07 and 0.15.
 _TOLERABLE_BIAS, _INTOLERABLE_BIAS = 0.7, 3.0
 _MAX_PATTERNS = 200
+# Counts whose total rests on so few rows in effect, with this dispersion, hide a departure.
+_FEW_ROWS, _WILD_DISPERSION = 8, 100
 
 
 def check_testable(fit: Fit) -> None:
@@ -93,6 +95,11 @@ def check_estimates(model: FittedScores) -> tuple[str, ...]:
             f"There are few events for the model: {events} rows hold the rarer outcome, for "
             f"{fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
         )
+    if _is_ruled_by_few_counts(outcome):
+        notes.append(
+            "A few huge counts rule this fit, and the others lie far from it, so the test can miss "
+            'even a large departure. Use `family="negative_binomial"`, which weighs them less.'
+        )
     bias = incidental_bias(model, outcome) if model.effects else 0
     cause = (
         "The levels of the fixed effects have too few rows for this family: their estimates bias "
@@ -103,3 +110,12 @@ def check_estimates(model: FittedScores) -> tuple[str, ...]:
     if bias > _TOLERABLE_BIAS:
         notes.append(cause.format("the p-value may be too small"))
     return tuple(notes)
+
+
+def _is_ruled_by_few_counts(outcome: Outcome) -> bool:
+    if outcome.family.name != "poisson":
+        return False
+    counts = outcome.weights * outcome.response / np.mean(outcome.weights)
+    dispersion = np.mean(outcome.weights * (outcome.response - outcome.mean) ** 2 / outcome.mean)
+    is_concentrated = counts.sum() ** 2 < min(_FEW_ROWS, len(counts) / 10) * (counts @ counts)
+    return bool(is_concentrated and dispersion > _WILD_DISPERSION * np.mean(outcome.weights))
