@@ -147,3 +147,18 @@ def test_the_same_in_r(tmp_path):
         sigma = r(f"sigma(lm(mend(lm({formula}, spelled)), spelled))")[0]
         assert sigma**2 < 1.15 * D.e.var()
     assert r("deparse1(mend(u ~ z | g, spelled))")[0] == "u ~ z + z:g | g"
+
+
+def test_powers_get_one_test_as_terms_and_as_columns():
+    rng = np.random.default_rng(0)
+    x, z, e = rng.normal(size=(3, 200))
+    data = pd.DataFrame({"x": x, "z": z, "y": x + 0.2 * x * z + e, "xxx": x**3})
+    data["xx"] = (x**2 / 100).astype(np.float32)
+    data["near"] = x**2 + rng.normal(size=200) / 1000
+    terms, columns, nearly = (
+        wr.spec_test(f"y ~ {powers} + x + z", data, n_boot=19, rng=0)
+        for powers in ("I(x**3) + I(x**2)", "xxx + xx", "xxx + near")
+    )
+    assert columns.searched == terms.searched == ("x", "z")
+    assert columns.statistic == pytest.approx(terms.statistic, abs=1e-4)
+    assert len(nearly.searched) == 3

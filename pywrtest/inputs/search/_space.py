@@ -9,6 +9,7 @@ from pywrtest.inputs._options import are_names
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import response_variables
 from pywrtest.inputs.search._dummies import join_dummies
+from pywrtest.inputs.search._powers import drop_powers
 from pywrtest.inputs.search._variables import VariableFinder, info_from_columns, variables_behind
 from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.models._columns import Columns
@@ -22,7 +23,7 @@ def searched_variables(
     source = model._source
     has_products = any(":" in name for name in columns.terms or columns.names)
     if source.data is None and covariates is None and not has_products:
-        return join_dummies(columns, info_from_columns(columns, source.language))
+        return join_dummies(*drop_powers(columns, info_from_columns(columns, source.language)))
     frame, rows = frame_of(model)
     table = as_pandas(covariates)
     is_named = covariates is None or isinstance(covariates, str | Columns) or are_names(covariates)
@@ -31,4 +32,5 @@ def searched_variables(
     elif source.data is None or not is_named:
         frame = pd.DataFrame()
     finder = VariableFinder(frame, rows, response_variables(model))
-    return join_dummies(*variables_behind(columns, finder, source.language))
+    found = variables_behind(columns, finder, source.language)
+    return join_dummies(*drop_powers(*found))
