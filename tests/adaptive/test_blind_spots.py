@@ -196,3 +196,14 @@ def test_counts_that_a_few_rows_rule_get_a_warning():
     assert test(0.5).notes == ()
     with pytest.warns(UserWarning, match="A few huge counts rule this fit"):
         test(3)
+
+
+def test_no_weights_are_learnt_from_a_binary_response():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 2))
+    data = pd.DataFrame(X, columns=["a", "b"]).assign(w=rng.lognormal(size=400))
+    data["y"] = X @ [2, 1] + rng.logistic(size=400) > 2
+    for weight_type in ("sampling", "precision"):
+        options = {"weights": "w", "weight_type": weight_type, "n_boot": 19, "rng": 0}
+        result = wr.spec_test("y ~ a + b", data, family="quasibinomial", **options)
+        assert "also weighted" not in result.variant

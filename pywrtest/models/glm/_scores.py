@@ -14,7 +14,7 @@ from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.glm._suggestions import GlmSuggestions
 from pywrtest.models.interface._score_model import Refit
 from pywrtest.models.least_squares._fitted import FittedScores
-from pywrtest.models.least_squares._null import fit_null
+from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._scores import IdenticalErrors, LeastSquares
 
 _MIN_BINARY_VARIANCE = 0.3  # of a draw with few events, relative to that of the data
@@ -40,6 +40,11 @@ class QuasiLikelihoodScores(GlmSuggestions, LeastSquares):
     """
 
     shares_residuals = False
+
+    def __init__(self, null: NullModel) -> None:
+        super().__init__(null)
+        # The size of a binary score gives its sign away, so weights must not be learnt from it.
+        self.accepts_weights = not self.outcome.family.is_on_boundary(self.outcome.response).all()
 
 
 class Gaussian(GlmSuggestions, LeastSquares):

@@ -50,6 +50,7 @@ def sampled_scores(fit: Fit, strata: int, may_transform_response: bool) -> Score
     inner: ScoreModel
     if fit.outcome:
         inner = glm_scores(fit, fit.outcome, False)
+        inner.accepts_weights = False  # With such skewed scores, they would raise the size.
     else:
         inner = LeastSquares(fit_null(fit, None), may_transform_response)
     credit = f", with no variance taken off for {strata:,} strata" if strata > 1 else ""
