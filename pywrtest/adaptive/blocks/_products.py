@@ -72,7 +72,7 @@ def exact_products(
     matrices = [nuisance, cells, others]
     # Only the levels that are not orthogonal to the cells matter. Those within one block are.
     overlap: Any = cells.T @ effects.columns if effects else None
-    crossing = np.flatnonzero(abs(overlap).max(axis=0).toarray() > 1e-9) if effects else []
+    crossing: Any = np.flatnonzero(abs(overlap).max(axis=0).toarray() > 1e-9) if effects else []
     are_few = len(crossing) <= _MAX_CROSSING_LEVELS and bool(effects and effects.is_factorized)
     if effects and len(crossing):
         matrices.append(_dual_columns(effects, crossing) if are_few else effects.columns)
