@@ -21,7 +21,9 @@ from pywrtest._types import Array, Indices
 # What a curve must gain in twice the log likelihood, and what each of its columns must. They are
 # high because persistent errors often wander along some curve by chance.
 _COST, _COST_OF_COLUMN = 10.0, 6.0
-_COST_OF_STEP = 30.0  # It could be in any row, and one large shock that persists looks like it.
+# A step could be in any row. And one large shock that persists looks like it, so it also costs what
+# that shock would, up to a limit.
+_COST_OF_STEP, _MAX_COST_OF_SHOCK = 8.0, 22.0
 _MAX_VARIABLES = 6  # the most persistent ones are tried
 _ROUNDS = 2  # of adding a curve to the best one so far
 _QUANTILES = (0.2, 0.35, 0.5, 0.65, 0.8)  # at which a curve may bend
@@ -65,7 +67,7 @@ def slow_curve(contest: Contest, variables: Array, order: Indices) -> Array:
     curves = [best]
     for _ in range(_ROUNDS):
         tried = []
-        for new, cost in _best_of_each_shape(contest, variables, best.directions):
+        for new, cost in _best_of_each_shape(contest, variables, best.directions, order):
             directions = np.vstack([best.directions, new])
             gain = contest.loss_to_beat - contest.loss(project_out(scores, directions.T))
             tried.append(_Curve(directions, gain, best.cost + cost))
@@ -90,22 +92,26 @@ def _most_persistent(variables: Array, order: Indices) -> Array:
 
 
 def _best_of_each_shape(
-    contest: Contest, variables: Array, start: Array
+    contest: Contest, variables: Array, start: Array, order: Indices
 ) -> Iterator[tuple[Array, float]]:
     """Yield the curve of each shape that explains most beyond `start`, and the cost of it."""
     scores = contest.scores
-    best: dict[str, tuple[float, Array]] = {}
+    best: dict[str, tuple[float, Array, Array]] = {}
     counts: Counter[str] = Counter()
     for shape, functions in _candidates(variables, project_out(scores, start.T)):
-        new = contest.residualize(functions)
-        directions = principal_rows(project_out(new, start.T), 1e-9 * len(scores))
+        new = project_out(contest.residualize(functions), start.T)
+        directions = principal_rows(new, 1e-9 * len(scores))
         explained = round(float(squared_norms(directions @ scores) / squared_norms(scores)), 9)
         counts[shape] += bool(len(directions))
         if explained > best.get(shape, (0.0,))[0]:
-            best[shape] = explained, directions
-    for shape, (_, directions) in best.items():
+            best[shape] = explained, directions, new
+    for shape, (_, directions, new) in best.items():
         cost = _COST + _COST_OF_COLUMN * len(directions) + 2 * np.log(counts[shape])
-        yield directions, cost + _COST_OF_STEP if shape == "step" else cost
+        if shape == "step":
+            height = new[0] @ scores / squared_norms(new[0])
+            as_shock = height**2 / np.mean(np.diff(scores[order]) ** 2)
+            cost += _COST_OF_STEP + min(as_shock, _MAX_COST_OF_SHOCK)
+        yield directions, cost
 
 
 def _candidates(variables: Array, scores: Array) -> Iterator[tuple[str, Array]]:
