@@ -35,7 +35,7 @@ class CanonicalOrder:
         """Number the groups in order of their means, and break ties by a hash of their rows."""
 
         def keys() -> Iterator[np.ndarray]:
-            yield from islice(self._keys(), 1 if self._fit_is_imprecise else 3)
+            yield from islice(self._keys(), 1 if self.model.is_imprecise else 3)
             totals = _group_totals(groups, self._hashes)
             yield totals >> np.uint64(40)  # Each part is small enough to be exact as a float.
             yield totals % np.uint64(2**24)
@@ -52,17 +52,12 @@ class CanonicalOrder:
         yield standardise(model.response)
         unit = model.tie_tolerance / TIED
         of_fit = [model.index / model.sd.mean() / unit, model.scores / unit]
-        if not self._fit_is_imprecise:
+        if not self.model.is_imprecise:
             yield from of_fit
         irrational = np.sqrt(np.pi + np.arange(self.covariates.shape[1]))
         yield self.covariates @ (irrational / np.ptp(self.covariates, axis=0))
-        if self._fit_is_imprecise:
+        if self.model.is_imprecise:
             yield from of_fit
-
-    @property
-    def _fit_is_imprecise(self) -> bool:
-        """Whether rounding error could reorder the fit, as when the response is far from zero."""
-        return self.model.tie_tolerance > 1.1 * TIED
 
     @cached_property
     def _hashes(self) -> np.ndarray:

@@ -31,7 +31,8 @@ def sweep(search: Search, matrices: Sequence[Any], rows: Indices, workers: Worke
     matrices = [_unwhitened(matrix, model.whitening) for matrix in matrices]
     n_features = dictionary.rotation.shape[1]
     # Fixed effects can span a function exactly, and only double precision then leaves nothing.
-    dtype = np.float64 if model.effects else precision_for(model.sensitivity)
+    # Single precision would also magnify the error of an imprecise fit, which row order moves.
+    dtype = np.float64 if model.effects or model.is_imprecise else precision_for(model.sensitivity)
     widest = max(matrix.shape[1] for matrix in matrices)
     run_length = int(np.clip(4 * model.n // widest, _MIN_RUN, _MAX_RUN))
 

@@ -145,6 +145,11 @@ class ScoreModel:
         """Whether the rows are independent as they stand, with no clusters, effects or filter."""
         return not (self.units.clusters or self.effects or self.whitening)
 
+    @property
+    def is_imprecise(self) -> bool:
+        """Whether rounding error shows in the fit, as when the response is far from zero."""
+        return self.tie_tolerance > 1.1 * TIED
+
     # ---- What a function of the covariates does to the scores ----
 
     def residualize(self, functions: Array) -> Array:
