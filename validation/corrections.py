@@ -91,7 +91,7 @@ ALL_KINDS = scorecard.KINDS | {
         [partial(dependent_designs.panel, "Cigar", 4, "correlated", "within, time")]
     ),
     "size, lagged response": Kind(trap_designs.lagged_response),
-    "size, trends": study([partial(dependent_designs.series, "USMacroG", 100, "AR 0.9", "plain")]),
+    "size, wild counts": Kind(trap_designs.wild_counts, 1.3),
     "size, genes": study(
         [
             wide.design("genes", wide.GENES, sd="unequal"),
@@ -171,13 +171,13 @@ SWITCHES = {
         {"adaptive.statistic._calibration._LENIENCE": 1e100}, ["linear, unequal", "linear, faint"]
     ),
     "unweighted search": Switch(
-        {"adaptive.statistic._search._UNWEIGHTED_PRIOR": 1e-300}, ["linear, huge departure"]
+        {"adaptive.statistic._search._UNWEIGHTED_PRIOR": 1e-300}, ["large hinge"]
     ),
     "shrinkage in clusters": Switch(
         {"models.dependence._clusters.Clustered.shrinkage": 0.0}, ["clusters, unbalanced"]
     ),
     "shrinkage for counts": Switch(
-        {"models.glm._scores.QuasiLikelihoodScores.shrinkage": 0.0}, ["Poisson, wild counts"]
+        {"models.glm._scores.QuasiLikelihoodScores.shrinkage": 0.0}, ["size, wild counts"]
     ),
     "slow curves": Switch({"models.dependence._slow_curves._ROUNDS": 0}, ["series, curve in time"]),
     "feedback": Switch({"models.dependence._feedback._SQUARED_T": 0.0}, ["size, lagged response"]),

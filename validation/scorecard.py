@@ -145,7 +145,11 @@ def compare(before: pd.DataFrame, after: pd.DataFrame, by: list[str]) -> pd.Data
 
 
 def report(stored: pd.DataFrame, new: pd.DataFrame) -> None:
+    if unknown := sorted(set(new.kind) - set(stored.kind)):
+        print(f"The stored run lacks {'; '.join(unknown)}. Add them with --store.\n")
     both = stored.merge(new, on=list(Cell._fields), suffixes=("", "_new"))
+    if both.empty:
+        return
     for row in both[(both.checksum - both.checksum_new).abs() > 1e-3].itertuples():
         print(f"The samples of {row.kind} ({row.covariates}, {row.rate}) are not the stored ones.")
     by_kind = compare(stored, new, ["kind", "rate"])
@@ -168,8 +172,6 @@ def report(stored: pd.DataFrame, new: pd.DataFrame) -> None:
         print("\nNothing moved by more than chance.")
     else:
         print(f"\nThese moved by more than chance:\n\n{markdown(moved)}")
-    if unknown := sorted(set(new.kind) - set(stored.kind)):
-        print(f"\nThe stored run lacks {'; '.join(unknown)}. Add them with --store.")
 
 
 def read_stored() -> pd.DataFrame:

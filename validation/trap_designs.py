@@ -65,6 +65,14 @@ def second_harmonic(s: Sampler, n: int = 144) -> Arguments:
     return {"model": "y ~ x + sin(2*np.pi*t/12) + cos(2*np.pi*t/12)", "data": data}
 
 
+def large_hinge(s: Sampler, n: int = 200) -> Arguments:
+    """A hinge so large that it looks like a variance."""
+    X = _numbers(s, n, 3) if s.real else s.covariates(n, 3, skewed=True)
+    hinge = np.maximum(np.quantile(X[:, 0], 0.3) - X[:, 0], 0)
+    y = X.sum(axis=1) + s.wrong * 300 * hinge + s.errors(n)
+    return {"model": wr.linear_model(X, y)}
+
+
 def mistyped(s: Sampler, n: int = 300) -> Arguments:
     x = _numbers(s, n, 1)[:, 0]
     y = x + s.wrong * 0.4 * x**2 + s.rng.normal(size=n)
@@ -108,6 +116,7 @@ KINDS = {
     "second harmonic": kind(second_harmonic, 0.3),
     "one mistyped row": Kind(mistyped, 0.2, has_wild_rows=True),
     "linear, huge departure": kind(linear, 0.2, n=200, p=4, skewed=True, t=200),
+    "large hinge": kind(large_hinge, 0.3),
     "Poisson, wild counts": kind(wild_counts, 0.3),
     "logistic, rare dummies": kind(rare_dummies, 0.5),
     "sparse, few columns": kind(few_columns, 0.2),
