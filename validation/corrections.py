@@ -188,7 +188,9 @@ SWITCHES = {
         {"adaptive.statistic._search.estimate_weighting": _always(None)}, ["linear, unequal"]
     ),
     "signal along the fit": Switch({_MODEL + "has_signal": _always(True)}, ["linear, no signal"]),
-    "like signs": Switch({"adaptive.statistic._evidence._LIKE_SIGNS": 0}, ["linear, no intercept"]),
+    "like signs": Switch(
+        {"adaptive.statistic._combination._LIKE_SIGNS": 0}, ["linear, no intercept"]
+    ),
     "CR2": Switch({"models.interface._units._inverse_root": np.ones_like}, ["clusters, 10"]),
     "two-way factor": Switch(
         {"models.interface._units.Clusters.small_sample_factor": 1.0}, ["clusters, two-way"]
