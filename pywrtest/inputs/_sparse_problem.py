@@ -91,7 +91,9 @@ def sparse_problem(model: LassoModel, request: Request) -> Problem:
         not_searched=_not_searched(len(others)),
     )
     tested = SelectedColumns(models.tested, wide, selection, is_complete)
-    return Problem(tested, selected, summary, _QuotedNames(model._source.language), (wide, others))
+    language = model._source.language
+    problem = Problem(tested, selected, summary, _QuotedNames(language), (wide, others))
+    return replace(problem, knots_ignore_ties=language == "Python")
 
 
 def _widened(model: LassoModel) -> tuple[LassoModel, bool]:

@@ -123,6 +123,7 @@ def build_problem(
     summary = replace(summary, searched=searched.variables, not_searched=not_searched)
     singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
+    problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

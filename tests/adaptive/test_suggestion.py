@@ -77,7 +77,7 @@ MENDS = {
     "a + w + np.log(w)": ("a + w", lambda d: 2 * np.log(d.w), {}),
     "a + C(k)": ("a + k", lambda d: 1.5 * (d.k % 2), {}),
     "a + c + np.maximum(c": ("a + c", lambda d: 6 * np.maximum(d.c - 0.5, 0), {}),
-    "a + cr(c, knots=[": ("a + c", lambda d: 2 * np.sin(3 * d.c), {}),
+    "a + cr(c, df=": ("a + c", lambda d: 2 * np.sin(3 * d.c), {}),
     "a + b + c + b:c": ("a + b + c", lambda d: d.b * d.c, {}),
     "a + c + g + c:g": ("a + c + g", lambda d: d.c * (d.g == "west"), {}),
     "a + c": ("a", lambda d: d.c, {"covariates": "~ . + c"}),

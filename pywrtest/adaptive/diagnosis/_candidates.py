@@ -86,7 +86,7 @@ class Candidates:
         if not isinstance(first, Number) or first.is_binary:
             return
         info = self.problem.info(first.name) if to_write else None
-        for option in _Curves(first, info, remainder).options():
+        for option in _Curves(first, info, remainder, self.problem.knots_ignore_ties).options():
             shape = option.terms[0].pieces[0].shape
             # A spline or a factor contains the straight line, and a logarithm can replace it.
             if not missing or shape in ("spline", "factor", "log"):
@@ -140,7 +140,14 @@ def _products(variables: list[Variable], with_squares: bool) -> Iterator[_Option
 class _Curves:
     """The curves in one number. With `info` they are to be written, and otherwise only measured."""
 
-    def __init__(self, number: Number, info: VariableInfo | None, remainder: Remainder) -> None:
+    def __init__(
+        self,
+        number: Number,
+        info: VariableInfo | None,
+        remainder: Remainder,
+        knots_ignore_ties: bool,
+    ) -> None:
+        self.knots_ignore_ties = knots_ignore_ties and info is not None
         self.number = number
         self.info = info
         self.remainder = remainder
@@ -163,11 +170,15 @@ class _Curves:
             yield self._option("hinge", self._hinge(knot), knot, surcharge=1.3)
             knot = self._best_knot(self._step, knots)
             yield self._option("step", self._step(knot), knot, surcharge=3)  # Few effects jump.
-        for count in (2, 3, 5, 8, 14) if len(x) > 400 else (2, 3, 5, 8):
-            knots = self._quantiles(np.linspace(0, 1, count + 2)[1:-1])
-            if len(knots) > 1:  # A spline's columns go together, and count for less than one each.
-                surcharge = 0.4 - 0.55 * len(knots)
-                yield self._option("spline", natural_spline(x, knots), *knots, surcharge=surcharge)
+        for df in (3, 4, 6, 9, 15) if len(x) > 400 else (3, 4, 6, 9):
+            knots = spline_knots(self.ordered, df, self.knots_ignore_ties)
+            usable = self._inside(knots)
+            # With knots that coincide, the spline that is written would not have full rank.
+            is_writable = len(usable) == len(knots) and df < len(number.distinct)
+            if len(usable) > 1 and (is_writable or self.info is None):
+                # A spline's columns go together, and count for less than one each.
+                surcharge = 0.4 - 0.55 * len(usable)
+                yield self._option("spline", natural_spline(x, usable), df, surcharge=surcharge)
 
     def _other_scale(self) -> Iterator[_Option]:
         """Yield the logarithm, or the raw variable if the model has a transformation of it."""
@@ -202,7 +213,10 @@ class _Curves:
 
     def _usable(self, knots: Array) -> Array:
         """Keep the distinct knots within the data, and round them if they are to be written."""
-        knots = np.unique(knots if self.info is None else self._rounded(knots))
+        return self._inside(knots if self.info is None else self._rounded(knots))
+
+    def _inside(self, knots: Array) -> Array:
+        knots = np.unique(knots)
         margin = 1e-9 * self.extent  # Values at an end may differ by rounding error.
         return knots[(knots > self.ordered[0] + margin) & (knots < self.ordered[-1] - margin)]
 
@@ -225,6 +239,11 @@ class _Curves:
             below, above = knots[max(best - 1, 0)], knots[min(best + 1, len(knots) - 1)]
             knots = np.union1d(self._usable(np.linspace(below, above, len(knots))), knot)
         return knot
+
+
+def spline_knots(x: Array, df: int, ignore_ties: bool) -> Array:
+    """Return the inner knots that a formula gives to a natural spline with `df` columns."""
+    return np.quantile(np.unique(x) if ignore_ties else x, np.arange(1, df) / df)
 
 
 def natural_spline(x: Array, knots: Array) -> Array:

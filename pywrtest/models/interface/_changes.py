@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
     `shape` is "plain" for the column that was searched, such as log(x), and "raw" for x itself; or
     it is "power", "log", "hinge", "step", "spline" or "factor". `numbers` holds the power, what is
-    added before the logarithm is taken, or the knots.
+    added before the logarithm is taken, a knot, or a spline's degrees of freedom.
     """
 
     shape: str

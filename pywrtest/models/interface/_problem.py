@@ -56,6 +56,9 @@ class Problem:
         searched for curvature alone.
     needs_single_rows
         Whether the model must make its own draws, however many rows it has.
+    knots_ignore_ties
+        Whether a spline in a formula has its knots at quantiles of the distinct values, as it does
+        in Python. In R they are at quantiles of all the values.
     """
 
     model: ScoreModel
@@ -64,6 +67,7 @@ class Problem:
     variable_info: Mapping[str, VariableInfo] = field(default_factory=dict)
     screened: tuple[Wide, Indices] | None = None
     needs_single_rows: bool = False
+    knots_ignore_ties: bool = True
 
     def info(self, name: str) -> VariableInfo:
         """Return how the variable `name` is written."""
