@@ -40,7 +40,7 @@ def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Depen
     dependence = model._metadata.dependence
     if cluster is not None:
         groups = tuple(labels.groups() for labels in clusters)
-        dependence = Dependence(clusters=groups, random=dependence.random)
+        dependence = replace(dependence, clusters=groups, times=None)
     if time is not None:
         named_times = (times[0].name, as_times(times[0])) if times else None
         dependence = replace(dependence, times=named_times)
@@ -91,6 +91,14 @@ def _check_dependence(dependence: Dependence) -> None:
             raise ValueError(
                 f"The random effects tie the rows of each {groups.name} together, so `cluster` "
                 "must keep them together too. Leave it out."
+            )
+    if dependence.differences:
+        series = dependence.differences.series
+        if times or not any(series.nested_in(way).all() for way in clusters):
+            raise ValueError(
+                f"First differences tie the rows of each {series.name} together, so `cluster` must "
+                "keep them together too. That allows for any serial correlation. Leave `cluster` "
+                "and `time` out."
             )
     if times is None:
         return

@@ -29,6 +29,14 @@ def with_weight_type(model: Model, weight_type: str) -> Model:
     """Return the model with its weights read as `weight_type` says."""
     source, fit = model._source, model._fit
     reading = source.weights
+    differences = model._metadata.dependence.differences
+    if differences and differences.weights is not None:
+        if weight_type != "precision":
+            raise ValueError(
+                "A fit in first differences takes its weights as inverse variances. Leave "
+                "`weight_type` out, or test the fit in levels with a fixed effect for each unit."
+            )
+        return model
     if reading.kind == weight_type and reading.has_weights:
         return with_reading(model, note="")
     rows = np.arange(model.nobs)

@@ -5,6 +5,7 @@ from typing import Any
 
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.glm._draws import has_law
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +114,15 @@ def _check_generalized(outcome: Outcome, request: Request, models_variance: bool
         raise ValueError(
             "A generalized linear model has its family's variance, so leave `variance` out."
         )
-    if request.iid and outcome.family.power:
+    if request.iid and outcome.family.name != "gaussian":
         raise ValueError(
             "This family's errors are not identically distributed, so leave `errors` out."
+        )
+    if request.target == "variance" and not has_law(outcome.family):
+        raise ValueError(
+            "A test of the variance draws responses from the family, and it has no way to draw "
+            f"from this one ({outcome.family.description}). Test the mean, which does not rely "
+            "on the variance function."
         )
     has_single_trials = outcome.family.name == "binomial" and (
         outcome.family.is_on_boundary(outcome.response).all() or outcome.weights.max() <= 1

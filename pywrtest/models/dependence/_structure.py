@@ -9,6 +9,7 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Blockwise, Groups
 from pywrtest.models.dependence._clusters import Clustered
+from pywrtest.models.dependence._differences import Differenced, Differences
 from pywrtest.models.dependence._feedback import Filtered
 from pywrtest.models.dependence._series import Timeline, fit_autoregression
 from pywrtest.models.dependence._whitening import Whitened
@@ -33,11 +34,14 @@ class Dependence:
     random
         Columns A and groups. The errors of a mixed model's group, times the roots of their
         weights, have the covariance I + A A' up to a constant.
+    differences
+        Those in which a panel is fitted, if it is not fitted in levels.
     """
 
     clusters: tuple[Groups, ...] = ()
     times: tuple[str, Array] | None = None
     random: tuple[Array, Groups] | None = None
+    differences: Differences | None = None
 
     def __bool__(self) -> bool:
         return bool(self.clusters or self.times)
@@ -48,6 +52,7 @@ class Dependence:
             tuple(groups.take(rows) for groups in self.clusters),
             self.times and (self.times[0], self.times[1][rows]),
             self.random and (self.random[0][rows], self.random[1].take(rows)),
+            self.differences and self.differences.take(rows),
         )
 
 
@@ -57,6 +62,8 @@ def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array
     The `covariates` are those in which a departure will be sought.
     """
     ways = _distinct_ways(model, dependence)
+    if dependence.differences:
+        model = Differenced(model, dependence.differences)
     if dependence.random:
         columns, groups = dependence.random
         model = Whitened(model, Blockwise.of(columns, groups, lambda v: (1 + v) ** -0.5))
@@ -122,6 +129,8 @@ def _check_clusters(groups: Groups, dependence: Dependence) -> None:
         return
     if dependence.random:
         remedy = "Test a least-squares fit with these groups as fixed effects."
+    elif dependence.differences:
+        remedy = "Test the fit in levels, with a fixed effect for each unit."
     else:
         remedy = (
             "Cluster by a finer grouping, absorb these as fixed effects, or, "

@@ -31,7 +31,7 @@ class Family:
     Attributes
     ----------
     name : str
-        A key of `FAMILIES`.
+        A key of `FAMILIES`; or "tweedie" for any other power, or "quasi" for any other variance.
     link_name : str or float
         A key of `LINKS`, or a number, which stands for that power of the mean.
     power : float
@@ -74,6 +74,14 @@ class Family:
             estimates_alpha=name == "negative_binomial" and alpha is None,
         )
 
+    @classmethod
+    def with_power(cls, power: float, link: str | float) -> "Family":
+        """Return the Tweedie family, whose variance is proportional to this power of the mean."""
+        known = {0: "gaussian", 1: "poisson", 2: "gamma", 3: "inverse_gaussian"}
+        if power in known:
+            return cls.named(known[int(power)], link, quasi=True)
+        return cls("tweedie", link, float(power), alpha=0.0, free=True)
+
     @property
     def link(self) -> Link:
         name = self.link_name
@@ -82,6 +90,8 @@ class Family:
     @property
     def description(self) -> str:
         """The family and the link in words, such as "quasi-Poisson, log link"."""
+        if self.name == "tweedie":
+            return f"Tweedie with the power {self.power:g}, {self.link.name} link"
         quasi = "quasi-" if self.free and self.power == 1 else ""
         name = self.name.replace("_", " ").replace("poisson", "Poisson").replace("gauss", "Gauss")
         return f"{quasi}{name}, {self.link.name} link"

@@ -21,6 +21,7 @@ _NEIGHBOURS = {
     "binomial": ("", ""),
     "poisson": ("the Gaussian family", "the negative binomial or gamma family"),
     "negative_binomial": ("a quasi-Poisson fit", ""),
+    "tweedie": ("a smaller power", "a larger power"),
     "gamma": ("the quasi-Poisson family", "the inverse Gaussian family"),
     "inverse_gaussian": ("the gamma family", ""),
 }

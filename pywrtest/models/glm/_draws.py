@@ -4,12 +4,14 @@ A test of the mean of counts must never draw like this, because real counts are 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from pywrtest._random import Sampler, random_words
 from pywrtest._types import Array
 from pywrtest.models._fit import Outcome
+from pywrtest.models.families._family import Family
 
 
 def binary_errors(mean: Array, scale: Array) -> Sampler:
@@ -24,6 +26,11 @@ def binary_errors(mean: Array, scale: Array) -> Sampler:
     return draw
 
 
+def has_law(family: Family) -> bool:
+    """Say whether `family_errors` can draw from this family."""
+    return family.name in _LAWS or (family.name == "tweedie" and 1 < family.power < 2)
+
+
 def family_errors(outcome: Outcome, dispersion: float, direction: Array) -> Sampler:
     """Draw responses around the fitted means, and return their Pearson residuals.
 
@@ -32,7 +39,7 @@ def family_errors(outcome: Outcome, dispersion: float, direction: Array) -> Samp
     """
     family, mean = outcome.family, outcome.mean
     variance = dispersion * family.variance(mean) / outcome.weights
-    law = _LAWS[family.name]
+    law = partial(_tweedie, family.power) if family.name == "tweedie" else _LAWS[family.name]
 
     def draw(generator: np.random.Generator, size: int) -> Array:
         responses, achieved = law(generator, (size, len(mean)), mean, variance, outcome.weights)
@@ -98,6 +105,20 @@ def _inverse_gaussian(
     weights: Array,
 ) -> Drawn:
     return generator.wald(mean, mean**3 / variance, shape), variance
+
+
+def _tweedie(
+    power: float,
+    generator: np.random.Generator,
+    shape: tuple[int, int],
+    mean: Array,
+    variance: Array,
+    weights: Array,
+) -> Drawn:
+    """Draw the sum of a Poisson number of gamma amounts, for a power between 1 and 2."""
+    counts = generator.poisson(np.minimum(mean**2 / variance / (2 - power), 1e18), shape)
+    scale = (power - 1) * variance / mean
+    return generator.gamma(counts * (2 - power) / (power - 1), scale), variance
 
 
 _LAWS: dict[str, Callable[..., Drawn]] = {

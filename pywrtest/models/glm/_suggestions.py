@@ -46,7 +46,8 @@ class GlmSuggestions(FittedScores):
             return self._gain_by_refit(change) - SUGGESTION_COST * change.complexity
 
         family = self.outcome.family
-        links = _BINOMIAL_LINKS if family.name == "binomial" else _POSITIVE_LINKS
+        is_probability = family.name == "binomial" or family.link.name in _BINOMIAL_LINKS
+        links = _BINOMIAL_LINKS if is_probability else _POSITIVE_LINKS
         merits = {link: merit(Change(link=link)) for link in links if link != family.link.name}
         best_link = max(merits, key=merits.__getitem__)
         if merits[best_link] > 0 and (
