@@ -1,5 +1,6 @@
 """Where every test starts. The user's arguments are checked once, and become a problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,11 +19,12 @@ from pywrtest.inputs._options import (
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
-from pywrtest.inputs.adapters._linearmodels import linearmodels_model
-from pywrtest.inputs.adapters._pyfixest import pyfixest_model
-from pywrtest.inputs.adapters._sklearn import sklearn_model
-from pywrtest.inputs.adapters.r._embedded import r_model
-from pywrtest.inputs.adapters.statsmodels._fits import statsmodels_model
+from pywrtest.inputs.adapters._linearmodels import convert_linearmodels
+from pywrtest.inputs.adapters._pyfixest import convert_pyfixest
+from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
+from pywrtest.inputs.adapters._sklearn import convert_sklearn
+from pywrtest.inputs.adapters.r._embedded import convert_r
+from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._lags import check_lags
@@ -43,11 +45,11 @@ from pywrtest.models.least_squares._target import ResidualProblem, Target, Weigh
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
 
-_ADAPTERS = {
-    "statsmodels": statsmodels_model,
-    "pyfixest": pyfixest_model,
-    "linearmodels": linearmodels_model,
-    "rpy2": r_model,
+_ADAPTERS: dict[str, Callable[[Any, str | None], Conversion]] = {
+    "statsmodels": convert_statsmodels,
+    "pyfixest": convert_pyfixest,
+    "linearmodels": convert_linearmodels,
+    "rpy2": convert_r,
 }
 
 
@@ -76,10 +78,10 @@ def as_model(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
     if comes_from(model, "sklearn"):  # Its fits keep no data, so this adapter needs `data` itself.
-        model, data = sklearn_model(model, data), None
+        model, data = checked_model(convert_sklearn(model, data)), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
-            model = adapter(model, weight_type)
+            model = checked_model(adapter(model, weight_type))
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "

@@ -23,6 +23,7 @@ read_lmer <- function(model) {
     random = take_rows(random * sqrt(weights %or% 1), fit$keep),
     params = estimates_of(lme4::fixef(model))
   ))
+  fit$fitted <- drop(design %*% lme4::fixef(model)) + lme4::getME(model, "offset")
   c(fit, list(formula = stats::formula(model), dropped = attr(frame, "na.action")))
 }
 
@@ -121,6 +122,8 @@ read_nlme <- function(model, coefficients, fitted, deviations) {
   mean <- drop(fit$inputs[, names(coefficients), drop = FALSE] %*% coefficients)
   check_unchanged(same_values(mean, fitted) && same_values(fit$response, mean + residuals))
   fit$parts$params <- estimates_of(coefficients)
+  fit$fitted <- as.vector(fitted)
+  if (!is.null(model$modelStruct$corStruct)) fit$parts$other_estimator <- TRUE
   c(fit, list(formula = stats::formula(terms), dropped = model$na.action, rows = rows))
 }
 

@@ -6,6 +6,10 @@
 #   inputs     the matrix that a variance function receives
 #   labels     the row names of `frame`, where the fit has them
 # It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
+#
+# The core checks its refit against the `fitted` values, without random effects, which every reader
+# must give. A reader sets `parts$other_estimator` if the fit is by neither maximum likelihood nor
+# the generalised least squares of `parts$random`.
 
 read_model <- function(model, data, family = NULL, weights = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")

@@ -22,6 +22,7 @@ read_formula <- function(formula, data, family, weights) {
   fit <- glm_parts(terms, frame, NULL)
   fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
   fit$parts$family <- family
+  fit$parts$bare_formula <- TRUE
   c(fit, list(formula = formula, dropped = attr(frame, "na.action"), call = list(data = data)))
 }
 
@@ -105,6 +106,9 @@ read_plm <- function(model) {
   }
   if (kind == "random" || !is.null(weights)) {
     fit$parts$params <- estimates_of(stats::coef(model))
+    fit$fitted <- drop(fit$inputs[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
+    # plm transforms the rows as if they had no weights, and only then weights them.
+    if (!is.null(weights) && kind != "pooling") fit$parts$other_estimator <- TRUE
   } else {
     fit$fitted <- fit$response - as.double(model$residuals)
   }

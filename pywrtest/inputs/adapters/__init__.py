@@ -1,1 +1,1 @@
-"""Conversion of other libraries' fits to a `Model`, with one module for each library."""
+"""Conversion of other libraries' fits to a `Model`: a module for each library, and one check."""

@@ -7,13 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest.inputs._model import Model, Source, with_metadata
-from pywrtest.inputs.adapters._common import (
-    DRISCOLL_KRAAY,
-    INSTRUMENTS,
-    check_same_fit,
-    varying_weights,
-)
+from pywrtest.inputs._model import Source, with_metadata
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, varying_weights
+from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
@@ -25,7 +21,7 @@ from pywrtest.models.dependence._structure import Dependence
 _TOLERANCE = 1e-4
 
 
-def linearmodels_model(fit: Any, weight_type: str | None = None) -> Model:
+def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert a `PanelOLS` or `PooledOLS` fit. By default its entities are the clusters."""
     _check_kind(fit)
     panel = fit.model
@@ -60,9 +56,9 @@ def linearmodels_model(fit: Any, weight_type: str | None = None) -> Model:
         weights=Weights(weights, weight_type=weight_type, is_robust=fit._cov_type != "Unadjusted"),
         absorb=absorb,
     )
-    check_same_fit(model, np.ravel(fit.resids), _TOLERANCE)
     refusal = DRISCOLL_KRAAY.format('cov_type="kernel"') if "Kraay" in fit._cov_type else ""
-    return with_metadata(model, _read_dependence(fit, entity, time), len(index), refusal=refusal)
+    model = with_metadata(model, _read_dependence(fit, entity, time), len(index), refusal=refusal)
+    return Conversion(model, np.ravel(response) - np.ravel(fit.resids), _TOLERANCE)
 
 
 def _check_kind(fit: Any) -> None:

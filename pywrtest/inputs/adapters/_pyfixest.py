@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model, Source, with_metadata
-from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, check_same_fit
+from pywrtest.inputs._model import Source, with_metadata
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS
+from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import factor_labels
@@ -24,7 +25,7 @@ from pywrtest.models.families._family import Family
 _TOLERANCE = 1e-3  # pyfixest stops demeaning once a step is smaller than about 1e-6.
 
 
-def pyfixest_model(fit: Any, weight_type: str | None = None) -> Model:
+def convert_pyfixest(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert a `feols` or `fepois` fit, with its fixed effects and clusters."""
     _check_kind(fit)
     data = fit._data
@@ -49,10 +50,10 @@ def pyfixest_model(fit: Any, weight_type: str | None = None) -> Model:
         family=Family.named("poisson") if is_poisson else None,
         absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],
     )
-    residuals = response - np.ravel(fit._Y_hat_response) if is_poisson else np.ravel(fit.resid())
-    check_same_fit(model, residuals, _TOLERANCE)
     refusal = DRISCOLL_KRAAY.format('vcov="DK"') if fit._vcov_type_detail == "DK" else ""
-    return with_metadata(model, _read_dependence(fit), len(data), refusal=refusal)
+    model = with_metadata(model, _read_dependence(fit), len(data), refusal=refusal)
+    fitted = fit._Y_hat_response if is_poisson else response - np.ravel(fit.resid())
+    return Conversion(model, fitted, _TOLERANCE)
 
 
 def _check_kind(fit: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model
+from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._lasso import sparse_model
 from pywrtest.inputs.tables._frames import as_pandas
 
@@ -24,7 +24,7 @@ _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 
 
-def sklearn_model(fit: Any, data: Any) -> Model:
+def convert_sklearn(fit: Any, data: Any) -> Conversion:
     """Convert a sparse fit. It does not keep its X and y, so `data` must supply them."""
     fit = getattr(fit, "best_estimator_", fit)
     named_steps = getattr(fit, "steps", [("", fit)])
@@ -36,12 +36,14 @@ def sklearn_model(fit: Any, data: Any) -> Model:
     for scaler in reversed(scalers):
         params = _undo_scaling(scaler, params)
     if type(estimator).__name__ in _LINEAR:
-        return sparse_model(X, y, "gaussian", penalty=np.nan, params=params)
+        model = sparse_model(X, y, "gaussian", penalty=np.nan, params=params)
+        return Conversion(model, model.fitted, 0)
     if not isinstance(y, pd.Series):
         y = np.asarray(y)
     if not np.isin(y, estimator.classes_).all():
         raise ValueError("`y` holds values that are not among the fit's classes. Give its own y.")
-    return sparse_model(X, y == estimator.classes_[1], "binomial", penalty=np.nan, params=params)
+    model = sparse_model(X, y == estimator.classes_[1], "binomial", penalty=np.nan, params=params)
+    return Conversion(model, model.fitted, 0)
 
 
 def _check_estimator(estimator: Any, scalers: list[Any]) -> None:

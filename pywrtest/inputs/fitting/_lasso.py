@@ -144,23 +144,27 @@ def sparse_model(
 ) -> LassoModel:
     """Build a sparse model.
 
-    If `params` are given, they are the estimates of the user's own fit, and are only checked
-    against the data. Otherwise the lasso is fitted here.
+    If `params` are given, they are the estimates of the user's own fit. Otherwise the lasso is
+    fitted here.
     """
     family = Family.named(choice("family", family_name, FAMILIES))
     wide = as_wide(X)
     table = wide.values if isinstance(X, Columns) or sparse.issparse(X) else X
     check_aligned([("X", table), ("y", y)])
     response = _read_response(y, family)
-    if params is not None:
-        _check_fit_matches_data(wide, response, family, params)
+    if params is not None and len(params) != wide.width + 1:
+        raise ValueError(
+            f"The fit has {len(params) - 1:,} coefficients, and `data` has {wide.width:,} columns. "
+            "Give the X that it was fitted to."
+        )
     with np.errstate(all="ignore"):
         selection = select(wide, response, family)
     if penalty is None:
         penalty = max(selection.penalty, 1e-6 * response.std())
     if params is None:
         params = fit_lasso(wide, response, family, penalty)
-    fitted = family.mean(wide.index(params))
+    with np.errstate(all="ignore"):
+        fitted = family.mean(wide.index(params))
 
     source = Source(len(response), index=index_of_arrays(X, y), language=language)
     unpenalised = unpenalised_fit(wide, selection, response, family)
@@ -276,31 +280,3 @@ def _read_response(y: Any, family: Family) -> Array:
         raise ValueError("The response is constant, or too large or small to square; check `y`.")
     check_events(response, family)
     return response
-
-
-def _check_fit_matches_data(wide: Wide, response: Array, family: Family, params: Array) -> None:
-    """Check that `params` could have been estimated from these data.
-
-    On its own data a penalised fit has no larger loss than the mean of the response has, and the
-    residuals of a linear fit sum to zero.
-    """
-    if len(params) != wide.width + 1:
-        raise ValueError(
-            f"The fit has {len(params) - 1:,} coefficients, and `data` has {wide.width:,} columns. "
-            "Give the X that it was fitted to."
-        )
-    with np.errstate(all="ignore"):
-        fitted = family.mean(wide.index(params))
-        constant = response.mean() + 0 * fitted
-        excess_loss = np.mean(family.loss(response, fitted) - family.loss(response, constant))
-        tolerance = 1e-6 * response.var()
-    if family.is_least_squares:
-        matches = bool(excess_loss <= tolerance and np.mean(response - fitted) ** 2 <= tolerance)
-    else:
-        # Some solvers penalise the intercept, so a fit with no slopes may be worse than the mean.
-        matches = bool(excess_loss <= 0.02 or not params[1:].any())
-    if not matches:
-        raise ValueError(
-            "The fit does not match `data`. Give the X and y that it was fitted to, in the same "
-            "order; a fit with weights cannot be tested."
-        )

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest.inputs._model import Model, Source
-from pywrtest.inputs.adapters.r._fits import build_model
+from pywrtest.inputs._model import Source
+from pywrtest.inputs.adapters._same_fit import Conversion
+from pywrtest.inputs.adapters.r._fits import convert_parts
 from pywrtest.inputs.adapters.r._message import Callback, read
 from pywrtest.inputs.adapters.r._wire import encode
 
@@ -29,17 +30,18 @@ _R_HELPERS = """local({
 })"""
 
 
-def r_model(fit: Any, weight_type: str | None = None) -> Model:
+def convert_r(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert an R fit, and keep the variables of its data so that options can name them."""
     reply = ask({"task": "describe"}, fit)
     parts = reply["model"]
-    model = build_model(parts, weight_type)
+    conversion = convert_parts(parts, weight_type)
     if "wide" in parts:
-        return model
+        return conversion
+    model = conversion.model
     variables = reply["variables"]
     layout = Source(parts["total"], parts["used"] - 1).spread(np.arange(len(variables)))
     source = replace(model._source, data=variables.iloc[layout], response_name=reply["response"])
-    return replace(model, _source=source)
+    return replace(conversion, model=replace(model, _source=source))
 
 
 def ask(request: dict[str, Any], *objects: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Refitting the model that R describes, and checking the refit against R's own fit.
+"""Refitting the model that R describes, beside R's own results.
 
 Each `parts` is a decoded R list. That of a whole model is built by `read_model` in the R package.
 """
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
-from pywrtest.inputs.adapters._common import check_same_fit
+from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._weights import Weights
@@ -56,14 +56,20 @@ def read_labels(parts: list[dict[str, Any]] | None) -> list[Labels]:
 
 
 def build_model(parts: dict[str, Any], weight_type: str | None = None) -> Model:
-    """Fit the model that R describes.
+    """Fit the model that R describes, and check it against R's own fit."""
+    return checked_model(convert_parts(parts, weight_type))
+
+
+def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conversion:
+    """Fit the model that R describes. Every reader of a fit must give its `fitted` values.
 
     R has already coded the factors, and dropped the rows with missing values or zero weights.
     """
     row_names = partial(_row_names, parts.get("row_names"))
     if "wide" in parts:
         sparse_fit = build_sparse_model(parts, np.nan)
-        return replace(sparse_fit, _source=replace(sparse_fit._source, row_names=row_names))
+        sparse_fit = replace(sparse_fit, _source=replace(sparse_fit._source, row_names=row_names))
+        return Conversion(sparse_fit, sparse_fit.fitted, _ITERATIVE_TOLERANCE)
     response = parts["response"]
     is_nonlinear = "mean" in parts
     source = Source(parts["total"], parts["used"] - 1, language="R")  # R counts rows from 1.
@@ -90,15 +96,20 @@ def build_model(parts: dict[str, Any], weight_type: str | None = None) -> Model:
             weights=_read_weights(parts, weight_type),
             **options,
         )
-        tolerance = _ITERATIVE_TOLERANCE if absorb or "family" in parts else _LINEAR_TOLERANCE
+        is_iterative = absorb or "family" in parts or "params" in parts
+        tolerance = _ITERATIVE_TOLERANCE if is_iterative else _LINEAR_TOLERANCE
     if "strata" in parts:
         model = with_reading(model, strata=int(parts["strata"]))
-    if parts["fitted"] is not None:
-        check_same_fit(model, response - parts["fitted"], tolerance)
     params = None
     if "params" in parts:
         params = read_start(parts["params"]).reindex(model.names, fill_value=0)
-    return with_metadata(model, _read_dependence(parts), len(response), params)
+    model = with_metadata(model, _read_dependence(parts), len(response), params)
+    fitted = parts["fitted"]
+    if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
+        rows = model._source.positions_among(len(response))
+        fitted = np.zeros(len(response))
+        fitted[slice(None) if rows is None else rows] = model.fitted
+    return Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
 
 
 def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoModel:

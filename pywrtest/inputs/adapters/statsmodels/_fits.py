@@ -1,4 +1,4 @@
-"""Reading the data of a statsmodels fit, and checking that our refit agrees with it."""
+"""Reading the data of a statsmodels fit, and fitting its model again."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest.inputs._model import Model, Source
-from pywrtest.inputs.adapters._common import check_same_fit, varying_weights
+from pywrtest.inputs._model import Source
+from pywrtest.inputs.adapters._common import varying_weights
+from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
+from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
@@ -18,10 +20,8 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
-_TOLERANCE = 1e-2  # The quasi-Newton fits of statsmodels stop early.
 
-
-def statsmodels_model(fit: Any, weight_type: str | None = None) -> Model:
+def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert a least-squares, mixed or generalized linear fit."""
     _check_kind(fit)
     inner = fit.model
@@ -45,17 +45,12 @@ def statsmodels_model(fit: Any, weight_type: str | None = None) -> Model:
     options = generalized_options(fit) if kind in GENERALIZED else {}
     options["weights"] = _read_weights(fit, weight_type)
     model = fit_columns(design, response, source=source, description=description, **options)
-    if kind in ("OLS", "WLS"):
-        _check_least_squares(fit, model)
-    elif kind in GENERALIZED and kind != "GEE":
-        fitted = np.asarray(fit.mu if kind == "GLM" else fit.predict())
-        check_same_fit(model, response - fitted, _TOLERANCE)
     model = with_covariance(fit, model)
     source = model._source
     if source.data is not None and find_changed_variable(model, source.data, source.used):
         # statsmodels does not copy the data frame, and the caller has changed it since the fit.
-        return replace(model, _source=replace(source, data=None))
-    return model
+        model = replace(model, _source=replace(source, data=None))
+    return with_estimates(fit, model, options.get("offset", 0))
 
 
 def _read_weights(fit: Any, weight_type: str | None) -> Weights:
@@ -87,21 +82,6 @@ def _check_kind(fit: Any) -> None:
         )
     if fit.model.exog is None:
         raise ValueError("This fit has no data (was `remove_data` called?). Fit the model again.")
-
-
-def _check_least_squares(fit: Any, model: Model) -> None:
-    """Check that the coefficients of `fit` minimise the residual sum of squares.
-
-    Some regularised and constrained fits have the class of plain OLS results.
-    """
-    theirs = np.sum((fit.model.wendog.ravel() - fit.model.wexog @ np.asarray(fit.params)) ** 2)
-    ours = model._fit.weights @ model.residuals**2
-    if theirs - ours > 1e-6 * ours + 1e-20 * (model._fit.weights @ model._fit.response**2):
-        raise ValueError(
-            "The coefficients of this fit are not the least-squares ones: it is regularised or "
-            "constrained, or statsmodels lost a badly scaled column. Pass a plain `.fit()` of "
-            "the columns that you want, rescaled if need be."
-        )
 
 
 def _read_source(data: Any, n: int) -> Source:
