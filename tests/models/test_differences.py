@@ -9,6 +9,7 @@ from problems import problem_of
 
 import pywrtest as wr
 from pywrtest.inputs._model import Source
+from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
 from pywrtest.inputs.fitting._columns import refit_rows
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.tables._labels import Labels
@@ -100,3 +101,17 @@ def test_options_that_would_part_the_rows_of_a_firm_are_refused(option):
 def test_too_few_firms_are_refused():
     with pytest.raises(ValueError, match="Too few clusters.*fit in levels"):
         quick(in_differences(make_panel(firms=6)))
+
+
+def test_the_same_fit_check_compares_the_residuals_of_the_differences():
+    data = make_panel()
+    weights, y = data.w.to_numpy(), data.y.to_numpy()
+    model = in_differences(data, weights=weights)
+
+    def conversion(weights):
+        residuals = literal_residuals(data, data.y, weights, False)[1] / np.sqrt(weights)
+        return Conversion(model, y - residuals.to_numpy(), 1e-6)
+
+    assert checked_model(conversion(weights)) is model
+    with pytest.raises(ValueError, match="not the first-difference fit"):
+        checked_model(conversion(np.ones(len(data))))

@@ -13,6 +13,7 @@ import numpy as np
 from pywrtest._linalg import project_out
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
+from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family
@@ -39,7 +40,8 @@ class Conversion:
         Our fit, with its metadata. If that has random effects, the library's estimates are taken
         to be the generalised least-squares ones.
     fitted
-        The library's fitted means, without random effects, in the rows that its fit used.
+        The library's fitted means, without random effects, in the rows that its fit used. For first
+        differences, each row's response less the residual of the difference that ends in it.
     tolerance
         How far the two fits may differ, relative to the weighted norm of the residuals.
     variance
@@ -82,6 +84,9 @@ def checked_model(conversion: Conversion) -> Model:
         if conversion.other_estimator:
             estimator = "a"
             distance = _norm(root_weights * (theirs - _nearest_mean(model, theirs)))
+        elif model._metadata.dependence.differences:
+            estimator = "the first-difference"
+            distance = _norm(excess_residuals(model, model.response - theirs))
         elif conversion.cross_products or model._metadata.dependence.random:
             estimator = f"the {'GEE' if model._fit.outcome else 'generalised least-squares'}"
             distance = _remaining_step(conversion, theirs, rows)

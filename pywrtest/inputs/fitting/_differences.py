@@ -55,11 +55,21 @@ def fit_differences(
     differences = Differences(series, previous, weights, has_intercept)
     dependence = Dependence(clusters or (series,), differences=differences)
     model = with_metadata(model, dependence, len(response))
-    estimates = differenced_fit(model)[0][: len(model.names)]
+    estimates = _least_squares(model)[0][: len(model.names)]
     return replace(model, _metadata=replace(model._metadata, params=estimates))
 
 
-def differenced_fit(model: Model) -> tuple[Array, Array]:
+def excess_residuals(model: Model, residuals: Array) -> Array:
+    """Return how far another library's `residuals` of the differences are from ours.
+
+    They are not weighted, and each stands in the later row of its difference.
+    """
+    differences: Any = model._metadata.dependence.differences
+    later = differences.previous >= 0
+    return residuals[later] - _least_squares(model)[1][later] / differences.roots[later]
+
+
+def _least_squares(model: Model) -> tuple[Array, Array]:
     """Return the estimates in first differences, and a weighted residual for each of its rows."""
     differences: Any = model._metadata.dependence.differences
     mean: Any = model._fit.mean
