@@ -19,6 +19,8 @@ statistic
     Their sums, the variances of those sums, and the statistic.
 blocks
     The same for many rows, which are drawn in blocks.
+equations
+    The same for a model whose refit is no projection of its rows, such as a Cox model.
 diagnosis
     What was found, how large it is, and what to fit instead.
 influence

@@ -9,6 +9,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
 from pywrtest.adaptive.diagnosis._report import diagnose
+from pywrtest.adaptive.equations._scorers import equation_scorers
 from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
 from pywrtest.adaptive.statistic._evidence import Statistics, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer, Scorer
@@ -32,7 +33,9 @@ def run_test(
     The data and the draws are scored alike. The same draws calibrate the statistic and adjust the
     p-values of the diagnosis, which names departures that are significant at `level`.
     """
-    if needs_blocks(problem):
+    if problem.model.equations:
+        scorers = equation_scorers(problem, problem.model.equations, bootstrap.workers)
+    elif needs_blocks(problem):
         scorers = block_scorers(problem, bootstrap.workers)
     else:
         scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
@@ -55,7 +58,7 @@ def run_test(
     diagnosis = diagnose(problem, scorer, observed, found.null, calibration["pvalue"], level)
     not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
     result = SpecResult(
-        method=f"Adaptive specification test of the {problem.model.target}",
+        method=f"Adaptive specification test of the {problem.model.subject or problem.model.target}",
         statistic_name="S",
         variant=_variant(problem, scorers[-1]),
         not_searched=not_searched,

@@ -5,6 +5,7 @@ Estimating the model's parameters then does not shift the sums of the scores tim
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -105,6 +106,13 @@ class Dictionary:
     def has_every_row(self) -> bool:
         """Whether `values` holds the functions in all the rows."""
         return isinstance(self.rows, slice)
+
+    @cached_property
+    def unprojected(self) -> Array:
+        """All the test functions in every row, before any projection. The rows must be few."""
+        n = len(self.covariates)
+        features = [tile.reshape(-1, n) for tile in tiles(self.sets, Rows(slice(None)))]
+        return np.asarray(self.rotation @ np.concatenate(features))
 
     def evaluate(self, numbers: Indices) -> Array:
         """Return some test functions in every row, before any projection."""

@@ -33,13 +33,20 @@ class Component(NamedTuple):
 
     `kind` is "fit" (along the fit), "trend", "curvature", "interaction", "diffuse" (spread over
     many covariates) or "constant". `is_trend` says whether it is a straight line in the fit, in a
-    number, or in many numbers.
+    number, or in many numbers. If it `is_modified`, it is an effect that changes with the model's
+    `Modifier`, and has the kind of that.
     """
 
     label: str
     kind: str
     variables: tuple[Variable, ...] = ()
     is_trend: bool = False
+    is_modified: bool = False
+
+    @property
+    def subject(self) -> tuple[object, ...]:
+        """What it is about, or nothing if it names no variable. A subject has one finding."""
+        return self.variables and (*self.variables, self.is_modified)
 
 
 class JointTest(NamedTuple):

@@ -20,12 +20,15 @@ _CHUNK_ROWS, _CHUNK_ELEMENTS = 20_000, 2**21
 _MIN_RUN, _MAX_RUN = 32, 256  # rows; see `_SparseProduct`
 
 
-def sweep(search: Search, matrices: Sequence[Any], rows: Indices, workers: Workers) -> list[Array]:
+def sweep(
+    search: Search, matrices: Sequence[Any], rows: Indices, workers: Workers, is_scaled: bool = True
+) -> list[Array]:
     """Return, for each matrix, its products over `rows` with all the dictionary's functions.
 
     Each result has a row for each function. The functions have been scaled and whitened as in
     `ScoreModel.score_shift`, but the fixed effects have not been removed from them. A sparse matrix
-    is fast if neighbours in `rows` have their entries in the same few columns.
+    is fast if neighbours in `rows` have their entries in the same few columns. Unless it
+    `is_scaled`, a function is not multiplied by the model's sensitivity.
     """
     model, dictionary = search.model, search.dictionary
     matrices = [_unwhitened(matrix, model.whitening) for matrix in matrices]
@@ -38,7 +41,7 @@ def sweep(search: Search, matrices: Sequence[Any], rows: Indices, workers: Worke
 
     def multiply(chunk: Indices) -> list[tuple[Any, Array]]:
         padding = (0, -len(chunk) % run_length)  # Rows of zeros fill the last run.
-        scale = np.pad(model.sensitivity[chunk], padding)
+        scale = np.pad(model.sensitivity[chunk] if is_scaled else np.ones(len(chunk)), padding)
         chunk = np.pad(chunk, padding, "edge")
         products = [
             _SparseProduct(diagonal(scale) @ matrix[chunk], run_length, n_features, dtype)

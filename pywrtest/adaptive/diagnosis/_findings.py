@@ -133,11 +133,11 @@ class FindingSelector:
             pvalues = self.null.pvalues(of_components, self.evidence.kind_numbers)
             pvalues = np.maximum(pvalues, finding.pvalue)
             # Two components in the same variables are one finding.
-            taken = {f.component.variables or f.number for f in findings}
+            taken = {f.component.subject or f.number for f in findings}
             eligible = [
                 k
                 for k in np.argsort(-of_components).tolist()
-                if pvalues[k] <= self.level and (self.components[k].variables or k) not in taken
+                if pvalues[k] <= self.level and (self.components[k].subject or k) not in taken
             ]
         return findings
 
@@ -168,7 +168,8 @@ class FindingSelector:
             other_merit = remainder.gain(others) - _FINDING_COST * complexity
             if round(other_merit, 6) > round(merit, 6):  # A tie goes to the earlier one.
                 directions, merit = others, other_merit
-        if component.kind == "fit":  # A named variable is easier to act on, so it wins a near tie.
+        # A named variable is easier to act on, so it wins a near tie.
+        if component.kind == "fit" or (component.is_modified and not component.variables):
             merit -= _FINDING_COST + 0.2 * abs(merit)
         return Finding(number, component, pvalue, directions, merit, remainder)
 
@@ -213,11 +214,11 @@ class FindingSelector:
 
         Otherwise what its term misses would be found again under another name.
         """
-        variables = finding.component.variables
+        subject = finding.component.subject
         related = [
             k
             for k, component in enumerate(self.components)
-            if k == finding.number or (variables and component.variables == variables)
+            if k == finding.number or (subject and component.subject == subject)
         ]
         tests = np.flatnonzero(np.isin(self.evidence.owners, related))
         numbers = np.unique(np.concatenate([self.evidence.tests[t].functions for t in tests]))
@@ -249,6 +250,9 @@ class FindingSelector:
             functions[squared_norms(functions) < 1e-3] = 0
             summer = Summer(functions, self.model.units.clusters, shrinkage)
             sums[numbers[part]], variances[numbers[part]] = summer(remainder.scores[None], spreads)
+            if (known := self.scorer.variances) is not None:  # It keeps the share that is left.
+                left = squared_norms(functions) / [self.functions.squares[k] for k in numbers[part]]
+                variances[numbers[part], 0] = known[numbers[part]] * left.clip(1e-300)
         mean_squares = self.evidence.mean_squares(sums, variances)
         lacks_functions = membership @ ~np.isin(np.arange(count), numbers) > 0
         mean_squares[lacks_functions] = 0

@@ -22,11 +22,15 @@ class FunctionCache:
         self.model = model
         self.search = search
         self._made: dict[int, Array] = {}
+        self.squares: dict[int, float] = {}  # of a function from equations, before it was scaled
 
     def __call__(self, numbers: Iterable[int]) -> Array:
         """Return the functions with these numbers, as rows of length one or less."""
         wanted = list(numbers)
         new = np.array([k for k in wanted if k not in self._made], dtype=np.intp)
+        if self.model.equations and len(new):
+            self._made.update(zip(new.tolist(), self._from_equations(new), strict=True))
+            new = new[:0]
         along, others = new[new < N_ALONG_FIT], new[new >= N_ALONG_FIT]
         if len(along):
             functions = self.model.residualize(self._along_fit[along]) / np.sqrt(self.model.n)
@@ -39,6 +43,29 @@ class FunctionCache:
     @cached_property
     def _along_fit(self) -> Array:
         return along_fit(self.model.index)
+
+    def _from_equations(self, numbers: Indices) -> Array:
+        """Return functions as the model's `remainder` takes them, which is not in its rows."""
+        model, dictionary, modified = self.model, self.search.dictionary, self.search.modified
+        own = numbers - N_ALONG_FIT
+        is_along, is_fixed = own < 0, own < len(dictionary.values)
+        is_listed = is_fixed & ~is_along
+        functions = np.empty((len(numbers), model.n))
+        if is_along.any():
+            functions[is_along] = self._along_fit[numbers[is_along]]
+        if dictionary.has_every_row:
+            functions[is_listed] = dictionary.unprojected[own[is_listed]]
+        elif is_listed.any():
+            functions[is_listed] = dictionary.evaluate(own[is_listed])
+        if is_fixed.any():
+            functions[is_fixed] = model.remainder.residualize(functions[is_fixed])
+        if modified:
+            for k in np.flatnonzero(~is_fixed):
+                base, pattern = modified.split(numbers[k])
+                functions[k] = model.modified(base[None], pattern)
+        squares = squared_norms(functions) + 1e-300
+        self.squares.update(zip(numbers.tolist(), squares.tolist(), strict=True))
+        return functions / np.sqrt(squares)[:, None]
 
     def _from_dictionary(self, numbers: Indices) -> Array:
         model, dictionary, weighting = self.model, self.search.dictionary, self.search.weighting

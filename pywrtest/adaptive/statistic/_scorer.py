@@ -33,6 +33,7 @@ class Scorer(ABC):
 
     bootstrap_name: str
     min_batch: int  # the draws that should share one pass over the functions
+    variances: Array | None = None  # those of the unprojected functions' sums, if it knows them
 
     def __init__(
         self,

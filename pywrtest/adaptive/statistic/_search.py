@@ -7,6 +7,7 @@ from pywrtest._types import Indices, Mask
 from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
 from pywrtest.adaptive.basis._dictionary import Dictionary
 from pywrtest.adaptive.basis._joint_tests import JointTest, joint_tests
+from pywrtest.adaptive.basis._modified import Modified
 from pywrtest.adaptive.basis._variables import learn_variables
 from pywrtest.adaptive.statistic._evidence import Evidence
 from pywrtest.adaptive.statistic._weighting import Weighting, estimate_weighting
@@ -23,7 +24,8 @@ class Search:
     """What is searched for, and in which scores.
 
     `model` is the user's own, unless there is a `weighting`; then it is the weighted fit.
-    `prior` is the share that this search has among those of the test.
+    `prior` is the share that this search has among those of the test. `modified` holds any test
+    functions for effects that change, as with time.
     """
 
     model: ScoreModel
@@ -31,6 +33,7 @@ class Search:
     evidence: Evidence
     weighting: Weighting | None = None
     prior: float = 1.0
+    modified: Modified | None = None
 
     def restricted_to(self, is_left: Mask) -> "Search":
         """Return the search without the test functions of which nothing is left.
@@ -45,7 +48,7 @@ class Search:
             if len(left):
                 df = max(test.df * len(left) / len(test.functions), 1)
                 tests.append(test._replace(functions=left, df=df))
-        return replace(self, evidence=_evidence_of(tests, self.dictionary))
+        return replace(self, evidence=_evidence_of(tests, self.dictionary, self.modified))
 
 
 def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
@@ -57,8 +60,14 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
 
     def search(model: ScoreModel, weighting: Weighting | None, prior: float) -> Search:
         dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
-        evidence = _evidence_of(joint_tests(model, dictionary), dictionary)
-        return Search(model, dictionary, evidence, weighting, prior)
+        tests, modified = joint_tests(model, dictionary), None
+        if model.equations and model.equations.modifier:
+            index = model.index if len(variables) > 1 and model.has_signal(rows) else None
+            first = N_ALONG_FIT + len(dictionary.values)
+            modified = Modified(model.equations.modifier, variables, index, first)
+            tests += modified.joint_tests()
+        evidence = _evidence_of(tests, dictionary, modified)
+        return Search(model, dictionary, evidence, weighting, prior, modified)
 
     weighting = estimate_weighting(problem.model, variables, rows)
     if weighting is None:
@@ -69,10 +78,12 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
     ]
 
 
-def _evidence_of(tests: list[JointTest], dictionary: Dictionary) -> Evidence:
+def _evidence_of(
+    tests: list[JointTest], dictionary: Dictionary, modified: Modified | None
+) -> Evidence:
     if not tests:
         raise NothingToTest(
             "There is nothing to test: the model already contains every departure that "
             "`spec_test` looks for. Name other variables in `covariates`."
         )
-    return Evidence.of(tests, N_ALONG_FIT + len(dictionary.values))
+    return Evidence.of(tests, N_ALONG_FIT + len(dictionary.values) + (modified.count if modified else 0))

@@ -3,4 +3,7 @@
 `_score_model` defines it, with the `Units` of `_units`, the gains of `_remainder` and the
 suggestions of `_changes`. `_wrapper` is the base of a model that wraps another. `_problem` adds the
 covariates to search, which makes all that the test is given.
+
+`_equations` is for a model whose refit is no projection of its rows. `_likelihood` is what such a
+model supplies to be fitted from a formula or from another library's fit.
 """

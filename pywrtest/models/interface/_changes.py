@@ -61,6 +61,8 @@ class Change:
         The name of another link.
     power_variance
         Whether to make the variance a power of the mean.
+    strata, time_term
+        The name of a variable to stratify by, or of one whose coefficient is to change with time.
     """
 
     terms: tuple[tuple[Piece, ...], ...] = ()
@@ -70,6 +72,8 @@ class Change:
     response: str = ""
     link: str = ""
     power_variance: bool = False
+    strata: str = ""
+    time_term: str = ""
 
     @property
     def stacked_columns(self) -> Array:
@@ -96,6 +100,9 @@ class Clues:
         any estimated weights.
     covariates
         The names of the variables that were searched.
+    modified
+        If the first finding is an effect that changes, as with time: the name of its variable, or
+        "" for all of them, and whether that variable is a factor or binary.
     """
 
     terms: Change | None
@@ -105,6 +112,7 @@ class Clues:
     remainder: Remainder
     index: Array
     covariates: tuple[str, ...]
+    modified: tuple[str, bool] | None = None
 
     @property
     def scale_is_suspect(self) -> bool:

@@ -28,12 +28,15 @@ class Remainder:
         That of each row, in the model with those columns.
     residualize
         The model's own `ScoreModel.residualize`.
+    count
+        The number of scores, if some rows have none and hold a zero in its place.
     """
 
     scores: Array
     added: Array
     leverage: Array
     residualize: Callable[[Array], Array]
+    count: int | None = None
 
     def orthogonalise(self, residualized: Array) -> Array:
         """Remove the added columns from functions that are orthogonal to the model already."""
@@ -70,7 +73,7 @@ class Remainder:
         """Return n times the fall in the log of `error` that orthonormal rows would bring."""
         scores = self.scores - (directions @ self.scores) @ directions
         error = _leave_one_out_error(scores, self.leverage + squared_norms(directions.T))
-        return len(scores) * float(np.log(self.error / (error + 1e-300) + 1e-300))
+        return (self.count or len(scores)) * float(np.log(self.error / (error + 1e-300) + 1e-300))
 
 
 def _leave_one_out_error(scores: Array, leverage: Array) -> float:

@@ -17,6 +17,7 @@ from pywrtest._random import signs
 from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._equations import Equations
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
 
@@ -104,6 +105,8 @@ class ScoreModel:
 
     # The words of the printed result.
     target = "mean"
+    subject = ""  # what the title says is tested, if that is not the target
+    whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
     assumption = "whatever the variance"
     adjustments: tuple[str, ...] = ()
@@ -116,6 +119,9 @@ class ScoreModel:
     accepts_weights = False
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
+    # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
+    # then need only approximate the model, as they serve to choose the test functions.
+    equations: Equations | None = None
 
     def __init__(
         self, scores: Array, index: Array, sd: Array, basis: Array, slopes: Array | None = None
@@ -328,6 +334,17 @@ class ScoreModel:
         leverage = self.leverage if self.constant is None else self.leverage + self.constant**2
         scores = self.without_constant(self.scores)
         return Remainder(scores, np.empty((0, self.n)), leverage, self.residualize)
+
+    def modified(self, functions: Array, pattern: int) -> Array:
+        """Do what `remainder.residualize` does, for effects that follow a pattern of change.
+
+        It is only asked of a model whose `equations` have a modifier.
+        """
+        raise TypeError("The effects of this model have nothing to change with.")
+
+    def plotted_modification(self, column: Array) -> PlottedResiduals:
+        """Return residuals that show how the coefficient of `column` changes with that modifier."""
+        raise TypeError("The effects of this model have nothing to change with.")
 
     def gain(self, change: Change) -> float:
         """Return what adding the columns of `change` would bring.

@@ -28,6 +28,24 @@ class Wrapper(ScoreModel):
         self.prior_name = inner.prior_name
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.threading = inner.threading
+        self.subject = inner.subject
+        self.whole = inner.whole
+        self.equations = inner.equations
+        if inner.equations:  # They allow for the units themselves, and the findings ignore those.
+            self.remainder = inner.remainder
+
+    @property
+    def residual_df(self) -> int:
+        return self.inner.residual_df if self.equations else super().residual_df
+
+    def hypotheses(self) -> tuple[str, str]:
+        return self.inner.hypotheses() if self.equations else super().hypotheses()
+
+    def modified(self, functions: Array, pattern: int) -> Array:
+        return self.inner.modified(functions, pattern)
+
+    def plotted_modification(self, column: Array) -> PlottedResiduals:
+        return self.inner.plotted_modification(column)
 
     @cached_property
     def sensitivity(self) -> Array:

@@ -1,0 +1,91 @@
+"""The scores of a model that no weighted least-squares fit can stand for.
+
+A Cox model compares each row with the others at risk, and a censored regression estimates a scale
+that moves its scores. What a refit takes from such scores is no projection of the rows, so the
+model states it. For a test function w, the part of row i in the sum of w times the scores is
+
+    w[i] * scores[i] - (w @ slopes) @ influence[i].
+
+A model may also have further scores, for effects that change with something other than a covariate.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.models._groups import Groups
+
+
+class Modifier(NamedTuple):
+    """Something that the model takes every effect to be constant in, such as time.
+
+    Attributes
+    ----------
+    kind
+        The `kind` of its components in the diagnosis.
+    phrase
+        What follows "the effect of x" in their labels.
+    patterns
+        The number of patterns of change that are tried, such as a line and a bend in time. The
+        likeliest is number 1, since number 0 stands for an effect that does not change.
+    prior
+        The weight of these components. The shapes of `adaptive/basis/_shapes.py` have about 2.4.
+    """
+
+    kind: str
+    phrase: str
+    patterns: int
+    prior: float
+
+
+class Equations(ABC):
+    """The estimating equations at the fit, with the rows' weights included.
+
+    Attributes
+    ----------
+    covariance : ndarray of shape (p, p)
+        The inverse of the information of the parameters.
+    modifier : Modifier or None
+        What the effects might change with.
+    can_draw : bool
+        Whether `draw` is valid for independent rows. If not, their parts get random multipliers.
+    strata : Groups or None
+        Groups of rows that share the parameters of a `baseline`, and no others do.
+    """
+
+    covariance: Array
+    modifier: Modifier | None = None
+    can_draw = False
+    strata: Groups | None = None
+
+    @abstractmethod
+    def scores(self, pattern: int) -> Array:
+        """Return the derivative of the log likelihood in each row's effect of this pattern."""
+
+    @abstractmethod
+    def slopes(self, pattern: int) -> Array:
+        """Return how fast those scores fall with each parameter, as an array of shape (n, p)."""
+
+    @abstractmethod
+    def information(self, functions: Array, pattern: int) -> Array:
+        """Return the variance of the sum for each row of `functions`, if the model is all true and
+        its parameters are known."""
+
+    @abstractmethod
+    def influence(self) -> Array:
+        """Return each row's part in the error of the estimates, as an array of shape (n, p)."""
+
+    def baseline_slopes(self, pattern: int) -> Any:
+        """Return sparse `slopes` for any parameters that were profiled out, or None."""
+        return None
+
+    def baseline_influence(self) -> Any:
+        """Return the sparse `influence` on those parameters, or None."""
+        return None
+
+    def draw(self, generator: np.random.Generator, size: int) -> tuple[list[Array], Array]:
+        """Draw from the model. Return each pattern's scores, with a row for each draw, and the
+        step that a refit would take in the parameters."""
+        raise TypeError("This model cannot make draws of its own.")

@@ -1,0 +1,151 @@
+"""What a kind of model supplies, so that formulas, adapters and refits can serve it.
+
+A `Likelihood` is a response together with its law: everything but the design, the weights and the
+offset. `inputs/fitting/_likelihoods.py` makes a `Model` of any such object.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+from pywrtest.models._groups import Groups
+from pywrtest.models._newton import NotConverged, Objective
+from pywrtest.models.interface._changes import Change
+from pywrtest.models.interface._score_model import ScoreModel
+
+_GAIN_BY_CHANCE = 2  # of a column, in twice the log likelihood out of sample, as in the AIC
+# In a model of more rows times columns, terms are compared by one Newton step, and not by a refit.
+MAX_SIZE_FOR_REFITS = 200_000
+
+
+class Likelihood(ABC):
+    """A response and its law.
+
+    Attributes
+    ----------
+    description : str
+        The kind of model, such as "Cox model".
+    response : ndarray of shape (n,)
+        A number that stands for each row's response, such as the time.
+    strata : tuple of Groups
+        Groupings whose combinations each have their own baseline or scale.
+    absorbs_intercept : bool
+        Whether the strata, or all the rows if there are none, have intercepts that cancel out.
+    effect_scale : str
+        What a coefficient is, such as "log hazard ratio".
+    """
+
+    description: str
+    response: Array
+    strata: tuple[Groups, ...] = ()
+    absorbs_intercept = False
+    effect_scale: str
+
+    @abstractmethod
+    def take(self, rows: Indices) -> "Likelihood":
+        """Return the likelihood of some rows, which may be repeated."""
+
+    @abstractmethod
+    def maximise(self, design: Columns, weights: Array, offset: Array) -> "Estimate":
+        """Fit the model. Raise a `ValueError` that says why, if the data do not allow that."""
+
+    def with_strata(self, groups: Groups) -> "Likelihood":
+        """Return the likelihood with one more grouping into strata."""
+        raise ValueError(f"A {self.description} cannot be stratified.")
+
+    @cached_property
+    def combined_strata(self) -> Groups | None:
+        """A group for each combination of the strata."""
+        found = None
+        for groups in self.strata:
+            found = groups if found is None else found.crossed(groups)
+        return found
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate(ABC):
+    """The maximum of a `Likelihood`.
+
+    Attributes
+    ----------
+    params, kept
+        The coefficient of each column of `design`, and the positions of those that are identified.
+        The others are zero.
+    theta, theta_names
+        Any other parameters.
+    residuals
+        Each row's derivative of its log likelihood in its linear predictor, before its weight.
+    """
+
+    likelihood: Likelihood
+    design: Columns
+    weights: Array
+    offset: Array
+    params: Array
+    kept: Indices
+    log_likelihood: float
+    residuals: Array
+    theta: Array = field(default_factory=lambda: np.empty(0))
+    theta_names: tuple[str, ...] = ()
+
+    @cached_property
+    def index(self) -> Array:
+        """The linear predictor, without the offset."""
+        return self.design.values @ self.params
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Any reasons to doubt the p-value."""
+        return ()
+
+    @abstractmethod
+    def score_model(self, language: str) -> ScoreModel:
+        """Return the model to test. Weights that vary are sampling weights.
+
+        `language` is that of the user's formula, which may limit what can be suggested.
+        """
+
+    def gain(self, change: Change) -> float:
+        """Refit with the columns of `change`, and return what `ScoreModel.gain` asks for."""
+        columns = change.stacked_columns
+        labels = ("",) * len(columns)
+        design = self.design.beside(Columns(columns.T, labels, labels))
+        try:
+            refitted = self.likelihood.maximise(design, self.weights, self.offset)
+        except ValueError:
+            return -np.inf
+        return self.scaled_gain(refitted) - _GAIN_BY_CHANCE * change.complexity
+
+    def scaled_gain(self, other: "Estimate") -> float:
+        """Return the rise in twice the log likelihood, for Kish's effective number of rows."""
+        scale = self.weights.sum() / (self.weights @ self.weights)
+        return float(2 * (other.log_likelihood - self.log_likelihood) * scale)
+
+
+class Monotone(NotConverged):
+    """The likelihood keeps rising along `direction`, so that some estimates are infinite."""
+
+    def __init__(self, direction: Array) -> None:
+        super().__init__("The likelihood is monotone.")
+        self.direction = direction
+
+
+class IndexObjective(Objective):
+    """A negative log likelihood whose first parameters are the coefficients of `columns`."""
+
+    columns: Array
+
+    def has_converged(
+        self, point: Array, step: Array, gradient: Array, hessian: Array, iteration: int
+    ) -> bool:
+        """At a true maximum, a step that gains nothing is tiny. Towards infinity it stays long."""
+        gain = abs(gradient @ step)
+        if gain < 1e-7:
+            direction = self.columns @ step[: self.columns.shape[1]]
+            if np.ptp(direction) > 0.3:
+                raise Monotone(direction)
+        return bool(gain < 1e-10)
