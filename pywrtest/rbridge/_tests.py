@@ -22,6 +22,7 @@ from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 from pywrtest.results._suggested import SuggestedModel
+from pywrtest.results._text import effect_whole
 
 
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
@@ -89,6 +90,10 @@ def _as_list(result: Result) -> dict[str, Any]:
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),
+            "later": [asdict(departure) for departure in result._later_departures],
+            "along": [asdict(departure) for departure in result._along],
+            "n_covariates": result._n_covariates,
+            "whole": effect_whole(result),
             "level": SIGNIFICANT,
             "shown": PLOTTED_COMPONENTS,
         }

@@ -7,6 +7,7 @@ from pywrtest._types import Array
 SIGNIFICANT = 0.05  # the level at which printed results and plots report a departure
 NULL_PATHS = 50  # the number of paths from the null distribution in the plot of a process
 PLOTTED_COMPONENTS = 8  # the number of components whose p-values are plotted
+PLOTTED_COVARIATES = 35  # the most covariates along which a result keeps its residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,17 @@ class Series:
     name : str
         The entry in the legend, if the plot has several series.
     x, y : ndarray
-        The plotted points, a few thousand at most.
+        The plotted points, a thousand at most. There may be none.
     smooth_x, smooth_y : ndarray
-        A smooth of all the residuals, whether they are plotted or not.
+        The line: a smooth of the residuals, the means of the levels, or a model's own estimate.
     band : ndarray or None
-        If the points are means in bins, the distance from zero within which 95% of them lie when
-        the model is right.
+        In the results of earlier versions, the distance of `lower` and `upper` from zero.
     curve_x, curve_y : ndarray or None
         The curve of the suggested term, if there is one.
+    lower, upper : ndarray or None
+        If the points are means in bins, the range in which 95% of them lie when the model is right.
+    smooth_lower, smooth_upper : ndarray or None
+        Confidence limits of the line.
     """
 
     name: str
@@ -59,11 +63,15 @@ class Series:
     band: Array | None = None
     curve_x: Array | None = None
     curve_y: Array | None = None
+    lower: Array | None = None
+    upper: Array | None = None
+    smooth_lower: Array | None = None
+    smooth_upper: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Departure:
-    """The plot of the residuals along the strongest departure from the model.
+    """One panel of a diagnosis, such as the residuals along a finding or a covariate.
 
     Attributes
     ----------
@@ -76,7 +84,13 @@ class Departure:
     ticks : tuple of str
         If x is a factor, the names of its levels at 0, 1, and so on; otherwise empty.
     by : str
-        The name of the variable that distinguishes the series, if there are several.
+        The title of the legend that names the series, if there are several.
+    log_x : bool
+        Whether the horizontal axis is logarithmic.
+    line_label, band_label, reference_label : str
+        What the legend calls the lines, the bands and the reference. An empty one is left out.
+    variable : str
+        The covariate on the horizontal axis, if it is the only one in the panel.
     """
 
     series: list[Series]
@@ -85,3 +99,8 @@ class Departure:
     reference: float
     ticks: tuple[str, ...]
     by: str
+    log_x: bool = False
+    line_label: str = "smooth"
+    band_label: str = ""
+    reference_label: str = ""
+    variable: str = ""

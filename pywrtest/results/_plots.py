@@ -1,22 +1,22 @@
 """Plots of results, with matplotlib."""
 
+import math
 import textwrap
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
+from pywrtest.results._panel import NULL, OBSERVED, draw_keys, draw_panel, key_entries
+from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT, Departure
+from pywrtest.results._text import effect_whole
 
 try:
     import matplotlib.pyplot as plt
 except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 
-# The colours of what was observed, of the null distribution, of residuals, and of several series.
-_OBSERVED = "#b2182b"
-_NULL = "#bbbbbb"
-_POINTS = "#4d6f8f"
-_SERIES = (_OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
+_OTHER_FINDINGS = "#e0a3aa"  # the colour of the findings that the left panel does not show
 
 
 def plot_test(result: Any, ax: Any) -> Any:
@@ -25,86 +25,150 @@ def plot_test(result: Any, ax: Any) -> Any:
         _, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     process = result._process
     if process is None:
-        ax.hist(result.null_distribution, bins=40, color=_NULL, label="under the null")
-        ax.axvline(result.statistic, color=_OBSERVED, linewidth=2, label="observed")
+        ax.hist(result.null_distribution, bins=40, color=NULL, label="under the null")
+        ax.axvline(result.statistic, color=OBSERVED, linewidth=2, label="observed")
         ax.set(xlabel=result.statistic_name, ylabel="bootstrap draws")
     else:
-        paths = ax.plot(process.levels, process.null_paths.T, color=_NULL, linewidth=0.6)
+        paths = ax.plot(process.levels, process.null_paths.T, color=NULL, linewidth=0.6)
         paths[0].set_label("under the null")
-        ax.plot(process.levels, process.observed, color=_OBSERVED, linewidth=2, label="observed")
+        ax.plot(process.levels, process.observed, color=OBSERVED, linewidth=2, label="observed")
         ax.set(xlabel=process.axis, ylabel=process.label)
     ax.set_title(f"{result.statistic_name} = {result.statistic:.4g}, p = {result.pvalue:.3g}")
     ax.legend(frameon=False)
     return ax
 
 
-def plot_diagnosis(result: Any, axes: Any) -> Any:
-    """Plot the residuals along the strongest departure, beside the smallest adjusted p-values."""
+def plot_diagnosis(result: Any, axes: Any, finding: Any, along: Any) -> Any:
+    """Plot one finding beside the shares of all, or the residuals `along` some covariates."""
+    if along is not None:
+        if finding is not None:
+            raise ValueError("Give either `finding` or `along`, and not both.")
+        return _plot_covariates(result, axes, along)
+    findings = _findings(result)
+    place = _finding_number(result, finding, len(findings)) - 1
     if axes is None:
-        axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", width_ratios=[3, 2])[1]
+        axes = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained", width_ratios=[3, 2])[1]
     if np.size(axes) != 2:
         raise ValueError("This plot has two panels; pass a pair of axes, as from subplots(1, 2).")
     axes = np.ravel(axes)
-    _draw_departure(result, axes[0])
-    _draw_evidence(result, axes[1])
+    departure = (result._departure, *result._later_departures)[place]
+    draw_panel(departure, axes[0])
+    draw_keys(departure, axes[0])
+    row = (findings if len(findings) else result.components).iloc[place]
+    lead = "Found" if row["pvalue"] <= SIGNIFICANT else "Strongest, not significant"
+    axes[0].set_title(textwrap.fill(f"{lead}: {row['component']}", 55), parse_math=False)
+    if len(findings):
+        _draw_shares(result, findings, place, axes[1])
+    else:
+        _draw_evidence(result, axes[1])
     return axes
 
 
-def _draw_departure(result: Any, ax: Any) -> None:
-    """Draw the residuals along the strongest departure, their smooth, and any suggested term."""
-    departure = result._departure
-    strongest = result.components.iloc[0]
-    several = len(departure.series) > 1
-    size = 14 if sum(len(series.x) for series in departure.series) < 1000 else 4
-    style = "none" if departure.ticks and not several else "-"
-    ax.axhline(departure.reference, color="black", linewidth=0.7)
-    lines = []
-    for series, colour in zip(departure.series, _SERIES, strict=False):
-        points = colour if several else _POINTS
-        if series.band is not None:
-            shade = colour if several else "black"
-            ax.vlines(series.x, -series.band, series.band, color=shade, alpha=0.14, linewidth=6)
-        opacity = 0.45 if series.band is None else 1
-        ax.scatter(series.x, series.y, s=size, color=points, alpha=opacity, linewidths=0, zorder=2)
-        marker = "o" if departure.ticks or len(series.smooth_x) <= 12 else None
-        lines += ax.plot(
-            series.smooth_x, series.smooth_y, color=colour, lw=2, ls=style, marker=marker
-        )
-        if series.curve_x is not None:
-            curve = ax.plot(
-                series.curve_x, series.curve_y, color=colour if several else "black", ls="--"
-            )
-            curve[0].set_label("suggested term")
-    if several:
-        _draw_legend(departure, lines, ax)
-    elif departure.series[0].curve_x is not None:
-        lines[0].set_label("smooth")
-        ax.legend(frameon=False, fontsize="small")
-    if departure.ticks:
-        rotation = 90 if sum(map(len, departure.ticks)) > 50 else 0
-        ax.set_xticks(
-            range(len(departure.ticks)), departure.ticks, rotation=rotation, parse_math=False
-        )
-    ax.set_xlabel(departure.x_label, parse_math=False)
-    ax.set_ylabel(departure.y_label)
-    lead = "Found" if strongest["pvalue"] <= SIGNIFICANT else "Strongest, not significant"
-    ax.set_title(textwrap.fill(f"{lead}: {strongest['component']}", 55), parse_math=False)
+def _findings(result: Any) -> Any:
+    """Return the findings in order. The results of version 0.1.0 do not record any."""
+    table = result.components
+    return table[table["finding"] > 0].sort_values("finding") if "finding" in table else table[:0]
 
 
-def _draw_legend(departure: Any, lines: list[Any], ax: Any) -> None:
-    """Draw a legend that names the series."""
-    legend = ax.legend(lines, ["-"] * len(lines), title=departure.by, fontsize="small")
-    legend.get_title().set_parse_math(False)
-    # The names are set afterwards, because a legend drops a label that starts with an underscore.
-    for text, series in zip(legend.get_texts(), departure.series, strict=True):
-        text.set(text=series.name, parse_math=False)
+def _finding_number(result: Any, finding: Any, count: int) -> int:
+    if finding is None:
+        return 1
+    if not count:
+        raise ValueError('This result has no findings; leave `finding` out, or use `along="all"`.')
+    if isinstance(finding, bool) or not isinstance(finding, Integral) or not 1 <= finding <= count:
+        allowed = "1, as there is one finding" if count == 1 else f"a number from 1 to {count}"
+        raise ValueError(f"`finding` must be {allowed}; got {finding!r}.")
+    if finding > 1 + len(result._later_departures):
+        raise ValueError("An earlier version kept only the first picture; run the test again.")
+    return int(finding)
+
+
+def _plot_covariates(result: Any, axes: Any, along: Any) -> Any:
+    """Draw a panel for each covariate, under the names of the findings that it is part of."""
+    panels = _chosen_panels(result, along)
+    figure = None
+    if axes is None:
+        columns = len(panels) if len(panels) <= 3 else math.ceil(math.sqrt(len(panels)))
+        rows = math.ceil(len(panels) / columns)
+        size = (max(3.2 * columns, 6.5), 2.6 * rows + 1)
+        figure = plt.figure(figsize=size, layout="constrained")
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
+    if np.size(axes) < len(panels):
+        raise ValueError(f"This plot has {len(panels)} panels; pass that many axes, or none.")
+    axes = np.ravel(axes)[: len(panels)]
+    findings = _findings(result).to_dict("records")
+    for panel, ax in zip(panels, axes, strict=True):
+        draw_panel(panel, ax, is_small=True)
+        names = [
+            row["component"]
+            for row in findings
+            if row["pvalue"] <= SIGNIFICANT
+            and (panel.variable in row["variables"] if panel.variable else row["kind"] == "fit")
+        ]
+        title = "\n".join(textwrap.fill(name, 42) for name in names[:2])
+        ax.set_title(title, color=OBSERVED, fontsize="small", parse_math=False)
+    # One vertical scale keeps noise in one panel from looking like the departure in another.
+    limits = [ax.get_ylim() for ax in axes]
+    plt.setp(axes, ylim=(np.min(limits), np.max(limits)))
+    entries = {label: key for panel in panels for label, key in key_entries(panel).items()}
+    style = {"frameon": False, "fontsize": "small"}
+    if figure is None:
+        axes[0].legend(entries.values(), entries, **style)
+        return axes
+    plt.setp(axes, ylabel="")
+    figure.supylabel(panels[0].y_label, fontsize="medium", parse_math=False)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, **style)
+    title = f"Overall p = {result.pvalue:.3g}"
+    if len(panels) == len(result._along) <= result._n_covariates:
+        title += f"; the {len(panels) - 1} of {result._n_covariates} covariates with most evidence"
+    figure.suptitle(title)
+    return axes
+
+
+def _chosen_panels(result: Any, along: Any) -> list[Departure]:
+    if not result._along:
+        raise ValueError("An earlier version kept only the first picture; run the test again.")
+    if isinstance(along, str) and along == "all":
+        return list(result._along)
+    panels = {panel.variable: panel for panel in result._along[1:]}
+    names = list(along) if np.iterable(along) and not isinstance(along, str) else [along]
+    if not names or not all(isinstance(name, str) and name in panels for name in names):
+        raise ValueError(
+            f'`along` must be "all", or some of these covariates: {", ".join(panels)}. To plot '
+            "along another, name it in the `covariates` of the test."
+        )
+    return [panels[name] for name in names]
+
+
+def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
+    """Draw the share of each finding, and that of them all with its confidence interval."""
+    shares = list(100 * findings["share"])
+    names = [
+        f"{row.finding}. {row.component} (p = {row.pvalue:.3g})" for row in findings.itertuples()
+    ]
+    colours = [OBSERVED if k == shown else _OTHER_FINDINGS for k in range(len(findings))]
+    low, high = 100 * np.array(result.effect_interval)
+    if len(findings) > 1:
+        shares, colours = [*shares, 100 * result.effect_size], [*colours, NULL]
+        names.append("together")
+    places, width = np.arange(len(shares)), max(high, *shares, 1e-3)
+    ax.barh(places, shares, height=0.36, color=colours)
+    interval = ax.plot([low, high], [places[-1]] * 2, color="black", linewidth=1, marker="|")
+    for place, name, share in zip(places, names, shares, strict=True):
+        text = {"fontsize": "small", "parse_math": False}
+        ax.text(0.01 * width, place - 0.22, textwrap.fill(name, 56), va="bottom", **text)
+        end = max(high, share) if place == places[-1] else share
+        ax.text(end + 0.02 * width, place, f"{share:.3g}%", va="center", **text)
+    ax.set(xlim=(0, 1.22 * width), ylim=(max(len(shares), 4) - 0.1, -0.8), yticks=[])
+    ax.set(xlabel=f"% of {effect_whole(result)}", title=f"Overall p = {result.pvalue:.3g}")
+    ax.legend(interval, ["95% interval"], loc="lower right", frameon=False, fontsize="small")
 
 
 def _draw_evidence(result: Any, ax: Any) -> None:
     """Draw the adjusted p-values of the strongest components, on a logarithmic scale."""
     top = result.components.head(PLOTTED_COMPONENTS)[::-1]
     places = np.arange(len(top))
-    colours = np.where(top["pvalue"] <= SIGNIFICANT, _OBSERVED, _NULL)
+    colours = np.where(top["pvalue"] <= SIGNIFICANT, OBSERVED, NULL)
     ax.hlines(places, 1, top["pvalue"], colors=colours, linewidth=3)
     ax.scatter(top["pvalue"], places, color=colours, zorder=3)
     ax.axvline(SIGNIFICANT, color="black", linewidth=0.7, linestyle="--")

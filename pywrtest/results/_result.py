@@ -1,5 +1,6 @@
 """The result of a test."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -163,7 +164,10 @@ class SpecResult(Result):
 
     effect_size: float
     _components: Any  # the table, or only its columns, because most callers never read it
-    _departure: Departure  # the data of the plot
+    _departure: Departure  # the picture of the first finding, or of the strongest departure
+    _later_departures: tuple[Departure, ...] = ()  # those of the other findings
+    _along: tuple[Departure, ...] = ()  # the residuals along the fit, and along each covariate
+    _n_covariates: int = 0  # It counts those too that were too many to have a picture.
     advice: str = ""
     effect_interval: tuple[float, float] | None = None
     suggestion: str | None = None
@@ -186,18 +190,36 @@ class SpecResult(Result):
             rows.append(("Not searched", "; ".join(self.not_searched)))
         return _text.summary_rows(self, rows)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the residuals along the strongest departure, beside the evidence for each.
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        finding: int | None = None,
+        along: str | Sequence[str] | None = None,
+    ) -> Any:
+        """Draw the residuals along a finding, beside each finding's share; or along the covariates.
+
+        If nothing was found, the strongest departure is drawn, beside the smallest p-values. The
+        dashed curve is how the suggested term would move the fit. Residuals that are many, or
+        binary, are shown as means in bins. Each mean then has a band, within which 95% of them lie
+        if the model is right.
 
         Parameters
         ----------
-        ax : pair of matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure.
+        ax : array_like of matplotlib.axes.Axes, optional
+            Where to draw: a pair of axes, or with `along` one for each panel. By default a new
+            figure.
+        finding : int, optional
+            The finding to draw, as `components` numbers it. By default the first.
+        along : str or list of str, optional
+            Draw the residuals along these covariates instead, on one page. "all" gives the fitted
+            values and every covariate, or the 35 with the most evidence against the model.
 
         Returns
         -------
-        ndarray of two matplotlib.axes.Axes
+        ndarray of matplotlib.axes.Axes
+            One for each panel.
         """
         from pywrtest.results import _plots
 
-        return _plots.plot_diagnosis(self, ax)
+        return _plots.plot_diagnosis(self, ax, finding, along)

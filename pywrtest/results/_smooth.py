@@ -4,7 +4,7 @@ import numpy as np
 
 from pywrtest._types import Array, Indices
 
-_BINS = 200
+_BINS = 80
 _FEW_VALUES = 12  # up to this many distinct values of x, the smooth is the mean at each
 
 

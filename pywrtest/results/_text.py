@@ -55,6 +55,11 @@ def _format_names(names: Sequence[str], most: int = 12) -> str:
     return text
 
 
+def effect_whole(result: Any) -> str:
+    """Say what the effect size is a share of."""
+    return "the residual variance" if result.target == "mean" else "the variation in residual size"
+
+
 def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     """Return the lines for the findings, their effect size, and what to fit next.
 
@@ -62,7 +67,7 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     """
     table = result.components
     interval = result.effect_interval
-    whole = "the residual variance" if result.target == "mean" else "the variation in residual size"
+    whole = effect_whole(result)
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:

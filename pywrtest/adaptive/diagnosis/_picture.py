@@ -1,171 +1,267 @@
-"""The residuals along the strongest departure, as numbers, so that Python and R draw one plot."""
+"""The residuals along each finding and covariate, as numbers, so that Python and R draw alike."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._joint_tests import Component
-from pywrtest.adaptive.basis._variables import Factor, Variable
+from pywrtest.adaptive.basis._variables import Variable
+from pywrtest.adaptive.diagnosis._axes import (
+    MAX_SERIES,
+    Axis,
+    Split,
+    axis_of,
+    count_values,
+    has_levels,
+    numeric_axis,
+    split_by,
+)
+from pywrtest.adaptive.diagnosis._bins import GOLDEN_RATIO, Bands, Bins, bin_numbers
 from pywrtest.adaptive.diagnosis._findings import Finding
+from pywrtest.adaptive.statistic._search import Search
 from pywrtest.models.interface._changes import Change
+from pywrtest.models.interface._plotted import PlottedEstimates
 from pywrtest.models.interface._problem import Problem
-from pywrtest.models.interface._score_model import PlottedResiduals
-from pywrtest.results._pictures import Departure, Series
+from pywrtest.results._pictures import PLOTTED_COVARIATES, Departure, Series
 from pywrtest.results._smooth import bin_means, smooth
 
-_MAX_POINTS = 5000  # Among more, a small departure is lost, so they are averaged in bins.
-_MAX_SERIES, _MAX_TICKS, _MAX_BINS = 6, 25, 40
-_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # Its multiples spread points evenly, with no random numbers.
+_MAX_POINTS = 1000  # Among more, a small departure is lost, so they are averaged in bins.
+_MAX_TICKS, _MAX_BINS = 30, 40
+_MAX_LEVELS = 200  # More levels than this are put into bins, in their order along the axis.
 
 
-class _Axis(NamedTuple):
-    """The horizontal axis. For a factor, `values` are the positions of its `levels`."""
-
-    values: Array
-    label: str
-    levels: tuple[str, ...] = ()
-    is_estimated: bool = False
-
-
-def departure_plot(
-    problem: Problem, component: Component, finding: Finding, change: Change | None
-) -> Departure:
-    """Plot the residuals along `component` in the user's units, with the curve of the `change`."""
-    residuals = problem.model.plotted_residuals()
-    variables = sorted(component.variables, key=_count_values)
-    # Of a pair, the variable with fewer values splits the rows into series, unless it is a factor
-    # with too many levels.
-    by = None
-    if len(variables) == 2 and (_has_few_values(variables[0]) or _is_continuous(variables[0])):
-        by = variables.pop(0)
-    axis = _axis(problem, component.kind, variables, finding, residuals)
-    is_averaged = residuals.precision is None and len(axis.values) > _MAX_POINTS
-    span = 2 if by or is_averaged or axis.is_estimated else 1
-    curves = None
-    if change and change.terms and not axis.levels:
-        changed = {piece.variable for term in change.terms for piece in term}
-        if changed == {v.name for v in component.variables}:
-            curves = problem.model.plotted_term(change.stacked_columns)
-
-    all_series = []
-    for name, rows in _split(by, problem):
-        x, y = axis.values[rows], residuals.values[rows]
-        if residuals.precision is None:
-            series = _points(name, x, y, span, bool(axis.levels), is_averaged)
-        else:
-            series = _weighted_means(name, x, y, residuals.precision[rows], bool(axis.levels))
-        if curves is not None:
-            is_exact = by is None or _has_few_values(by)
-            series = _with_curve(series, x, curves[0, rows], curves[1, rows], is_exact)
-        all_series.append(series)
-    ticks = axis.levels if len(axis.levels) <= _MAX_TICKS else ("",) * len(axis.levels)
-    y_label = f"mean {residuals.label} in bins" if is_averaged else residuals.label
-    by_name = by.name if by else ""
-    return Departure(all_series, axis.label, y_label, residuals.reference, ticks, by_name)
-
-
-def _axis(
+def pictures(
     problem: Problem,
-    kind: str,
-    variables: list[Variable],
-    finding: Finding,
-    residuals: PlottedResiduals,
-) -> _Axis:
-    if kind in ("fit", "constant"):
-        return _Axis(residuals.index, residuals.index_label)
-    if len(variables) != 1:
+    search: Search,
+    shown: Sequence[tuple[Component, Finding]],
+    change: Change | None,
+    ranked: Sequence[Component],
+) -> dict[str, Any]:
+    """Return the fields of a result that hold its pictures.
+
+    Each component that is `shown` comes with the finding that estimates its departure. `ranked`
+    lists all the components, the strongest first.
+    """
+    painter = Painter(problem, change)
+    first, *later = (painter.of_component(*pair) for pair in shown)
+    variables = _covariates(search, [*(component for component, _ in shown), *ranked])
+    return {
+        "_departure": first,
+        "_later_departures": tuple(later),
+        "_along": (painter.along_fit(), *map(painter.along, variables[:PLOTTED_COVARIATES])),
+        "_n_covariates": len(variables),
+    }
+
+
+def _covariates(search: Search, ranked: Sequence[Component]) -> list[Variable]:
+    """List the variables in the model's order or, if they are too many to plot, by evidence."""
+    in_order = {v.name: v for functions in search.dictionary.sets for v in functions.variables}
+    by_evidence = {v.name: v for component in ranked for v in component.variables}
+    variables = in_order | by_evidence
+    if len(variables) > PLOTTED_COVARIATES:
+        variables = by_evidence | in_order
+    return list(variables.values())
+
+
+class Painter:
+    """It computes the pictures of one model, with the curve of the suggested `change`."""
+
+    def __init__(self, problem: Problem, change: Change | None) -> None:
+        self.problem = problem
+        self.change = change
+        self.residuals = residuals = problem.model.plotted_residuals()
+        self.is_binned = residuals.precision is not None or problem.model.n > _MAX_POINTS
+        self._bands = Bands(problem.model, residuals)
+        self._made: dict[Variable | None, Departure] = {}
+
+    def of_component(self, component: Component, finding: Finding) -> Departure:
+        """Return the picture that shows a component best."""
+        names = tuple(v.name for v in component.variables)
+        if own := self.problem.model.plotted_estimates(component.kind, names):
+            return _of_estimates(own)
+        if component.kind in ("fit", "constant"):
+            return self.along_fit()
+        if len(names) == 1:
+            return self.along(component.variables[0])
         departure = (finding.directions @ finding.before.scores) @ finding.directions
-        return _Axis(departure, "estimated departure", is_estimated=True)
-    (variable,) = variables
-    if _is_continuous(variable):
-        return _Axis(_raw_values(variable, problem), variable.name)
-    # The levels are put in order of their mean residual.
-    codes, names = _levels(variable)
-    weights = np.ones(len(codes)) if residuals.precision is None else residuals.precision
-    means = np.bincount(codes, residuals.values * weights) / np.bincount(codes, weights)
-    order = means.round(9).argsort(kind="stable")
-    positions = order.argsort()[codes].astype(float)
-    return _Axis(positions, variable.name, tuple(names[k] for k in order))
+        if len(names) != 2:
+            label = "estimated departure, in standard deviations of a residual"
+            return self._draw(Axis(departure, label, is_estimated=True))
+        # A factor splits the rows of a number. Otherwise the variable with fewer values does.
+        by, along = sorted(component.variables, key=_suits_axis)
+        axis = axis_of(along, self.problem, self.residuals)
+        return self._draw(axis, split_by(by, self.problem, departure), names)
+
+    def along(self, v: Variable) -> Departure:
+        if v not in self._made:
+            self._made[v] = self._draw(axis_of(v, self.problem, self.residuals), None, (v.name,))
+        return self._made[v]
+
+    def along_fit(self) -> Departure:
+        if None not in self._made:
+            index = np.array(self.residuals.index)
+            self._made[None] = self._draw(numeric_axis(index, self.residuals.index_label))
+        return self._made[None]
+
+    def _draw(
+        self, axis: Axis, split: Split | None = None, variables: tuple[str, ...] = ()
+    ) -> Departure:
+        suggested = None if axis.levels else self._suggested_term(variables)
+        if suggested is not None and split and not split.is_exact:
+            suggested[0] = 0  # The term is then no function of x within a series.
+        parts = _parts(split)
+        make = self._binned if self.is_binned else self._single
+        series = list(make(axis, parts, suggested))
+        if axis.is_logarithmic:
+            series = [_exponentiated(one) for one in series]
+        residuals = self.residuals
+        is_averaged = self.is_binned and residuals.precision is None
+        has_ticks = 0 < len(axis.levels) <= _MAX_TICKS
+        many_levels = f" ({len(axis.levels):,} levels)" if axis.levels and not has_ticks else ""
+        return Departure(
+            series,
+            axis.label + many_levels,
+            f"mean {residuals.label} in bins" if is_averaged else residuals.label,
+            residuals.reference,
+            axis.levels if has_ticks else ("",) * min(len(axis.levels), _MAX_LEVELS),
+            split.title if split else "",
+            log_x=axis.is_logarithmic,
+            line_label="mean" if axis.levels else "smooth",
+            band_label=f"95% range {residuals.hypothesis}" if self.is_binned else "",
+            variable=variables[0] if len(variables) == 1 else "",
+        )
+
+    def _suggested_term(self, variables: tuple[str, ...]) -> Array | None:
+        """Return the suggested term and the change in the fit, if it is in just these variables."""
+        change = self.change
+        if not change or not change.terms or not change.columns:
+            return None
+        if {piece.variable for term in change.terms for piece in term} != set(variables):
+            return None
+        curves = self.problem.model.plotted_term(change.stacked_columns)
+        return None if curves is None else curves.cumsum(axis=0)
+
+    def _single(
+        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None
+    ) -> Iterator[Series]:
+        """Yield the residuals themselves, with a smooth or with the means of the levels."""
+        span = 2 if len(parts) > 1 or axis.is_estimated else 1.3
+        for k, (name, rows) in enumerate(parts):
+            x, y = axis.values[rows].astype(float), self.residuals.values[rows]
+            if axis.levels:
+                x += _dodge(k, len(parts))
+                line = bin_means(x, y, len(x))[:2]
+                x += 0.4 / len(parts) * (np.arange(len(x)) * GOLDEN_RATIO % 1 - 0.5)
+                yield Series(name, x, y, *line)
+                continue
+            series = Series(name, x, y, *smooth(x, y, span))
+            if suggested is not None:
+                centres, term, counts = bin_means(x, suggested[0, rows])
+                moved = bin_means(x, suggested[1, rows])[1]
+                curve = _suggested_curve(centres, term, moved, counts)
+                series = replace(series, curve_x=centres, curve_y=curve)
+            yield series
+
+    def _binned(
+        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None
+    ) -> Iterator[Series]:
+        """Yield means in bins, with their bands. The bins of all the series are numbered as one."""
+        n, x = len(axis.values), axis.values
+        numbers, bounds = np.full(n, -1), [0]
+        for _, rows in parts:
+            own = _bins_along(axis, x[rows], len(parts))
+            numbers[rows] = own + bounds[-1]
+            bounds.append(bounds[-1] + int(own.max()) + 1)
+        numbers[numbers < 0] = bounds[-1]  # These rows are in no series that is shown.
+        bins = Bins.of(numbers, self.residuals.precision)
+        centres, means = bins.means(x), bins.means(self.residuals.values)
+        lower, upper = self._bands.limits(bins)
+        curves = None if suggested is None else np.array([bins.means(row) for row in suggested])
+        if len(axis.levels) > _MAX_LEVELS:
+            centres *= (_MAX_LEVELS - 1) / (len(axis.levels) - 1)
+        for k, (name, _) in enumerate(parts):
+            own_bins = slice(bounds[k], bounds[k + 1])
+            at, y, weights = centres[own_bins], means[own_bins], bins.totals[own_bins]
+            if axis.levels:
+                at = at + _dodge(k, len(parts))
+                line = at, y
+            else:  # The bandwidth follows the number of rows, and not that of the bins.
+                line = smooth(at, y, 2 * (len(centres) / n) ** 0.2, weights)
+            series = Series(name, at, y, *line, lower=lower[own_bins], upper=upper[own_bins])
+            if curves is not None:
+                curve = _suggested_curve(at, curves[0, own_bins], curves[1, own_bins], weights)
+                series = replace(series, curve_x=at, curve_y=curve)
+            yield series
 
 
-def _split(by: Variable | None, problem: Problem) -> list[tuple[str, Indices | slice]]:
-    """Return the name and the rows of each series: a few levels, or the thirds of a number."""
-    if by is None:
+def _suits_axis(v: Variable) -> tuple[bool, int]:
+    return not has_levels(v) and count_values(v) > MAX_SERIES // 2, count_values(v)
+
+
+def _parts(split: Split | None) -> list[tuple[str, Indices | slice]]:
+    """Return the name and the rows of each series."""
+    if split is None:
         return [("", slice(None))]
-    if _has_few_values(by):
-        codes, names = _levels(by)
-        order = sorted(range(len(names)), key=names.__getitem__)
-        return [(names[k], np.flatnonzero(codes == k)) for k in order]
-    x = _raw_values(by, problem)
-    thirds = np.searchsorted(np.quantile(x, [1 / 3, 2 / 3]), x)
-    if not thirds.any():  # The largest value fills a third of the rows or more.
-        thirds = (x == x.max()).astype(np.intp)
-    parts: list[tuple[str, Indices | slice]] = []
-    for third in np.unique(thirds):
-        rows = np.flatnonzero(thirds == third)
-        low, high = x[rows].min(), x[rows].max()
-        parts.append((f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}", rows))
-    return parts
+    return [(name, np.flatnonzero(split.numbers == k)) for k, name in enumerate(split.names)]
 
 
-def _points(name: str, x: Array, y: Array, span: int, has_levels: bool, average: bool) -> Series:
-    """Return single residuals, or their means in bins, with a smooth or the means of the levels."""
-    if average:  # One sort serves both the bins and the line.
-        order = x.argsort()
-        x, y = x[order], y[order]
-    line = bin_means(x, y, len(x))[:2] if has_levels else smooth(x, y, span)
-    if average:
-        x, y, _ = bin_means(x, y)
-    elif has_levels:
-        x = x + 0.3 * (np.arange(len(x)) * _GOLDEN_RATIO % 1 - 0.5)
-    return Series(name, x, y, *line)
+def _bins_along(axis: Axis, x: Array, n_series: int) -> Indices:
+    """Number the bins of one series, whose rows lie at `x`."""
+    if len(axis.levels) > _MAX_LEVELS:
+        return bin_numbers(x, _MAX_LEVELS)
+    if axis.levels:  # A series may lack some of the levels.
+        codes = x.astype(np.intp)
+        return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    most = _MAX_BINS if n_series == 1 else _MAX_BINS // 3
+    return bin_numbers(x, int(np.clip(np.sqrt(len(x) / n_series), 4, most)))
 
 
-def _weighted_means(name: str, x: Array, y: Array, precision: Array, has_levels: bool) -> Series:
-    """Return means in bins. Their bands use the larger of the model's and the bin's variance."""
-    bins = len(x) if has_levels else int(np.clip(np.sqrt(len(x)), 4, _MAX_BINS))
-    centres, totals, counts = bin_means(x, y * precision, bins)
-    weights = bin_means(x, precision, bins)[1]
-    squares = bin_means(x, (y * precision) ** 2, bins)[1]
-    means = totals / weights
-    band = 1.96 * np.sqrt(np.maximum(weights, squares - totals**2) / counts) / weights
-    line = (centres, means) if has_levels else smooth(centres, means, 1.2, weights * counts)
-    return Series(name, centres, means, *line, band)
+def _dodge(k: int, n_series: int) -> float:
+    """Return the shift that puts the series of one level side by side."""
+    return 0.5 * ((k + 0.5) / n_series - 0.5)
 
 
-def _with_curve(series: Series, x: Array, term: Array, rest: Array, is_exact: bool) -> Series:
-    """Add the suggested curve. A term that is exactly a function of x keeps its corners."""
-    if not is_exact:
-        centres, heights = smooth(x, term + rest, 2)
-        return replace(series, curve_x=centres, curve_y=heights)
-    centres, heights = smooth(x, rest, 2)
-    return replace(series, curve_x=centres, curve_y=heights + bin_means(x, term)[1])
+def _suggested_curve(x: Array, term: Array, moved: Array, weights: Array) -> Array:
+    """Return how the suggestion would move the fit, as a function of x.
+
+    `moved` also holds the small shifts of other covariates' terms, which must be smoothed away.
+    The new term and the model's own terms in x may be large and nearly cancel, so that the bias of
+    a smooth would swamp their sum. They are fitted first, which also keeps any corners.
+    """
+    if len(x) < 2:
+        return moved
+    columns = np.column_stack([np.vander(standardise(x), 3), term / (np.abs(term).max() or 1)])
+    root = np.sqrt(weights / weights.max())
+    fitted = columns @ np.linalg.lstsq(columns * root[:, None], moved * root, rcond=1e-10)[0]
+    centres, rest = smooth(x, moved - fitted, 1, weights)
+    return fitted + np.interp(x, centres, rest)
 
 
-def _raw_values(v: Variable, problem: Problem) -> Array:
-    raw = problem.info(v.name).raw
-    return np.asarray(v.column if raw is None else raw, dtype=float)
+def _exponentiated(series: Series) -> Series:
+    """Return the series in the user's units, from the logarithms that it was computed on."""
+    curve_x = None if series.curve_x is None else np.exp(series.curve_x)
+    return replace(series, x=np.exp(series.x), smooth_x=np.exp(series.smooth_x), curve_x=curve_x)
 
 
-def _count_values(v: Variable) -> float:
-    if isinstance(v, Factor):
-        return v.width
-    return 2 if v.is_binary else np.inf
-
-
-def _is_continuous(v: Variable) -> bool:
-    return _count_values(v) == np.inf
-
-
-def _has_few_values(v: Variable) -> bool:
-    return _count_values(v) <= _MAX_SERIES
-
-
-def _levels(v: Variable) -> tuple[Indices, tuple[str, ...]]:
-    """Return the level of each row of a factor or a binary number, and the names of the levels."""
-    if isinstance(v, Factor):
-        return v.column, v.levels
-    codes = (v.column > v.distinct.mean()).astype(np.intp)
-    return codes, v.levels or (f"{v.distinct[0]:g}", f"{v.distinct[-1]:g}")
+def _of_estimates(own: PlottedEstimates) -> Departure:
+    """Return the picture of curves that the model has estimated itself."""
+    none = np.empty(0)
+    series = [
+        Series(name, none, none, c.x, c.y, smooth_lower=c.lower, smooth_upper=c.upper)
+        for name, c in own.curves.items()
+    ]
+    return Departure(
+        series,
+        own.x_label,
+        own.y_label,
+        own.reference,
+        (),
+        own.by,
+        line_label="estimate",
+        band_label="95% confidence interval",
+        reference_label=own.reference_label,
+    )

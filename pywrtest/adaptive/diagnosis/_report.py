@@ -8,7 +8,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
-from pywrtest.adaptive.diagnosis._picture import departure_plot
+from pywrtest.adaptive.diagnosis._picture import pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
 from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
@@ -90,14 +90,17 @@ def diagnose(
     table = _table(
         components, log_evidence, _reconcile_pvalues(adjusted, listed, findings), listed, shares
     )
-    plotted = components[constant] if table["kind"][0] == "constant" else shown[0].component
+    estimates = {finding.number: finding for finding in shown}
+    plotted = [(components[k], estimates.get(k, shown[0])) for k in listed or [shown[0].number]]
+    if not listed and table["kind"][0] == "constant":
+        plotted = [(components[constant], shown[0])]
     kinds = [components[k].kind for k in listed]
     fields = {
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
         "_bent": tuple(name for name, info in problem.variable_info.items() if info.has_curve),
-        "_departure": departure_plot(problem, plotted, shown[0], change),
+        **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
     return Diagnosis(fields, change)

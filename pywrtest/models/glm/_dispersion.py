@@ -11,7 +11,8 @@ from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.families._family import Family
 from pywrtest.models.glm._draws import family_errors
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreBatch, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import Refit, ScoreBatch, ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import fit_null
 
@@ -125,10 +126,33 @@ class ExcessVariance(ScoreModel):
         return f"the variance is {variance} (supposing that the mean is right)", alternative
 
     def plotted_residuals(self) -> PlottedResiduals:
-        scale = np.maximum(self.sensitivity, 1e-6)
-        precision = scale**2 / self.scores.var()
-        label = "excess variance in bins"
-        return PlottedResiduals(self.scores / scale, label, self.index, "linear index", precision)
+        """Return the squared Pearson residuals, whose mean is the variance over the family's.
+
+        Their bands come from the family's own kurtosis. Overdispersion widens the spread of the
+        squares as much as it raises their mean, so bands from that spread would hide it.
+        """
+        family, mean, pearson = self.outcome.family, self.outcome.mean, self.pearson
+        squares = (pearson.scores * pearson.leverage_correction) ** 2
+        # The excess kurtosis of an exponential family is (V'' + V'^2 / V) times the dispersion.
+        alpha, slope = family.alpha, family.log_variance_slope(mean)
+        bend = 2 * slope**2 - family.power / mean**2 - (alpha / (1 + alpha * mean)) ** 2
+        dispersion = float(np.exp(self.null.theta[0]))
+        kurtosis = dispersion / self.outcome.weights * family.variance(mean) * bend
+        # A single trial, or a row that is fitted exactly, says nothing about the variance.
+        is_informative = np.isfinite(self._scale) & (pearson.leverage_correction > 0)
+        precision = np.where(is_informative, 1 / np.maximum(2 + kurtosis, 0.5), 1e-12)
+        return PlottedResiduals(
+            squares,
+            "variance over the family's, in bins",
+            self.index,
+            "linear index",
+            precision,
+            reference=float(np.average(squares, weights=precision)) if family.free else 1.0,
+            basis=factorize(self.basis * np.sqrt(precision)[:, None], 1e-8).q,
+            has_known_variance=not family.free,
+            are_squares=True,
+            hypothesis="if the variance is right",
+        )
 
     def plotted_term(self, columns: Array) -> Array | None:
         return None

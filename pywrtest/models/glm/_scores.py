@@ -3,6 +3,7 @@
 The scores are the Pearson residuals, and a test function is added on the scale of the link.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from pywrtest._types import Array
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.glm._suggestions import GlmSuggestions
+from pywrtest.models.interface._plotted import PlottedResiduals
 from pywrtest.models.interface._score_model import Refit
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel, fit_null
@@ -45,6 +47,10 @@ class QuasiLikelihoodScores(GlmSuggestions, LeastSquares):
         super().__init__(null)
         # The size of a binary score gives its sign away, so weights must not be learnt from it.
         self.accepts_weights = not self.outcome.family.is_on_boundary(self.outcome.response).all()
+
+    def plotted_residuals(self) -> PlottedResiduals:
+        hypothesis = "if the mean is right, whatever the dispersion"
+        return replace(super().plotted_residuals(), hypothesis=hypothesis)
 
 
 class Gaussian(GlmSuggestions, LeastSquares):
@@ -92,3 +98,6 @@ class Binary(GlmSuggestions, FittedScores):
         slopes = self._direction * (1 - 2 * mean) * np.sqrt(variances)
         change = (refit.errors - self.scores) @ slopes / variances.sum()
         return np.sqrt(np.maximum(1 + change, _MIN_BINARY_VARIANCE))[:, None]
+
+    def plotted_residuals(self) -> PlottedResiduals:
+        return replace(super().plotted_residuals(), has_known_variance=True)

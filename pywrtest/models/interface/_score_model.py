@@ -17,6 +17,7 @@ from pywrtest._random import signs
 from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
 
@@ -47,21 +48,6 @@ class ScoreBatch:
     scores: Array
     spreads: Array
     index: Array
-
-
-@dataclass(frozen=True, eq=False)
-class PlottedResiduals:
-    """The residuals that a plot shows, and what it shows them against.
-
-    Those that come with a `precision` are shown as weighted means in bins.
-    """
-
-    values: Array
-    label: str
-    index: Array
-    index_label: str
-    precision: Array | None = None
-    reference: float = 0.0  # their mean if the model is right
 
 
 class ScoreModel:
@@ -360,7 +346,12 @@ class ScoreModel:
         stripes."""
         label = "residual in bins (link scale)"
         index_label = "linear index, less the fixed effects" if self.effects else "linear index"
-        return PlottedResiduals(self.scores * self.sd, label, self.index, index_label, self.sd**-2)
+        values, precision = self.scores * self.sd, self.sd**-2
+        return PlottedResiduals(values, label, self.index, index_label, precision, basis=self.basis)
+
+    def plotted_estimates(self, kind: str, variables: tuple[str, ...]) -> PlottedEstimates | None:
+        """Return the model's own picture of a finding, if its residuals would not show it."""
+        return None
 
     def plotted_term(self, columns: Array) -> Array | None:
         """Fit these columns, on the scale of `plotted_residuals`, and return two rows.

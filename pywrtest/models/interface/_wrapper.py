@@ -4,7 +4,8 @@ from functools import cached_property
 
 from pywrtest._types import Array
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._score_model import PlottedResiduals, ScoreModel
+from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
+from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Wrapper(ScoreModel):
@@ -44,6 +45,9 @@ class Wrapper(ScoreModel):
 
     def plotted_residuals(self) -> PlottedResiduals:
         return self.inner.plotted_residuals()
+
+    def plotted_estimates(self, kind: str, variables: tuple[str, ...]) -> PlottedEstimates | None:
+        return self.inner.plotted_estimates(kind, variables)
 
     def plotted_term(self, columns: Array) -> Array | None:
         return self.inner.plotted_term(columns)

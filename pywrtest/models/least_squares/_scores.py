@@ -12,7 +12,8 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models._linear import fit_linear
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._transformations import best_transformation
@@ -104,6 +105,7 @@ class LeastSquares(FittedScores):
             "weighted residual" if is_weighted else "residual",
             self.index,
             "fitted value, less the fixed effects" if self.effects else "fitted value",
+            basis=self.basis,
         )
 
     def plotted_term(self, columns: Array) -> Array | None:

@@ -8,7 +8,8 @@ from pywrtest._linalg import project_out
 from pywrtest._types import Array
 from pywrtest.models._newton import NotConverged
 from pywrtest.models.interface._changes import Change, Clues, Piece
-from pywrtest.models.interface._score_model import PlottedResiduals, ScoreBatch, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 from pywrtest.models.least_squares._scores import IdenticalErrors
 from pywrtest.models.variance._functions import LogLinearVariance
@@ -117,7 +118,15 @@ class ResidualSizes(ScoreModel):
     def plotted_residuals(self) -> PlottedResiduals:
         sizes = np.abs(self.null.residuals)
         label = "|standardised residual|"
-        return PlottedResiduals(sizes, label, self.index, "fitted value", None, float(sizes.mean()))
+        return PlottedResiduals(
+            sizes,
+            label,
+            self.index,
+            "fitted value",
+            reference=float(sizes.mean()),
+            basis=self.basis,
+            hypothesis="if the variance is right",
+        )
 
     def plotted_term(self, columns: Array) -> Array | None:
         return None

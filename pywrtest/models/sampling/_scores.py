@@ -15,7 +15,8 @@ from pywrtest._types import Array
 from pywrtest.models._fit import Fit
 from pywrtest.models.glm._scores import glm_scores
 from pywrtest.models.interface._changes import Change
-from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.interface._wrapper import Wrapper
 from pywrtest.models.least_squares._null import fit_null
 from pywrtest.models.least_squares._scores import LeastSquares
@@ -129,7 +130,7 @@ class Sampled(Wrapper):
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return residuals for bins, since only their weighted means are centred on zero."""
-        own = self.inner.plotted_residuals()
+        own = replace(self.inner.plotted_residuals(), has_known_variance=False)
         if own.precision is not None:
             return own
         values, precision = self.scores * self.sd, self.sd**-2

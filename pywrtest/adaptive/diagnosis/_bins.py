@@ -1,0 +1,182 @@
+"""Means of residuals in bins, with the range in which 95% of them lie if the model is right."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from pywrtest._linalg import chunk_slices, squared_norms
+from pywrtest._types import Array, Indices
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import ScoreModel
+
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # Its multiples spread points evenly, with no random numbers.
+
+_TAIL = 0.025
+_NORMAL_QUANTILE = 1.96
+_POOLED_DF = 10  # The pooled variance counts as much as a bin's own with these degrees of freedom.
+_ROWS_FOR_FITTED_SHARE = 4000  # Among more rows, a sample tells what the fit takes from a bin.
+
+
+def bin_numbers(x: Array, count: int) -> Indices:
+    """Put the rows into at most `count` bins of about equal size, numbered from 0 along `x`.
+
+    Tied values share a bin. If there are no more values than bins, each has its own.
+    """
+    ordered = np.sort(x)
+    tolerance = 1e-9 * (ordered[-1] - ordered[0])
+    starts = np.flatnonzero(ordered[1:] - ordered[:-1] > tolerance) + 1
+    if len(starts) >= count:  # Each cut moves to the nearest place at which x changes.
+        wanted = np.arange(1, count) * (len(x) / count)
+        after = starts.searchsorted(wanted).clip(1, len(starts) - 1)
+        is_nearer = wanted - starts[after - 1] < starts[after] - wanted
+        starts = np.unique(starts[after - is_nearer])
+    edges = ordered[starts, None]
+    # For so few edges, comparing with each is several times as fast as a binary search.
+    parts = [
+        (x[part] >= edges).view(np.uint8).sum(axis=0, dtype=np.uint8)
+        for part in chunk_slices(len(x), count, 2**18)
+    ]
+    return np.concatenate(parts).astype(np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """The bin of each row, the rows' weights if they differ, and each bin's total weight."""
+
+    numbers: Indices
+    weights: Array | None
+    totals: Array
+
+    @classmethod
+    def of(cls, numbers: Indices, weights: Array | None) -> "Bins":
+        return cls(numbers, weights, np.bincount(numbers, weights).astype(float))
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.numbers, values)
+
+    def means(self, values: Array) -> Array:
+        return self.sums(values if self.weights is None else values * self.weights) / self.totals
+
+
+class Limits(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class Bands:
+    """It finds the range of the mean of `residuals` in any bins, if the `model` is right.
+
+    Unless the model fixes it, the variance of a bin's total is estimated from the bin's own rows
+    or clusters, and moved towards a pooled estimate if they are few. So the bands allow for what
+    the test allows for: overdispersion, unequal variances and dependence.
+    """
+
+    def __init__(self, model: ScoreModel, residuals: PlottedResiduals) -> None:
+        self.model = model
+        self.residuals = residuals
+        self._weights = np.ones(model.n) if residuals.precision is None else residuals.precision
+        self._terms = self._weights * (residuals.values - residuals.reference)
+        self._squares = self._terms**2
+
+    def limits(self, bins: Bins) -> Limits:
+        """Return the 2.5% and 97.5% points of each bin's mean."""
+        reference = self.residuals.reference
+        sd = np.sqrt(self._variances(bins) * self._unfitted_shares(bins)) / bins.totals
+        if not self.residuals.are_squares:
+            return Limits(reference - _NORMAL_QUANTILE * sd, reference + _NORMAL_QUANTILE * sd)
+        shape = (reference / np.maximum(sd, 1e-6)) ** 2
+        quantiles = special.gammaincinv(shape, np.array([[_TAIL], [1 - _TAIL]]))
+        return Limits(*(quantiles * reference / shape))
+
+    def _variances(self, bins: Bins) -> Array:
+        """Return the variance that the total of each bin would have if nothing had been fitted."""
+        if self._groupings:
+            own, df = max((self._clustered(bins, codes) for codes in self._groupings), key=_total)
+        elif self.residuals.has_known_variance:
+            return bins.totals
+        else:
+            own, df = bins.sums(self._squares), bins.totals * self._df_per_weight
+        pooled = bins.totals * (own.sum() / bins.totals.sum())
+        # The size of a square gives its deviation away, so a bin of them must not judge itself.
+        share = 0 if self.residuals.are_squares else df / (df + _POOLED_DF)
+        return (share * own + (1 - share) * pooled) / self._unfitted_share_of_a_row
+
+    def _clustered(self, bins: Bins, codes: Indices) -> tuple[Array, Array]:
+        """Return the cluster-robust variance of each bin's total, and its number of clusters."""
+        totals = sparse.csr_array((self._terms, (codes, bins.numbers)))
+        return np.bincount(totals.indices, totals.data**2), np.bincount(totals.indices)
+
+    @cached_property
+    def _groupings(self) -> list[Indices]:
+        """The clusters of each way. A single series is cut into stretches that stand for them."""
+        units, n = self.model.units, self.model.n
+        if units.ways or units.time_order is None:
+            return [way.codes for way in units.ways]
+        return [units.time_order.argsort() // int(np.sqrt(n))]
+
+    @cached_property
+    def _df_per_weight(self) -> float:
+        """Heavy tails leave fewer degrees of freedom than rows: rare counts, two for each event."""
+        standardised = self._squares / self._weights
+        kurtosis = np.mean((standardised / standardised.mean()) ** 2)
+        return float(2 / max(kurtosis - 1, 2) / self._weights.mean())
+
+    @cached_property
+    def _absorbed(self) -> Indices | None:
+        """The levels of the largest fixed effect. Totals of clusters already allow for it."""
+        if self.model.effects is None or self._groupings:
+            return None
+        return max(self.model.effects.groups, key=lambda groups: groups.count).codes
+
+    @cached_property
+    def _unfitted_share_of_a_row(self) -> float:
+        fitted = 0 if self.residuals.basis is None else self.residuals.basis.shape[1]
+        if self._absorbed is not None:
+            fitted += int(self._absorbed.max()) + 1
+        return max(1 - fitted / self.model.n, 0.02)
+
+    def _unfitted_shares(self, bins: Bins) -> Array:
+        """Return the share of each bin's indicator that the model does not span.
+
+        It is zero for a level of a factor in the model, whose residuals must average zero.
+        """
+        shares = np.ones(len(bins.totals))
+        if self.residuals.basis is not None:
+            rows, weighted_basis = self._sampled_basis
+            numbers = bins.numbers[rows]
+            totals = np.bincount(numbers, self._weights[rows], len(shares))
+            sums = _sums_of_rows(weighted_basis, numbers, len(shares))
+            shares -= squared_norms(sums) / np.maximum(totals, 1e-300)
+        if self._absorbed is not None:
+            cells = sparse.csr_array((self._weights, (self._absorbed, bins.numbers)))
+            of_levels = np.repeat(np.bincount(self._absorbed, self._weights), np.diff(cells.indptr))
+            shares -= np.bincount(cells.indices, cells.data**2 / of_levels) / bins.totals
+        return shares.clip(0, 1)
+
+    @cached_property
+    def _sampled_basis(self) -> tuple[Indices | slice, Array]:
+        """Some rows, and the basis in them, orthonormal again and times the root of the weights."""
+        basis, n = self.residuals.basis, self.model.n
+        assert basis is not None
+        count = max(_ROWS_FOR_FITTED_SHARE, 20 * basis.shape[1])
+        if n <= count:
+            return slice(None), basis[:] * np.sqrt(self._weights)[:, None]
+        rows = np.unique((np.arange(count) * GOLDEN_RATIO % 1 * n).astype(np.intp))
+        part = basis[rows]
+        sizes, vectors = np.linalg.eigh(part.T @ part)
+        kept = sizes > 1e-10
+        part = part @ (vectors[:, kept] / np.sqrt(sizes[kept]))
+        return rows, part * np.sqrt(self._weights[rows])[:, None]
+
+
+def _total(estimate: tuple[Array, Array]) -> float:
+    return float(estimate[0].sum())
+
+
+def _sums_of_rows(matrix: Array, numbers: Indices, count: int) -> Array:
+    """Add up the rows of `matrix` that have each of `count` numbers."""
+    n = len(numbers)
+    return sparse.csc_array((np.ones(n), numbers, np.arange(n + 1)), (count, n)) @ matrix
