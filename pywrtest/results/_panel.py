@@ -10,6 +10,7 @@ from pywrtest.results._pictures import Departure, Series
 # The colours of what was observed, of the null distribution, of residuals, and of several series.
 OBSERVED = "#b2182b"
 NULL = "#bbbbbb"
+_BAND = "#dddddd"
 _POINTS = "#4d6f8f"
 _SERIES = (OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
 _MAX_TICK_LENGTH = 18
@@ -19,7 +20,7 @@ def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
     """Draw the points, bands, lines and axes, but no legend."""
     several = len(departure.series) > 1
     count = sum(len(series.x) for series in departure.series)
-    size = (14 if count < 300 else 7) * (0.6 if is_small else 1)
+    size = (18 if count < 100 else 12 if count < 300 else 7) * (0.6 if is_small else 1)
     width = np.clip((110 if is_small else 240) / max(count, 1), 1, 7)
     style = "none" if departure.ticks and not several else "-"
     ax.axhline(departure.reference, color="black", linewidth=0.7)
@@ -27,13 +28,14 @@ def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
         points, ink = (colour, colour) if several else (_POINTS, "black")
         limits = _limits(series)
         if limits is not None:
-            ax.vlines(series.x, *limits, color=ink, alpha=0.16, linewidth=width)
+            shade = {"color": colour, "alpha": 0.2} if several else {"color": _BAND}
+            ax.vlines(series.x, *limits, linewidth=width, zorder=1, **shade)
         if series.smooth_lower is not None:
             ribbon = series.smooth_x, series.smooth_lower, series.smooth_upper
             ax.fill_between(*ribbon, color=ink, alpha=0.16, linewidth=0)
         opacity = 0.45 if limits is None else 1
         ax.scatter(series.x, series.y, s=size, color=points, alpha=opacity, linewidths=0, zorder=2)
-        is_marked = departure.ticks or (len(series.smooth_x) <= 12 and len(series.x))
+        is_marked = departure.ticks or departure.line_label == "mean"
         marks = {"marker": "o", "markersize": 5 if len(series.smooth_x) <= 30 else 2.5}
         line = series.smooth_x, series.smooth_y
         ax.plot(*line, color=colour, lw=1.8, ls=style, **(marks if is_marked else {}))
@@ -91,12 +93,13 @@ def key_entries(departure: Departure) -> dict[str, Any]:
 
     entries: dict[str, Any] = {}
     if len(departure.series) == 1:
-        style: Any = {"marker": "o", "markersize": 5, "ls": "none"} if departure.ticks else {}
+        style: Any = {"marker": "o", "markersize": 5} if departure.line_label == "mean" else {}
+        style["linestyle"] = "none" if departure.ticks else "-"
         entries[departure.line_label] = Line2D([], [], color=OBSERVED, **style)
     if any(series.curve_x is not None for series in departure.series):
         entries["suggested term"] = Line2D([], [], color="black", linestyle="--")
     entries[departure.reference_label] = Line2D([], [], color="black", linewidth=0.7)
-    entries[departure.band_label] = Line2D([], [], color="black", alpha=0.16, linewidth=6)
+    entries[departure.band_label] = Line2D([], [], color=_BAND, linewidth=6)
     return {label: key for label, key in entries.items() if label}
 
 

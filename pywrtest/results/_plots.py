@@ -17,6 +17,7 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 
 _OTHER_FINDINGS = "#e0a3aa"  # the colour of the findings that the left panel does not show
+_TOGETHER = "#9fb4c7"
 
 
 def plot_test(result: Any, ax: Any) -> Any:
@@ -143,23 +144,23 @@ def _chosen_panels(result: Any, along: Any) -> list[Departure]:
 def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
     """Draw the share of each finding, and that of them all with its confidence interval."""
     shares = list(100 * findings["share"])
-    names = [
-        f"{row.finding}. {row.component} (p = {row.pvalue:.3g})" for row in findings.itertuples()
-    ]
-    colours = [OBSERVED if k == shown else _OTHER_FINDINGS for k in range(len(findings))]
-    low, high = 100 * np.array(result.effect_interval)
+    names, colours = [], []
+    for k, row in enumerate(findings.itertuples()):
+        names.append(f"{k + 1}. {row.component}: {shares[k]:.3g}% (p = {row.pvalue:.3g})")
+        colour = OBSERVED if k == shown else _OTHER_FINDINGS
+        colours.append(colour if row.pvalue <= SIGNIFICANT else NULL)
     if len(findings) > 1:
-        shares, colours = [*shares, 100 * result.effect_size], [*colours, NULL]
-        names.append("together")
-    places, width = np.arange(len(shares)), max(high, *shares, 1e-3)
-    ax.barh(places, shares, height=0.36, color=colours)
+        shares.append(100 * result.effect_size)
+        names.append(f"together: {shares[-1]:.3g}%")
+        colours.append(_TOGETHER)
+    low, high = 100 * np.array(result.effect_interval)
+    places, width = np.arange(len(shares)), 1.05 * max(high, *shares, 1e-3)
+    ax.barh(places, shares, height=0.34, color=colours)
     interval = ax.plot([low, high], [places[-1]] * 2, color="black", linewidth=1, marker="|")
-    for place, name, share in zip(places, names, shares, strict=True):
-        text = {"fontsize": "small", "parse_math": False}
-        ax.text(0.01 * width, place - 0.22, textwrap.fill(name, 56), va="bottom", **text)
-        end = max(high, share) if place == places[-1] else share
-        ax.text(end + 0.02 * width, place, f"{share:.3g}%", va="center", **text)
-    ax.set(xlim=(0, 1.22 * width), ylim=(max(len(shares), 4) - 0.1, -0.8), yticks=[])
+    for place, name in enumerate(names):
+        text = textwrap.fill(name, 54, subsequent_indent="    ")
+        ax.text(0.01 * width, place - 0.2, text, va="bottom", fontsize="small", parse_math=False)
+    ax.set(xlim=(0, width), ylim=(max(len(shares), 4) - 0.1, -0.85), yticks=[])
     ax.set(xlabel=f"% of {effect_whole(result)}", title=f"Overall p = {result.pvalue:.3g}")
     ax.legend(interval, ["95% interval"], loc="lower right", frameon=False, fontsize="small")
 

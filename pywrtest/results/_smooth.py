@@ -5,7 +5,6 @@ import numpy as np
 from pywrtest._types import Array, Indices
 
 _BINS = 80
-_FEW_VALUES = 12  # up to this many distinct values of x, the smooth is the mean at each
 
 
 def bin_means(x: Array, y: Array, bins: int = _BINS) -> tuple[Array, Array, Indices]:
@@ -28,13 +27,12 @@ def smooth(
 ) -> tuple[Array, Array]:
     """Return points on a local linear fit of y on x, with a Gaussian kernel in the rank of x.
 
-    If x takes few values, the points are the means of y at each. `span` multiplies the bandwidth.
-    Case `weights` may be given only if the values of x are distinct, and few enough to need no
-    binning.
+    `span` multiplies the bandwidth. With `weights`, the points are means in bins already, and x
+    must be increasing.
     """
     n = len(x)
-    x, y, counts = bin_means(x, y)
-    if len(x) <= _FEW_VALUES:
+    x, y, counts = bin_means(x, y) if weights is None else (x, y, np.ones(n, dtype=np.intp))
+    if len(x) <= 2:
         return x, y
     ranks = (counts.cumsum() - counts / 2) / n
     min_points = 3 if weights is None else 1

@@ -44,14 +44,18 @@
 #'   second test, of the model refitted without all these rows.
 #'
 #' @param x The result of a test.
-#' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`
-#'   ignores them.
+#' @param ... For `plot()`, graphical parameters of the first panel, such as `main`, or with `along`
+#'   of every panel. `print()` ignores them.
 #' @return `x`, invisibly.
 #' @examplesIf pywrtest_available()
 #' result <- cvm_test(dist ~ speed, cars, seed = 1)
 #' result
 #' result$p.value
 #' plot(result)
+#'
+#' diagnosis <- spec_test(mpg ~ wt + hp, mtcars, seed = 1)
+#' plot(diagnosis, finding = 1)
+#' plot(diagnosis, along = "all")
 #' @name wrtest-result
 NULL
 

@@ -14,7 +14,7 @@ from pywrtest.models.interface._problem import Problem
 MAX_SERIES = 6
 _SERIES_OF_MANY_LEVELS = 4
 # A positive variable gets a logarithmic axis if half its rows lie in this share of its range.
-_CROWDED = 0.1
+_CROWDED = 0.15
 
 
 class Axis(NamedTuple):

@@ -31,6 +31,7 @@ from pywrtest.results._smooth import bin_means, smooth
 
 _MAX_POINTS = 1000  # Among more, a small departure is lost, so they are averaged in bins.
 _MAX_TICKS, _MAX_BINS = 30, 40
+_FEW_VALUES = 12  # A number with no more values than this has a mean at each, and no smooth.
 _MAX_LEVELS = 200  # More levels than this are put into bins, in their order along the axis.
 
 
@@ -115,7 +116,8 @@ class Painter:
             suggested[0] = 0  # The term is then no function of x within a series.
         parts = _parts(split)
         make = self._binned if self.is_binned else self._single
-        series = list(make(axis, parts, suggested))
+        is_discrete = bool(axis.levels) or _has_few_values(axis.values, len(parts))
+        series = list(make(axis, parts, suggested, is_discrete))
         if axis.is_logarithmic:
             series = [_exponentiated(one) for one in series]
         residuals = self.residuals
@@ -130,7 +132,7 @@ class Painter:
             axis.levels if has_ticks else ("",) * min(len(axis.levels), _MAX_LEVELS),
             split.title if split else "",
             log_x=axis.is_logarithmic,
-            line_label="mean" if axis.levels else "smooth",
+            line_label="mean" if is_discrete else "smooth",
             band_label=f"95% range {residuals.hypothesis}" if self.is_binned else "",
             variable=variables[0] if len(variables) == 1 else "",
         )
@@ -146,7 +148,7 @@ class Painter:
         return None if curves is None else curves.cumsum(axis=0)
 
     def _single(
-        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None
+        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None, is_discrete: bool
     ) -> Iterator[Series]:
         """Yield the residuals themselves, with a smooth or with the means of the levels."""
         span = 2 if len(parts) > 1 or axis.is_estimated else 1.3
@@ -158,22 +160,23 @@ class Painter:
                 x += 0.4 / len(parts) * (np.arange(len(x)) * GOLDEN_RATIO % 1 - 0.5)
                 yield Series(name, x, y, *line)
                 continue
-            series = Series(name, x, y, *smooth(x, y, span))
+            line = bin_means(x, y)[:2] if is_discrete else smooth(x, y, span)
+            series = Series(name, x, y, *line)
             if suggested is not None:
                 centres, term, counts = bin_means(x, suggested[0, rows])
                 moved = bin_means(x, suggested[1, rows])[1]
-                curve = _suggested_curve(centres, term, moved, counts)
+                curve = moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
                 series = replace(series, curve_x=centres, curve_y=curve)
             yield series
 
     def _binned(
-        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None
+        self, axis: Axis, parts: list[tuple[str, Any]], suggested: Array | None, is_discrete: bool
     ) -> Iterator[Series]:
         """Yield means in bins, with their bands. The bins of all the series are numbered as one."""
         n, x = len(axis.values), axis.values
         numbers, bounds = np.full(n, -1), [0]
         for _, rows in parts:
-            own = _bins_along(axis, x[rows], len(parts))
+            own = _bins_along(axis, x[rows], len(parts), is_discrete)
             numbers[rows] = own + bounds[-1]
             bounds.append(bounds[-1] + int(own.max()) + 1)
         numbers[numbers < 0] = bounds[-1]  # These rows are in no series that is shown.
@@ -188,18 +191,27 @@ class Painter:
             at, y, weights = centres[own_bins], means[own_bins], bins.totals[own_bins]
             if axis.levels:
                 at = at + _dodge(k, len(parts))
+            if is_discrete:
                 line = at, y
             else:  # The bandwidth follows the number of rows, and not that of the bins.
                 line = smooth(at, y, 2 * (len(centres) / n) ** 0.2, weights)
             series = Series(name, at, y, *line, lower=lower[own_bins], upper=upper[own_bins])
             if curves is not None:
-                curve = _suggested_curve(at, curves[0, own_bins], curves[1, own_bins], weights)
+                term, moved = curves[:, own_bins]
+                curve = moved if is_discrete else _suggested_curve(at, term, moved, weights)
                 series = replace(series, curve_x=at, curve_y=curve)
             yield series
 
 
 def _suits_axis(v: Variable) -> tuple[bool, int]:
     return not has_levels(v) and count_values(v) > MAX_SERIES // 2, count_values(v)
+
+
+def _has_few_values(x: Array, n_series: int) -> bool:
+    """Say whether x has so few values that each series has a few rows at each."""
+    most = min(_FEW_VALUES, len(x) // (3 * n_series))
+    # The first rows settle it for most variables. Fitted values may differ by rounding alone.
+    return all(len(np.unique(standardise(part).round(7))) <= most for part in (x[:40], x))
 
 
 def _parts(split: Split | None) -> list[tuple[str, Indices | slice]]:
@@ -209,13 +221,15 @@ def _parts(split: Split | None) -> list[tuple[str, Indices | slice]]:
     return [(name, np.flatnonzero(split.numbers == k)) for k, name in enumerate(split.names)]
 
 
-def _bins_along(axis: Axis, x: Array, n_series: int) -> Indices:
+def _bins_along(axis: Axis, x: Array, n_series: int, is_discrete: bool) -> Indices:
     """Number the bins of one series, whose rows lie at `x`."""
     if len(axis.levels) > _MAX_LEVELS:
         return bin_numbers(x, _MAX_LEVELS)
     if axis.levels:  # A series may lack some of the levels.
         codes = x.astype(np.intp)
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    if is_discrete:
+        return bin_numbers(x, _FEW_VALUES)
     most = _MAX_BINS if n_series == 1 else _MAX_BINS // 3
     return bin_numbers(x, int(np.clip(np.sqrt(len(x) / n_series), 4, most)))
 
@@ -237,8 +251,7 @@ def _suggested_curve(x: Array, term: Array, moved: Array, weights: Array) -> Arr
     columns = np.column_stack([np.vander(standardise(x), 3), term / (np.abs(term).max() or 1)])
     root = np.sqrt(weights / weights.max())
     fitted = columns @ np.linalg.lstsq(columns * root[:, None], moved * root, rcond=1e-10)[0]
-    centres, rest = smooth(x, moved - fitted, 1, weights)
-    return fitted + np.interp(x, centres, rest)
+    return fitted + smooth(x, moved - fitted, 2, weights)[1]
 
 
 def _exponentiated(series: Series) -> Series:

@@ -14,7 +14,7 @@ from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.glm._suggestions import GlmSuggestions
 from pywrtest.models.interface._plotted import PlottedResiduals
-from pywrtest.models.interface._score_model import Refit
+from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._scores import IdenticalErrors, LeastSquares
@@ -49,8 +49,11 @@ class QuasiLikelihoodScores(GlmSuggestions, LeastSquares):
         self.accepts_weights = not self.outcome.family.is_on_boundary(self.outcome.response).all()
 
     def plotted_residuals(self) -> PlottedResiduals:
-        hypothesis = "if the mean is right, whatever the dispersion"
-        return replace(super().plotted_residuals(), hypothesis=hypothesis)
+        hypothesis = "if the mean is right, at any dispersion"
+        return replace(ScoreModel.plotted_residuals(self), hypothesis=hypothesis)
+
+    def plotted_term(self, columns: Array) -> Array | None:
+        return ScoreModel.plotted_term(self, columns)
 
 
 class Gaussian(GlmSuggestions, LeastSquares):

@@ -100,17 +100,19 @@ class LeastSquares(FittedScores):
 
     def plotted_residuals(self) -> PlottedResiduals:
         is_weighted = np.ptp(self.sd) > 1e-9 * self.sd[0]
+        index = "linear index" if self.null.fit.outcome else "fitted value"
         return PlottedResiduals(
             self.scores * self.sd.mean(),
             "weighted residual" if is_weighted else "residual",
             self.index,
-            "fitted value, less the fixed effects" if self.effects else "fitted value",
+            f"{index}, less the fixed effects" if self.effects else index,
             basis=self.basis,
         )
 
     def plotted_term(self, columns: Array) -> Array | None:
         curves: Any = super().plotted_term(columns)
-        return curves * self.sensitivity
+        term, moved = curves[0], curves.sum(axis=0) * self.sensitivity
+        return np.array([term, moved - term])
 
 
 class IdenticalErrors(LeastSquares):
