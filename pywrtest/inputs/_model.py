@@ -156,9 +156,11 @@ class Model:
         The estimates. A parameter in `aliased` is zero or, in a nonlinear model, one of the values
         that give the best fit.
     fitted : ndarray, shape (nobs,)
-        The fitted mean of each row that is used.
+        The fitted mean of each row that is used. In a survival model, its linear predictor.
     residuals : ndarray, shape (nobs,)
-        The response minus the fitted mean. They are not weighted.
+        The response minus the fitted mean. They are not weighted. In a survival model, the
+        derivative of each row's log likelihood in its linear predictor: for Cox's, the martingale
+        residual.
     response : ndarray, shape (nobs,)
         The response in the rows that are used.
     covariates : ndarray, shape (nobs, p)
@@ -243,14 +245,15 @@ class Model:
 
     def __repr__(self) -> str:
         width = max(map(len, self.names), default=0)
-        kind = "Maximum-likelihood" if self._fit.outcome else "Least-squares"
+        kind = "Maximum-likelihood" if self._fit.outcome or self._fit.maximum else "Least-squares"
         lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
             estimate = "aliased" if name in self.aliased else f"{value: .6g}"
             lines.append(f"  {name:<{width}} {estimate}")
         if self._fit.effects:
+            effects = "strata" if self._fit.maximum else "fixed effects"
             for groups in self._fit.effects.groups:
-                lines.append(f"  fixed effects of {groups.name}: {groups.count:,} levels")
+                lines.append(f"  {effects} of {groups.name}: {groups.count:,} levels")
         return "\n".join(lines)
 
 
@@ -287,7 +290,8 @@ def plain_fit(model: Model) -> Fit:
     fit = model._fit
     is_dependent = model._metadata.dependence or model._metadata.refusal
     is_sampled = model._source.weights.kind == "sampling"
-    if type(model) is not Model or is_sampled or fit.effects or fit.outcome or is_dependent:
+    is_likelihood = fit.outcome or fit.maximum
+    if type(model) is not Model or is_sampled or fit.effects or is_likelihood or is_dependent:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

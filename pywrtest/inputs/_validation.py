@@ -8,6 +8,7 @@ import numpy as np
 
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
+from pywrtest.inputs._likelihood_problem import check_likelihood_request, likelihood_problem
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import (
     check_data_is_used,
@@ -33,7 +34,8 @@ from pywrtest.inputs.checks._request import Request, check_supported, check_weig
 from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
-from pywrtest.inputs.fitting._weights import read_weight_type
+from pywrtest.inputs.fitting._likelihood_formula import kind_of, likelihood_formula_model
+from pywrtest.inputs.fitting._weights import Weights, read_weight_type
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
@@ -67,6 +69,9 @@ def as_model(
     """
     weight_type = read_weight_type(weight_type)
     if isinstance(model, str):
+        if kind := kind_of(model, family):
+            given = Weights(weights, weight_type=weight_type)
+            return likelihood_formula_model(kind, model, data, family, link, given)
         return formula_model(model, data, read_family(family, link), weights, weight_type)
     if weights is not None:
         raise ValueError(
@@ -110,6 +115,8 @@ def build_problem(
     """
     if isinstance(model, LassoModel):
         return sparse_problem(model, request), model
+    if model._fit.maximum:
+        return likelihood_problem(model, request)
     model, dependence, covariates = _check(model, request, searches=True)
     has_own = set(model._fit.covariates.variables) <= set(covariates.variables)
     covariates, variable_info = searched_variables(covariates, model, request.covariates)
@@ -148,6 +155,8 @@ def _residual_problem(
 ) -> tuple[ResidualProblem, Model]:
     if isinstance(model, LassoModel):
         check_sparse_request(model, request)
+    if model._fit.maximum:
+        check_likelihood_request(model._fit.maximum, request)
     model, dependence, covariates = _check(model, request, searches)
     variance = variance_function(request.variance, request.variance_start, model)
     models = score_models(model, request.target, variance)

@@ -67,6 +67,11 @@ class Columns:
         """The names of the variables, in which all the columns of a factor count as one."""
         return tuple(dict.fromkeys(f or n for n, f in zip(self.names, self.factors, strict=True)))
 
+    def of_variable(self, name: str) -> "Columns":
+        """Return the column of a number, or all those of a factor."""
+        labels = [factor or own for own, factor in zip(self.names, self.factors, strict=True)]
+        return self.select(np.flatnonzero([label == name for label in labels]))
+
     def is_varying(self) -> Mask:
         """Return which columns differ between rows by more than rounding error."""
         varying = _varies(self.values[:64])  # the first few rows settle most columns

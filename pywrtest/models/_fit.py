@@ -11,6 +11,7 @@ from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models.families._family import Family
+from pywrtest.models.interface._likelihood import Maximum
 
 
 class MeanFits(NamedTuple):
@@ -94,6 +95,9 @@ class Fit:
         The absorbed fixed effects, to which `basis` is orthogonal.
     outcome : Outcome or None
         The generalized linear model whose working fit this is.
+    maximum : Maximum or None
+        The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
+        `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
     """
 
     mean: MeanFunction
@@ -109,6 +113,7 @@ class Fit:
     offset: Array | float = 0.0
     effects: Effects | None = None
     outcome: Outcome | None = None
+    maximum: Maximum | None = None
 
     @property
     def nobs(self) -> int:
@@ -116,7 +121,7 @@ class Fit:
 
     @property
     def rank(self) -> int:
-        return self.basis.shape[1]
+        return len(self.maximum.kept) if self.maximum else self.basis.shape[1]
 
     @property
     def n_parameters(self) -> int:

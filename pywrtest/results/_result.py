@@ -82,6 +82,7 @@ class Result:
     _chosen: bool = False  # whether the option `covariates` chose the searched covariates
     _process: Process | None = field(default=None)  # for the plot of `cvm_test` and `tcvm_test`
     _dropped_for: str = "a missing value or a zero weight"  # the printed reason for dropped rows
+    _whole: str = ""  # what an effect size is a share of, if the target does not say
 
     def __post_init__(self) -> None:
         self.__setstate__({item.name: getattr(self, item.name) for item in fields(self)})

@@ -68,6 +68,7 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     table = result.components
     interval = result.effect_interval
     whole = effect_whole(result)
+    whole = result._whole or whole
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:

@@ -52,7 +52,9 @@ class Modified:
         if k == len(self.variables):
             return self._normal_score
         v, level = self.variables[k], number - self._starts[k]
-        return v.bounded(v.column) if isinstance(v, Number) else (v.column == level) - v.shares[level]
+        return (
+            v.bounded(v.column) if isinstance(v, Number) else (v.column == level) - v.shares[level]
+        )
 
     @cached_property
     def _normal_score(self) -> Array:
@@ -69,7 +71,9 @@ class Modified:
         for k, v in enumerate(self.variables):
             component = Component(f"the effect of {v.name} changes {phrase}", kind, (v,))
             bases = np.arange(self._starts[k], self._starts[k + 1])
-            yield from self._tests(component, bases, prior * (1 - _ALL_EFFECTS) / len(self.variables))
+            yield from self._tests(
+                component, bases, prior * (1 - _ALL_EFFECTS) / len(self.variables)
+            )
         if self.index is not None:
             component = Component(f"the effects of all the covariates change {phrase}", kind)
             yield from self._tests(component, self._starts[-1:], prior * _ALL_EFFECTS)

@@ -165,7 +165,9 @@ class Painter:
             if suggested is not None:
                 centres, term, counts = bin_means(x, suggested[0, rows])
                 moved = bin_means(x, suggested[1, rows])[1]
-                curve = moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
+                curve = (
+                    moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
+                )
                 series = replace(series, curve_x=centres, curve_y=curve)
             yield series
 

@@ -32,6 +32,7 @@ def suggest_change(
         remainder=model.remainder,
         index=model.index,
         covariates=candidates.problem.covariates.variables,
+        leading_variables=tuple(v.name for v in leading.variables),
     )
     return model.suggest(clues)
 

@@ -34,7 +34,9 @@ def function_groups(search: Search, workers: Workers) -> list[FunctionGroup]:
 
         def products(matrices: Sequence[Any], rows: Indices) -> list[Array]:
             swept = sweep(search, matrices, rows, workers, is_scaled=False)
-            return [np.vstack([_times(along, m), own]) for m, own in zip(matrices, swept, strict=True)]
+            return [
+                np.vstack([_times(along, m), own]) for m, own in zip(matrices, swept, strict=True)
+            ]
 
         groups = [FunctionGroup(0, None, products)]
     if modified:

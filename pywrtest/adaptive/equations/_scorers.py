@@ -135,6 +135,7 @@ class MultiplierScorer(_SumScorer):
             drawn = generator.standard_normal((size, count))
         else:
             from pywrtest.models.sampling._scores import skewed_multipliers
+
             drawn = skewed_multipliers(generator, size, count)
         return ScoreBatch((self._parts @ drawn.astype(FAST).T).T, _NOTHING, _NOTHING)
 

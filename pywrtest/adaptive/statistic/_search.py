@@ -86,4 +86,6 @@ def _evidence_of(
             "There is nothing to test: the model already contains every departure that "
             "`spec_test` looks for. Name other variables in `covariates`."
         )
-    return Evidence.of(tests, N_ALONG_FIT + len(dictionary.values) + (modified.count if modified else 0))
+    return Evidence.of(
+        tests, N_ALONG_FIT + len(dictionary.values) + (modified.count if modified else 0)
+    )

@@ -11,6 +11,8 @@ import pandas as pd
 from pywrtest._checks import warn
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._model import FitMetadata, Model, Source, with_metadata
+from pywrtest.inputs.fitting._likelihoods import refit_likelihood
+from pywrtest.inputs.fitting._separation import separating_variables
 from pywrtest.inputs.fitting._tables_of_counts import patterns_of
 from pywrtest.inputs.fitting._weights import Weights, positive_weights, read_weights
 from pywrtest.inputs.tables._columns import as_vector, check_shape, starting_values
@@ -26,10 +28,6 @@ from pywrtest.models.nonlinear._curve import Curve, NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
 
 _INTERCEPTS = ("Intercept", "(Intercept)")
-# A message about separation names the variables whose contribution to the separating direction is
-# more than this share of the largest, up to this many.
-_MIN_SEPARATING_SHARE = 0.1
-_MAX_SEPARATING_NAMES = 4
 
 
 def fit_columns(
@@ -121,7 +119,7 @@ def _rows_not_separated(
     A row that is predicted without error says nothing about the form of the model.
     """
     rest = np.flatnonzero(~separation.rows)
-    names = ", ".join(_separating_variables(separation, design)) or "the fixed effects"
+    names = ", ".join(separating_variables(separation.direction, design)) or "the fixed effects"
     cause = f"Separation: the response is predicted without error by {names}"
     if (
         len(rest) < max(len(response) / 2, MIN_EVENTS)
@@ -136,20 +134,6 @@ def _rows_not_separated(
         "Pool those levels, or drop the term."
     )
     return rest
-
-
-def _separating_variables(separation: Separated, design: Columns) -> list[str]:
-    """Return the variables that contribute most to the direction in which the index diverges."""
-    covariates = design.varying()
-    with_intercept = covariates.with_intercept().values
-    slopes = np.linalg.lstsq(with_intercept, separation.direction, rcond=None)[0][1:]
-    contributions = np.abs(slopes) * covariates.values.std(axis=0)
-    names = [
-        covariates.factors[j] or covariates.names[j]
-        for j in np.argsort(-contributions)
-        if contributions[j] > _MIN_SEPARATING_SHARE * contributions.max()
-    ]
-    return list(dict.fromkeys(names))[:_MAX_SEPARATING_NAMES]
 
 
 def _rows_for_effects(absorb: Sequence[Labels], response: Array, family: Family | None) -> Indices:
@@ -244,6 +228,8 @@ def refit(
     `rows` or other `weights` for them. It keeps the offset, the fixed effects and the dependence.
     """
     fit = model._fit
+    if fit.maximum:
+        return refit_likelihood(model, design, rows, weights)
     observed = fit.outcome or fit  # Whichever holds the user's own response and weights.
     if design is None:
         mean: Any = fit.mean

@@ -61,15 +61,15 @@ def formula_model(
         weights = weights if weights in frame else weights.strip().removeprefix("~").strip()
         excluded.add(weights)
     right = FormulaSide.parse(expand_dot(terms_text, other_columns(frame, excluded)), scope)
-    rows = _usable_rows(left.variables_and_offsets + right.variables_and_offsets, len(frame))
+    rows = usable_rows(left.variables_and_offsets + right.variables_and_offsets, len(frame))
     if weights is not None:
-        weights = _weights_in_frame(weights, frame)
+        weights = weights_in_frame(weights, frame)
         rows = rows[~np.isnan(weights[rows])]
         weights = weights[rows]
     check_shape(len(rows), 0)
     response, trials = _response_values(left, rows, formula, family)
     design = right.columns(rows, booleans_as_factors=True)
-    _check_finite_terms(design, "data")
+    check_finite_terms(design, "data")
     source = Source(
         total=len(frame),
         used=rows,
@@ -90,7 +90,7 @@ def formula_model(
     )
 
 
-def _weights_in_frame(weights: Any, frame: pd.DataFrame) -> Array:
+def weights_in_frame(weights: Any, frame: pd.DataFrame) -> Array:
     """Read `weights`, which is a name or has a value for each row. Missing values become NaN."""
     if isinstance(weights, str):
         if weights not in frame:
@@ -138,7 +138,7 @@ def _response_values(
         return binomial_response(factors[0], "data")
     if not factors and (is_binomial or len(left.terms) == 1):
         columns = left.columns(rows)
-        _check_finite_terms(columns, "data")
+        check_finite_terms(columns, "data")
         if is_binomial:
             return binomial_response(columns, "data")
         if len(columns.names) == 1:
@@ -149,7 +149,7 @@ def _response_values(
     )
 
 
-def _usable_rows(variables: list[EvaluatedVariable], n: int) -> Indices:
+def usable_rows(variables: list[EvaluatedVariable], n: int) -> Indices:
     """Return the rows in which every variable has a value.
 
     Rows with missing data are dropped silently, but a variable that is undefined causes a warning.
@@ -177,7 +177,7 @@ def _describe_undefined(variable: EvaluatedVariable, count: int) -> str:
     )
 
 
-def _check_finite_terms(columns: Columns, argument: str) -> None:
+def check_finite_terms(columns: Columns, argument: str) -> None:
     """Check that the columns of a formula are finite."""
     n_infinite = np.isinf(columns.values).sum(axis=0)
     if n_infinite.any():
@@ -211,5 +211,5 @@ def formula_columns(
                 "model uses. Drop those rows before you fit the model."
             )
     columns = side.columns(rows)
-    _check_finite_terms(columns, argument)
+    check_finite_terms(columns, argument)
     return columns, side

@@ -101,6 +101,10 @@ def change_in_words(
     """Describe a change in a few words, such as "add I(x**2)"."""
     if change.link:
         return f"use the {change.link} link"
+    if change.strata:
+        return f"use {_write_strata(variable_info[change.strata])}"
+    if change.time_term:
+        return f"add tt({variable_info[change.time_term].code})"
     if change.response:
         return f"model {_write_response(response, change, language)}"
     additions = write_terms(change, variable_info, language)
@@ -126,9 +130,35 @@ def rewrite_formula(
     ]
     terms = [term for term in terms if term not in replaced]
     terms += write_terms(change, variable_info, language)
+    if change.strata:  # The strata take the place of the variable's own term.
+        info = variable_info[change.strata]
+        own = {info.code, info.raw_code, *_stratifying(info)}
+        terms = [term for term in terms if own.isdisjoint([term, _without_coding(term)])]
+        terms.append(_write_strata(info))
+    if change.time_term:
+        terms.append(f"tt({variable_info[change.time_term].code})")
     if change.response:
         left = _write_response(left, change, language)
     return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
+
+
+def _write_strata(info: VariableInfo) -> str:
+    return f"strata({', '.join(_stratifying(info))})"
+
+
+def _stratifying(info: VariableInfo) -> list[str]:
+    """Return the code of a variable, or of each of the dummies that make it up."""
+    if info.raw_code.startswith("("):
+        return split_outside_brackets(info.raw_code[1:-1], "+")
+    return [_without_coding(info.raw_code)]
+
+
+def _without_coding(code: str) -> str:
+    """Return g for C(g) or factor(g), whatever its contrasts."""
+    call = re.fullmatch(r"(?s)(?:C|factor|as\.factor|ordered|relevel)\((.*)\)", code)
+    if call is None or len(split_outside_brackets(code, ":*")) > 1:
+        return code
+    return split_outside_brackets(call[1], ",")[0]
 
 
 def _restore_intercept(terms: list[str]) -> list[str]:

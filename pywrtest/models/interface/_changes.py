@@ -100,9 +100,8 @@ class Clues:
         any estimated weights.
     covariates
         The names of the variables that were searched.
-    modified
-        If the first finding is an effect that changes, as with time: the name of its variable, or
-        "" for all of them, and whether that variable is a factor or binary.
+    leading_variables
+        The names of those in the first finding.
     """
 
     terms: Change | None
@@ -112,7 +111,7 @@ class Clues:
     remainder: Remainder
     index: Array
     covariates: tuple[str, ...]
-    modified: tuple[str, bool] | None = None
+    leading_variables: tuple[str, ...] = ()
 
     @property
     def scale_is_suspect(self) -> bool:

@@ -50,7 +50,7 @@ class Likelihood(ABC):
         """Return the likelihood of some rows, which may be repeated."""
 
     @abstractmethod
-    def maximise(self, design: Columns, weights: Array, offset: Array) -> "Estimate":
+    def maximise(self, design: Columns, weights: Array, offset: Array) -> "Maximum":
         """Fit the model. Raise a `ValueError` that says why, if the data do not allow that."""
 
     def with_strata(self, groups: Groups) -> "Likelihood":
@@ -67,7 +67,7 @@ class Likelihood(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate(ABC):
+class Maximum(ABC):
     """The maximum of a `Likelihood`.
 
     Attributes
@@ -103,11 +103,12 @@ class Estimate(ABC):
         return ()
 
     @abstractmethod
-    def score_model(self, language: str) -> ScoreModel:
-        """Return the model to test. Weights that vary are sampling weights.
+    def score_model(self, covariates: Columns) -> ScoreModel:
+        """Return the model to test in these `covariates`. Unequal weights are sampling weights."""
 
-        `language` is that of the user's formula, which may limit what can be suggested.
-        """
+    @abstractmethod
+    def distance(self, index: Array) -> float:
+        """Say how many standard errors away a linear predictor lies, with its offset."""
 
     def gain(self, change: Change) -> float:
         """Refit with the columns of `change`, and return what `ScoreModel.gain` asks for."""
@@ -120,7 +121,7 @@ class Estimate(ABC):
             return -np.inf
         return self.scaled_gain(refitted) - _GAIN_BY_CHANCE * change.complexity
 
-    def scaled_gain(self, other: "Estimate") -> float:
+    def scaled_gain(self, other: "Maximum") -> float:
         """Return the rise in twice the log likelihood, for Kish's effective number of rows."""
         scale = self.weights.sum() / (self.weights @ self.weights)
         return float(2 * (other.log_likelihood - self.log_likelihood) * scale)
@@ -146,6 +147,6 @@ class IndexObjective(Objective):
         gain = abs(gradient @ step)
         if gain < 1e-7:
             direction = self.columns @ step[: self.columns.shape[1]]
-            if np.ptp(direction) > 0.3:
+            if np.ptp(direction) > 0.03:
                 raise Monotone(direction)
         return bool(gain < 1e-10)

@@ -38,6 +38,7 @@ class FitSummary:
         fields["_dropped_for"] = fields.pop("dropped_for")
         fields["_chosen"] = fields.pop("lists_searched")
         fields["null_hypothesis"], fields["alternative"] = model.hypotheses()
+        fields["_whole"] = model.whole
         return fields | {"target": model.target, "nobs": model.n}
 
 

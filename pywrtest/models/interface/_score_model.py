@@ -328,10 +328,6 @@ class ScoreModel:
         """
         raise TypeError("The effects of this model have nothing to change with.")
 
-    def plotted_modification(self, column: Array) -> PlottedResiduals:
-        """Return residuals that show how the coefficient of `column` changes with that modifier."""
-        raise TypeError("The effects of this model have nothing to change with.")
-
     def gain(self, change: Change) -> float:
         """Return what adding the columns of `change` would bring.
 

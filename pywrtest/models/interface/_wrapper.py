@@ -45,9 +45,6 @@ class Wrapper(ScoreModel):
     def modified(self, functions: Array, pattern: int) -> Array:
         return self.inner.modified(functions, pattern)
 
-    def plotted_modification(self, column: Array) -> PlottedResiduals:
-        return self.inner.plotted_modification(column)
-
     @cached_property
     def sensitivity(self) -> Array:
         return self.inner.sensitivity

@@ -10,7 +10,7 @@ from pywrtest._types import Array, Indices, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models._newton import minimise
-from pywrtest.models.interface._likelihood import Estimate, IndexObjective, Likelihood
+from pywrtest.models.interface._likelihood import IndexObjective, Likelihood, Maximum
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._cox_equations import CoxEquations, Hazards
 from pywrtest.models.survival._cox_scores import CoxScores
@@ -61,11 +61,11 @@ class Cox(Likelihood):
     def risk_sets(self) -> RiskSets:
         return RiskSets(self.start, self.stop, self.failed, self.groups.codes, self.efron)
 
-    def maximise(self, design: Columns, weights: Array, offset: Array) -> "CoxEstimate":
+    def maximise(self, design: Columns, weights: Array, offset: Array) -> "CoxMaximum":
         check_events(int(self.failed.sum()))
         # The fit is in orthonormal columns, so that neither units nor collinearity can harm it.
-        factors = factorize(self._centred(design.values), 1e-9, overwrite=True)
-        columns, offset_in_strata = factors.q, self._centred(offset[:, None])[:, 0]
+        factors = factorize(self.centred(design.values), 1e-9, overwrite=True)
+        columns, offset_in_strata = factors.q, self.centred(offset[:, None])[:, 0]
         objective = _PartialLikelihood(self.risk_sets, columns, weights, offset_in_strata)
         identified = objective.identified()
         if len(identified) < columns.shape[1]:
@@ -78,7 +78,7 @@ class Cox(Likelihood):
         params = np.zeros(len(design.names))
         params[factors.kept] = np.linalg.solve(factors.r, point)
         hazards = objective.at(point)
-        return CoxEstimate(
+        return CoxMaximum(
             likelihood=self,
             design=design,
             weights=weights,
@@ -90,7 +90,7 @@ class Cox(Likelihood):
             hazards=hazards,
         )
 
-    def _centred(self, values: Array) -> Array:
+    def centred(self, values: Array) -> Array:
         """Subtract the means of the strata. A column that is constant in each becomes exactly 0."""
         groups = self.groups
         one_row = np.empty(groups.count, np.intp)
@@ -102,7 +102,7 @@ class Cox(Likelihood):
 
 
 class _PartialLikelihood(IndexObjective):
-    """Minus its logarithm, with the weights scaled to average one."""
+    """Minus its logarithm. Its derivatives are those for weights that average one."""
 
     def __init__(self, risk_sets: RiskSets, columns: Array, weights: Array, offset: Array) -> None:
         self.risk_sets = risk_sets
@@ -139,7 +139,7 @@ class _PartialLikelihood(IndexObjective):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CoxEstimate(Estimate):
+class CoxMaximum(Maximum):
     """The `residuals` are the martingale residuals."""
 
     likelihood: Cox
@@ -149,7 +149,13 @@ class CoxEstimate(Estimate):
     def notes(self) -> tuple[str, ...]:
         return few_events_notes(int(self.likelihood.failed.sum()), len(self.kept))
 
-    def score_model(self, language: str) -> ScoreModel:
+    def distance(self, index: Array) -> float:
+        hazards, gap = self.hazards, index - self.offset - self.index
+        gap = self.likelihood.centred(gap[:, None])
+        known = Hazards(hazards.risk_sets, gap, self.weights, hazards.index).information
+        return float(np.sqrt(abs(known.item()) / self.weights.mean()))
+
+    def score_model(self, covariates: Columns) -> ScoreModel:
         """Test Efron's fit, whatever the user's own is.
 
         Both approximate the same model. Breslow's is so biased by many ties that it would be
@@ -165,4 +171,4 @@ class CoxEstimate(Estimate):
             cox = replace(cox, failed=failed, efron=True)
             tested = cox.maximise(self.design, self.weights, self.offset)
         equations = CoxEquations(tested.hazards, cox.stop, cox.groups)
-        return CoxScores(tested, equations, cox.has_time_terms)
+        return CoxScores(tested, equations, covariates, cox.has_time_terms)

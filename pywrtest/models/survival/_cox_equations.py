@@ -141,7 +141,9 @@ class CoxEquations(Equations):
 
     def _expected_in_periods(self, pattern: Array) -> Array:
         periods = range(self._periods.max() + 1)
-        return np.column_stack([self.hazards.expected(pattern * (self._periods == k)) for k in periods])
+        return np.column_stack(
+            [self.hazards.expected(pattern * (self._periods == k)) for k in periods]
+        )
 
     def _by_stratum(self, columns: Array) -> sparse.csr_array:
         split = self.strata.split_columns(columns)

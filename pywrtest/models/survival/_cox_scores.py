@@ -13,12 +13,15 @@ import numpy as np
 
 from pywrtest._linalg import diagonal, factorize, project_out, squared_norms
 from pywrtest._types import Array
+from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._likelihood import MAX_SIZE_FOR_REFITS, Estimate
+from pywrtest.models.interface._likelihood import MAX_SIZE_FOR_REFITS, Maximum
+from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
-from pywrtest.models.interface._score_model import PlottedResiduals, ScoreModel
+from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._cox_equations import CoxEquations
+from pywrtest.models.survival._hazard_ratios import hazard_ratio_picture
 
 # A row that leaves at once expects no event. This share of the mean keeps its score finite.
 _ADDED_INFORMATION = 0.05
@@ -33,8 +36,10 @@ class CoxScores(ScoreModel):
     whole = "the unexplained variation in who fails at each event"
     equations: CoxEquations
 
-    def __init__(self, estimate: Estimate, equations: CoxEquations, has_time_terms: bool) -> None:
-        hazards, strata = equations.hazards, estimate.likelihood.combined_strata
+    def __init__(
+        self, maximum: Maximum, equations: CoxEquations, covariates: Columns, has_time_terms: bool
+    ) -> None:
+        hazards, strata = equations.hazards, maximum.likelihood.combined_strata
         unit = hazards.weights.mean()
         expected = hazards.expected() / unit
         root = np.sqrt(expected + _ADDED_INFORMATION * expected.mean() * hazards.weights / unit)
@@ -44,12 +49,13 @@ class CoxScores(ScoreModel):
         else:
             effects = Effects([strata], diagonal(root))
             basis = factorize(effects.remove(hazards.columns.T * root).T).q
-        super().__init__(hazards.scores() / (unit * root), estimate.index, 1 / root, basis)
-        self.estimate = estimate
+        super().__init__(hazards.scores() / (unit * root), maximum.index, 1 / root, basis)
+        self.maximum = maximum
         self.equations = equations
+        self.covariates = covariates
         self.has_time_terms = has_time_terms
         self.effects = effects
-        self.response = estimate.likelihood.response
+        self.response = maximum.likelihood.response
         risk_sets = equations.risk_sets
         ties = ", with Efron's method for ties" if risk_sets.has_ties else ""
         in_strata = f" in {strata.count:,} strata of {strata.name}" if strata else ""
@@ -97,7 +103,7 @@ class CoxScores(ScoreModel):
 
     @cached_property
     def _root_weights(self) -> Array:
-        weights = self.estimate.weights[self.equations.risk_sets.events]
+        weights = self.maximum.weights[self.equations.risk_sets.events]
         return np.sqrt(weights / weights.mean())
 
     @cached_property
@@ -113,16 +119,19 @@ class CoxScores(ScoreModel):
     # ---- The suggestion ----
 
     def gain(self, change: Change) -> float:
-        is_small = self.estimate.design.values.size <= MAX_SIZE_FOR_REFITS
-        return self.estimate.gain(change) if is_small else super().gain(change)
+        is_small = self.maximum.design.values.size <= MAX_SIZE_FOR_REFITS
+        return self.maximum.gain(change) if is_small else super().gain(change)
 
     def suggest(self, clues: Clues) -> Change | None:
-        if clues.modified is None:
+        if clues.leading_kind != "time":
             return clues.terms
-        name, has_levels = clues.modified
-        if has_levels:
-            return Change(strata=name)
-        return Change(time_term=name) if name and self.has_time_terms else clues.terms
+        for name in clues.leading_variables:
+            columns = self.covariates.of_variable(name)
+            if columns.factors[0] or len(np.unique(columns.values)) == 2:
+                return Change(strata=name)
+            if self.has_time_terms:
+                return Change(time_term=name)
+        return None
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
         if change and change.strata:
@@ -144,16 +153,16 @@ class CoxScores(ScoreModel):
 
     def plotted_residuals(self) -> PlottedResiduals:
         label = "martingale residual per expected event"
-        return replace(super().plotted_residuals(), label=label, index_label="log relative hazard")
+        return replace(
+            super().plotted_residuals(),
+            label=label,
+            index_label="log relative hazard",
+            has_known_variance=self.equations.can_draw,
+            hypothesis="if the model is right",
+        )
 
-    def plotted_modification(self, column: Array) -> PlottedResiduals:
-        """Return the scaled Schoenfeld residuals, which estimate how far the coefficient of
-        `column` lies from its fitted value at the time of each event."""
-        hazards, risk_sets = self.equations.hazards, self.equations.risk_sets
-        centred = column - column.mean()
-        first, second = hazards.means(np.column_stack([centred, centred**2])).T
-        variances = risk_sets.tie_means(second - first**2)
-        variances = np.maximum(variances, _ADDED_INFORMATION * variances.mean())
-        values = self._schoenfeld(centred[None])[0] / variances
-        precision = variances * self._root_weights**2
-        return PlottedResiduals(values, "log hazard ratio", self.equations.times, "time", precision)
+    def plotted_estimates(self, kind: str, variables: tuple[str, ...]) -> PlottedEstimates | None:
+        if kind != "time":
+            return None
+        name = variables[0] if variables else None
+        return hazard_ratio_picture(self.equations, self.index, self.covariates, name)

@@ -1,0 +1,91 @@
+"""The problem of the default test for a model with a `Likelihood`, and what such a model refuses."""
+
+from pywrtest._checks import choice, warn
+from pywrtest.inputs._dependence import read_dependence
+from pywrtest.inputs._model import Model, with_reading
+from pywrtest.inputs._options import check_data_is_used, read_columns_option
+from pywrtest.inputs.checks._leaks import check_not_spanned
+from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.checks._testable import check_not_saturated
+from pywrtest.inputs.search._effects import add_absorbed_factors
+from pywrtest.inputs.search._space import searched_variables
+from pywrtest.inputs.tables._columns import check_shape
+from pywrtest.models.dependence._structure import with_dependence
+from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._problem import FitSummary, Problem
+
+
+def check_likelihood_request(maximum: Maximum, request: Request) -> None:
+    """Refuse, by name, the tests and the options that are for other models."""
+    choice("target", request.target, ("mean", "variance"))
+    refusals = {
+        f"`{request.test}`": request.test != "spec_test",
+        '`target="variance"`': request.target == "variance",
+        "`variance`": request.variance is not None or request.variance_start is not None,
+        '`errors="iid"`': request.iid,
+        "`time`, which is for serial correlation,": request.time is not None
+        and request.time is not False,
+    }
+    for name, applies in refusals.items():
+        if applies:
+            remedy = "Use `spec_test`" if request.test != "spec_test" else "Leave it out"
+            raise ValueError(
+                f"{name} does not support a {maximum.likelihood.description}. {remedy}."
+            )
+
+
+def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
+    """Do what `build_problem` does."""
+    check_likelihood_request(_maximum(model), request)
+    check_data_is_used(model, request.covariates, None, request.cluster, None)
+    model, dependence = read_dependence(model, request.cluster, None)
+    maximum, own = _maximum(model), model._fit.covariates
+    if len(dependence.clusters) > 1:
+        raise ValueError(
+            f"Two-way clusters are not supported in a {maximum.likelihood.description}. Give one "
+            "variable in `cluster`."
+        )
+    reading = model._source.weights
+    notes = maximum.notes + ((reading.note,) if reading.note else ())
+    covariates = own
+    if request.covariates is not None:
+        covariates = read_columns_option(request.covariates, model, "covariates").varying()
+        check_not_spanned(covariates, model.response, model.response)
+    check_shape(*covariates.values.shape)
+    if not covariates.names:
+        raise ValueError(
+            "There is nothing to test: no covariate varies. Name the variables to look at "
+            "in `covariates`."
+        )
+    has_own = set(own.variables) <= set(covariates.variables)
+    covariates, variable_info = searched_variables(covariates, model, request.covariates)
+    scores = maximum.score_model(covariates)
+    if reading.kind == "sampling":
+        scores.adjustments += ("sampling weights",)
+    tested = with_dependence(scores, dependence, covariates.values)
+    searched, variable_info, not_searched = add_absorbed_factors(
+        model, tested, covariates, variable_info, is_wanted=has_own
+    )
+    if not (scores.equations and scores.equations.modifier):
+        check_not_saturated(searched.values, scores)
+    for note in notes:
+        warn(note)
+    summary = FitSummary(
+        model=model._description,
+        params=maximum.params,
+        param_names=model.names,
+        theta=maximum.theta,
+        theta_names=maximum.theta_names,
+        aliased=model.aliased,
+        n_dropped=model.n_dropped,
+        notes=notes,
+        searched=searched.variables,
+        lists_searched=request.covariates is not None,
+        not_searched=not_searched,
+    )
+    return Problem(tested, searched, summary, variable_info), with_reading(model, note="")
+
+
+def _maximum(model: Model) -> Maximum:
+    assert model._fit.maximum is not None
+    return model._fit.maximum

@@ -1,0 +1,133 @@
+"""Fitting a formula whose response has a `Likelihood` of its own, such as ``Surv(time, event)``."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs.fitting._formula import (
+    check_finite_terms,
+    other_columns,
+    usable_rows,
+    weights_in_frame,
+)
+from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.fitting._weights import Weights
+from pywrtest.inputs.formula._design import FormulaSide
+from pywrtest.inputs.formula._labels import labels_of_terms
+from pywrtest.inputs.formula._responses import Response
+from pywrtest.inputs.formula._scope import FormulaScope
+from pywrtest.inputs.formula._surv import is_survival, survival_response
+from pywrtest.inputs.formula._syntax import (
+    expand_dot,
+    split_effects,
+    split_outside_brackets,
+    warn_of_ignored_powers,
+)
+from pywrtest.inputs.tables._columns import check_shape
+from pywrtest.inputs.tables._frames import as_frame
+from pywrtest.inputs.tables._labels import Labels, complete_rows
+from pywrtest.models.dependence._structure import Dependence
+
+
+class Kind(NamedTuple):
+    """A kind of model: whether a left side and a `family` ask for it, and how to read them."""
+
+    is_meant: Callable[[str, Any], bool]
+    read: Callable[[str, FormulaScope, Any], Response]
+
+
+KINDS = (Kind(is_survival, survival_response),)
+_UNSUPPORTED = re.compile(r"(?<![\w.])(tt|frailty(?:\.\w+)?|pspline|ridge)\(")
+
+
+def kind_of(formula: str, family: Any) -> Kind | None:
+    """Return the kind of a formula's model, or None if it is linear or generalized linear."""
+    left = split_outside_brackets(formula, "~")[0]
+    return next((kind for kind in KINDS if kind.is_meant(left, family)), None)
+
+
+class Terms(NamedTuple):
+    """The right side of a formula: the code of its ordinary terms, its strata and its clusters."""
+
+    ordinary: str
+    strata: list[Labels]
+    clusters: list[Labels]
+
+
+def split_terms(text: str, frame: pd.DataFrame) -> Terms:
+    """Take ``strata(a, b)`` and ``cluster(id)`` out of the terms."""
+    if unsupported := _UNSUPPORTED.search(text):
+        raise ValueError(
+            f"A model with {unsupported[1]}() cannot be tested. Test it without that term: use "
+            "cluster() for a frailty, a plain spline for a penalised one, and start-stop rows for "
+            "tt()."
+        )
+    ordinary: list[str] = []
+    special: dict[str, list[Labels]] = {"strata": [], "cluster": []}
+    for term in split_outside_brackets(text, "+"):
+        call = re.fullmatch(r"(?s)(strata|cluster)\((.*)\)", term)
+        if call and len(split_outside_brackets(term, ":*-/")) == 1:
+            for code in split_outside_brackets(call[2], ","):
+                special[call[1]] += labels_of_terms(code, frame, f"{call[1]}()")
+        elif found := re.search(r"(?<![\w.])(strata|cluster)\(", term):
+            raise ValueError(
+                f"{found[1]}() must be a term of its own. For a slope that differs between "
+                "strata, add x:C(g) beside strata(g)."
+            )
+        else:
+            ordinary.append(term)
+    return Terms(" + ".join(ordinary) or "1", special["strata"], special["cluster"])
+
+
+def likelihood_formula_model(
+    kind: Kind, formula: str, data: Any, family: Any, link: Any, weights: Weights
+) -> Model:
+    """Fit the formula, leaving out the rows with a missing value."""
+    if data is None:
+        raise ValueError("A formula needs `data`, the data frame that holds its variables.")
+    if link is not None:
+        raise ValueError("This model has no `link`; its `family` says everything. Leave it out.")
+    frame = as_frame(data)
+    scope = FormulaScope(frame)
+    mean, effects = split_effects(formula)
+    sides = split_outside_brackets(mean, "~")
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
+    if effects:
+        raise ValueError(
+            f"This model cannot absorb fixed effects after a bar. Write strata({effects}) in a Cox "
+            "model, or add them as factors."
+        )
+    response, terms = kind.read(sides[0], scope, family), split_terms(sides[1], frame)
+    warn_of_ignored_powers(terms.ordinary)
+    groupings, values = terms.strata + terms.clusters, weights.values
+    excluded = response.names | {labels.name for labels in groupings}
+    if isinstance(values, str):
+        values = values if values in frame else values.strip().removeprefix("~").strip()
+        excluded.add(values)
+    right = FormulaSide.parse(expand_dot(terms.ordinary, other_columns(frame, excluded)), scope)
+    rows = usable_rows(response.required + right.variables_and_offsets, len(frame))
+    rows = rows[complete_rows(groupings, len(frame))[rows]]
+    if values is not None:
+        values = weights_in_frame(values, frame)
+        rows = rows[~np.isnan(values[rows])]
+        weights = weights._replace(values=values[rows])
+    check_shape(len(rows), 0)
+    likelihood = response.likelihood(rows, tuple(one.take(rows).groups() for one in terms.strata))
+    design = right.columns(rows, booleans_as_factors=True)
+    check_finite_terms(design, "data")
+    source = Source(len(frame), rows, frame, frame.index, response_name=sides[0], formula=formula)
+    model = fit_likelihood(
+        likelihood,
+        design,
+        source=source,
+        description=formula,
+        weights=weights,
+        offset=right.offset(rows),
+    )
+    clusters = tuple(labels.take(rows).groups() for labels in terms.clusters)
+    return with_metadata(model, Dependence(clusters), len(rows))
