@@ -26,7 +26,7 @@ from pywrtest.models.interface._score_model import ScoreBatch
 _MANY_STRATA = 200  # So many can be dealt out whole to the blocks.
 _POOLED_SHARE = 0.5
 _NOTHING = np.empty(0)
-TUNE = {"mult": "signs", "pool": 0.5, "factor": 0.0}
+TUNE = {"mult": "signs", "pool": 0.5, "factor": 0.0, "bend": 1}
 
 
 def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -> list[Scorer]:
@@ -48,13 +48,14 @@ class _SumScorer(Scorer):
     min_batch = 100
     variances: Array
 
-    def __init__(self, search: Search, sums: Array, variances: Array) -> None:
+    def __init__(self, search: Search, sums: Array, variances: Array, bends: Array) -> None:
         # The strata may absorb a function, and rounding error must not pass for evidence.
         is_left = variances > 1e-9 * np.median(variances[variances > 0])
         super().__init__(search.restricted_to(is_left), _NOTHING, None)
         self.variances = np.where(is_left, variances, np.inf)
         self._scales = self.variances**-0.5
-        self._data = sums * self._scales
+        self._bends = bends / np.where(is_left, self._scales, 1) * TUNE['bend']
+        self._data = _straightened(sums * self._scales, self._bends)
 
     def observed(self) -> ScoreBatch:
         return ScoreBatch(self._data[None], _NOTHING, _NOTHING)
@@ -77,7 +78,9 @@ class ModelScorer(_SumScorer):
         values: list[Any] = [group.values for group in groups]
         slopes = np.vstack([v @ equations.slopes(k) for k, v in enumerate(values)])
         sums = np.concatenate([v @ equations.scores(k) for k, v in enumerate(values)])
-        super().__init__(search, sums, _model_variances(equations, groups, slopes))
+        variances = _model_variances(equations, groups, slopes)
+        super().__init__(search, sums, variances, _bends(search, equations, groups, variances))
+        self._factor = (1 - slopes.shape[1] / (search.model.residual_df + slopes.shape[1])) ** -TUNE['factor']
         scales = np.split(self._scales[:, None], np.cumsum([len(v) for v in values])[:-1])
         self._values = [(v * scale).astype(FAST) for v, scale in zip(values, scales, strict=True)]
         self._slopes = (slopes * self._scales[:, None]).astype(FAST)
@@ -86,7 +89,7 @@ class ModelScorer(_SumScorer):
         scores, steps = self.equations.draw(generator, size)
         sums = np.vstack([v @ s.astype(FAST).T for v, s in zip(self._values, scores, strict=True)])
         sums -= self._slopes @ steps.astype(FAST).T
-        return ScoreBatch(sums.T, _NOTHING, _NOTHING)
+        return ScoreBatch(_straightened(sums.T * FAST(self._factor), self._bends.astype(FAST)), _NOTHING, _NOTHING)
 
 
 class MultiplierScorer(_SumScorer):
@@ -116,15 +119,18 @@ class MultiplierScorer(_SumScorer):
             all_slopes.append(slopes)
         parts = np.vstack(all_parts)
         variances = squared_norms(parts)
+        bends = np.zeros(len(parts))
         if search.dictionary.has_every_row:
             pooled = _model_variances(equations, groups, np.vstack(all_slopes))
+            bends = _bends(search, equations, groups, pooled)
             is_left = pooled > 0
-            pooled *= np.mean(variances[is_left] / pooled[is_left])
+            if not TUNE.get('raw'):
+                pooled *= np.mean(variances[is_left] / pooled[is_left])
             variances = is_left * (variances + TUNE["pool"] * (pooled - variances))
-        super().__init__(search, parts.sum(axis=1), variances)
-        if TUNE.get("centre"):
-            parts = parts - parts.mean(axis=1, keepdims=True)
-        factor = (1 - influence.shape[1] / units.count) ** -TUNE["factor"]
+        super().__init__(search, parts.sum(axis=1), variances, bends)
+        if TUNE.get("unit"):
+            parts = parts * np.sqrt(variances / (squared_norms(parts) + 1e-300))[:, None]
+        factor = (1 - influence.shape[1] / min(units.count, search.model.residual_df + influence.shape[1])) ** -TUNE["factor"]
         self._parts = (parts * self._scales[:, None] * factor).astype(FAST)
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
@@ -140,11 +146,23 @@ class MultiplierScorer(_SumScorer):
         return ScoreBatch((self._parts @ drawn.astype(FAST).T).T, _NOTHING, _NOTHING)
 
 
+def _straightened(t: Array, bends: Array) -> Array:
+    return t / np.sqrt(1 + np.maximum(t * bends, -1) / 3)
+
+
+def _bends(search: Search, equations: Equations, groups: list[FunctionGroup], information: Array) -> Array:
+    model, values = search.model, groups[0].values
+    assert values is not None
+    new = np.vstack([model.residualize(values[:N_ALONG_FIT]), search.dictionary.values])
+    third = np.zeros(len(information))
+    third[: len(new)] = (new * new * new) @ (equations.information_slopes() / model.sensitivity**3)
+    return third / np.where(information > 0, information, np.inf) ** 2
+
+
 def _model_variances(equations: Equations, groups: list[FunctionGroup], slopes: Array) -> Array:
     """Return the information of each function, less what the estimates take; or zero for none."""
     values: list[Any] = [group.values for group in groups]
-    known = np.concatenate([equations.information(v, k) for k, v in enumerate(values)])
-    left = known - np.einsum("kp,kp->k", slopes @ equations.covariance, slopes)
+    known, left = np.hstack([equations.information(v, k) for k, v in enumerate(values)])
     return np.where(left > 1e-6 * known.clip(0), left, 0)
 
 

@@ -45,8 +45,6 @@ class Equations(ABC):
 
     Attributes
     ----------
-    covariance : ndarray of shape (p, p)
-        The inverse of the information of the parameters.
     modifier : Modifier or None
         What the effects might change with.
     can_draw : bool
@@ -55,7 +53,6 @@ class Equations(ABC):
         Groups of rows that share the parameters of a `baseline`, and no others do.
     """
 
-    covariance: Array
     modifier: Modifier | None = None
     can_draw = False
     strata: Groups | None = None
@@ -69,9 +66,15 @@ class Equations(ABC):
         """Return how fast those scores fall with each parameter, as an array of shape (n, p)."""
 
     @abstractmethod
-    def information(self, functions: Array, pattern: int) -> Array:
-        """Return the variance of the sum for each row of `functions`, if the model is all true and
-        its parameters are known."""
+    def information(self, functions: Array, pattern: int) -> tuple[Array, Array]:
+        """Return the variance of the sum for each row of `functions`, if the model is all true.
+
+        The first array supposes that the coefficients are known, and the second does not.
+        """
+
+    @abstractmethod
+    def information_slopes(self) -> Array:
+        """Return how fast each row's information rises with its linear predictor."""
 
     @abstractmethod
     def influence(self) -> Array:

@@ -102,10 +102,15 @@ class CoxEquations(Equations):
         slopes += hazards.columns * hazards.expected(values)[:, None]
         return slopes
 
-    def information(self, functions: Array, pattern: int) -> Array:
+    def information(self, functions: Array, pattern: int) -> tuple[Array, Array]:
         hazards, squares = self.hazards, self.patterns[pattern] ** 2
         between = (hazards.event_weights * squares) @ hazards.means(functions.T) ** 2
-        return functions**2 @ hazards.expected(squares) - between
+        known = functions**2 @ hazards.expected(squares) - between
+        slopes = functions @ self.slopes(pattern)
+        return known, known - np.einsum("kp,kp->k", slopes @ self.covariance, slopes)
+
+    def information_slopes(self) -> Array:
+        return self.hazards.expected()
 
     def influence(self) -> Array:
         hazards, events = self.hazards, self.risk_sets.events

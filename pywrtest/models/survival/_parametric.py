@@ -159,6 +159,18 @@ class _CensoredLikelihood(IndexObjective):
 
     def equations(self, point: Array) -> ParametricEquations:
         index, scale = self._located(point)
+        derivatives = self._derivatives(index, scale)
+
+        def information_slopes() -> Array:
+            with np.errstate(all="ignore"):
+                moved = self._derivatives(index + 1e-4 * scale, scale)
+            return self.weights * (moved.index_index - derivatives.index_index) / (1e-4 * scale)
+
+        return ParametricEquations(
+            derivatives, self.columns, self.strata, self.weights, information_slopes
+        )
+
+    def _derivatives(self, index: Array, scale: Array) -> Derivatives:
         low, high = (self.low - index) / scale, (self.high - index) / scale
         terms = _of_density(self.law, low)
         censored = self.low < self.high
@@ -166,7 +178,7 @@ class _CensoredLikelihood(IndexObjective):
         if self.entry is not None:
             terms -= _of_interval(self.law, (self.entry - index) / scale, np.full(len(low), np.inf))
         terms /= scale ** np.array([[1], [0], [2], [1], [0]])
-        return ParametricEquations(Derivatives(*terms), self.columns, self.strata, self.weights)
+        return Derivatives(*terms)
 
     def derivatives(self, point: Array) -> tuple[Array, Array]:
         equations = self.equations(point)
@@ -215,7 +227,7 @@ class CensoredMaximum(Maximum):
 
     def distance(self, index: Array) -> float:
         gap = (index - self.offset - self.index) / self.unit
-        return float(np.sqrt(self.equations.information(gap[None], 0).clip(0)[0]))
+        return float(np.sqrt(self.equations.information(gap[None], 0)[0].clip(0)[0]))
 
     def score_model(self, covariates: Columns) -> ScoreModel:
         return ParametricScores(self, self.equations, self.unit, self._better_distribution)

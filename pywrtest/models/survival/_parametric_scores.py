@@ -39,8 +39,9 @@ class ParametricEquations(Equations):
     """The parameters are the coefficients of `columns`, and a log scale for each of any `scales`."""
 
     def __init__(
-        self, derivatives: Derivatives, columns: Array, scales: Groups | None, weights: Array
+        self, derivatives: Derivatives, columns: Array, scales: Groups | None, weights: Array, information_slopes: Callable[[], Array]
     ) -> None:
+        self._information_slopes = information_slopes
         self.derivatives = derivatives
         self.columns = columns
         self.weights = weights
@@ -60,7 +61,7 @@ class ParametricEquations(Equations):
         return np.vstack([self.columns.T @ self.slopes(0), self._dummies.T @ of_scales])
 
     @cached_property
-    def covariance(self) -> Array:  # type: ignore[override]
+    def covariance(self) -> Array:
         return np.linalg.inv(self.hessian)
 
     def scores(self, pattern: int) -> Array:
@@ -69,8 +70,17 @@ class ParametricEquations(Equations):
     def slopes(self, pattern: int) -> Array:
         return self._by_parameter(self.derivatives.index_index, self.derivatives.index_scale)
 
-    def information(self, functions: Array, pattern: int) -> Array:
-        return functions**2 @ (self.weights * self.derivatives.index_index)
+    def information(self, functions: Array, pattern: int) -> tuple[Array, Array]:
+        """Take nothing off for the scale. Its observed share grows with the sum itself, and could
+        leave no variance at all."""
+        width = self.columns.shape[1]
+        known = functions**2 @ (self.weights * self.derivatives.index_index)
+        slopes = functions @ self.slopes(pattern)[:, :width]
+        taken = np.linalg.solve(self.hessian[:width, :width], slopes.T)
+        return known, known - np.einsum("kp,pk->k", slopes, taken)
+
+    def information_slopes(self) -> Array:
+        return self._information_slopes()
 
     def influence(self) -> Array:
         return self.contributions() @ self.covariance
