@@ -14,10 +14,12 @@ from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.refits._refitter import Refitter
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS, Bootstrap
 from pywrtest.results._influence import Influence
+from pywrtest.results._stored_fit import StoredFit
 from pywrtest.results._suggested import SuggestedModel
 
 
@@ -64,7 +66,8 @@ def suggest_model(
         A formula, the result of `linear_model` or `generalized_linear_model`, or a fit from
         another library that `spec_test` takes. Its mean must be linear or generalized linear.
     data : DataFrame, optional
-        The variables of a formula. Beside a fit, the variables that other options name.
+        The variables of a formula. Beside a fit, the variables that other options name, or
+        that its formula needs and that it has not kept.
     level : float, default 0.05
         A model passes when its p-value is above this.
     max_steps : int, default 10
@@ -99,8 +102,9 @@ def suggest_model(
     Returns
     -------
     SuggestedModel
-        The last `formula`, and the `steps` that led to it. If a few outlying rows decide the
-        verdict on the last model, `influential_rows` names them.
+        The last `formula`, its `fit` by the library that made `model`, and the `steps` that led to
+        it. If a few outlying rows decide the verdict on the last model, `influential_rows` names
+        them.
 
     See Also
     --------
@@ -130,7 +134,9 @@ def suggest_model(
             result, change = run_test(problem, bootstrap, level)
         return _Tested(fit, problem, result.pvalue, change, search)
 
-    current = test(with_formula(as_model(model, data, family, link, weights, weight_type)))
+    refitter = Refitter(model, as_model(model, data, family, link, weights, weight_type), request)
+    current = test(with_formula(refitter.start()))
+    initial_formula = formula_of(current.fit)
     initial_influence = current.influence()
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
@@ -139,6 +145,7 @@ def suggest_model(
         try:
             with independence_unchecked():  # The first test has given that warning already.
                 changed = apply_change(current.fit, current.problem, current.change)
+                changed = refitter.settled(changed)
                 current = test(changed)
         except NothingToTest:  # The fit is perfect, or spans every function of the covariates.
             current = current._replace(fit=changed, pvalue=1.0, change=None, search=None)
@@ -161,6 +168,7 @@ def suggest_model(
     outcome = fit_of(current.fit).outcome
     final_link = outcome.family.link.name if outcome else None
     formula = formula_of(current.fit)
+    refitted = refitter.final(current.fit, is_changed=bool(steps))
     return SuggestedModel(
         formula,
         final_link,
@@ -168,6 +176,8 @@ def suggest_model(
         initial_pvalue,
         steps,
         verdict,
+        _refit=StoredFit(refitted.fit, refitted.note),
+        _initial_formula=initial_formula,
         _influence=influence,
         _initial_influence=initial_influence if steps else None,
     )

@@ -74,6 +74,12 @@ class Source:
         `index`, they are only shown, and never used to match rows.
     weights
         What the weights mean. Every refit keeps it.
+    library
+        The Python library that made the fit, or its class in R.
+    narrowed
+        For a fit from R, the variables of whose range `subset` has cut off a part.
+    refit
+        In a search that R has asked for, the function by which R fits a mended model.
     """
 
     total: int
@@ -87,6 +93,9 @@ class Source:
     earlier: tuple[tuple[Indices, Indices], ...] = ()
     row_names: Callable[[Indices], Iterable[str]] | None = None
     weights: WeightReading = WeightReading()
+    library: str = ""
+    narrowed: tuple[str, ...] = ()
+    refit: Callable[..., Any] | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

@@ -11,10 +11,13 @@ from pywrtest._linalg import spans
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    adds_intercept,
     change_in_words,
     quote_name,
+    replaced_terms,
     rewrite_formula,
     write_terms,
 )
@@ -40,11 +43,15 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
     if source.formula is None:
         return {"suggestion": describe_change(model, problem, change)}
-    return {
-        "suggestion": rewrite_formula(
-            source.formula, change, problem.variable_info, source.language
-        )
-    }
+    return {"suggestion": changed_formula(model, problem, change)}
+
+
+def changed_formula(model: Model, problem: Problem, change: Change) -> str:
+    """Return the model's formula after the change, as its own library reads it."""
+    source = model._source
+    return rewrite_formula(
+        formula_of(model), change, problem.variable_info, source.language, source.library
+    )
 
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
@@ -103,17 +110,20 @@ def formula_of(model: Model) -> str:
 
 def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     """Fit the changed model. The new columns are added as they were tried, not evaluated."""
-    source, fit = model._source, model._fit
-    mean: Any = fit.mean
-    design = replace(mean.design, names=fit.names)
-    if change.intercept:
+    source, design = model._source, design_of(model)
+    replaced = replaced_terms(change, problem.variable_info)
+    labels = design.terms or design.names
+    design = design.select(
+        np.flatnonzero([":".join(components_of(label)) not in replaced for label in labels])
+    )
+    if adds_intercept(change, problem.variable_info):
         design = design.with_intercept()
     terms = write_terms(change, problem.variable_info, source.language)
     for term, columns in zip(terms, change.columns, strict=True):
         width = len(columns)
         names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
         design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
-    formula = rewrite_formula(formula_of(model), change, problem.variable_info, source.language)
+    formula = changed_formula(model, problem, change)
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link)

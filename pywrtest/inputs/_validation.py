@@ -32,6 +32,7 @@ from pywrtest.inputs.checks._testable import check_estimates, check_not_saturate
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
+from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
@@ -80,6 +81,9 @@ def as_model(
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = adapter(model, weight_type)
+            model = replace(
+                model, _source=replace(model._source, library=model._source.library or library)
+            )
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
@@ -119,6 +123,7 @@ def build_problem(
         model, tested, covariates, variable_info, is_wanted=has_own
     )
     check_not_saturated(searched.values, models.tested)
+    variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=not_searched)
     singly = needs_single_rows(tested)

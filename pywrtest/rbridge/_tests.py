@@ -34,7 +34,9 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
     result = test(fit, **options)
     if isinstance(result, SuggestedModel):
         names = ("formula", "link", "passes", "initial_pvalue", "steps", "influential_rows")
-        return {name: getattr(result, name) for name in names} | {"text": repr(result)}
+        no_fit = result._refit.note if result._refit and not result._refit.exists else None
+        more = {"initial_formula": result._initial_formula, "no_fit": no_fit, "text": repr(result)}
+        return {name: getattr(result, name) for name in names} | more
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
 
 

@@ -1,16 +1,19 @@
 """The result of `suggest_model`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from pywrtest.results._influence import Influence, influence_table
+from pywrtest.results._stored_fit import StoredFit
 from pywrtest.results._text import as_html, as_text
 
 CAUTION = (
     "The terms were chosen by looking at these data, so p-values after the search, here and in "
     "the final fit, are optimistic."
 )
+_NOT_STORED = StoredFit(None, "this result was saved by a version that did not keep one")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,6 +24,10 @@ class SuggestedModel:
     ----------
     formula : str
         The formula of the last model, with the offsets and fixed effects of the first.
+    fit : object
+        The last model, fitted by the library that made the first, with its weights, offsets,
+        clusters and covariance, and with the suggested link. After a formula or a `Model` it is a
+        `Model`. If the library cannot fit it, this raises a `ValueError` that says why.
     link : str or None
         The link of the last model, if it is a generalized linear model.
     passes : bool
@@ -42,6 +49,23 @@ class SuggestedModel:
     _verdict: str  # why the search stopped, as the end of a sentence that starts "the model"
     _influence: Influence | None = None  # on the last model
     _initial_influence: Influence | None = None  # on the first, if a step was taken from it
+    _refit: StoredFit | None = None
+    _initial_formula: str | None = None
+
+    @property
+    def fit(self) -> Any:
+        return (self._refit or _NOT_STORED).get()
+
+    def tidy(self) -> pd.DataFrame:
+        """Return a table with a row for each model of the search, the first included.
+
+        Its columns are the number of the `step`, the `change` that it made, and the `formula` and
+        the `pvalue` after it. The estimates of the last model are in `fit`.
+        """
+        first = self._initial_formula if self._steps else self.formula
+        rows = [(None, first, self.initial_pvalue), *self._steps]
+        table = pd.DataFrame(rows, columns=["change", "formula", "pvalue"])
+        return table.rename_axis("step").reset_index()
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -63,6 +87,9 @@ class SuggestedModel:
         if self.link:
             rows.append(("Link", str(self.link)))
         rows.append(("Outcome", f"the model {self._verdict}"))
+        if self._refit and self._refit.note:
+            prefix = "" if self._refit.exists else "none, because "
+            rows.append(("Fit", prefix + self._refit.note))
         if self._influence:
             rows.append(("Influence", self._influence.sentence))
         if self._steps:

@@ -416,17 +416,30 @@ short_name <- function(test) {
 #' @inheritParams spec_test
 #' @param level A model passes when its p-value is above this.
 #' @param max_steps The most changes to make.
-#' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
-#'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
+#' @section The new fit:
+#' `fit` is made by the call that made `model`, with the last formula and link, so it keeps the
+#' weights, offsets, subset, clusters and other arguments. If the data of that call are gone or have
+#' changed, the variables that the fit has stored are used. It is checked against the model that the
+#' search ended with. If it differs, or the function cannot express that model, `fit` is `NULL` and
+#' a warning says why.
+#'
+#' After a formula, `fit` is from [lm()], [glm()] or `MASS::glm.nb()`. Fixed effects are absorbed by
+#' fixest if that is installed, and otherwise become up to 300 dummies. No fit stores `cluster`,
+#' `time`, `covariates` or `weight_type`, so give them again to [spec_test()].
+#' @return A list that prints its steps. `fit` is the last model, `formula` its formula, and `link`
+#'   its link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
 #'   `influential_rows` names the few outlying rows, if any, without which the verdict on the last
 #'   model changes; see [wrtest-result].
+#'
+#'   `broom::tidy()` returns a row for each model of the search, starting with the first: the
+#'   `step`, its `change`, the `formula` and the `p.value`. For the estimates, tidy `fit`.
 #' @seealso [spec_test()], which makes each suggestion.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' search <- suggest_model(fit, seed = 1)
 #' search
-#' update(fit, search$formula)
+#' summary(search$fit)
 #' @export
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,

@@ -99,5 +99,6 @@ describe_for_python <- function(fit) {
   fit <- read_model(fit, NULL)
   if (!is.null(fit$parts$wide)) return(list(model = fit$parts))
   fit$parts$row_names <- array(row_names_at(fit, seq_len(fit$total)))
+  fit$parts <- c(fit$parts, writing_parts(fit))
   list(model = fit$parts, variables = all_variables(fit), response = deparse1(fit$formula[[2]]))
 }

@@ -14,6 +14,7 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Factor, Number, Variable
+from pywrtest.adaptive.diagnosis._writable import multiply, writable_terms
 from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder
@@ -66,8 +67,8 @@ class Candidates:
         missing = [_plain(v) for v, lacks in zip(variables, is_missing, strict=True) if lacks]
         max_columns = min(_MAX_COLUMNS, self.model.residual_df // 3)
         for terms, surcharge in self._options(variables, missing, remainder, to_write):
-            new = [term for term in terms if not (to_write and self.model.spans(term.columns))]
-            width = sum(len(term.columns) for term in new)
+            new = writable_terms(terms, variables, self.problem, remainder) if to_write else terms
+            width = sum(len(columns) for _, columns in new)
             if 0 < width <= max_columns:
                 pieces, columns = zip(*new, strict=True)
                 yield Change(pieces, columns, complexity=width + surcharge)
@@ -115,9 +116,6 @@ def _power(v: Number, power: int) -> _Term:
 
 
 def _product(*terms: _Term) -> _Term:
-    def multiply(a: Array, b: Array) -> Array:
-        return (a[:, None] * b).reshape(-1, a.shape[1])
-
     pieces = tuple(piece for term in terms for piece in term.pieces)
     return _Term(pieces, reduce(multiply, [term.columns for term in terms]))
 

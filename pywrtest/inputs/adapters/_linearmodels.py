@@ -23,6 +23,8 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 
 _TOLERANCE = 1e-4
+# The attribute in which a model from `suggest_model` keeps the variables behind its terms.
+KEPT_VARIABLES = "_pywrtest_variables"
 
 
 def linearmodels_model(fit: Any, weight_type: str | None = None) -> Model:
@@ -48,7 +50,8 @@ def linearmodels_model(fit: Any, weight_type: str | None = None) -> Model:
     else:
         source = Source(len(original_index), used, index=original_index)
     design = _read_design(exog)
-    data = exog.iloc[source.spread(np.arange(len(index))), _variables(design, panel.formula)]
+    variables = getattr(panel, KEPT_VARIABLES, exog.iloc[:, _variables(design, panel.formula)])
+    data = variables.reindex(index).iloc[source.spread(np.arange(len(index)))]
     weights = varying_weights(panel.weights.values2d[:, 0])
     model = fit_columns(
         design,

@@ -1,11 +1,21 @@
 """Writing a suggested change into the model's formula, in Python or in R."""
 
+import math
 import re
 from collections.abc import Mapping
 from keyword import iskeyword
 
+import numpy as np
+
+from pywrtest._types import Array
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.models.interface._changes import Change, Piece, VariableInfo
+from pywrtest.models.interface._changes import (
+    Change,
+    Piece,
+    Place,
+    VariableInfo,
+    multiplies_basis,
+)
 
 _R_RESERVED = re.compile(
     r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA(_\w+_)?|\.+\d*"
@@ -61,20 +71,33 @@ def write_terms(
     change: Change, variable_info: Mapping[str, VariableInfo], language: str
 ) -> list[str]:
     """Return the code of each term that `change` adds."""
-    return [
-        ":".join(_write_piece(piece, variable_info[piece.variable], language) for piece in term)
-        for term in change.terms
-    ]
+    return [_write_term(term, variable_info, language) for term in change.terms]
 
 
-def _write_piece(piece: Piece, info: VariableInfo, language: str) -> str:
+def _write_term(
+    term: tuple[Piece, ...], variable_info: Mapping[str, VariableInfo], language: str
+) -> str:
+    infos = [variable_info[piece.variable] for piece in term]
+    places = [info.place() for info in infos]
+    return ":".join(
+        str(place.line) if is_basis else write_piece(piece, info, language, place)
+        for piece, info, place, is_basis in zip(
+            term, infos, places, multiplies_basis(term, places), strict=True
+        )
+    )
+
+
+def write_piece(piece: Piece, info: VariableInfo, language: str, place: Place) -> str:
     """Return the code of one function of one variable."""
-    x = info.code
+    x = info.code if piece.shape == "plain" else place.nested or info.code
     # Integers that could overflow are converted to floats first.
-    if info.narrow and piece.shape == "power":
-        x = f"(1.0 * {x})"
-    elif info.narrow and piece.shape in ("log", "hinge"):
-        x = f"1.0 * {x}"
+    as_float = f"1.0 * {x}" if info.narrow else x
+    if piece.shape == "power":
+        x = _write_base(x, as_float, place)
+    elif piece.shape in ("log", "hinge"):
+        x = as_float
+    elif piece.shape == "spline" and place.knots_among is not None:
+        return _write_fixed_spline(x, place.knots_among, int(piece.numbers[0]), language)
     numbers = [f"{number:.15g}" for number in piece.numbers]
     constant = piece.numbers[0] if numbers else 0
     templates = {"plain": "{x}", "raw": "{raw}"} | _TEMPLATES[language]
@@ -85,6 +108,29 @@ def _write_piece(piece: Piece, info: VariableInfo, language: str) -> str:
         x_plus_constant=_write_sum(x, constant),
         x_minus_constant=_write_sum(x, -constant),
     )
+
+
+def _write_fixed_spline(code: str, values: Array, df: int, language: str) -> str:
+    """Return a spline that takes nothing from the data, with its knots rounded."""
+    values = values if language == "R" else np.unique(values)
+    knots = np.quantile(values, np.linspace(0, 1, df + 1))
+    digits = math.ceil(1 - math.log10(np.diff(knots).min()))
+    low, *inner, high = (f"{round(knot, digits) + 0:.15g}" for knot in knots.tolist())
+    listed = ", ".join(inner)
+    if language == "R":
+        return f"splines::ns({code}, knots = c({listed}), Boundary.knots = c({low}, {high}))"
+    # The constraint makes the curve zero at the first knot, which leaves out the constant.
+    bounds = f"lower_bound={low}, upper_bound={high}"
+    return f"cr({code}, knots=[{listed}], {bounds}, constraints={[1] + [0] * df})"
+
+
+def _write_base(code: str, as_float: str, place: Place) -> str:
+    """Return the code that is raised to a power, with its origin and its unit."""
+    if place.origin:
+        code = f"({_write_sum(as_float, -place.origin)})"
+    elif place.unit == 1 and as_float != code:
+        code = f"({as_float})"
+    return code if place.unit == 1 else f"({code} / {place.unit:g})"
 
 
 def _write_sum(code: str, constant: float) -> str:
@@ -104,31 +150,95 @@ def change_in_words(
     if change.response:
         return f"model {_write_response(response, change, language)}"
     additions = write_terms(change, variable_info, language)
-    if change.intercept:
+    if adds_intercept(change, variable_info):
         additions.insert(0, "an intercept")
+    lines = {variable_info[term[0].variable].code for term in change.terms}
+    replaced = replaced_terms(change, variable_info)
+    if not set(map(compact, replaced)) <= set(map(compact, lines)):
+        return f"replace {' + '.join(replaced)} by {' + '.join(additions)}"
     return "add " + " + ".join(additions)
 
 
 def rewrite_formula(
-    formula: str, change: Change, variable_info: Mapping[str, VariableInfo], language: str
+    formula: str,
+    change: Change,
+    variable_info: Mapping[str, VariableInfo],
+    language: str,
+    library: str = "",
 ) -> str:
     """Return `formula` with `change` applied. Its offsets and fixed effects stay as they are."""
     mean, *effects = split_outside_brackets(formula, "|")
     left, right = split_outside_brackets(mean, "~")
     terms = split_outside_brackets(right, "+")
-    if change.intercept:
+    if adds_intercept(change, variable_info):
         terms = _restore_intercept(terms)
-    # A spline or a factor spans the linear term of its variable, and so replaces it.
-    replaced = [
-        variable_info[term[0].variable].code
-        for term in change.terms
-        if len(term) == 1 and term[0].shape in ("spline", "factor")
-    ]
-    terms = [term for term in terms if term not in replaced]
+        if library == "linearmodels" and "1" not in terms:  # It has none unless one is written.
+            terms.insert(0, "1")
+    for term in replaced_terms(change, variable_info):
+        terms = _without_term(terms, term, language)
     terms += write_terms(change, variable_info, language)
     if change.response:
         left = _write_response(left, change, language)
     return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
+
+
+def adds_intercept(change: Change, variable_info: Mapping[str, VariableInfo]) -> bool:
+    """Say whether the change has an intercept. Dummies and splines need one to mean anything."""
+
+    def needs_one(piece: Piece) -> bool:
+        place = variable_info[piece.variable].place()
+        return place.needs_intercept and (
+            place.is_coded or piece.shape in ("spline", "factor", "step")
+        )
+
+    return change.intercept or any(needs_one(term[0]) for term in change.terms if len(term) == 1)
+
+
+def replaced_terms(change: Change, variable_info: Mapping[str, VariableInfo]) -> list[str]:
+    """Return the terms that a spline or a factor holds, and that must therefore go."""
+    replaced: list[str] = []
+    for piece, *_ in change.terms:
+        place = variable_info[piece.variable].place()
+        if piece.shape == "factor":
+            replaced += place.curves
+        elif piece.shape == "spline" and place.line:
+            replaced.append(place.line)
+    return replaced
+
+
+def compact(code: str) -> str:
+    """Return one spelling for all the ways in which formulas and libraries write a term."""
+    name = re.fullmatch(r"""`([^`]*)`|Q\((['"])(.*)\2\)""", code)
+    return re.sub(r"\s", "", (name[1] or name[3] or "") if name else code).replace('"', "'")
+
+
+def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
+    """Take a term out of a sum. If it is hidden in a dot or in brackets, it is subtracted."""
+    kept: list[str] = []
+    is_found = is_hidden = False
+    for term in terms:
+        factors = split_outside_brackets(term, "*")
+        is_pair = len(factors) == 2 and all(_is_single(factor) for factor in factors)
+        if compact(term) == compact(unwanted):
+            is_found = True
+        elif is_pair and compact(unwanted) in map(compact, factors):
+            is_found = True
+            kept += [factor for factor in factors if compact(factor) != compact(unwanted)]
+            kept.append(":".join(factors))
+        else:
+            is_plain = all(map(_is_single, split_outside_brackets(term.replace("::", ""), ":")))
+            is_hidden |= term == "." or (not is_plain and compact(unwanted) in compact(term))
+            kept.append(term)
+    if is_found and not is_hidden:
+        return kept
+    is_code = re.search(r"[(`]", unwanted) and unwanted.endswith((")", "`"))
+    return [*kept[:-1], f"{kept[-1]} - {unwanted if is_code else quote_name(unwanted, language)}"]
+
+
+def _is_single(code: str) -> bool:
+    """Say whether `code` is one variable or one call, and not terms with an operator or a dot."""
+    has_operator = len(split_outside_brackets(code.replace("::", ""), "+-*/:^%")) > 1
+    return code not in ("", ".") and not code.startswith("(") and not has_operator
 
 
 def _restore_intercept(terms: list[str]) -> list[str]:

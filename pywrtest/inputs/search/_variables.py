@@ -34,6 +34,7 @@ _USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change
 _AS_FACTOR = re.compile(
     r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"
 )
+_STANDARDISED = re.compile(r"(base::)?(scale|center|standardize|poly)\(")
 # A function of a factor with more levels than this is searched in place of the factor itself.
 _MAX_LEVELS_BEHIND_A_FUNCTION = 12
 # Powers of larger integers can overflow even in 64 bits.
@@ -268,15 +269,21 @@ def _build_variable(
     if name in single_columns:
         return Columns(single_columns[name], (name,), ("",)), info
     values = raw.to_numpy(dtype=float)
-    if name not in uses:
+    if name not in uses and len(single_columns) == len(known):
         # A model in log(x) is searched in log(x), where its departures are simplest.
         for component, scale in single_columns.items():
             column = Columns(scale, (name,), ("",))
+            if _STANDARDISED.match(component) and _is_linear_in(scale[:, 0], values):
+                continue  # The same curves are simpler to write in the variable itself.
             if is_monotone_in(column, values)[0]:
                 return column, VariableInfo(component, code, raw=values, has_curve=True)
     if list(uses) not in ([], [name]):
         info = info._replace(has_curve=True)
     return Columns(values[:, None], (name,), ("",)), info
+
+
+def _is_linear_in(column: Array, values: Array) -> bool:
+    return bool(np.corrcoef(column, values / np.abs(values).max())[0, 1] > 1 - 1e-12)
 
 
 def indicator_columns(name: str, factor: pd.Series) -> Columns:

@@ -19,6 +19,55 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+def _always(_: Array) -> bool:
+    return True
+
+
+class Place(NamedTuple):
+    """How a variable stands in the model's formula. The defaults are for a model without one.
+
+    Attributes
+    ----------
+    barred
+        The shapes of `Piece` that cannot be written.
+    is_coded
+        Whether a formula makes dummies of it.
+    is_term, has_square
+        Whether it is a term on its own, and whether its square is, as that would be written.
+    needs_intercept
+        Whether a factor or a spline must bring an intercept with it.
+    origin, unit
+        Its powers are those of (x - origin) / unit.
+    nested
+        Its code within another function, if that is not its usual code.
+    knots_among
+        Its values, if a spline must be written with its knots; otherwise the library places them.
+    line
+        The term that holds its straight line, and that a spline replaces; "" if none does.
+    basis
+        The columns of that term as rows, if the term is not the variable itself, as poly(x, 2) is.
+    can_replace
+        Whether a spline, given as rows, would do nearly as well without that term as with it.
+    curves, curves_width
+        The terms that a factor replaces, and the number of their columns.
+    """
+
+    barred: frozenset[str] = frozenset()
+    is_coded: bool = False
+    is_term: bool = True
+    has_square: bool = False
+    needs_intercept: bool = False
+    origin: float = 0.0
+    unit: float = 1.0
+    nested: str = ""
+    knots_among: Array | None = None
+    line: str | None = None
+    basis: Array | None = None
+    can_replace: Callable[[Array], bool] = _always
+    curves: tuple[str, ...] = ()
+    curves_width: int | None = None
+
+
 class VariableInfo(NamedTuple):
     """How a searched variable is written. It may be searched on the scale that the model uses."""
 
@@ -26,6 +75,7 @@ class VariableInfo(NamedTuple):
     raw_code: str  # for the variable itself, such as x
     raw: Array | None = None  # its values in the user's own units, if those differ
     has_curve: bool = False  # whether the model already has a curve in it
+    place: Callable[[], Place] = Place  # how it stands in the formula
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
 
 
@@ -40,6 +90,18 @@ class Piece(NamedTuple):
     shape: str
     variable: str
     numbers: tuple[float, ...] = ()
+
+
+def multiplies_basis(pieces: tuple[Piece, ...], places: list[Place]) -> list[bool]:
+    """Say which pieces of a product stand for their `Place.basis`, as in poly(x, 2):g."""
+    has_factor = any(place.is_coded for place in places)
+    return [
+        len(pieces) > 1
+        and piece.shape == "plain"
+        and place.basis is not None
+        and (has_factor or len(place.basis) == 1)
+        for piece, place in zip(pieces, places, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)

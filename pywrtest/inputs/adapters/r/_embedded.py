@@ -21,6 +21,7 @@ _R_HELPERS = """local({
       unpack(serve(pack(bytes), packed(callback)))
     }),
     installed = function() requireNamespace("wrtest", quietly = TRUE),
+    refit = function(...) wrtest:::refit_for_python(...),
     ask = function(doubles, ...) {
       reply <- wrtest:::answer_python(unserialize(unpack(doubles)), ...)
       list(pack(reply$bytes), packed(reply$callback))

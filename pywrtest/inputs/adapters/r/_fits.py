@@ -67,7 +67,10 @@ def build_model(parts: dict[str, Any], weight_type: str | None = None) -> Model:
     response = parts["response"]
     is_nonlinear = "mean" in parts
     source = Source(parts["total"], parts["used"] - 1, language="R")  # R counts rows from 1.
-    source = replace(source, row_names=row_names)
+    source = replace(source, row_names=row_names, refit=parts.get("refit"))
+    source = replace(
+        source, narrowed=tuple(parts.get("narrowed") or ()), library=parts.get("class", "")
+    )
     if not is_nonlinear:
         source = replace(source, formula=parts["description"])
     if "variables" in parts:

@@ -1,0 +1,108 @@
+"""Giving a candidate the columns that its formula would have, and ruling it out if need be.
+
+A suggestion must have full rank in the user's own library. `Place` says what stands in its way.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.adaptive.basis._variables import Factor, Variable
+from pywrtest.models.interface._changes import Piece, Place, multiplies_basis
+from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._remainder import Remainder
+
+Term = tuple[tuple[Piece, ...], Array]
+
+
+def writable_terms(
+    terms: Sequence[Term], variables: list[Variable], problem: Problem, remainder: Remainder
+) -> list[Term]:
+    """Return those of the terms that the model lacks, or none if they cannot be written."""
+    names = {piece.variable for pieces, _ in terms for piece in pieces}
+    places = {name: problem.info(name).place() for name in names}
+    if any(piece.shape in places[piece.variable].barred for term, _ in terms for piece in term):
+        return []
+    written = [_as_written(term, places, variables, problem) for term in terms]
+    new = [term for term in written if not problem.model.spans(term[1])]
+    main_terms = [pieces[0] for pieces, _ in new if len(pieces) == 1]
+    if not new or not all(_has_its_margins(pieces, places, main_terms) for pieces, _ in new):
+        return []
+    return new if _has_full_rank(new, places, problem, remainder) else []
+
+
+def multiply(a: Array, b: Array) -> Array:
+    """Return the product of each row of `a` with each row of `b`."""
+    return (a[:, None] * b).reshape(-1, a.shape[1])
+
+
+def _as_written(
+    term: Term, places: dict[str, Place], variables: list[Variable], problem: Problem
+) -> Term:
+    """Use the origin and the unit for a power, and in a product the basis that holds the line."""
+    pieces = term[0]
+    own = [places[piece.variable] for piece in pieces]
+    uses_basis = multiplies_basis(pieces, own)
+    is_shifted = [
+        piece.shape == "power" and (place.origin, place.unit) != (0, 1)
+        for piece, place in zip(pieces, own, strict=True)
+    ]
+    if not any(uses_basis) and not any(is_shifted):
+        return term
+    factors = {v.name: v for v in variables if isinstance(v, Factor)}
+    parts = []
+    for piece, place, is_basis in zip(pieces, own, uses_basis, strict=True):
+        if piece.variable in factors:
+            parts.append(factors[piece.variable].dummies())
+        elif is_basis and place.basis is not None:
+            parts.append(place.basis)
+        elif piece.shape == "power":
+            x = _values(piece.variable, variables, problem)
+            parts.append(((x - place.origin) / place.unit) ** piece.numbers[0])
+        else:
+            parts.append(_values(piece.variable, variables, problem))
+    return pieces, reduce(multiply, parts)
+
+
+def _values(name: str, variables: list[Variable], problem: Problem) -> Array:
+    """Return a searched number as a row."""
+    for v in variables:
+        if v.name == name:
+            return np.asarray(v.column, dtype=float)[None]
+    return problem.covariates.values[:, problem.covariates.names.index(name)][None]
+
+
+def _has_its_margins(
+    pieces: tuple[Piece, ...], places: dict[str, Place], added: list[Piece]
+) -> bool:
+    """A factor in a product has one dummy too many, unless the rest of the product is a term."""
+    own = [places[piece.variable] for piece in pieces]
+    n_coded = sum(place.is_coded for place in own)
+    for piece, place in zip(pieces, own, strict=True):
+        if n_coded == place.is_coded or piece in added:  # It multiplies no factor, or it is new.
+            continue
+        if piece.shape == "power":
+            is_term = place.has_square
+        else:
+            is_term = place.is_term or (place.basis is not None and len(pieces) == 2)
+        if not is_term:
+            return False
+    return True
+
+
+def _has_full_rank(
+    terms: list[Term], places: dict[str, Place], problem: Problem, remainder: Remainder
+) -> bool:
+    """Say whether every column is new, but for those of the terms that these would replace."""
+    piece, columns = terms[0][0][0], np.vstack([columns for _, columns in terms])
+    place = places[piece.variable]
+    if piece.shape == "spline":  # Its first column is the straight line.
+        if place.line is None or not problem.model.spans(columns[:1]):
+            return True
+        return bool(place.line) and place.can_replace(columns)
+    replaced = place.curves_width if piece.shape == "factor" else 0
+    if replaced is None or len(columns) == 1:
+        return True
+    return len(remainder.directions_of(columns)) == len(columns) - replaced

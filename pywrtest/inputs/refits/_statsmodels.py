@@ -1,0 +1,166 @@
+"""Refitting by statsmodels. A fit to arrays becomes a fit to a formula in their columns."""
+
+import copy
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pywrtest.inputs.formula._syntax import split_outside_brackets
+from pywrtest.inputs.refits._mended import Mended
+
+_LINKS = {
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "cauchit": "Cauchy",
+    "log": "Log",
+    "sqrt": "Sqrt",
+    "identity": "Identity",
+    "inverse": "InversePower",
+}
+# These describe the old formula, and not the model.
+_MADE_BY_FORMULA = ("formula", "model_spec", "design_info", "missing_idx", "missing", "n_trials")
+_COVARIANCE_OPTIONS = ("groups", "time", "maxlags", "weights_func", "use_correction", "scale")
+
+
+def refit_statsmodels(fit: Any, mended: Mended) -> Any:
+    """Fit the mended model with the class, the arguments and the covariance of `fit`."""
+    inner = fit.model
+    kind, arguments = _class_and_arguments(inner, mended)
+    formula, table = _formula_and_table(inner, mended)
+    namespace = mended.namespace | _namespace_of(inner)
+    model = None
+    if hasattr(inner, "formula") and len(table) < len(mended.data):
+        # A lag reads the rows that were left out. If a spline cannot, it is made without them.
+        with suppress(Exception):
+            in_all_rows = {
+                name: mended.spread(value) if _has_rows(value, len(table)) else value
+                for name, value in arguments.items()
+            }
+            model = _from_formula(kind, formula, mended.data, namespace, in_all_rows)
+    if model is None or len(model.exog) != len(table):
+        model = _from_formula(kind, formula, table, namespace, arguments)
+    return _fit_like(fit, model, mended)
+
+
+def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:
+    """Return the class of the new model, and what it is given beside its formula and its data."""
+    kind, name = type(inner), type(inner).__name__
+    arguments = {
+        key: value
+        for key, value in inner._get_init_kwds().items()
+        if key not in _MADE_BY_FORMULA and value is not None
+    }
+    if name == "GLSAR":
+        arguments["rho"] = inner.rho.copy()
+    elif name == "GEE":
+        arguments["cov_struct"] = copy.deepcopy(inner.cov_struct, {id(inner): None})
+        arguments["time"] = getattr(inner.data, "time", None)  # `inner.time` is never None.
+    if "family" in arguments:
+        arguments["family"] = copy.deepcopy(inner.family)
+    if not mended.link:
+        return kind, arguments
+    api = import_module("statsmodels.api")
+    if name in ("Logit", "Probit") and mended.link in ("logit", "probit"):
+        return getattr(api, _LINKS[mended.link]), arguments
+    if "family" not in arguments:  # A discrete model has one link, so it becomes a GLM.
+        outcome: Any = mended.model._fit.outcome
+        if name == "NegativeBinomial":
+            family = api.families.NegativeBinomial(alpha=max(outcome.family.alpha, 1e-8))
+        else:
+            family = api.families.Poisson() if name == "Poisson" else api.families.Binomial()
+        kind, arguments = api.GLM, {"family": family}
+    arguments["family"]._check_link = False  # Each family lists only its most usual links.
+    arguments["family"].link = getattr(api.families.links, _LINKS[mended.link])()
+    return kind, arguments
+
+
+def _formula_and_table(inner: Any, mended: Mended) -> tuple[str, pd.DataFrame]:
+    names = [str(name) for name in inner.exog_names[: inner.exog.shape[1]]]
+    stored = pd.DataFrame(inner.exog, columns=names, index=inner.data.row_labels)
+    formula = mended.formula
+    if isinstance(inner.endog_names, str):
+        return formula, mended.table(stored.assign(**{inner.endog_names: inner.endog}))
+    table = mended.table(stored)
+    if not hasattr(inner, "formula"):  # The response was an array of two columns.
+        successes = inner.endog * inner.n_trials
+        table = table.assign(successes=successes, failures=inner.n_trials - successes)
+        formula = f"successes + failures ~ {split_outside_brackets(formula, '~')[1]}"
+    return formula, table
+
+
+def _namespace_of(inner: Any) -> dict[str, Any]:
+    """Return the user's functions that patsy has kept, since they may be local to another call."""
+    spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
+    namespace: dict[str, Any] = {}
+    for info in getattr(spec, "factor_infos", {}).values():
+        for names in getattr(info.state.get("eval_env"), "_namespaces", ()):
+            namespace |= names
+    return namespace
+
+
+def _has_rows(value: Any, n: int) -> bool:
+    return isinstance(value, np.ndarray) and value.shape[:1] == (n,)
+
+
+def _from_formula(
+    kind: Any,
+    formula: str,
+    data: pd.DataFrame,
+    namespace: dict[str, Any],
+    arguments: dict[str, Any],
+) -> Any:
+    """Call the `from_formula` that all classes share, as only it takes random effects as arrays."""
+    shared = import_module("statsmodels.base.model").Model.from_formula.__func__
+    return shared(kind, formula, data, eval_env=namespace, **arguments)
+
+
+def _fit_like(fit: Any, model: Any, mended: Mended) -> Any:
+    """Fit `model` with the options that `fit` was given."""
+    inner, name = fit.model, type(model).__name__
+    if name == "MixedLM":
+        return _fit_mixed(fit, model)
+    options = _covariance_options(fit)
+    if name == "GLSAR" and hasattr(fit, "iter"):
+        return model.iterative_fit(maxiter=max(fit.iter, 3), **options)
+    outcome = mended.model._fit.outcome
+    if outcome:  # From its usual start, a fit with an unusual link often fails.
+        start = mended.start(model.exog)
+        if getattr(model, "k_extra", 0):
+            start = np.append(start, max(outcome.family.alpha, 1e-3))
+        options["start_params"] = start
+    if name == "GEE":
+        options |= {"scaling_factor": inner.scaling_factor, "maxiter": fit.maxiter}
+        if inner.ddof_scale != inner.exog.shape[1]:
+            options["ddof_scale"] = inner.ddof_scale
+    if name in ("GLM", "GEE"):
+        options["scale"] = getattr(inner, "scaletype", None)
+    elif hasattr(fit, "mle_settings"):
+        options |= {"disp": False, "maxiter": max(fit.mle_settings["maxiter"], 100)}
+    return model.fit(**options)
+
+
+def _covariance_options(fit: Any) -> dict[str, Any]:
+    if type(fit.model).__name__ == "GEE":
+        return {"cov_type": fit.cov_type}
+    stored = getattr(fit, "cov_kwds", None) or {}
+    names = (*_COVARIANCE_OPTIONS, "scaling_factor")
+    options = {name: stored[name] for name in names if stored.get(name) is not None}
+    if fit.cov_type.lower().startswith(("cluster", "hac-")):
+        options["df_correction"] = stored.get("adjust_df", True)
+    return {"cov_type": fit.cov_type, "cov_kwds": options or None, "use_t": fit.use_t}
+
+
+def _fit_mixed(fit: Any, model: Any) -> Any:
+    """Fit a mixed model with the same names, criterion and constraints for its random effects."""
+    old, data = fit.model.data, model.data
+    data.exog_re_names, data.exog_re_names_full = old.exog_re_names, old.exog_re_names_full
+    data.param_names = [*model.exog_names, *old.param_names[fit.k_fe :]]
+    free = copy.copy(fit.freepat)
+    if free is not None:
+        free = type(free).from_components(np.ones(model.k_fe), free.cov_re, vcomp=free.vcomp)
+    return model.fit(reml=fit.reml, free=free, cov_pen=fit.cov_pen)

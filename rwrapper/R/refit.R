@@ -1,0 +1,171 @@
+# Fitting a mended model by the function that made the first fit. The core then checks that the new
+# fit is the model that it tested.
+
+# The function that makes each class of fit. A fit's own call may not name it: the package may not
+# be attached, or the fit may come from lapply().
+fitters <- c(
+  lm = "stats::lm", aov = "stats::aov", glm = "stats::glm", negbin = "MASS::glm.nb",
+  svyglm = "survey::svyglm", lm_robust = "estimatr::lm_robust", plm = "plm::plm",
+  lmerMod = "lme4::lmer", lmerModLmerTest = "lmerTest::lmer", lme = "nlme::lme", gls = "nlme::gls"
+)
+
+# What those functions call their formula.
+formula_arguments <- c("formula", "fixed", "fml", "model")
+
+# Returns an environment with the function `refit`, which the core calls for a model of its search.
+# The last `fit` that this made is kept there too. `further` holds the variables that `covariates`
+# brought, in the rows of the test.
+refitter <- function(fit, arguments, further, caller) {
+  store <- new.env(parent = emptyenv())
+  store$refit <- function(formula, link, width) {
+    change <- list(formula = formula, link = link, width = width)
+    if (!nzchar(link) && formula == fit$parts$description && identical(arguments$model, fit$model)) {
+      store$fit <- if (!inherits(fit$model, "formula")) fit$model
+      if (!is.null(store$fit)) return(list(is_first = TRUE))
+    }
+    outcome <- refit_model(fit, change, arguments, further, caller)
+    store$fit <- outcome$model
+    outcome[names(outcome) != "model"]
+  }
+  store
+}
+
+# Returns the new `model`, its `parts` and its `warnings`; or the `reason` why there is none.
+refit_model <- function(fit, change, arguments = list(), further = list(), caller = globalenv()) {
+  best <- NULL
+  for (source in list(own_data, stored_data)) {
+    outcome <- try_refit({
+      recipe <- first_recipe(fit, change, arguments, caller)
+      recipe <- source(recipe, fit, further)
+      if (!is.null(recipe)) fit_recipe(recipe, fit, change)
+    })
+    if (has_same_inputs(outcome$parts, fit$parts)) return(outcome)
+    if (is.null(best) || (is.null(best$model) && !is.null(outcome$model))) best <- outcome
+  }
+  best
+}
+
+# Evaluates a fit, and reads it. Returns NULL if `expression` is NULL.
+try_refit <- function(expression) {
+  warnings <- character()
+  note <- function(condition) {
+    if (!inherits(condition, "wrtest_warning")) warnings <<- c(warnings, conditionMessage(condition))
+    invokeRestart(if (inherits(condition, "warning")) "muffleWarning" else "muffleMessage")
+  }
+  tryCatch(
+    {
+      model <- withCallingHandlers(expression, warning = note, message = note)
+      if (!is.null(model)) {
+        parts <- suppressWarnings(read_model(model, NULL))$parts
+        list(model = model, parts = parts, warnings = as.list(warnings))
+      }
+    },
+    wrtest_no_refit = function(e) list(reason = conditionMessage(e)),
+    error = function(e) list(reason = paste0("the refit failed (", conditionMessage(e), ")"))
+  )
+}
+
+no_refit <- function(...) abort(..., class = "wrtest_no_refit")
+
+# The variables that a call names may have changed since, as they do in a loop.
+has_same_inputs <- function(new, old) {
+  given <- if (is.null(old$params)) c("weights", "offset") # Otherwise they may be estimated.
+  alike <- function(name) same_values(new[[name]] %or% 0, old[[name]] %or% 0)
+  length(new$response) == length(old$response) && all(vapply(given, alike, TRUE))
+}
+
+# A recipe is a `call`, its `formula`, and a `scope` in which to evaluate them. That is a child of
+# the first formula's environment, so that nothing of the user's is changed.
+first_recipe <- function(fit, change, arguments, caller) {
+  scope <- new.env(parent = environment(fit$formula) %or% globalenv())
+  formula <- stats::as.formula(str2lang(change$formula), scope)
+  if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
+  call <- stats::getCall(fit$model)
+  fitter <- fitters[class(fit$model)[1]]
+  if (!is.na(fitter) && !identical(or_null(eval(call[[1]], scope)), eval(str2lang(fitter)))) {
+    call[[1]] <- str2lang(fitter)
+  }
+  call[[intersect(formula_arguments, names(call))[1]]] <- formula
+  # The formula may have been written in one place, and the model fitted in another.
+  for (name in setdiff(all.vars(call), all.vars(formula))) {
+    if (!exists(name, scope)) scope[[name]] <- or_null(get(name, caller))
+  }
+  recipe <- list(call = call, formula = formula, scope = scope)
+  if (is.list(call$data)) with_argument(recipe, "data", call$data) else recipe
+}
+
+# Gives an argument a value, by way of a variable so that the printed call stays short.
+with_argument <- function(recipe, argument, value, name = argument) {
+  assign(name, value, envir = recipe$scope)
+  recipe$call[[argument]] <- as.name(name)
+  recipe
+}
+
+# Keeps the data that the call names, if they are still the fit's. They get any variable that the
+# formula needs, and that came with `covariates` or with `data` beside the fit.
+own_data <- function(recipe, fit, further) {
+  data <- or_null(eval(recipe$call$data, recipe$scope))
+  if (!is.null(recipe$call$design)) data <- eval(recipe$call$design, recipe$scope)$variables
+  place <- locate_rows(fit, data %or% recipe$scope)
+  if (is.null(place)) return(NULL)
+  added <- new_variables(recipe$formula, fit, further, names(data))
+  if (!length(added)) return(recipe)
+  if (!is.null(recipe$call$design)) return(NULL)
+  added <- lapply(added, take_rows, match(seq_len(place$size), place$rows[fit$keep]))
+  if (!is.list(data)) {
+    list2env(added, recipe$scope)
+    return(recipe)
+  }
+  for (name in names(added)) data[[name]] <- added[[name]]
+  with_argument(recipe, "data", data, if (is.name(recipe$call$data)) deparse1(recipe$call$data) else "data")
+}
+
+# Takes the data from the fit itself, which has them after `subset` and without missing values.
+stored_data <- function(recipe, fit, further) {
+  recipe$call$subset <- NULL
+  added <- new_variables(recipe$formula, fit, further, NULL)
+  if (!is.null(recipe$call$design)) {
+    design <- fit$model$survey.design
+    rows <- match(rownames(design$variables), rownames(fit$frame)[fit$keep])
+    design$variables[names(added)] <- lapply(added, take_rows, rows)
+    return(with_argument(recipe, "design", design))
+  }
+  data <- all_variables(fit, matrices = TRUE)
+  data[names(added)] <- added
+  for (argument in c("weights", "offset")) {
+    column <- paste0("(", argument, ")")
+    if (column %in% names(data)) recipe$call[[argument]] <- as.name(column)
+  }
+  with_argument(recipe, "data", data)
+}
+
+# Returns the variables that the search has brought into the formula, in the rows of the test.
+new_variables <- function(formula, fit, further, known) {
+  names <- setdiff(all.vars(formula), c(all.vars(fit$formula), known))
+  further[intersect(names, names(further))]
+}
+
+# Returns the variables behind the option `covariates`, whose `columns` the core was given.
+covariate_variables <- function(value, columns, fit) {
+  if (is.null(columns)) return(list())
+  if (is.data.frame(value)) return(as.list(aligned(value, fit, "covariates")))
+  names <- unlist(lapply(unique(columns$terms), function(term) all.vars(or_null(str2lang(term)))))
+  is_named <- inherits(value, "formula") || is.character(value)
+  scope <- environment(value) %or% environment(fit$formula)
+  found <- if (is_named) or_null(find_variables(unique(names), fit, scope, "covariates"))
+  c(lapply(found, take_rows, fit$keep), as.list(as.data.frame(columns$values)))
+}
+
+# Evaluates the call. From its usual start, a fit with an unusual link often fails.
+fit_recipe <- function(recipe, fit, change) {
+  recipe$call$start <- NULL
+  if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
+  if (is.null(fit$parts$family)) return(eval(recipe$call, recipe$scope))
+  plain <- or_null(eval(recipe$call, recipe$scope))
+  if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  link <- link_named(if (nzchar(change$link)) change$link else fit$parts$family$link %or% "log")
+  intercept <- signif(link$linkfun(mean(fit$parts$response)), 3)
+  recipe$call$start <- c(intercept, numeric(change$width - 1))
+  if (is.null(recipe$call$control)) recipe$call$maxit <- 200
+  eval(recipe$call, recipe$scope)
+}

@@ -1,0 +1,187 @@
+"""A suggestion runs in its own library, at full rank, and predicts new rows as it fits old ones.
+
+Each test tries every term that could be suggested, and not only the one that its data call for.
+With WRTEST_WHOLE_GRID=1 they take every formula of `inputs/test_formula_grid.py`, and every class
+with each awkward formula, which needs some minutes.
+"""
+
+import os
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from every_mend import faults, on_few_rows
+from linearmodels import panel
+from r_hosts import embedded
+
+import pywrtest as wr
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+IS_WHOLE = bool(os.environ.get("WRTEST_WHOLE_GRID"))
+N, RNG = 240, np.random.default_rng(0)
+D = pd.DataFrame({"x": RNG.normal(size=N), "z": RNG.normal(size=N), "w": RNG.lognormal(size=N)})
+D = D.assign(unit=np.arange(N) // 12, t=np.arange(N) % 12, k=RNG.integers(1, 5, N))
+D = D.assign(g=RNG.choice(list("abc"), N), h=RNG.choice(["u", "v"], N), flag=RNG.random(N) < 0.4)
+D = D.assign(y=D.x + np.sin(D.unit) + RNG.normal(size=N), year=RNG.integers(1990, 2020, N))
+D = D.assign(count=RNG.poisson(np.exp(1 + 0.3 * D.x + 0.3 * RNG.normal(size=N))), pay=1e6 * D.w)
+D = D.assign(event=1 * (D.y > 0), gap=D.z.mask(D.index % 13 == 0), u=RNG.uniform(1, 2, N))
+D["my x"] = RNG.normal(size=N)
+FEW = np.arange(3, 40)
+
+# Formulas beside which a term is easily singular or wrong for new rows, in Python and in R.
+AWKWARD = [
+    ("x * g", "x * g"),
+    ("k * z", "k * z"),
+    ("k + I(k**2) + h", "k + I(k^2) + h"),
+    ("scale(w) + g", "scale(w) + g"),
+    ("bs(x, df=3) + flag", "poly(x, 2) + flag"),
+    ("year + pay", "year + pay"),
+    ("0 + k + x", "0 + k + x"),
+    ("np.log(w) + gap", "scale(log(w)) + gap"),
+    ("Q('my x') + C(k)", "`my x` + factor(k)"),
+    ("g / x", "g / x"),
+    ("(x + k + h)**2", "(x + k + h)^2"),
+]
+PANEL = D.set_index(["unit", "t"])
+
+
+def check(fit, data=None, predicts_alike=None, *, may_be_empty=False, **options):
+    tried, found = faults(fit, data, predicts_alike, **options)
+    assert not found, "\n".join(f"{formula}: {fault}" for formula, fault in found.items())
+    assert tried or may_be_empty
+    return tried
+
+
+def in_statsmodels(fit, data=D, **options):
+    predicts_alike = on_few_rows(lambda fit, new: fit.predict(new), data, FEW)
+    return check(fit, None, predicts_alike, **options)
+
+
+def in_pyfixest(fit):
+    return check(fit, None, on_few_rows(lambda fit, new: fit.predict(new), D.dropna(), FEW))
+
+
+def in_linearmodels(fit):
+    predicts_alike = on_few_rows(lambda fit, new: fit.predict(data=new), PANEL, FEW)
+    # It keeps only the columns of a spline, and no term can be written in those.
+    return check(fit, None, predicts_alike, may_be_empty="bs(" in str(fit.model.formula))
+
+
+FAMILIES = sm.families
+ROBUST = {"cov_type": "cluster", "cov_kwds": {"groups": D.unit}}
+CLASSES = {
+    "formula": lambda f: check(f"y ~ {f}", D, weights="u"),
+    "formula with effects": lambda f: check(f"count ~ {f} | unit", D, family="poisson"),
+    "OLS": lambda f: in_statsmodels(smf.ols(f"y ~ {f}", D).fit()),
+    "WLS": lambda f: in_statsmodels(smf.wls(f"y ~ {f}", D, weights=D.u).fit()),
+    "GLSAR": lambda f: in_statsmodels(smf.glsar(f"y ~ {f}", D, rho=1).iterative_fit()),
+    "GLM": lambda f: in_statsmodels(
+        smf.glm(f"count ~ {f}", D, family=FAMILIES.Poisson(), exposure=D.u).fit()
+    ),
+    "Logit": lambda f: in_statsmodels(smf.logit(f"event ~ {f}", D).fit(disp=0)),
+    "Probit": lambda f: in_statsmodels(smf.probit(f"event ~ {f}", D).fit(disp=0)),
+    "Poisson": lambda f: in_statsmodels(smf.poisson(f"count ~ {f}", D, offset=D.u).fit(disp=0)),
+    "NegativeBinomial": lambda f: in_statsmodels(
+        smf.negativebinomial(f"count ~ {f}", D).fit(disp=0, method="newton")
+    ),
+    "GEE": lambda f: in_statsmodels(
+        smf.gee(f"y ~ {f}", "unit", D, cov_struct=sm.cov_struct.Exchangeable()).fit()
+    ),
+    "MixedLM": lambda f: in_statsmodels(
+        smf.mixedlm(f"y ~ {f}", D, groups="unit", missing="drop").fit()
+    ),
+    "feols": lambda f: in_pyfixest(pf.feols(f"y ~ {f} | unit", D, vcov={"CRV1": "unit"})),
+    "fepois": lambda f: in_pyfixest(pf.fepois(f"count ~ {f} | unit", D)),
+    "PanelOLS": lambda f: in_linearmodels(
+        panel.PanelOLS.from_formula(f"y ~ 1 + {f} + EntityEffects", PANEL).fit()
+    ),
+    "PooledOLS": lambda f: in_linearmodels(
+        panel.PooledOLS.from_formula(f"y ~ 1 + {f}", PANEL).fit(cov_type="robust")
+    ),
+}
+R_CLASSES = {
+    "lm": "lm(y ~ {}, mends, weights = u, subset = t > 0)",
+    "aov": "aov(y ~ {}, mends)",
+    "glm": "glm(count ~ {}, poisson, mends, offset = log(u))",
+    "glm.nb": "MASS::glm.nb(count ~ {}, mends)",
+    "svyglm": "survey::svyglm(y ~ {}, survey::svydesign(~unit, weights = ~u, data = mends))",
+    "lm_robust": "estimatr::lm_robust(y ~ {}, mends, clusters = unit, se_type = 'stata')",
+    "plm": "plm::plm(y ~ {}, mends, index = c('unit', 't'))",
+    "lmer": "lme4::lmer(y ~ {} + (1 | unit), mends)",
+    "lme": "nlme::lme(y ~ {}, mends, ~ 1 | unit, na.action = na.omit)",
+    "gls": "nlme::gls(y ~ {}, mends, weights = nlme::varExp(form = ~u), na.action = na.omit)",
+}
+
+
+def pairs(classes, language):
+    """Pair each class with one awkward formula in turn, or with all of them."""
+    formulas = [pair[language] for pair in AWKWARD]
+    if IS_WHOLE:
+        return [(name, terms) for name in classes for terms in formulas]
+    return [(name, formulas[k % len(formulas)]) for k, name in enumerate(classes)]
+
+
+def whole_grid():
+    path = Path(__file__).parents[1] / "inputs" / "test_formula_grid.py"
+    return runpy.run_path(str(path)) if IS_WHOLE else {"cases": tuple}
+
+
+GRID = whole_grid()
+
+
+@pytest.fixture(scope="module")
+def r(tmp_path_factory):
+    r, path = embedded(), tmp_path_factory.mktemp("mends") / "d.csv"
+    for name, data in (("mends", D), ("grid", GRID.get("D", D))):
+        data.to_csv(path, index=False)
+        r(f"""{name} <- read.csv("{path}", check.names = FALSE, na.strings = "")
+        {name}$flag <- {name}$flag == "True" """)
+    r("if (!is.null(grid$day)) grid$day <- as.Date(grid$day)")
+    return r
+
+
+def in_r(r, code, data="mends", **options):
+    alike = r(f"""function(fit) isTRUE(try(silent = TRUE, suppressWarnings({{
+        complete <- na.omit({data})
+        few <- as.vector(predict(fit, complete[4:40, ]))
+        all.equal(few, as.vector(predict(fit, complete))[4:40])
+    }})))""")
+    return check(r(f"suppressWarnings({code})"), None, lambda fit: alike(fit)[0], **options)
+
+
+@pytest.mark.parametrize(("name", "terms"), pairs(CLASSES, 0))
+def test_every_class_in_python(name, terms):
+    CLASSES[name](terms)
+
+
+@pytest.mark.parametrize(("name", "terms"), pairs(R_CLASSES, 1))
+def test_every_class_in_r(r, name, terms):
+    if "nlme" in R_CLASSES[name]:  # It cannot fit a variable with a space in its name.
+        terms = terms.replace("`my x`", "z")
+    in_r(r, R_CLASSES[name].format(terms))
+
+
+if IS_WHOLE:
+
+    @pytest.mark.parametrize(("ours", "in_r_", "theirs", "types"), list(GRID["cases"]()), ids=str)
+    def test_every_formula(r, ours, in_r_, theirs, types):
+        data = GRID["D"].astype(types)
+        check(ours, data, may_be_empty=True)
+        if theirs:
+            in_statsmodels(smf.ols(theirs, data).fit(), data, may_be_empty=True)
+        if not types:
+            in_r(r, f"lm({in_r_}, grid)", "grid", may_be_empty=True)
+
+
+def test_arrays_get_a_formula_in_their_columns():
+    X = sm.add_constant(D[["k", "my x"]])
+    in_statsmodels(sm.OLS(D.y, X).fit(**ROBUST))
+    check(sm.GLM(np.column_stack([D["count"], D.k]), X.to_numpy(), FAMILIES.Binomial()).fit())
+    check(wr.linear_model(D[["k", "g"]], D.y, offset=D.u, absorb=D.unit))
+    in_linearmodels(panel.PanelOLS(PANEL.y, PANEL[["k", "x"]], entity_effects=True).fit())
