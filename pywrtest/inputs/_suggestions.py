@@ -16,6 +16,7 @@ from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
     adds_intercept,
     change_in_words,
+    is_code,
     quote_name,
     replaced_terms,
     rewrite_formula,
@@ -81,6 +82,8 @@ def with_formula(model: Model) -> Model:
         quoted = re.fullmatch("`([^`]*)`", name)
         label = quoted[1] if quoted else name
         is_variable = quoted or not source.formula or not re.search(r"[(:\[]", name)
+        if source.language == "Python" and is_code(name, source.formula):
+            continue
         if is_variable and not own.factors[j] and label not in frame:
             frame[label] = own.values[layout, j]
     for groups in fit.effects.groups if fit.effects else ():

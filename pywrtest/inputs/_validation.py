@@ -44,6 +44,8 @@ from pywrtest.models.least_squares._target import ResidualProblem, Target, Weigh
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
 
+# The attribute in which a fit from `suggest_model` keeps what its weights were taken to mean.
+KEPT_WEIGHT_TYPE = "_pywrtest_weight_type"
 _ADAPTERS = {
     "statsmodels": statsmodels_model,
     "pyfixest": pyfixest_model,
@@ -64,7 +66,7 @@ def as_model(
 
     Beside a fit, `data` holds the variables that other options name.
     """
-    weight_type = read_weight_type(weight_type)
+    weight_type = read_weight_type(weight_type) or getattr(model, KEPT_WEIGHT_TYPE, None)
     if isinstance(model, str):
         return formula_model(model, data, read_family(family, link), weights, weight_type)
     if weights is not None:

@@ -25,6 +25,7 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
     fitted = in_use(fit[["fitted"]]), weights = in_use(fit[["weights"]]),
     trials = in_use(fit[["trials"]]), total = fit$total, used = array(fit$complete[fit$keep])
   ))
+  fit$parts$weight_type <- attr(model, "wrtest_weight_type") %or% fit$parts$weight_type
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
 }

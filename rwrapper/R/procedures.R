@@ -424,8 +424,9 @@ short_name <- function(test) {
 #' a warning says why.
 #'
 #' After a formula, `fit` is from [lm()], [glm()] or `MASS::glm.nb()`. Fixed effects are absorbed by
-#' fixest if that is installed, and otherwise become up to 300 dummies. No fit stores `cluster`,
-#' `time`, `covariates` or `weight_type`, so give them again to [spec_test()].
+#' fixest if that is installed, and otherwise become up to 300 dummies. The fit remembers what
+#' its weights were taken to mean, but `cluster`, `time` and `covariates` must be given again to
+#' [spec_test()].
 #' @return A list that prints its steps. `fit` is the last model, `formula` its formula, and `link`
 #'   its link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.

@@ -17,7 +17,7 @@ formula_arguments <- c("formula", "fixed", "fml", "model")
 # brought, in the rows of the test.
 refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
-  store$refit <- function(formula, link, width) {
+  store$refit <- function(formula, link, width, weight_type) {
     change <- list(formula = formula, link = link, width = width)
     if (!nzchar(link) && formula == fit$parts$description && identical(arguments$model, fit$model)) {
       store$fit <- if (!inherits(fit$model, "formula")) fit$model
@@ -25,6 +25,8 @@ refitter <- function(fit, arguments, further, caller) {
     }
     outcome <- refit_model(fit, change, arguments, further, caller)
     store$fit <- outcome$model
+    # Other residuals could suggest another meaning for the weights, so the fit keeps this one.
+    if (!is.null(store$fit)) attr(store$fit, "wrtest_weight_type") <- weight_type
     outcome[names(outcome) != "model"]
   }
   store

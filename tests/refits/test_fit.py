@@ -171,7 +171,9 @@ def test_a_formula_gives_a_model_with_its_weights_and_clusters():
 
 
 def test_a_model_of_arrays_keeps_its_exposure():
-    found = search(wr.generalized_linear_model(D[["x", "z"]], D.visits, family="poisson", exposure=D.u))
+    found = search(
+        wr.generalized_linear_model(D[["x", "z"]], D.visits, family="poisson", exposure=D.u)
+    )
     by_hand = smf.glm(found.formula, D, family=POISSON, exposure=D.u).fit()
     assert_allclose(found.fit.params, by_hand.params, atol=1e-6)
 
@@ -214,7 +216,7 @@ def test_a_term_of_linearmodels_is_not_quoted_as_a_name(terms):
 
 def test_a_fit_from_r_is_refitted_in_r():
     r = embedded()
-    found = search(r("lm(mpg ~ wt + hp, mtcars, weights = gear)"), weight_type="precision")
+    found = search(r("lm(mpg ~ wt + hp, mtcars, weights = gear)"))
     by_hand = r(f"lm({found.formula}, mtcars, weights = gear)")
     assert_allclose(r["coef"](found.fit), r["coef"](by_hand))
 

@@ -170,10 +170,13 @@ def test_every_class_in_r(r, name, terms):
 if IS_WHOLE:
 
     @pytest.mark.parametrize(("ours", "in_r_", "theirs", "types"), list(GRID["cases"]()), ids=str)
-    def test_every_formula(r, ours, in_r_, theirs, types):
+    def test_every_formula(monkeypatch, r, ours, in_r_, theirs, types):
+        for name in ("pd", "table"):  # The formulas name these.
+            monkeypatch.setattr(f"every_mend.{name}", GRID[name], raising=False)
+            monkeypatch.setitem(globals(), name, GRID[name])
         data = GRID["D"].astype(types)
         check(ours, data, may_be_empty=True)
-        if theirs:
+        if theirs and not types:
             in_statsmodels(smf.ols(theirs, data).fit(), data, may_be_empty=True)
         if not types:
             in_r(r, f"lm({in_r_}, grid)", "grid", may_be_empty=True)

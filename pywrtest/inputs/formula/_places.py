@@ -17,7 +17,7 @@ from pywrtest._linalg import factorize, project_out, spans, squared_norms
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.inputs.formula._writing import compact, write_piece
+from pywrtest.inputs.formula._writing import compact, is_code, quote_name, write_piece
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import Piece, Place, VariableInfo
 
@@ -98,9 +98,13 @@ class _Layout:
         return self.source.data is not None and name in self.source.data.columns
 
     def recoded(self, name: str, info: VariableInfo) -> VariableInfo:
-        """Give a column of a matrix the code that selects it, in place of the name of a column."""
+        """Write a column that the formula makes as code, since no variable has its name."""
         term = self._matrix_behind(name)
         if not term:
+            is_quoted = info.code != name and info.code == quote_name(name, self.source.language)
+            is_variable = self._is_column(name) and "(" not in name
+            if is_quoted and not is_variable and is_code(name, self.source.formula):
+                return info._replace(code=name, raw_code=name)
             return info
         j = self.positions[name] - self.main_terms[term][0]
         lags = re.fullmatch(r"(?s)((?:plm::)?(?:lag|lead|diff))\((.*)\)", term)
@@ -260,7 +264,7 @@ class _Layout:
         if self.source.library in _FORGET_KNOTS or name in self.source.narrowed:
             return False
         if not self._is_column(name) or self._column(name).dtype.kind not in "fiu":
-            return True
+            return self.source.library != "statsmodels" or not self.model.n_dropped
         values = self._column(name).to_numpy(dtype=float, na_value=np.nan)
         used = values if self.source.used is None else values[self.source.used]
         if self.source.library == "statsmodels" and np.isnan(values).any():

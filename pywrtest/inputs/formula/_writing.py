@@ -212,6 +212,14 @@ def compact(code: str) -> str:
     return re.sub(r"\s", "", (name[1] or name[3] or "") if name else code).replace('"', "'")
 
 
+def is_code(label: str, formula: str | None) -> bool:
+    """Say whether the label of a column is an expression in the formula, such as day.dt.month."""
+    if not formula or label.isidentifier():
+        return False
+    without_names = re.sub(r"""`[^`]*`|Q\((['"]).*?\1\)""", "", formula)
+    return compact(label) in compact(without_names)
+
+
 def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
     """Take a term out of a sum. If it is hidden in a dot or in brackets, it is subtracted."""
     kept: list[str] = []
@@ -219,7 +227,8 @@ def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
     for term in terms:
         factors = split_outside_brackets(term, "*")
         is_pair = len(factors) == 2 and all(_is_single(factor) for factor in factors)
-        if compact(term) == compact(unwanted):
+        parts = {compact(part) for part in split_outside_brackets(term, "*:")}
+        if compact(term) == compact(unwanted) or parts == {compact(unwanted)}:  # x:x is x too.
             is_found = True
         elif is_pair and compact(unwanted) in map(compact, factors):
             is_found = True

@@ -11,7 +11,7 @@ import pandas as pd
 from pywrtest._checks import silenced
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import are_names, check_data_is_used, read_columns_option
-from pywrtest.inputs._validation import as_model, comes_from
+from pywrtest.inputs._validation import KEPT_WEIGHT_TYPE, as_model, comes_from
 from pywrtest.inputs.adapters.r._fits import build_model
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import names_in_code
@@ -112,7 +112,7 @@ class Refitter:
         with silenced():
             if in_r := self.first._source.refit:
                 # R keeps the fit itself, so its description stands in for it.
-                fit = reply = in_r(model._source.formula, link, len(model.params))
+                fit = reply = in_r(model._source.formula, link, len(model.params), weight_type)
                 if "is_first" in reply:
                     return Outcome(fit, model)
                 if "reason" in reply:
@@ -123,7 +123,9 @@ class Refitter:
                     warnings.simplefilter("always")
                     fit = self._refit(self._mended(model, link))
                 notes = [str(item.message) for item in caught if _is_for_user(item.category)]
-                theirs = fit if self.is_own else as_model(fit, weight_type=weight_type)
+                if weight_type and not self.is_own:  # Other residuals could suggest another type.
+                    setattr(fit, KEPT_WEIGHT_TYPE, weight_type)
+                theirs = fit if self.is_own else as_model(fit)
             agreed = agreed_model(theirs, model, self.first)
         note = " ".join(" ".join(dict.fromkeys(notes)).split())
         return Outcome(fit, agreed, note and f"the library warned: {note}")

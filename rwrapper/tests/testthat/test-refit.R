@@ -3,7 +3,7 @@ mendable <- function(n = 360) {
   d <- data.frame(x = rnorm(n), z = rnorm(n), u = runif(n, 1, 2), e = rnorm(n))
   d$unit <- rep(seq_len(n / 12), each = 12)
   d$t <- rep(1:12, n / 12)
-  d$y <- d$x^2 + d$z + sin(d$unit) + d$e
+  d$y <- d$x^2 + d$z + d$e
   d$wave <- 3 * sin(3 * d$x) + d$e
   d$linear <- rpois(n, 200 + 30 * pmax(d$x + d$z, -6))
   d
@@ -43,7 +43,7 @@ test_that("the refit has the suggested link", {
 test_that("variances that a refit estimates are those that the search tested", {
   needs_python()
   d <- mendable()
-  found <- searched(lme4::lmer(y ~ x + z + (1 | unit), d, REML = FALSE))
+  found <- searched(lme4::lmer(y + sin(unit) ~ x + z + (1 | unit), d, REML = FALSE))
   expect_false(lme4::isREML(found$fit))
   found <- searched(nlme::gls(y ~ x + z, d, weights = nlme::varExp(form = ~u)))
   expect_s3_class(found$fit$modelStruct$varStruct, "varExp")
