@@ -37,7 +37,7 @@ fitters <- c(
 examples_of <- function(package) {
   pages <- tools::Rd_db(package)
   code <- lapply(pages, function(page) {
-    file <- tempfile()
+    file <- tempfile(tmpdir = tempdir(check = TRUE))
     on.exit(unlink(file))
     tools::Rd2ex(page, file, commentDonttest = TRUE)
     if (file.exists(file)) tryCatch(parse(file, keep.source = FALSE), error = function(e) NULL)
@@ -133,7 +133,8 @@ save_whole <- function(value, file) {
 # Evaluates `expression` in a silent fork, in a folder of its own. Returns NULL if the fork dies or
 # outlasts `seconds` on the clock, as compiled code can despite R's own time limit.
 in_fork <- function(expression, seconds) {
-  folder <- tempfile()
+  # A fork that crashes takes the session's temporary folder with it.
+  folder <- tempfile(tmpdir = tempdir(check = TRUE))
   dir.create(folder)
   on.exit(unlink(folder, recursive = TRUE))
   job <- parallel::mcparallel(silent = TRUE, {

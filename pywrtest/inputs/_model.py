@@ -74,6 +74,9 @@ class Source:
         `index`, they are only shown, and never used to match rows.
     weights
         What the weights mean. Every refit keeps it.
+    spellings
+        For a fit from R, pairs of a variable and its code, where that is not its name. They include
+        the expressions that are variables in their own right, such as d$x and time(y).
     """
 
     total: int
@@ -87,6 +90,7 @@ class Source:
     earlier: tuple[tuple[Indices, Indices], ...] = ()
     row_names: Callable[[Indices], Iterable[str]] | None = None
     weights: WeightReading = WeightReading()
+    spellings: tuple[tuple[str, str], ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

@@ -13,7 +13,7 @@ option_columns <- function(value, fit, argument) {
 }
 
 value_columns <- function(value, fit, argument) {
-  value <- plain_numbers(value)
+  value <- without_units(plain_numbers(value))
   if (!is.data.frame(value) && !is.factor(value)) check_numbers(value, argument)
   refuse_response(colnames(value), fit, argument)
   value <- aligned(value, fit, argument)
@@ -70,7 +70,7 @@ coded_columns <- function(terms, values, size) {
 # unordered factor unless they have contrasts of their own.
 with_dummies <- function(x) {
   x <- plain_numbers(x)
-  if (is.logical(x) || inherits(x, c("Date", "POSIXct", "difftime"))) return(unclass(x) + 0)
+  if (is.logical(x) || has_units(x)) return(unclass(x) + 0)
   if (!is_labels(x) || !is.null(attr(x, "contrasts"))) return(x)
   x <- factor(x, ordered = FALSE)
   if (nlevels(x) < 2) as.double(x) else x
@@ -134,8 +134,7 @@ terms_columns <- function(formula, fit, argument) {
   if (!is.null(attr(terms, "offset"))) abort("`", argument, "` cannot have an offset.")
   expressions <- as.list(attr(terms, "variables"))[-1]
   names(expressions) <- vapply(expressions, deparse1, "")
-  unlagged <- Filter(function(x) !any(c("lag", "head", "shift") %in% all.names(x)), expressions)
-  refuse_response(unlist(lapply(unlagged, all.vars)), fit, argument)
+  refuse_response(unlist(lapply(expressions, same_row_variables)), fit, argument)
   columns <- in_words(
     {
       values <- lapply(expressions, evaluate_variable, fit, environment(formula), argument)
@@ -161,9 +160,9 @@ with_own <- function(columns, fit) {
 response_variables <- function(fit) {
   model <- fit[["terms"]] %or% fit$formula
   terms <- lapply(attr(model, "term.labels") %or% deparse1(model[[3]]), str2lang)
-  unlagged <- Filter(function(x) !"lag" %in% all.names(x), terms)
   response <- fit$formula[[2]]
-  setdiff(c(all.vars(response), deparse1(response)), unlist(lapply(unlagged, all.vars)))
+  names <- c(all.vars(response), names(variables_in(response)), deparse1(response))
+  setdiff(names, unlist(lapply(terms, same_row_variables)))
 }
 
 refuse_response <- function(names, fit, argument) {
@@ -204,7 +203,9 @@ mirrors_response <- function(x, fit) {
 evaluate_variable <- function(expression, fit, scope, argument) {
   value <- fit$frame[[deparse1(expression)]]
   if (is.null(value)) {
-    found <- find_variables(all.vars(expression), fit, scope, argument)
+    # The x of d$x is not a variable of its own.
+    leaves <- lapply(variables_in(expression), function(x) all.vars(if (is_field(x)) x[[2]] else x))
+    found <- find_variables(unique(unlist(leaves)), fit, scope, argument)
     value <- eval(expression, found, scope)
     if (!is.atomic(value)) stop(deparse1(expression), " is not a variable")
     if (!length(found) || NROW(value) != fit$size) return(aligned(value, fit, argument))

@@ -4,7 +4,10 @@ caution <- function(...) warning(warningCondition(paste0(...), class = "wrtest_w
 
 # Warns of x^2, x * x and x:x, which in a formula all mean just x.
 warn_of_idle_powers <- function(terms) {
-  for (term in Filter(is.call, split_call(terms, c("+", "-", "(", "|")))) {
+  # After a bar come groups, where a^b means their combinations.
+  while (is_bar(terms)) terms <- terms[[2]]
+  for (term in Filter(is.call, split_call(terms, c("+", "-", "(")))) {
+    if (is_bar(term)) warn_of_idle_powers(term)
     parts <- split_call(term, c("*", ":", "/", "("))
     powers <- Filter(is_power, parts)
     for (part in Filter(is_compound, c(parts, lapply(powers, `[[`, 2)))) warn_of_idle_powers(part)

@@ -5,7 +5,7 @@
 
 read_lmer <- function(model) {
   frame <- stats::model.frame(model)
-  terms <- stats::terms(model, fixed.only = TRUE)
+  terms <- fixed_terms(model, frame)
   design <- lme4::getME(model, "X")
   weights <- stats::model.weights(frame)
   fit <- linear_parts(terms, frame, weights, attr(design, "contrasts"))
@@ -27,6 +27,17 @@ read_lmer <- function(model) {
   c(fit, list(formula = stats::formula(model), dropped = attr(frame, "na.action")))
 }
 
+# Returns the terms of the fixed part. For lme4, a dot stands for the columns of its model frame.
+fixed_terms <- function(model, frame) {
+  terms <- stats::terms(stats::formula(model, fixed.only = TRUE), data = frame)
+  calls <- as.list(attr(attr(frame, "terms"), "predvars"))[-1]
+  places <- match(vapply(as.list(attr(terms, "variables"))[-1], label_of, ""), names(frame))
+  if (all(places %in% seq_along(calls))) {
+    attr(terms, "predvars") <- as.call(c(quote(list), calls[places]))
+  }
+  terms
+}
+
 # Returns the name of the grouping factor in which all the others are nested.
 top_level <- function(groups) {
   top <- names(groups)[which.min(vapply(groups, nlevels, 1))]
@@ -44,8 +55,9 @@ top_level <- function(groups) {
 read_lme <- function(model) {
   fit <- read_nlme(model, nlme::fixef(model), model$fitted[, "fixed"], attr(model$residuals, "std"))
   structure <- model$modelStruct$reStruct
-  z <- stats::model.matrix(structure, fit$rows, model$contrasts)
+  z <- from_data(stats::model.matrix(structure, fit$rows, model$contrasts))
   level <- rep(names(structure), attr(z, "ncols"))
+  check_random_columns(z, level, model)
   top <- model$groups[[1]]
   pieces <- lapply(names(structure), function(name) {
     spectrum <- eigen(as.matrix(structure[[name]]), symmetric = TRUE)
@@ -62,6 +74,17 @@ read_lme <- function(model) {
   fit
 }
 
+# Checks that the columns `z` of the random effects, which were built again, are those of the fit.
+check_random_columns <- function(z, level, model) {
+  fitted <- model$fitted[, "fixed"]
+  for (name in unique(level)) {
+    effects <- model$coefficients$random[[name]][as.character(model$groups[[name]]), , drop = FALSE]
+    check_unchanged(ncol(effects) == sum(level == name) && nrow(effects) == nrow(z))
+    fitted <- fitted + rowSums(z[, level == name, drop = FALSE] * effects)
+  }
+  check_unchanged(same_values(fitted, model$fitted[, ncol(model$fitted)]))
+}
+
 # Gives each inner group its own copy of `columns`, which is zero in the rows of the other groups.
 # The top-level groups are independent, so they can reuse the same copies.
 side_by_side <- function(columns, inner, top) {
@@ -74,7 +97,7 @@ read_gls <- function(model) {
   correlation <- model$modelStruct$corStruct
   if (is.null(correlation)) return(fit)
   by <- nlme::getGroupsFormula(correlation)
-  groups <- if (!is.null(by)) combined(lapply(split_call(by[[2]], "/"), eval, fit$rows))
+  groups <- if (!is.null(by)) model$groups
   if (!is.null(by)) fit$parts$cluster <- list(group_labels(deparse1(by[[2]]), groups))
   if (is_serial(correlation)) {
     fit$parts$time <- serial_times(correlation, fit$rows, groups)
@@ -98,25 +121,28 @@ serial_times <- function(correlation, rows, groups) {
     places <- stats::ave(seq_len(nrow(rows)), groups %or% numeric(nrow(rows)), FUN = seq_along)
     return(list(time_labels("the rows", places)))
   }
-  list(time_labels(deparse1(covariate), eval(covariate, rows)))
+  # The fit stores the times as numbers, group by group. The data can only say that they are dates.
+  times <- attr(correlation, "covariate")
+  if (is.list(times)) {
+    groups <- factor(groups)
+    if (all(levels(groups) %in% names(times))) times <- times[levels(groups)]
+    times <- unsplit(times, groups)
+  }
+  current <- evaluate_again(covariate, rows, baseenv())
+  list(time_labels(deparse1(covariate), if (same_values(times, current)) current else times))
 }
 
 # Reads what lme and gls fits have in common. Neither keeps its model frame, so it is built again
 # and checked against the fit.
 read_nlme <- function(model, coefficients, fitted, deviations) {
   terms <- model$terms
-  frame <- in_words(
-    {
-      data <- as.data.frame(model$data %or% eval(model$call$data, environment(terms)))
-      if (!length(data)) data <- stats::get_all_vars(stats::formula(terms))
-      rows <- data[match(names(fitted) %or% seq_along(fitted), rownames(data)), , drop = FALSE]
-      stats::model.frame(terms, rows, na.action = stats::na.fail, drop.unused.levels = TRUE)
-    },
-    "Cannot find the data of this fit, or they have changed; fit it again"
+  rows <- nlme_rows(model, environment(terms), names(fitted) %or% seq_along(fitted))
+  frame <- from_data(
+    stats::model.frame(terms, rows, na.action = stats::na.fail, drop.unused.levels = TRUE)
   )
   weights <- if (!is.null(model$modelStruct$varStruct)) as.vector((model$sigma / deviations)^2)
-  contrasts <- model$contrasts[intersect(names(model$contrasts), names(frame))]
-  fit <- linear_parts(terms, frame, weights, contrasts)
+  fit <- linear_parts(terms, frame, weights, contrasts_in(frame, model))
+  check_unchanged(all(names(coefficients) %in% colnames(fit$inputs)))
   # The first column holds the residuals of the fixed part.
   residuals <- as.vector(as.matrix(model$residuals)[, 1])
   mean <- drop(fit$inputs[, names(coefficients), drop = FALSE] %*% coefficients)
@@ -125,6 +151,18 @@ read_nlme <- function(model, coefficients, fitted, deviations) {
   fit$fitted <- as.vector(fitted)
   if (!is.null(model$modelStruct$corStruct)) fit$parts$other_estimator <- TRUE
   c(fit, list(formula = stats::formula(terms), dropped = model$na.action, rows = rows))
+}
+
+# Returns the rows of the data that have the `labels`. Variables from outside the data are added.
+nlme_rows <- function(model, scope, labels) {
+  data <- model[["data"]] %or% data_in_call(model, scope)
+  own <- from_data(as.data.frame(if (is.environment(data)) as.list(data) else data))
+  formulas <- c(list(model$terms), or_null(stats::formula(model$modelStruct)))
+  outside <- setdiff(unlist(lapply(unlist(formulas), all.vars)), names(own))
+  outside <- Filter(is.atomic, lapply(stats::setNames(nm = outside), get0, scope))
+  if (!length(own)) own <- from_data(stats::model.frame(model$terms, na.action = stats::na.pass)[0])
+  for (name in names(outside)[vapply(outside, NROW, 1) == nrow(own)]) own[[name]] <- outside[[name]]
+  own[rows_named(labels, rownames(own)), , drop = FALSE]
 }
 
 estimates_of <- function(coefficients) {

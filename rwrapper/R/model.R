@@ -38,7 +38,51 @@ read_any <- function(model, data, family, weights) {
   if (!is.null(family)) {
     abort("`family` and `link` go with a formula; a fit has its own. Leave them out.")
   }
-  reader_of(model)(model)
+  read <- reader_of(model)
+  if (!is.null(data) && keeps_no_data(model)) model$call$data <- data
+  read(model)
+}
+
+# Returns whether a fit's variables must be evaluated again. `data` then takes the place of the data
+# in its call.
+keeps_no_data <- function(model) {
+  if (inherits(model, "lme")) return(is.null(model[["data"]]))
+  inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
+}
+
+# Returns the data that a fit's call names, or NULL if it names none.
+data_in_call <- function(model, scope) {
+  data <- evaluate_again(model$call$data, NULL, scope)
+  if (!is.null(model$call$data) && !is.list(data) && !is.environment(data) && !is.matrix(data)) {
+    abort(
+      "This fit keeps no data, and ", strtrim(deparse1(model$call$data), 60), " cannot be found. ",
+      "Pass the `data` that it was fitted to."
+    )
+  }
+  if (is.matrix(data)) as.data.frame(data) else data
+}
+
+# Evaluates an `expression` that builds the model frame of a fit which keeps none.
+from_data <- function(expression) {
+  in_words(
+    keeping_generator(suppressWarnings(expression)),
+    "This fit keeps no data, so pass the `data` that it was fitted to. Its variables gave an error"
+  )
+}
+
+contrasts_in <- function(frame, model) {
+  model$contrasts[intersect(names(model$contrasts), names(frame))]
+}
+
+# Leaves out an offset that `library` did not apply, though it accepted the formula.
+without_offset <- function(fit, library) {
+  if (is.null(fit$parts$offset)) return(fit)
+  caution(
+    library, " ignores offset(), so the model that it fitted, and that is tested, has none. ",
+    "Subtract the offset from the response instead."
+  )
+  fit$parts$offset <- NULL
+  fit
 }
 
 # Returns the function that reads a fit. Only these exact classes are accepted, because a class that
@@ -123,10 +167,7 @@ read_lm <- function(model) {
 }
 
 stored_frame <- function(model) {
-  frame <- in_words(
-    stats::model.frame(model),
-    "This fit has no copy of its data; fit it again with `model = TRUE`"
-  )
+  frame <- from_data(stats::model.frame(model))
   check_unchanged(nrow(frame) == length(model$residuals))
   frame
 }
@@ -142,7 +183,11 @@ as_fitted <- function(fit, model) {
 }
 
 check_unchanged <- function(same) {
-  if (!same) abort("The data have changed since this model was fitted. Fit it again.")
+  if (same) return(invisible())
+  abort(
+    "The data have changed since this model was fitted. Pass the `data` that it was fitted to, or ",
+    "fit it again."
+  )
 }
 
 # Returns the elements that every model with a design matrix has.

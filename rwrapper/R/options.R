@@ -2,6 +2,7 @@
 
 run_test <- function(name, arguments) {
   caller <- sys.frame(sys.parent(2))
+  quote_bare_names(parent.frame(), caller) # This must come before `arguments` is evaluated.
   options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link", "weights"))]
   weights <- arguments[["weights"]]
   is_fit <- is.list(arguments$model) || isS4(arguments$model)
@@ -17,7 +18,7 @@ run_test <- function(name, arguments) {
     return(call_core(name, c(list(model = parts), sparse_options(options))))
   }
   fit <- read_model(arguments$model, arguments$data, family, weights)
-  if (is_fit) check_data_is_read(arguments$data, options)
+  if (is_fit && !keeps_no_data(arguments$model)) check_data_is_read(arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,
     variance = function(value, ...) read_variance(value, fit, options$variance_start),
@@ -29,7 +30,7 @@ run_test <- function(name, arguments) {
     value <- options[[option]]
     request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
   }
-  fit$parts$variables <- variables_for_core(fit, options, request$covariates)
+  fit$parts <- c(fit$parts, Filter(length, variables_for_core(fit, options, request$covariates)))
   fit$parts$row_names <- function(positions) array(row_names_at(fit, positions))
   with_formulas(call_core(name, c(list(model = fit$parts), request)))
 }
@@ -41,19 +42,6 @@ sparse_options <- function(options) {
   unset <- vapply(options, function(value) is.null(value) || isFALSE(value), TRUE)
   options[names(options) %in% naming & !unset] <- TRUE
   simple_options(options)
-}
-
-# Returns the variables behind the model's terms and fixed effects, and those that the check of
-# independence needs.
-variables_for_core <- function(fit, options, covariates) {
-  table <- if (is.data.frame(options$covariates)) options$covariates
-  effects <- list(terms = vapply(fit$parts$absorb, function(labels) labels$name, ""), names = "")
-  found <- c(
-    variables_behind(covariates, fit, table), variables_behind(fit$parts$columns, fit, NULL),
-    variables_behind(effects, fit, NULL),
-    if (is.null(options$cluster) && is.null(options$time)) factors_at_hand(fit)
-  )
-  if (length(found)) list2DF(found[!duplicated(names(found))])
 }
 
 # Converts the formulas in a reply from text. The core quotes every name in them, and they are

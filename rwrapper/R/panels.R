@@ -1,4 +1,4 @@
-# Reading least-squares fits with fixed effects or clusters: a formula with a bar, plm and estimatr.
+# Reading least-squares fits with fixed effects or clusters: a formula with a bar, and plm.
 
 # Reads a formula that only the core fits: `y ~ x | firm + year`, or one with a family or weights.
 read_formula <- function(formula, data, family, weights) {
@@ -31,52 +31,19 @@ effect_values <- function(effects, data, scope) {
 }
 
 # Returns the model frame, with each of `extras` as a column "(name)". A row is dropped if one of
-# them is missing in it.
-frame_with <- function(terms, data, extras, subset = NULL) {
-  arguments <- list(terms, data, na.action = stats::na.omit, drop.unused.levels = TRUE)
+# them is missing in it, unless `na_action` keeps it.
+frame_with <- function(terms, data, extras, na_action = stats::na.omit) {
+  arguments <- list(terms, data, na.action = na_action, drop.unused.levels = TRUE)
   # model.frame() partially matches the names of its arguments, so the extras get placeholder names.
   extras <- Filter(Negate(is.null), extras)
   stand_ins <- stats::setNames(extras, sprintf("extra_%d", seq_along(extras)))
-  frame <- do.call(stats::model.frame, c(arguments, list(subset = subset), stand_ins))
+  frame <- do.call(stats::model.frame, c(arguments, stand_ins))
   names(frame)[ncol(frame) - length(extras) + seq_along(extras)] <- sprintf("(%s)", names(extras))
   frame
 }
 
 labels_in <- function(frame, names, keep) {
   lapply(names, function(name) group_labels(name, frame[[sprintf("(%s)", name)]][keep]))
-}
-
-# Reads an lm_robust fit. It keeps none of its data, so they are evaluated again, and the core
-# checks its refit against the fitted values.
-read_lm_robust <- function(model) {
-  if (length(model$outcome) > 1) abort("The response must be one numeric column.")
-  terms <- model$terms
-  scope <- environment(terms)
-  effects <- NULL
-  frame <- in_words(
-    {
-      data <- eval(model$call$data, scope)
-      given <- function(name) eval(model$call[[name]], data, scope)
-      if (model$fes) effects <- label_terms(given("fixed_effects")[[2]], "the fixed effects")
-      extras <- c(
-        list(weights = given("weights"), "own clusters" = if (model$clustered) given("clusters")),
-        effect_values(effects, data, scope)
-      )
-      frame_with(stats::formula(terms), data, extras, given("subset"))
-    },
-    "Cannot find the data of this lm_robust fit; fit it again"
-  )
-  check_unchanged(nrow(frame) == NROW(model$fitted.values))
-  fit <- linear_parts(terms, frame, stats::model.weights(frame), NULL)
-  fit$parts$offset <- NULL # lm_robust ignores an offset
-  fit$parts$absorb <- labels_in(frame, names(effects), fit$keep)
-  fit$parts$robust <- !identical(model$se_type, "classical")
-  if (model$clustered) {
-    name <- sub("^.*[$]", "", deparse1(model$call$clusters))
-    fit$parts$cluster <- list(group_labels(name, frame[["(own clusters)"]][fit$keep]))
-  }
-  fitted <- as.vector(model$fitted.values)
-  c(fit, list(formula = stats::formula(terms), fitted = fitted, dropped = attr(frame, "na.action")))
 }
 
 read_plm <- function(model) {
@@ -89,7 +56,7 @@ read_plm <- function(model) {
     class = "data.frame", row.names = seq_len(nrow(index)), terms = attr(model$model, "terms")
   )
   weights <- if (!is.null(model$weights)) as.double(model$weights)
-  fit <- linear_parts(attr(frame, "terms"), frame, weights, model$contrasts)
+  fit <- without_offset(linear_parts(attr(frame, "terms"), frame, weights, model$contrasts), "plm")
   fit$frame[setdiff(names(index), names(frame))] <- index[setdiff(names(index), names(frame))]
   # plm sorts the rows, but does not always sort their names with them.
   fit$labels <- NULL
@@ -106,14 +73,27 @@ read_plm <- function(model) {
   }
   if (kind == "random" || !is.null(weights)) {
     fit$parts$params <- estimates_of(stats::coef(model))
-    fit$fitted <- drop(fit$inputs[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
     # plm transforms the rows as if they had no weights, and only then weights them.
     if (!is.null(weights) && kind != "pooling") fit$parts$other_estimator <- TRUE
-  } else {
-    fit$fitted <- fit$response - as.double(model$residuals)
   }
+  fit$fitted <- fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
   dropped <- attr(model$model, "na.action")
   c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+}
+
+# Returns the residuals of a plm fit on the scale of the response. plm stores them times the roots
+# of the weights and, with random effects, less the share theta of their mean in each group.
+plm_residuals <- function(model, groups) {
+  weights <- as.double(model$weights %or% 1)
+  residuals <- as.double(model$residuals) / sqrt(weights)
+  if (model$args$model != "random") return(residuals)
+  if (any(weights == 0)) {
+    abort("Cannot check a random-effects plm fit with weights of zero. Fit it without those rows.")
+  }
+  variances <- model$ercomp$sigma2
+  sizes <- stats::ave(residuals, groups, FUN = length)
+  theta <- 1 - 1 / sqrt(1 + sizes * variances[[2]] / variances[[1]])
+  residuals + theta / (1 - theta) * stats::ave(residuals, groups)
 }
 
 check_plm <- function(model, kind, effect) {

@@ -4,7 +4,7 @@ take_rows <- function(x, rows) if (length(dim(x)) == 2) x[rows, , drop = FALSE] 
 
 # Returns the `data` that the user gave, or else those of the fit's call if they can still be found.
 data_of <- function(fit) {
-  data <- fit$data %or% or_null(eval(fit$call$data, environment(fit$formula)))
+  data <- fit$data %or% evaluate_again(fit$call$data, NULL, environment(fit$formula))
   if (is.list(data) || is.environment(data)) data
 }
 
@@ -12,7 +12,7 @@ data_of <- function(fit) {
 # way of matching the rows is checked against the variables that the fit has stored.
 locate_rows <- function(fit, data) {
   if (!is.null(fit[["index"]])) return(locate_in_panel(fit, data))
-  response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
+  response <- evaluate_again(fit$formula[[2]], data, environment(fit$formula))
   size <- if (is.data.frame(data)) nrow(data) else NROW(response)
   again <- evaluated_again(fit, data)
   stored <- c(list(fit$response), as.list(fit$frame)[names(again)])
@@ -34,7 +34,7 @@ evaluated_again <- function(fit, data) {
   names(calls) <- vapply(as.list(attr(terms, "variables"))[-1], deparse1, "")
   at_hand <- function(call) is.call(call) && any(all.vars(call) %in% names(data))
   calls <- Filter(at_hand, calls[names(calls) %in% names(fit$frame)])
-  values <- lapply(calls, function(call) or_null(eval(call, data, environment(fit$formula))))
+  values <- lapply(calls, evaluate_again, data, environment(fit$formula))
   shared <- intersect(names(fit$frame), names(data))
   c(Filter(Negate(is.null), values), lapply(stats::setNames(nm = shared), function(x) data[[x]]))
 }
@@ -69,12 +69,18 @@ locate_in_panel <- function(fit, data) {
   key <- function(index) paste(index[[1]], index[[2]], sep = "\r")
   names <- names(fit$index)[1:2]
   index <- attr(data, "index") %or% if (all(names %in% names(data))) data[names]
-  if (is.null(index)) index <- or_null(attr(plm::pdata.frame(data, eval(fit$call$index)), "index"))
+  if (is.null(index)) {
+    given <- evaluate_again(fit$call$index, NULL, environment(fit$formula))
+    index <- or_null(attr(plm::pdata.frame(data, given), "index"))
+  }
   rows <- match(key(fit$index), key(index))
   if (anyNA(rows)) return(NULL)
-  response <- or_null(eval(fit$formula[[2]], data, environment(fit$formula)))
+  response <- evaluate_again(fit$formula[[2]], data, environment(fit$formula))
   lagged <- any(all.names(fit$formula[[2]]) %in% c("lag", "lead", "diff"))
   same <- lagged || same_values(fit$response, unclass(response)[rows])
+  for (name in setdiff(intersect(names(fit$frame), names(data)), names(fit$index))) {
+    same <- same && same_values(fit$frame[[name]], take_rows(without_index(data[[name]]), rows))
+  }
   if (same) list(rows = rows, size = nrow(index))
 }
 
@@ -89,7 +95,7 @@ candidate_rows <- function(fit, data, size) {
 }
 
 subset_rows <- function(fit, data, size) {
-  chosen <- or_null(eval(fit$call$subset, data, environment(fit$formula)))
+  chosen <- evaluate_again(fit$call$subset, data, environment(fit$formula))
   rows <- or_null(stats::setNames(seq_len(size), rownames(data))[chosen])
   if (length(rows) == fit$total) unname(rows[fit$complete])
 }
@@ -196,16 +202,11 @@ all_variables <- function(fit, matrices = FALSE) {
   structure(found, class = "data.frame", row.names = seq_along(fit$keep))
 }
 
-# Returns the variables behind the terms of `columns`, for the core to search and to name. A term
-# that is a plain numeric variable is left out, because the core already has it.
-variables_behind <- function(columns, fit, table) {
-  terms <- unique(columns$terms[columns$terms != columns$names | grepl("[(:]", columns$terms)])
-  names <- unique(unlist(lapply(terms, function(term) all.vars(or_null(str2lang(term))))))
-  found <- lapply(stats::setNames(nm = names), function(name) {
-    if (name %in% colnames(table)) return(aligned(table[, name, drop = FALSE], fit, "data")[[1]])
-    known <- or_null(find_variables(name, fit, environment(fit$formula), "data"))
-    take_rows(known[[name]], fit$keep)
-  })
-  usable <- function(x) (is.numeric(x) || is.logical(x) || is_labels(x)) && is.null(dim(x))
-  Filter(usable, plain_numbers(found))
+# Returns the positions of a fit's rows among the row `names` of its data. A row that `subset` took
+# twice has a suffix, as in "7.1".
+rows_named <- function(labels, names) {
+  rows <- match(labels, names)
+  rows[is.na(rows)] <- match(sub("[.][0-9]+$", "", labels[is.na(rows)]), names)
+  check_unchanged(length(rows) && !anyNA(rows))
+  rows
 }

@@ -99,5 +99,9 @@ describe_for_python <- function(fit) {
   fit <- read_model(fit, NULL)
   if (!is.null(fit$parts$wide)) return(list(model = fit$parts))
   fit$parts$row_names <- array(row_names_at(fit, seq_len(fit$total)))
-  list(model = fit$parts, variables = all_variables(fit), response = deparse1(fit$formula[[2]]))
+  behind <- variables_for_core(fit, list(cluster = FALSE))
+  fit$parts$spellings <- behind$spellings
+  variables <- all_variables(fit)
+  variables[names(behind$variables)] <- behind$variables
+  list(model = fit$parts, variables = variables, response = deparse1(fit$formula[[2]]))
 }

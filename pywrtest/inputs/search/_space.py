@@ -21,9 +21,11 @@ def searched_variables(
 ) -> tuple[Columns, dict[str, VariableInfo]]:
     """Find the user's variables behind `columns`, which the option `covariates` may have chosen."""
     source = model._source
+    spellings = dict(source.spellings) if source.language == "R" else None
     has_products = any(":" in name for name in columns.terms or columns.names)
     if source.data is None and covariates is None and not has_products:
-        return join_dummies(*drop_powers(columns, info_from_columns(columns, source.language)))
+        info = info_from_columns(columns, source.language, spellings)
+        return join_dummies(*drop_powers(columns, info))
     frame, rows = frame_of(model)
     table = as_pandas(covariates)
     is_named = covariates is None or isinstance(covariates, str | Columns) or are_names(covariates)
@@ -31,6 +33,6 @@ def searched_variables(
         frame, rows = table, rows_of(covariates, model, "covariates")
     elif source.data is None or not is_named:
         frame = pd.DataFrame()
-    finder = VariableFinder(frame, rows, response_variables(model))
+    finder = VariableFinder(frame, rows, response_variables(model), spellings)
     found = variables_behind(columns, finder, source.language)
     return join_dummies(*drop_powers(*found))

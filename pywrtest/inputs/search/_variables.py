@@ -23,6 +23,7 @@ from pywrtest.inputs.checks._leaks import is_monotone_in, names_in_code
 from pywrtest.inputs.fitting._formula import formula_columns
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.inputs.search._r_code import names_in_r_code
 from pywrtest.inputs.search._terms import is_basis_for, is_polynomial, spline_argument
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary, is_factor
 from pywrtest.models._columns import Columns
@@ -32,7 +33,7 @@ from pywrtest.models.interface._changes import VariableInfo
 _USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
 # A single variable that is converted to a factor, such as C(g) or factor(g).
 _AS_FACTOR = re.compile(
-    r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"
+    r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.$]+|Q\([^()]*\))\s*(,.*)?\)"
 )
 # A function of a factor with more levels than this is searched in place of the factor itself.
 _MAX_LEVELS_BEHIND_A_FUNCTION = 12
@@ -49,9 +50,18 @@ class VariableFinder:
         The variables that must not be searched, because the response is made from them.
     positions
         The position of each column of `frame`, by name.
+    spellings
+        The `spellings` of a model's source if its terms are written in R, and otherwise None.
     """
 
-    def __init__(self, frame: pd.DataFrame, rows: Indices | None, forbidden: set[str]) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        rows: Indices | None,
+        forbidden: set[str],
+        spellings: dict[str, str] | None = None,
+    ) -> None:
+        self.spellings = spellings
         self.frame = frame
         self.rows = slice(None) if rows is None else rows
         self.forbidden = forbidden
@@ -74,7 +84,7 @@ class VariableFinder:
             parts = [part.replace("\0", "::") for part in parts]
         components = []
         for part in parts:
-            if part not in self.positions:
+            if part not in self.positions and part not in (self.spellings or ()):
                 part = re.sub(r"(?s)\[(?:(?!\)\[).)*\]$", "", part)
             components.append(part[1:-1] if re.fullmatch("`[^`]*`", part) else part)
         return components
@@ -83,7 +93,13 @@ class VariableFinder:
         """Return the variables that a component uses, or none if it must be searched as it is."""
         if component in self.positions:
             return [] if self.column(component) is None else [component]
-        names = sorted(names_in_code(component) & set(self.positions), key=component.find)
+        if self.spellings is None:
+            used = names_in_code(component)
+        else:
+            used = names_in_r_code(component, self.spellings)
+            if not used & set(self.spellings) <= set(self.positions):
+                return []
+        names = sorted(used & set(self.positions), key=component.find)
         columns = [column for column in map(self.column, names) if column is not None]
         if len(columns) < len(names) or _USES_OTHER_ROWS.search(component):
             return []
@@ -132,7 +148,7 @@ def variables_behind(
         if not is_covered:
             label = columns.factors[j] or columns.names[j]
             found[f"column {j}"] = columns.select(np.array([j]))
-            variable_info[label] = _info_from_label(label, language)
+            variable_info[label] = _info_from_label(label, language, finder.spellings)
 
     for component, own in evaluated.items():
         names = sources[component]
@@ -154,14 +170,17 @@ def variables_behind(
     return Columns(values, all_names, all_factors).varying(), variable_info
 
 
-def info_from_columns(columns: Columns, language: str) -> dict[str, VariableInfo]:
+def info_from_columns(
+    columns: Columns, language: str, spellings: dict[str, str] | None = None
+) -> dict[str, VariableInfo]:
     """Return how to write each column in a formula, when there are no data behind the columns."""
-    return {label: _info_from_label(label, language) for label in columns.variables}
+    return {label: _info_from_label(label, language, spellings) for label in columns.variables}
 
 
-def _info_from_label(label: str, language: str) -> VariableInfo:
+def _info_from_label(label: str, language: str, spellings: dict[str, str] | None) -> VariableInfo:
     """Describe a column that is searched as it is. Its label is either code or a name."""
     code = label if "(" in label or "`" in label else quote_name(label, language)
+    code = (spellings or {}).get(label, code)
     return VariableInfo(code, code)
 
 
@@ -254,7 +273,7 @@ def _build_variable(
     `uses` has the components that depend on this variable alone, with their columns if known.
     """
     raw: Any = finder.column(name)
-    code = quote_name(name, language)
+    code = (finder.spellings or {}).get(name) or quote_name(name, language)
     if is_factor(raw) or any(_AS_FACTOR.fullmatch(component) for component in uses):
         if not is_factor(raw):
             code = f"factor({code})" if language == "R" else f"C({code})"

@@ -19,3 +19,26 @@ refuses <- function(expression, pattern) {
 
 michaelis <- rate ~ vm * conc / (k + conc)
 puromycin <- function() nls(michaelis, datasets::Puromycin, start = c(vm = 200, k = 0.05))
+
+quick_spec <- function(...) spec_test(..., n_boot = 39, seed = 1)
+
+# A shuffled panel of 20 firms in 8 years, with gaps in the years and one missing value.
+firm_years <- function() {
+  set.seed(1)
+  d <- expand.grid(year = c(1:5, 7, 9, 10), firm = 1:20)
+  d <- transform(
+    d, x = rnorm(160), w = runif(160, 1, 3), z = rbinom(160, 1, 0.5), h = gl(4, 1, 160),
+    other = sample(firm)
+  )
+  d$y <- d$x + d$z + rnorm(20)[d$firm] + rnorm(160)
+  d$x[7] <- NA
+  d[sample(160), ]
+}
+
+# Returns a fit as another session would have it: read from a file, without its data.
+without_data <- function(call, d) {
+  scope <- list2env(list(gone = d), parent = globalenv())
+  fit <- eval(substitute(call), scope)
+  rm("gone", envir = scope)
+  unserialize(serialize(fit, NULL))
+}

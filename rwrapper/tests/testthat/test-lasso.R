@@ -67,3 +67,42 @@ test_that("what cannot be tested is refused", {
   expect_error(quick(glmnet::glmnet(x, gl(3, 40), "multinomial")), "needs one response")
   expect_error(spec_test(lm(y ~ x)), "lasso_model")
 })
+
+test_that("glmnet's options are read from the fit, and not from today's variables", {
+  d <- wide_data(p = 100)
+  x <- d$x
+  y <- d$gaussian
+  mixing <- 0
+  constant <- FALSE
+  ridge <- glmnet::glmnet(x, y, alpha = mixing, nlambda = 5)
+  through_zero <- glmnet::glmnet(x, y, intercept = constant, nlambda = 5)
+  mixing <- 0.5
+  constant <- TRUE
+  none <- NULL
+  net <- glmnet::glmnet(x, y, weights = none, alpha = mixing, intercept = constant, nlambda = 5)
+  refuses(quick(ridge, list(x, y)), "`alpha` above zero")
+  refuses(quick(through_zero, list(x, y)), "this fit has none")
+  mixing <- 0
+  constant <- FALSE
+  expect_equal(spec_test(net, n_boot = 19)$params, coef(net)[, length(net$lambda)])
+  fit <- glmnet::glmnet(x, y, nlambda = 5)
+  y <- y + 0.3 * (x[, 3]^2 - mean(x[, 3]^2))
+  refuses(spec_test(fit, n_boot = 19), "does not match `data`")
+})
+
+test_that("a relaxed fit has the estimates that coef() gives", {
+  d <- wide_data(p = 100)
+  x <- d$x
+  y <- d$gaussian
+  fit <- glmnet::cv.glmnet(x, y, nfolds = 3, nlambda = 8, relax = TRUE, gamma = c(0, 0.25))
+  expect_equal(quick(fit, list(x, y))$params, coef(fit)[, 1])
+})
+
+test_that("glmnet's two classes may have any codes", {
+  d <- wide_data()
+  expected <- quick(lasso_model(d$x, d$binomial, "binomial"))
+  for (y in list(d$binomial + 1, 2 * d$binomial - 1, d$binomial > 0, cbind(d$binomial + 1))) {
+    fit <- glmnet::glmnet(d$x, y, "binomial", lambda = 0.05)
+    expect_same_test(quick(fit, list(d$x, y)), expected)
+  }
+})

@@ -76,6 +76,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     source = replace(source, row_names=row_names)
     if not is_nonlinear:
         source = replace(source, formula=parts["description"])
+    if spellings := parts.get("spellings"):
+        pairs = zip(spellings["names"], spellings["code"], strict=True)
+        source = replace(source, spellings=tuple(pairs))
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
@@ -103,7 +106,8 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     params = None
     if "params" in parts:
         params = read_start(parts["params"]).reindex(model.names, fill_value=0)
-    model = with_metadata(model, _read_dependence(parts), len(response), params)
+    refusal = parts.get("refusal", "")
+    model = with_metadata(model, _read_dependence(parts), len(response), params, refusal)
     fitted = parts["fitted"]
     if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
         rows = model._source.positions_among(len(response))
