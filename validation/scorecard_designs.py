@@ -272,6 +272,57 @@ def panel(
     return {"model": wr.linear_model(X, y, absorb=absorb), **options}
 
 
+def first_differences(s: Sampler, count: int, size: int, t: float) -> Arguments:
+    """Each firm has a level of its own, and errors that are nearly a random walk."""
+    from linearmodels import FirstDifferenceOLS
+
+    n = count * size
+    firm, year = np.divmod(np.arange(n), size)
+    X = s.covariates(n, 3, rows="serial")
+    index = s.index(X)
+    noise = autoregression(s.errors(n, "skewed").reshape(count, size), 0.9).ravel()
+    noise *= np.exp(0.3 * s.rng.normal(size=count))[firm]
+    y = index + 2 * X[::size, 0][firm] + noise + s.departure(X, index, t, absorb=firm)
+    rows = pd.MultiIndex.from_arrays([firm, year], names=["firm", "year"])
+    # A real covariate may never change within a firm, and linearmodels refuses such a column.
+    changes = np.diff(X.reshape(count, size, -1), axis=1).any(axis=(0, 1))
+    table = pd.DataFrame(X[:, changes], rows).add_prefix("x")
+    return {"model": FirstDifferenceOLS(pd.Series(y, rows), table, check_rank=False).fit()}
+
+
+def adoption(s: Sampler, count: int, size: int, growth: float) -> Arguments:
+    """States adopt a treatment in three cohorts or never, and have serially correlated errors.
+
+    The effect differs between the states. In the wrong model it also grows, by `growth` standard
+    deviations over the whole panel, along a line or towards a limit.
+    """
+    rng, n = s.rng, count * size
+    state, year = np.divmod(np.arange(n), size)
+    first = rng.permutation(np.resize([size // 4, size // 2, 3 * size // 4, size], count))
+    since = np.maximum(year + 1 - first[state], 0) / size
+    effect = 1 + 0.3 * rng.normal(size=count)[state]
+    if s.wrong:
+        effect += growth * [since, 0.6 * (1 - np.exp(-5 * since))][rng.integers(2)]
+    noise = autoregression(s.errors(n).reshape(count, size), 0.7).ravel()
+    noise *= np.exp(0.3 * rng.normal(size=count))[state]
+    table = pd.DataFrame({"state": state, "year": year, "treated": (since > 0).astype(int)})
+    table["y"] = table.treated * effect + rng.normal(size=size)[year] + noise
+    return {"model": "y ~ treated | state + year", "data": table, "cluster": "state"}
+
+
+def tweedie(s: Sampler, n: int, p: int, t: float) -> Arguments:
+    """Totals of a Poisson number of gamma amounts, of which about a third are zero."""
+    from statsmodels.api import GLM, add_constant, families
+
+    X = s.covariates(n, p)
+    index = s.index(X)
+    predictor = 0.5 * index * min(1, 4 / np.abs(index).max())
+    sd = np.sqrt(2) * np.exp(-predictor / 4)
+    root = np.exp((predictor + s.departure(X, index, t, sd).clip(-3, 3)) / 2)
+    y = s.rng.gamma(s.rng.poisson(root), root)
+    return {"model": GLM(y, add_constant(X), families.Tweedie(var_power=1.5)).fit()}
+
+
 def series(s: Sampler, n: int, coefficient: float, t: float, lagged: float = 0) -> Arguments:
     """The errors are autoregressive, and the response may have a `lagged` coefficient too."""
     X = s.covariates(n, 3, rows="serial")
@@ -340,6 +391,7 @@ KINDS = {
         generalized, 0.4, n=150, p=4, law="overdispersed", average=3, family="negative_binomial"
     ),
     "gamma": kind(generalized, 0.5, n=120, p=4, law="gamma", average=5),
+    "Tweedie": kind(tweedie, 0.4, n=200, p=4, t=4.5),
     "Poisson variance": kind(generalized, n=150, p=4, law="Poisson", average=3, target="variance"),
     "logistic, clusters": kind(generalized, 0.5, n=300, p=4, law="binary", average=0.4, groups=6),
     "logistic, effects": kind(
@@ -355,6 +407,8 @@ KINDS = {
     "effects, clusters": kind(panel, 0.5, count=40, size=6, fit="both unequal", t=4),
     "effects, rows": kind(panel, 0.5, count=60, size=3, fit="within rows", t=4.5, errors="skewed"),
     "effects, time": kind(panel, 0.4, count=25, size=10, fit="within time", t=3),
+    "first differences": kind(first_differences, 0.4, count=40, size=5, t=2.5),
+    "staggered adoption": kind(adoption, 0.4, count=32, size=28, growth=3),
     "mixed": kind(panel, 0.2, count=20, size=8, fit="mixed", t=5),
     "series": kind(series, 0.7, n=100, coefficient=0.9, t=2.2),
     "series, four": kind(panel, 0.4, count=4, size=35, fit="time", t=3.5),

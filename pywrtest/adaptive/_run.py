@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pywrtest._checks import NothingToTest
 from pywrtest._types import Array
+from pywrtest.adaptive._constant import run_constant_test
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
 from pywrtest.adaptive.diagnosis._report import diagnose
@@ -32,10 +34,15 @@ def run_test(
     The data and the draws are scored alike. The same draws calibrate the statistic and adjust the
     p-values of the diagnosis, which names departures that are significant at `level`.
     """
-    if needs_blocks(problem):
-        scorers = block_scorers(problem, bootstrap.workers)
-    else:
-        scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
+    try:
+        if needs_blocks(problem):
+            scorers = block_scorers(problem, bootstrap.workers)
+        else:
+            scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
+    except NothingToTest:
+        if problem.model.constant is None:
+            raise
+        return run_constant_test(problem, bootstrap, level)
     searches = [_ScoredSearch(problem, scorer) for scorer in scorers]
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:

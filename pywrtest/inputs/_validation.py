@@ -30,12 +30,18 @@ from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
-from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
+from pywrtest.inputs.checks._testable import (
+    check_estimates,
+    check_has_covariates,
+    check_not_saturated,
+    check_testable,
+)
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
+from pywrtest.inputs.search._treatments import add_clocks
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
@@ -117,10 +123,11 @@ def build_problem(
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
     tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
-    searched, variable_info, not_searched = add_absorbed_factors(
-        model, tested, covariates, variable_info, is_wanted=has_own
-    )
-    check_not_saturated(searched.values, models.tested)
+    space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
+    searched, variable_info, not_searched = add_clocks(model, tested, space) if has_own else space
+    if tested.constant is None:  # Otherwise that at least is left to test.
+        check_has_covariates(covariates, model._fit)
+        check_not_saturated(searched.values, models.tested)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=not_searched)
     singly = needs_single_rows(tested)
@@ -186,11 +193,8 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
     check_shape(*covariates.values.shape)
     if request.covariates is not None or not model._fit.mean.linear:
         check_not_spanned(covariates, model.response, model.residuals)
-    if searches and not covariates.names:
-        raise ValueError(
-            "There is nothing to test: no covariate varies. Name the variables to look at "
-            "in `covariates`."
-        )
+    if searches and request.test != "spec_test":
+        check_has_covariates(covariates, model._fit)
     return _Checked(model, dependence, covariates)
 
 

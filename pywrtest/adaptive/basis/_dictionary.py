@@ -89,6 +89,12 @@ class Dictionary:
         listed = [
             (shape, one) for shape in shapes for one in shape.sets(narrowing.variables_for(shape))
         ]
+        if replaced := {clock.replaces for clock in narrowing.clocks}:
+            listed = [
+                (shape, one)
+                for shape, one in listed
+                if one.is_pair or {v.name for v in one.variables} not in replaced
+            ]
         sets = [one for _, one in listed]
         projection = Projection.of(model, rows)
         values, rotation, starts, counts = _orthonormalise(tiles(sets, at_rows), projection)

@@ -18,6 +18,7 @@ from pywrtest.adaptive.basis._shapes import (
     Shape,
     third_order_by_factors,
     third_order_terms,
+    varying_effects,
 )
 from pywrtest.adaptive.basis._variables import Number, Rows, Variable
 
@@ -29,12 +30,15 @@ class Narrowing:
     """The `variables` of a search, with their values and the fitted `index` in some `rows`."""
 
     def __init__(self, variables: list[Variable], rows: Rows, index: Array) -> None:
-        self.variables = variables
-        self.numbers = [v for v in variables if isinstance(v, Number)]
+        self.clocks = [v for v in variables if isinstance(v, Number) and v.finding]
+        self.variables = [v for v in variables if v not in self.clocks]
+        self.numbers = [v for v in self.variables if isinstance(v, Number)]
         self.rows = rows
         self.index = index
 
     def variables_for(self, shape: Shape) -> list[Variable]:
+        if shape.sets is varying_effects:
+            return list(self.clocks)
         if shape.max_numbers:
             return self._most_influential(self.numbers, shape.max_numbers)
         if shape.sets is third_order_by_factors:

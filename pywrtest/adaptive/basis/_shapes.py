@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.adaptive.basis._variables import Factor, Number, Rows, Variable
+from pywrtest.adaptive.basis._variables import Factor, Number, Rows, Variable, harmonics
 
 # These limit the time and the memory that a test takes; see `_narrowing.py`.
 MAX_INTERACTING_LEVELS = 24
@@ -224,6 +224,26 @@ def third_order_terms(variables: Sequence[Variable]) -> Iterator[tuple[Variable,
             yield parts
 
 
+def varying_effects(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield a line in each clock, and cosines of it in the treated rows.
+
+    There are as many cosines as levels of a factor interact, so with no more periods than that they
+    span an effect that differs in each.
+    """
+
+    def cosines(clock: Number, rows: Rows) -> Array:
+        (elapsed,) = rows.elapsed(clock)
+        longest = int(clock.distinct[-1])
+        count = max(min(longest, MAX_INTERACTING_LEVELS) - 1, 1)
+        decay = 1 / np.arange(1, count + 1, dtype=rows.dtype)[:, None]
+        return harmonics(np.cos(np.pi * (elapsed - 0.5 / longest)), count) * decay * (elapsed > 0)
+
+    for v in variables:
+        assert isinstance(v, Number)
+        yield FunctionSet(v.finding, (v,), partial(Rows.elapsed, clock=v))
+        yield FunctionSet(v.finding, (v,), partial(cosines, v), (2, 5, None))
+
+
 SHAPES = (
     Shape("trend", trends, {"mean": 0.33, "variance": 0.22}),
     Shape("curvature", powers, {"mean": 0.28, "variance": 0.12}),
@@ -236,6 +256,7 @@ SHAPES = (
     Shape("interaction", curved_pairs, {"mean": 0.08}, MAX_NUMBERS_IN_THIRD_ORDER),
     Shape("interaction", triples, {"mean": 0.07}, MAX_NUMBERS_IN_THIRD_ORDER),
     Shape("interaction", third_order_by_factors, {"mean": 0.05}),
+    Shape("interaction", varying_effects, {"mean": 0.5}),
 )
 
 DIFFUSE_SHAPES = (

@@ -39,6 +39,8 @@ class Number:
         The names of its two values, if it codes a factor.
     position
         The number of its column among the covariates.
+    finding, replaces
+        Those of its `VariableInfo`. With a `finding` it is a clock, which has only one shape.
     """
 
     name: str
@@ -50,6 +52,8 @@ class Number:
     sd: float
     levels: tuple[str, ...] = ()
     position: int | None = None
+    finding: str = ""
+    replaces: frozenset[str] = frozenset()
     width = 1
 
     @classmethod
@@ -233,6 +237,11 @@ class Rows:
         """Return cos(k pi r) for k = 1 to `count`, where r is the rank between 0 and 1."""
         first = variable.cosine_of_rank(self._raw(variable))
         return harmonics(first.astype(self.dtype, copy=False), count)
+
+    def elapsed(self, clock: Number) -> Array:
+        """Return a clock as a share of its longest time, which is zero in the untreated rows."""
+        shares = np.minimum(self._raw(clock) / clock.distinct[-1], 1)
+        return shares[None].astype(self.dtype, copy=False)
 
     def _raw(self, variable: Variable) -> Any:
         if self._fetched is not None and isinstance(variable, Number):

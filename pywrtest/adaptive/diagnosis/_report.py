@@ -103,6 +103,32 @@ def diagnose(
     return Diagnosis(fields, change)
 
 
+def diagnose_constant(
+    problem: Problem,
+    component: Component,
+    change: Change | None,
+    log_evidence: float,
+    pvalue: float,
+    level: float,
+) -> Diagnosis:
+    """Diagnose a model whose only `component` is the constant, which `change` would correct."""
+    model, is_rejected = problem.model, pvalue <= level
+    change = change if is_rejected else None
+    effect = effect_size(model, [], True, is_rejected)
+    listed = [0] if is_rejected else []
+    shares = dict.fromkeys(listed, effect.of_constant)
+    finding = Finding(0, component, pvalue, model.nuisance[:, -1:].T, 0.0, model.remainder)
+    table = _table([component], np.array([log_evidence]), np.array([pvalue]), listed, shares)
+    fields = {
+        "_components": table,
+        "effect_size": effect.total,
+        "effect_interval": effect.interval,
+        "_departure": departure_plot(problem, component, finding, change),
+        "advice": model.advise(["constant"], change) if is_rejected else "",
+    }
+    return Diagnosis(fields, change)
+
+
 def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:
     """Find the curvatures whose squared sums are under twice those of their covariate's trend.
 

@@ -59,7 +59,7 @@ class _Spread:
         """Return the largest share that each of `rows` has of a covariate's sum of squares."""
         totals = len(self.values) * self.sorted_squares.mean(axis=0)
         squares = (self.values[rows] - self.middle) ** 2
-        return np.max(squares / np.where(totals > 0, totals, np.inf), axis=1)
+        return np.max(squares / np.where(totals > 0, totals, np.inf), axis=1, initial=0)
 
     def dominant_rows(self, limit: int, in_groups: bool) -> list[int]:
         """Find the rows that dominate a covariate, singly or, if allowed, `in_groups`.

@@ -7,7 +7,7 @@ from pywrtest._types import Indices, Mask
 from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
 from pywrtest.adaptive.basis._dictionary import Dictionary
 from pywrtest.adaptive.basis._joint_tests import JointTest, joint_tests
-from pywrtest.adaptive.basis._variables import learn_variables
+from pywrtest.adaptive.basis._variables import Number, Variable, learn_variables
 from pywrtest.adaptive.statistic._evidence import Evidence
 from pywrtest.adaptive.statistic._weighting import Weighting, estimate_weighting
 from pywrtest.models.interface._problem import Problem
@@ -53,7 +53,10 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
 
     The test functions and the weights are learnt on some `rows`, or on all if it is a slice.
     """
-    variables = learn_variables(problem.covariates, problem.model.index, rows)
+    learnt = learn_variables(problem.covariates, problem.model.index, rows)
+    variables = [_with_finding(v, problem) for v in learnt]
+    if not variables:
+        raise NothingToTest("There is nothing to test: no covariate varies.")
 
     def search(model: ScoreModel, weighting: Weighting | None, prior: float) -> Search:
         dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
@@ -67,6 +70,14 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
         search(problem.model.with_unequal_variances(), None, _UNWEIGHTED_PRIOR),
         search(weighting.model, weighting, 1 - _UNWEIGHTED_PRIOR),
     ]
+
+
+def _with_finding(v: Variable, problem: Problem) -> Variable:
+    """Mark a variable that is the clock of a treatment."""
+    info = problem.info(v.name)
+    if isinstance(v, Number) and info.finding:
+        return replace(v, finding=info.finding, replaces=info.replaces)
+    return v
 
 
 def _evidence_of(tests: list[JointTest], dictionary: Dictionary) -> Evidence:

@@ -5,6 +5,7 @@ import numpy as np
 from pywrtest._checks import NothingToTest, warn
 from pywrtest._types import Array
 from pywrtest.inputs.tables._responses import count_events
+from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._bias import incidental_bias
 from pywrtest.models.interface._score_model import ScoreModel
@@ -62,6 +63,17 @@ def _is_nearly_binary(response: Array) -> bool:
         return False  # No value fills 45% of the rows, so no two fill 90%.
     counts = np.sort(np.unique(ordered, return_counts=True)[1])
     return bool(counts[-2:].sum() >= 0.9 * len(response))
+
+
+def check_has_covariates(covariates: Columns, fit: Fit) -> None:
+    """Refuse a search that has no variable to look in."""
+    if covariates.names:
+        return
+    remedy = "Name the variables to look at in `covariates`"
+    outcome = fit.outcome
+    if outcome and not (outcome.family.free or outcome.family.estimates_alpha or outcome.is_binary):
+        remedy += ', or test for overdispersion with `target="variance"`'
+    raise NothingToTest(f"There is nothing to test: no covariate varies. {remedy}.")
 
 
 def check_not_saturated(covariates: Array, model: ScoreModel) -> None:

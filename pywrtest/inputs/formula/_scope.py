@@ -62,8 +62,9 @@ _FUNCTIONS = {
 class FormulaScope:
     """Looks up the names in a formula.
 
-    The columns of the data take precedence over the caller's variables, and those over the built-in
-    functions. Every column is returned with the index 0, 1, 2 and so on.
+    The columns of the data and the levels of their index take precedence over the caller's
+    variables, and those over the built-in functions. Every column is returned with the index 0, 1,
+    2 and so on.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -82,6 +83,8 @@ class FormulaScope:
             raise ValueError(f"`data` has two columns named {name!r}; rename one.")
         if positions:
             return decode_arrow_dictionary(self.frame.iloc[:, positions[0]].reset_index(drop=True))
+        if name in self.frame.index.names:
+            return pd.Series(self.frame.index.get_level_values(name))
         if name in self.caller_variables and name not in _RESERVED:
             return align_with_frame(self.caller_variables[name], name, self.frame)
         return self.function(name)

@@ -52,12 +52,17 @@ def add_absorbed_factors(
             continue
         is_nested = clusters and any(groups.nested_in(way).all() for way in clusters.ways)
         if is_nested or groups.count > MAX_SEARCHED_LEVELS or not is_wanted:
-            not_searched.append(f"slopes that differ between the levels of {name}")
+            not_searched.append(unsearched_slopes(name))
             continue
         covariates = covariates.beside(indicator_columns(name, _levels(groups, tested, finder)))
         code = _write_factor(groups.name, finder, model._source.language)
         variable_info[name] = VariableInfo(code, code)
     return SearchedEffects(covariates, variable_info, tuple(not_searched))
+
+
+def unsearched_slopes(name: str) -> str:
+    """Return the phrase for an absorbed factor that is not searched."""
+    return f"slopes that differ between the levels of {name}"
 
 
 def _levels(groups: Groups, tested: ScoreModel, finder: VariableFinder) -> pd.Series:

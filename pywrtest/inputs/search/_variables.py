@@ -29,7 +29,9 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
 
 # These functions use the values of other rows, so their result is a variable in its own right.
-_USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
+_USES_OTHER_ROWS = re.compile(
+    r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail|ave|groupby)\("
+)
 # A single variable that is converted to a factor, such as C(g) or factor(g).
 _AS_FACTOR = re.compile(
     r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"

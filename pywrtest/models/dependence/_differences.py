@@ -65,9 +65,10 @@ class Differences:
         The estimate of any intercept comes after those of the columns of `design`.
         """
         columns, changes = self.matrix @ design, self.matrix @ response
+        # On the scale of its levels, a column that changes only by rounding error counts as zero.
+        scales = np.abs(design).max(axis=0) + 1e-300
         if self.has_intercept:
-            columns = np.column_stack([columns, self.roots])
-        scales = np.abs(columns).max(axis=0) + 1e-300
+            columns, scales = np.column_stack([columns, self.roots]), np.append(scales, 1)
         estimates = np.linalg.lstsq(columns / scales, changes, rcond=1e-11)[0] / scales
         return estimates, changes - columns @ estimates
 

@@ -26,6 +26,10 @@ class VariableInfo(NamedTuple):
     raw_code: str  # for the variable itself, such as x
     raw: Array | None = None  # its values in the user's own units, if those differ
     has_curve: bool = False  # whether the model already has a curve in it
+    # If it counts the periods of a treatment, what a departure in it is called, and the two
+    # variables whose interaction it stands in for.
+    finding: str = ""
+    replaces: frozenset[str] = frozenset()
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
 
 

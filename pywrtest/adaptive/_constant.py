@@ -1,0 +1,57 @@
+"""The default test of a model in which only the constant function is left to test.
+
+That is a missing intercept in `y ~ 0 + b` for a 0/1 variable b, or overdispersion in counts that
+have no covariates. There is no search, so the statistic is that function's evidence alone.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.adaptive.basis._joint_tests import Component
+from pywrtest.adaptive.diagnosis._report import diagnose_constant
+from pywrtest.adaptive.statistic._evidence import constant_evidence
+from pywrtest.adaptive.statistic._sums import Summer
+from pywrtest.models.interface._changes import Change
+from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreBatch
+from pywrtest.resampling._bootstrap import Bootstrap
+from pywrtest.results._result import SpecResult
+
+
+def run_constant_test(
+    problem: Problem, bootstrap: Bootstrap, level: float
+) -> tuple[SpecResult, Change | None]:
+    """Return the result, and the change to suggest, for a model that has a `constant`."""
+    model = problem.model
+    constant: Any = model.constant
+    summer = Summer(constant[None], model.units.clusters)
+
+    def t_statistics(batch: ScoreBatch) -> Array:
+        return summer(batch.scores, batch.spreads).standardised()[0]
+
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return constant_evidence(t_statistics(model.resample(generator, size)))[:, None], None
+
+    observed = t_statistics(model.observed())
+    calibration = bootstrap.run(replicate, model.n).calibrate(constant_evidence(observed).item())
+    label, change = model.describe_constant(observed.item())
+    diagnosis = diagnose_constant(
+        problem,
+        Component(label, "constant"),
+        change,
+        calibration["statistic"],
+        calibration["pvalue"],
+        level,
+    )
+    result = SpecResult(
+        method=f"Adaptive specification test of the {model.target}",
+        statistic_name="S",
+        variant="; ".join([model.bootstrap_name, *model.adjustments]),
+        not_searched=problem.summary.not_searched,
+        **calibration,
+        **diagnosis.fields,
+        **problem.summary.result_fields(model),
+    )
+    return result, diagnosis.change
