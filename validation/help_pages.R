@@ -104,6 +104,8 @@ run_page <- function(code, package, folder, seconds) {
     invisible(fit)
   }
   rm(list = ls(globalenv()), envir = globalenv())
+  # Some pages quit if they lack a package. That would delete the parent's temporary folder.
+  for (name in c("q", "quit")) assign(name, function(...) NULL, globalenv())
   library(package, character.only = TRUE)
   grDevices::pdf(NULL)
   set.seed(1)

@@ -15,6 +15,7 @@
 #'   one from [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
+#'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
 #'   that the mean is right.
@@ -46,7 +47,8 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
-#'   values. A row is left out if its weight is zero or missing.
+#'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
+#'   name needs no quotes, unless a variable outside the data has it too.
 #' @param weight_type What the weights of the formula or the fit mean: `"precision"` for inverse
 #'   variances, `"sampling"` for inverse probabilities of selection, or `"frequency"` for counts of
 #'   identical rows. By default they mean what the fit says, or else what the data make likelier,
