@@ -19,7 +19,9 @@ variables_in <- function(expression, skipping = character()) {
 
 # Returns the names of the variables whose value in a row enters an expression in that same row.
 same_row_variables <- function(expression) {
-  found <- variables_in(expression, c("lag", "head", "shift", "seq_along", "length", "time", "cycle"))
+  of_other_rows <- c("lag", "head", "shift", "l", "L")
+  of_positions <- c("seq_along", "length", "time", "cycle", "trend", "season", "harmon")
+  found <- variables_in(expression, c(of_other_rows, of_positions))
   c(names(found), vapply(Filter(is_field, found), function(field) label_of(field[[3]]), ""))
 }
 

@@ -43,14 +43,48 @@ family_parts <- function(family, link, estimated = FALSE) {
   if (is.function(family)) family <- in_words(family(), "Cannot make the `family`")
   if (!inherits(family, "family")) return(simple_options(list(name = family, link = link)))
   if (!is.null(link)) abort("A family object has its own link, so leave `link` out.")
-  power <- if (startsWith(family$link, "mu^")) get("lambda", environment(family$linkfun))
-  parts <- list(name = family$family, link = power %or% family$link)
-  if (parts$name == "quasi") parts$name <- quasi_families[[family$varfun]]
+  parts <- list(name = family$family, link = link_of(family))
+  if (parts$name == "quasi") {
+    if (!has_named_variance(family)) return(c(parts, list(variance = own_variance(family))))
+    parts$name <- quasi_families[[family$varfun]]
+  }
+  if (startsWith(parts$name, "Tweedie")) {
+    return(list(name = "tweedie", link = parts$link, power = round(log2(family$variance(2)), 12)))
+  }
   if (startsWith(parts$name, "Negative Binomial")) {
     parts$name <- "negative_binomial"
     if (!estimated) parts$alpha <- family$variance(1) - 1
   }
   parts
+}
+
+# Returns the name of a family's link, or the exponent of a power link. Its name rounds that.
+link_of <- function(family) {
+  if (!startsWith(family$link, "mu^")) return(family$link)
+  if (family$linkfun(1) == 0) "log" else round(log2(family$linkfun(2)), 12)
+}
+
+# Returns whether a quasi() family has one of R's own variance functions, and not only its name.
+has_named_variance <- function(family) {
+  if (!isTRUE(family$varfun %in% names(quasi_families))) return(FALSE)
+  named <- do.call(stats::quasi, list(variance = family$varfun))
+  identical(deparse(named$variance), deparse(family$variance))
+}
+
+# The core calls this at other means than the fitted ones, and for other numbers of rows.
+own_variance <- function(family) {
+  function(means) {
+    variance <- suppressWarnings(family$variance(as.double(means)))
+    reversed <- suppressWarnings(family$variance(rev(as.double(means))))
+    if (!is.numeric(variance) || !length(variance) %in% c(1, length(means)) ||
+          !same_values(variance, rev(reversed))) {
+      abort(
+        "The variance function of this family must give each row's variance from that row's ",
+        "mean alone. Put whatever else it depends on into `weights`."
+      )
+    }
+    array(rep_len(as.double(variance), length(means)))
+  }
 }
 
 quasi_families <- c(

@@ -94,6 +94,11 @@ side_by_side <- function(columns, inner, top) {
 
 read_gls <- function(model) {
   fit <- read_nlme(model, stats::coef(model), model$fitted, attr(model$residuals, "std"))
+  with_correlation(fit, model)
+}
+
+# Adds the clusters or the times of a gls or gnls fit.
+with_correlation <- function(fit, model) {
   correlation <- model$modelStruct$corStruct
   if (is.null(correlation)) return(fit)
   by <- nlme::getGroupsFormula(correlation)
@@ -103,8 +108,8 @@ read_gls <- function(model) {
     fit$parts$time <- serial_times(correlation, fit$rows, groups)
   } else if (is.null(by)) {
     unsupported(
-      "Cannot test a gls fit with ", class(correlation)[1], " across all its rows: it has no ",
-      "independent groups. Test a least-squares fit, with regions in `cluster`."
+      "Cannot test a ", class(model)[1], " fit with ", class(correlation)[1], " across all its ",
+      "rows: it has no independent groups. Test a least-squares fit, with regions in `cluster`."
     )
   } else if (inherits(correlation, "corCompSymm")) {
     rho <- max(stats::coef(correlation, unconstrained = FALSE), 0)

@@ -20,7 +20,7 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
     model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
   }
   fit <- read_any(model, data, family, weights)
-  if (!inherits(model, "nls")) warn_of_idle_powers(fit$formula[[3]])
+  if (!inherits(model, c("nls", "gnls"))) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
@@ -47,6 +47,7 @@ read_any <- function(model, data, family, weights) {
 # in its call.
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
+  if (inherits(model, c("fixest", "rms"))) return(TRUE)
   inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
 }
 
@@ -104,10 +105,19 @@ reader_of <- function(model) {
     lmerMod = read_lmer,
     lme = read_lme,
     gls = read_gls,
+    "gnls gls" = read_gnls,
+    fixest = read_fixest,
+    fixest_multi = refuse_several_fits(),
+    "dynlm lm" = read_dynlm,
+    "tslm lm" = read_tslm,
+    "geeglm gee glm lm" = read_geeglm,
+    "ols rms lm" = ,
+    "lrm rms glm" = ,
+    "Glm rms glm lm" = read_rms,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
-      "fit with one response from lm, aov, nls, glm, glm.nb, svyglm, plm, lm_robust, lmer, lme, ",
-      "gls or glmnet."
+      "fit with one response from lm, glm, nls or another function in the table of the manual's ",
+      "page \"Fits that can be tested\"."
     )
   )
 }

@@ -62,6 +62,7 @@ read_plm <- function(model) {
   fit$labels <- NULL
   ways <- lapply(1:2, function(k) group_labels(names(index)[k], index[[k]][fit$keep]))
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
+  if (kind == "fd") return(with_differences(fit, model, index))
   if (kind == "within") fit$parts$absorb <- own
   if (kind == "random") {
     variances <- model$ercomp$sigma2
@@ -99,8 +100,10 @@ plm_residuals <- function(model, groups) {
 check_plm <- function(model, kind, effect) {
   right <- stats::formula(model)[[3]]
   if (is_bar(right)) refuse_instruments("a plm fit")
-  if (!kind %in% c("within", "pooling", "random")) {
-    unsupported("Cannot test a plm fit with model = \"", kind, "\". Use within, pooling or random.")
+  if (!kind %in% c("within", "pooling", "random", "fd")) {
+    unsupported(
+      "Cannot test a plm fit with model = \"", kind, "\". Use within, pooling, random or fd."
+    )
   }
   if (effect == "nested" || (kind == "random" && effect == "twoways")) {
     unsupported(

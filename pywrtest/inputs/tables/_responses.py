@@ -31,11 +31,16 @@ def read_family(family: Any, link: Any) -> Family | None:
         raise ValueError('`link` needs a `family`; for normal errors, that is "gaussian".')
     name = choice("family", _standard_spelling(family), [*FAMILIES, *_QUASI])
     if link is not None:
-        link = choice("link", _standard_spelling(link), list(LINKS))
+        link = read_link(link)
     found = Family.named(_QUASI.get(name, name), link, quasi=name in _QUASI)
     if found.name != "binomial" and link in _PROBABILITY_LINKS:
         raise ValueError(f'The {link} link is for a mean between 0 and 1; use `family="binomial"`.')
     return found
+
+
+def read_link(link: Any) -> str:
+    """Return our name for a link."""
+    return choice("link", _standard_spelling(link), list(LINKS))
 
 
 def _standard_spelling(name: Any) -> Any:

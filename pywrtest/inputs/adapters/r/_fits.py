@@ -15,15 +15,17 @@ from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
+from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
-from pywrtest.inputs.tables._responses import read_family
+from pywrtest.inputs.tables._responses import read_family, read_link
 from pywrtest.inputs.tables._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
+from pywrtest.models.families._own_variance import OwnVariance
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
 # of 1e-5, and so may the demeaning of several fixed effects.
@@ -85,6 +87,8 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     options = {"source": source, "description": parts["description"]}
     columns = read_columns(parts["columns"])
     check_finite(columns, "model")
+    if "differences" in parts:
+        return _convert_differences(parts, columns, options)
     if is_nonlinear:
         model = _fit_nls(parts, columns, options)
         tolerance = _ITERATIVE_TOLERANCE
@@ -95,7 +99,7 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
             as_vector(response, "model"),
             offset=parts.get("offset"),
             absorb=absorb,
-            family=_read_family(parts.get("family")),
+            family=_read_family(parts.get("family"), response),
             weights=_read_weights(parts, weight_type),
             **options,
         )
@@ -157,11 +161,16 @@ def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     )
 
 
-def _read_family(parts: dict[str, Any] | None) -> Family | None:
+def _read_family(parts: dict[str, Any] | None, response: Array) -> Family | None:
     """Convert a family. A link that is a number is the exponent of a power link."""
     if parts is None:
         return None
     link = parts["link"]
+    if "variance" in parts or "power" in parts:
+        link = link if isinstance(link, float) else read_link(link)
+        if "power" in parts:
+            return Family.with_power(parts["power"], link)
+        return OwnVariance.of(parts["variance"], link, float(np.mean(response)))
     family = read_family(parts["name"], None if isinstance(link, float) else link)
     if family and isinstance(link, float):
         family = replace(family, link_name=link)
@@ -179,6 +188,25 @@ def _read_dependence(parts: dict[str, Any]) -> Dependence:
     times = [(labels.name, as_times(labels)) for labels in read_labels(parts.get("time"))]
     random = (parts["random"], clusters[0]) if "random" in parts else None
     return Dependence(clusters, times[0] if times else None, random)
+
+
+def _convert_differences(
+    parts: dict[str, Any], columns: Columns, options: dict[str, Any]
+) -> Conversion:
+    """Refit a panel in first differences."""
+    differences = parts["differences"]
+    model = fit_differences(
+        columns,
+        as_vector(parts["response"], "model"),
+        series=read_labels(differences["series"])[0].groups(),
+        periods=differences["periods"],
+        has_intercept=differences["intercept"],
+        **options,
+    )
+    # With an intercept, a column that rises by one in each period has no estimate of its own.
+    params = read_start(parts["params"]).reindex(model.names, fill_value=0).to_numpy()
+    model = replace(model, _metadata=replace(model._metadata, params=params))
+    return Conversion(model, parts["fitted"], _LINEAR_TOLERANCE)
 
 
 def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:

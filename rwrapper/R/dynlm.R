@@ -1,0 +1,86 @@
+# Reading the fits of dynlm::dynlm(). Their rows are a series, so the errors may be correlated.
+
+read_dynlm <- function(model) {
+  loadNamespace("dynlm")
+  if (isTRUE(model$twostage)) refuse_instruments("a dynlm fit")
+  # The terms' own environment has functions such as d(), which would hide the user's variables.
+  scope <- parent.env(environment(model$terms))
+  environment(model$terms) <- scope
+  frame <- series_frame(model)
+  weights <- if (!is.null(model$weights)) as.double(model$weights)
+  fit <- with_single_lags(linear_parts(model$terms, frame, weights, model$contrasts))
+  model$fitted.values <- as.double(fit$response) - as.double(model$residuals)
+  fit <- as_fitted(fit, model)
+  periods <- periods_of(model$index, model$frequency)
+  fit$parts$time <- list(time_labels("the series", periods[fit$keep]))
+  fit$labels <- NULL
+  fit$call <- list()
+  with_series_data(fit, model, scope)
+}
+
+series_frame <- function(model) {
+  if (is.null(model[["model"]])) {
+    abort("This fit has no copy of its data; fit it again with `model = TRUE`.")
+  }
+  structure(plain_series(model[["model"]]), terms = model$terms)
+}
+
+# Converts a list of time series to a data frame of plain vectors and matrices.
+plain_series <- function(frame) {
+  plain <- function(x) {
+    if (!inherits(x, c("ts", "zoo"))) return(x)
+    if (inherits(x, "zoo")) return(zoo::coredata(x))
+    if (is.matrix(x)) matrix(x, nrow(x), dimnames = list(NULL, colnames(x))) else as.vector(x)
+  }
+  structure(lapply(frame, plain), class = "data.frame", row.names = seq_len(NROW(frame[[1]])))
+}
+
+# Counts the periods of a regular series. Dates are left for the core to count.
+periods_of <- function(index, frequency) {
+  if (inherits(index, c("Date", "POSIXt"))) return(index)
+  if (is.null(frequency)) return(as.double(index))
+  round((as.double(index) - as.double(index[1])) * frequency)
+}
+
+# Gives each column of L(x, 1:2) a term of its own, such as L(x, 2), which a suggestion can name.
+with_single_lags <- function(fit) {
+  columns <- fit$parts$columns
+  for (term in unique(columns$terms[duplicated(columns$terms)])) {
+    call <- str2lang(term)
+    own <- which(columns$terms == term)
+    lags <- suppressWarnings(as.double(substring(columns$names[own], nchar(term) + 1)))
+    if (function_name(call) != "L" || anyNA(lags)) next
+    series <- match.call(function(x, k) NULL, call)$x
+    labels <- vapply(lags, function(k) deparse1(call("L", series, k)), "")
+    for (j in seq_along(own)) fit$frame[[labels[j]]] <- fit$frame[[term]][, j]
+    columns$terms[own] <- columns$names[own] <- colnames(columns$values)[own] <- labels
+  }
+  fit$parts$columns <- columns
+  fit$inputs <- columns$values
+  fit
+}
+
+# Matches the fit's rows to the periods of its data, so that options can name other series or hold
+# a value for every period. That is done only if the call, evaluated again, gives the same fit.
+with_series_data <- function(fit, model, scope) {
+  call <- model$call
+  call[[1]] <- quote(dynlm::dynlm)
+  call$formula <- fit$formula
+  again <- suppressWarnings(evaluate_again(call, NULL, scope))
+  if (!same_values(as.double(again$residuals), as.double(model$residuals))) return(fit)
+  data <- evaluate_again(call$data, NULL, scope)
+  series <- data
+  if (!inherits(data, c("ts", "zoo"))) {
+    series <- evaluate_again(as.name(all.vars(fit$formula)[1]), data, scope)
+  }
+  index <- if (inherits(series, c("ts", "zoo"))) zoo::index(series) else seq_len(NROW(series))
+  rows <- match(round(as.double(model$index), 6), round(as.double(index), 6))
+  if (anyNA(rows)) return(fit)
+  fit$dropped <- setdiff(seq_along(index), rows)
+  if (NROW(data) == length(index)) {
+    columns <- plain_series(as.list(as.data.frame(data)))[rows, , drop = FALSE]
+    others <- setdiff(names(columns), names(fit$frame))
+    fit$frame[others] <- columns[others]
+  }
+  fit
+}

@@ -1,0 +1,70 @@
+# Reading the fits of rms::ols(), Glm() and lrm(). They need not keep their data, so each variable is
+# evaluated again. The core checks the model against the fitted values.
+
+read_rms <- function(model) {
+  check_rms(model)
+  formula <- model$sformula
+  scope <- environment(model$terms)
+  data <- data_in_call(model, scope)
+  environment(formula) <- list2env(rms_functions(formula), parent = scope)
+  frame <- rms_frame(model, formula, data)
+  terms <- attr(frame, "terms")
+  if (inherits(model, "lrm")) frame[[1]] <- factor(frame[[1]])
+  fit <- glm_parts(terms, frame, NULL)
+  fit$fitted <- model[["fitted.values"]]
+  if (inherits(model, "ols")) {
+    check_unchanged(same_values(fit$response, fit$fitted + model$residuals))
+  } else {
+    family <- if (inherits(model, "lrm")) stats::binomial() else model$family
+    fit$parts$family <- family_parts(family, NULL)
+    fit$fitted <- family$linkinv(as.double(model$linear.predictors))
+  }
+  if (!is.null(model[["orig.var"]])) fit$parts$robust <- TRUE
+  if (isTRUE(model$clusterInfo$n < fit$size)) {
+    fit$parts$refusal <- paste0(
+      "This fit does not keep the clusters of its standard errors (", model$clusterInfo$name,
+      "). Give them in `cluster`."
+    )
+  }
+  c(fit, list(formula = formula, dropped = attr(frame, "na.action")))
+}
+
+check_rms <- function(model) {
+  if (inherits(model, "lrm") && model$non.slopes > 1) {
+    unsupported(
+      "Cannot test an ordinal lrm fit: its response has ", model$non.slopes + 1, " levels. ",
+      "Compare one level with the rest."
+    )
+  }
+  if (isTRUE(model[["fail"]]) || isFALSE(model[["converged"]])) {
+    abort("This rms fit did not converge, often a sign of separation. Try fewer terms.")
+  }
+  if (any(model[["penalty.matrix"]] != 0)) {
+    unsupported("Cannot test a penalised rms fit. Fit it without `penalty`.")
+  }
+}
+
+# Returns the functions of rms that a formula calls, such as rcs(), in case rms is not attached.
+rms_functions <- function(formula) {
+  transformations <- c("asis", "pol", "lsp", "rcs", "catg", "scored", "matrx", "gTrans", "%ia%")
+  called <- setdiff(intersect(all.names(formula), transformations), all.vars(formula))
+  lapply(stats::setNames(nm = called), function(name) getExportedValue("rms", name))
+}
+
+# Returns the model frame, with the weights and the offset that the fit has stored.
+rms_frame <- function(model, formula, data) {
+  whole <- from_data(frame_with(formula, data, list(), stats::na.pass))
+  chosen <- evaluate_again(model$call$subset, data, environment(formula))
+  if (!is.null(chosen)) whole <- whole[chosen, , drop = FALSE]
+  dropped <- if (is.list(model$na.action)) model$na.action$omit else model$na.action
+  frame <- without_unused_levels(whole[setdiff(seq_len(nrow(whole)), dropped), , drop = FALSE])
+  check_unchanged(nrow(frame) == length(model$linear.predictors) && !anyNA(frame))
+  frame[["(weights)"]] <- if (inherits(model, "Glm")) {
+    model[["model"]][["(weights)"]] %or% if (NCOL(frame[[1]]) == 1) model$prior.weights
+  } else {
+    model[["weights"]]
+  }
+  if (all(frame[["(weights)"]] == 1)) frame[["(weights)"]] <- NULL
+  if (is.null(stats::model.offset(frame))) frame[["(offset)"]] <- model[["offset"]]
+  structure(frame, na.action = dropped)
+}
