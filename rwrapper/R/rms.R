@@ -9,15 +9,16 @@ read_rms <- function(model) {
   environment(formula) <- list2env(rms_functions(formula), parent = scope)
   frame <- rms_frame(model, formula, data)
   terms <- attr(frame, "terms")
-  if (inherits(model, "lrm")) frame[[1]] <- factor(frame[[1]])
   fit <- glm_parts(terms, frame, NULL)
   fit$fitted <- model[["fitted.values"]]
   if (inherits(model, "ols")) {
     check_unchanged(same_values(fit$response, fit$fitted + model$residuals))
+  } else if (inherits(model, "lrm")) {
+    fit$outcome <- as.double(as.integer(factor(frame[[1]])) > 1)
+    fit$parts$family <- family_parts(stats::binomial(), NULL)
+    fit$fitted <- lrm_probabilities(model, fit)
   } else {
-    family <- if (inherits(model, "lrm")) stats::binomial() else model$family
-    fit$parts$family <- family_parts(family, NULL)
-    fit$fitted <- family$linkinv(as.double(model$linear.predictors))
+    fit$parts$family <- family_parts(model$family, NULL)
   }
   if (!is.null(model[["orig.var"]])) fit$parts$robust <- TRUE
   if (isTRUE(model$clusterInfo$n < fit$size)) {
@@ -27,6 +28,15 @@ read_rms <- function(model) {
     )
   }
   c(fit, list(formula = formula, dropped = attr(frame, "na.action")))
+}
+
+# Some versions of lrm() leave the offset out of the linear predictor. The estimates are those that
+# make the residuals sum to zero, which tells whether this one did.
+lrm_probabilities <- function(model, fit) {
+  index <- as.double(model$linear.predictors)
+  options <- lapply(list(index, index + (stats::model.offset(fit$frame) %or% 0)), stats::plogis)
+  imbalance <- vapply(options, function(p) abs(sum((fit$weights %or% 1) * (fit$outcome - p))), 1)
+  options[[which.min(imbalance)]]
 }
 
 check_rms <- function(model) {

@@ -16,7 +16,8 @@ from pywrtest.inputs.tables._labels import Labels
 _SINCE_ADOPTION = {
     "Python": "I(({t} + 1 - {t}.where({on} == 1).groupby({unit}).transform('min'))"
     ".clip(0).fillna(0))",
-    "R": "pmax({t} + 1 - ave(ifelse({on} == 1, {t}, Inf), {unit}, FUN = min), 0)",
+    # fixest would take an unquoted min for a variable.
+    "R": 'pmax({t} + 1 - ave(ifelse({on} == 1, {t}, Inf), {unit}, FUN = "min"), 0)',
 }
 _PERIOD_NUMBER = {"Python": "{}.rank(method='dense')", "R": "as.integer(factor({}))"}
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\(\s*`?([^`(),]*)`?\s*(?:,.*)?\)")

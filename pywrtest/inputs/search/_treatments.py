@@ -136,6 +136,9 @@ def _clocks(model: Model, j: int, panels: list[_Panel], covariates: Columns) -> 
             return []
         periods = _period_numbers(panel.periods, language)
 
+    if not np.isin(periods[~is_on], periods[is_on]).any():
+        return []  # It only marks some periods, which have effects of their own.
+
     finder = VariableFinder(*frame_of(model), forbidden=set())
     components = finder.split_term((own.terms or own.names)[j])
     writer = ClockWriter(model._source, panel.units, panel.periods, periods)
