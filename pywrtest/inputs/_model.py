@@ -74,6 +74,8 @@ class Source:
         `index`, they are only shown, and never used to match rows.
     weights
         What the weights mean. Every refit keeps it.
+    lost_index
+        Whether the user's data had an index that the fit has not kept.
     """
 
     total: int
@@ -87,6 +89,7 @@ class Source:
     earlier: tuple[tuple[Indices, Indices], ...] = ()
     row_names: Callable[[Indices], Iterable[str]] | None = None
     weights: WeightReading = WeightReading()
+    lost_index: bool = False
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

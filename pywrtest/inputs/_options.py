@@ -14,6 +14,8 @@ from pywrtest.inputs.checks._leaks import leak_error, leaks_response, response_v
 from pywrtest.inputs.fitting._formula import formula_columns, other_columns
 from pywrtest.inputs.formula._syntax import expand_dot, has_dot, split_outside_brackets
 from pywrtest.inputs.tables._columns import MAX_COLUMNS, as_columns, check_columns, starting_values
+from pywrtest.inputs.tables._dates import is_date, with_dates_as_days
+from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.models._columns import Columns
 from pywrtest.models.least_squares._target import WeightChoice
 from pywrtest.models.variance._functions import (
@@ -33,7 +35,13 @@ def read_columns_option(value: Any, model: Model, argument: str) -> Columns:
     elif are_names(value):
         columns = _columns_from_names(list(value), model, argument)
     else:
-        columns = as_columns(value, argument, rows_of(value, model, argument))
+        rows, table = rows_of(value, model, argument), as_pandas(value)
+        is_vector = isinstance(table, pd.Index | np.ndarray) and table.ndim == 1
+        if is_vector and is_date(pd.Series(table)):
+            table = pd.Series(table)
+        if isinstance(table, pd.Series | pd.DataFrame):
+            table = with_dates_as_days(table)
+        columns = as_columns(table, argument, rows)
     check_columns(len(columns.names))
     leaks = leaks_response(columns, model)
     if leaks.any():
@@ -58,7 +66,6 @@ def _columns_from_formula(formula: str, model: Model, argument: str) -> Columns:
     if extends_model:
         terms = " + ".join(added)
     if has_dot(terms):
-        frame = _with_dates_as_numbers(frame)
         terms = expand_dot(terms, _names_for_dot(frame, rows, model))
     columns, side = formula_columns(terms, frame, rows, argument)
     leaks = side.names_used(include_lagged=False) & response_variables(model)
@@ -83,15 +90,6 @@ def _names_for_dot(frame: pd.DataFrame, rows: Indices | None, model: Model) -> l
     return other_columns(frame, excluded)
 
 
-def _with_dates_as_numbers(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with its dates and durations as days since their smallest value."""
-    frame = frame.copy(deep=False)
-    for j, (_, column) in enumerate(frame.items()):
-        if column.dtype.kind in "mM":
-            frame.isetitem(j, (column - column.min()) / pd.Timedelta(days=1))
-    return frame
-
-
 def _columns_from_names(names: list[str], model: Model, argument: str) -> Columns:
     """Look up `names` in the data or, failing that, among the model's own columns."""
     frame, rows = frame_of(model)
@@ -104,7 +102,7 @@ def _columns_from_names(names: list[str], model: Model, argument: str) -> Column
                 f"`{argument}` names {name!r}, which is not a column of the data. Pass `data` "
                 'that holds it; a formula starts with a tilde, as in "~ x1 + x2".'
             )
-    return as_columns(frame[list(dict.fromkeys(names))], argument, rows)
+    return as_columns(with_dates_as_days(frame[list(dict.fromkeys(names))]), argument, rows)
 
 
 def are_names(value: Any) -> bool:

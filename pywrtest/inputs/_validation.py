@@ -68,7 +68,8 @@ def as_model(
     weight_type = read_weight_type(weight_type)
     if isinstance(model, str):
         return formula_model(model, data, read_family(family, link), weights, weight_type)
-    if weights is not None:
+    is_sklearn = comes_from(model, "sklearn")
+    if weights is not None and not is_sklearn:
         raise ValueError(
             "`weights` goes with a formula; a fit has its own. Fit the model with them, and say "
             "what they mean in `weight_type`."
@@ -77,8 +78,8 @@ def as_model(
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
-    if comes_from(model, "sklearn"):  # Its fits keep no data, so this adapter needs `data` itself.
-        model, data = checked_model(convert_sklearn(model, data)), None
+    if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
+        model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = checked_model(adapter(model, weight_type))

@@ -1,30 +1,41 @@
-"""Reading panel fits from linearmodels, without importing it."""
+"""Reading fits from linearmodels, without importing it."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pywrtest._types import Array
 from pywrtest.inputs._model import Source, with_metadata
-from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS, varying_weights
+from pywrtest.inputs.adapters._absorbing import convert_absorbing
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS
+from pywrtest.inputs.adapters._linearmodels_parts import (
+    named_clusters,
+    read_design,
+    read_weights,
+    variable_positions,
+)
 from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._columns import fit_columns
-from pywrtest.inputs.fitting._weights import Weights
-from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
+from pywrtest.inputs.fitting._differences import fit_differences
+from pywrtest.inputs.tables._columns import as_vector, rows_by_label
 from pywrtest.inputs.tables._labels import Labels, as_labels
 from pywrtest.inputs.tables._times import panel_dependence
-from pywrtest.models._columns import Columns
+from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 
 _TOLERANCE = 1e-4
+_PANELS = ("PanelOLS", "PooledOLS", "RandomEffects", "FirstDifferenceOLS")
 
 
 def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion:
-    """Convert a `PanelOLS` or `PooledOLS` fit. By default its entities are the clusters."""
+    """Convert a least-squares fit. By default the entities of a panel are the clusters."""
     _check_kind(fit)
     panel = fit.model
+    kind = type(panel).__name__
+    if kind not in _PANELS:
+        return convert_absorbing(fit, weight_type)
     exog = panel.exog.dataframe
     response = panel.dependent.dataframe
     index = exog.index
@@ -43,70 +54,118 @@ def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion
         source = Source(len(index), index=index)
     else:
         source = Source(len(original_index), used, index=original_index)
-    design = _read_design(exog)
-    data = exog.iloc[source.spread(np.arange(len(index))), _variables(design, panel.formula)]
-    weights = varying_weights(panel.weights.values2d[:, 0])
-    model = fit_columns(
-        design,
-        as_vector(response, "dependent"),
-        source=replace(
-            source, data=data, response_name=str(response.columns[0]), formula=panel.formula
-        ),
-        description=panel.formula or f"a linearmodels {type(panel).__name__} fit",
-        weights=Weights(weights, weight_type=weight_type, is_robust=fit._cov_type != "Unadjusted"),
-        absorb=absorb,
+    design = read_design(exog)
+    data = exog.iloc[
+        source.spread(np.arange(len(index))), variable_positions(design, panel.formula)
+    ]
+    source = replace(
+        source, data=data, response_name=str(response.columns[0]), formula=panel.formula
     )
+    y = as_vector(response, "dependent")
+    description = panel.formula or f"a linearmodels {kind} fit"
+    weights = read_weights(panel.weights.values2d[:, 0], weight_type, fit._cov_type != "Unadjusted")
     refusal = DRISCOLL_KRAAY.format('cov_type="kernel"') if "Kraay" in fit._cov_type else ""
-    model = with_metadata(model, _read_dependence(fit, entity, time), len(index), refusal=refusal)
-    return Conversion(model, np.ravel(response) - np.ravel(fit.resids), _TOLERANCE)
+    if kind == "FirstDifferenceOLS":
+        periods = pd.Index(panel.dependent.panel.major_axis).get_indexer(time.values)
+        model = fit_differences(
+            design,
+            y,
+            series=entity.groups(),
+            periods=periods,
+            source=source,
+            description=description,
+            weights=_weights_of_differences(weights.values, entity.groups(), periods),
+            clusters=_clusters_of_differences(fit, entity),
+        )
+        model = replace(model, _metadata=replace(model._metadata, refusal=refusal))
+        return Conversion(model, y - fit.resids.reindex(index, fill_value=0).to_numpy(), _TOLERANCE)
+    model = fit_columns(
+        design, y, source=source, description=description, weights=weights, absorb=absorb
+    )
+    if kind == "RandomEffects":
+        dependence = _random_effects(fit, entity, time)
+        model = with_metadata(model, dependence, len(y), fit.params, refusal)
+        # With weights, the share of a mean that linearmodels subtracts is not quite the best one.
+        is_weighted = weights.values is not None
+        return Conversion(
+            model, np.ravel(fit.fitted_values), _TOLERANCE, other_estimator=is_weighted
+        )
+    clusters = _read_clusters(fit, entity, time)
+    dependence = Dependence(clusters) if clusters else panel_dependence(entity.groups(), time)
+    model = with_metadata(model, dependence, len(y), refusal=refusal)
+    return Conversion(model, y - np.ravel(fit.resids), _TOLERANCE)
 
 
 def _check_kind(fit: Any) -> None:
     """Check that `fit` is a fitted model of a supported class."""
     if not hasattr(fit, "params") and hasattr(fit, "fit"):
         raise TypeError(f"This {type(fit).__name__} model is not fitted yet; pass `model.fit()`.")
-    kind = type(getattr(fit, "model", fit)).__name__
-    if kind.startswith(("IV", "_IV")):
+    inner = getattr(fit, "model", fit)
+    kind = type(inner).__name__
+    if kind in ("IV2SLS", "IVLIML", "_OLS") and not inner.endog.shape[1]:
+        return  # It is least squares.
+    if kind.startswith(("IV", "_IV")) and getattr(inner, "instruments", np.ones((1, 1))).shape[1]:
         raise TypeError(INSTRUMENTS.format(f"a linearmodels {kind} fit"))
-    if kind not in ("PanelOLS", "PooledOLS"):
-        raise TypeError(f"Cannot test a linearmodels {kind} fit. Pass a PanelOLS or PooledOLS fit.")
+    if kind not in (*_PANELS, "AbsorbingLS"):
+        raise TypeError(
+            f"Cannot test a linearmodels {kind} fit. Pass one from {', '.join(_PANELS)} or "
+            "AbsorbingLS."
+        )
 
 
-def _read_design(exog: pd.DataFrame) -> Columns:
-    """Return the design. The dummies of a factor are recognised by their names, such as g[T.b]."""
-    names = tuple(map(str, exog.columns))
-    matches = (re.fullmatch(r"([^:]+)\[T\.[^]]*\]", name) for name in names)
-    factors = tuple(match[1] if match else "" for match in matches)
-    design = Columns(exog.to_numpy(dtype=float, copy=True), names, factors)
-    check_finite(design, "exog")
-    return design
-
-
-def _variables(design: Columns, formula: str | None) -> list[int]:
-    """Return the positions of the columns that are variables, and not dummies or other terms."""
-
-    def is_term(name: str) -> bool:
-        return bool(formula and re.search(r"[(:[]", name) and f"`{name}`" not in formula)
-
-    return [j for j, name in enumerate(design.names) if not (design.factors[j] or is_term(name))]
-
-
-def _read_dependence(fit: Any, entity: Labels, time: Labels) -> Dependence:
-    """Return the clusters of the fit's covariance or, if it has none, those of any panel."""
-    entities = entity.groups()
-    n = len(entities.codes)
-    clusters = None
-    if fit._cov_type == "Clustered":
-        clusters = getattr(fit._deferred_cov.__self__, "_clusters", None)
+def _stored_clusters(fit: Any) -> Any:
+    """Return the clusters of the fit's covariance, or None if each row is one of its own."""
+    if fit._cov_type != "Clustered":
+        return None
+    clusters = getattr(fit._deferred_cov.__self__, "_clusters", None)
     if clusters is None:
-        return panel_dependence(entities, time)
-    ways = [
-        labels.groups() for labels in as_labels(np.asarray(clusters).reshape(n, -1), "clusters")
-    ]
-    if ways[0].count == n:  # Each row is a cluster of its own.
-        return panel_dependence(entities, time)
-    # The clusters have lost their names, but are often the entities or the times.
-    named = [entities, time.groups()]
-    for k, way in enumerate(ways):
-        ways[k] = next((groups for groups in named if np.array_equal(groups.codes, way.codes)), way)
-    return Dependence(tuple(ways))
+        return None
+    clusters = np.asarray(clusters).reshape(len(fit.resids), -1)
+    return None if len(np.unique(clusters[:, 0])) == len(clusters) else clusters
+
+
+def _read_clusters(fit: Any, entity: Labels, time: Labels) -> tuple[Groups, ...]:
+    clusters = _stored_clusters(fit)
+    if clusters is None:
+        return ()
+    return named_clusters(clusters, len(clusters), [entity.groups(), time.groups()])
+
+
+def _random_effects(fit: Any, entity: Labels, time: Labels) -> Dependence:
+    """Return the random intercepts, and clusters that keep the rows of each entity together."""
+    entities, clusters = entity.groups(), _read_clusters(fit, entity, time)
+    if not any(entities.nested_in(way).all() for way in clusters):
+        if len(clusters) > 1:
+            raise TypeError(
+                f"Cannot test this fit: its random effects tie the rows of each {entity.name} "
+                "together, and both of its clusterings part them. Cluster it by entity."
+            )
+        clusters += (entities,)
+    variances = fit.variance_decomposition
+    ratio = variances["Effects"] / variances["Residual"]
+    return Dependence(clusters, random=(np.sqrt(ratio * fit.model.weights.values2d), entities))
+
+
+def _weights_of_differences(
+    weights: Array | None, entities: Groups, periods: Array
+) -> Array | None:
+    """Return the inverse variance of the difference that ends in each row, if one does."""
+    if weights is None:
+        return None
+    order = np.lexsort((periods, entities.codes))
+    variances = np.empty(len(order))
+    variances[order] = 1 / weights[order] + 1 / np.roll(weights[order], 1)
+    return 1 / variances
+
+
+def _clusters_of_differences(fit: Any, entity: Labels) -> tuple[Groups, ...]:
+    """Give each row the cluster of its entity's differences, if these all share one."""
+    clusters = _stored_clusters(fit)
+    if clusters is None:
+        return ()
+    by_entity = pd.DataFrame(clusters).groupby(np.asarray(fit.resids.index.get_level_values(0)))
+    shared = by_entity.first().loc[:, by_entity.nunique().max() == 1]
+    if shared.empty:  # The entities are wider clusters than these.
+        return ()
+    in_rows = shared.reindex(entity.values, fill_value=-1)
+    return named_clusters(in_rows, len(in_rows), [entity.groups()])

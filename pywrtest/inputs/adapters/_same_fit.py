@@ -23,7 +23,7 @@ class PenaltyGradient(NamedTuple):
     """The derivatives of a penalty, for the intercept and then for each column.
 
     At the optimum, each of the `slopes` is the product of the residuals with its column less its
-    entry in `centres`. The slope is NaN where the penalty has a corner.
+    entry in `centres`. The slope is NaN where that need not hold, as at a corner of the penalty.
     """
 
     slopes: Array
@@ -53,6 +53,8 @@ class Conversion:
         then be checked is that `fitted` is a mean which our model could have.
     penalty
         For a sparse fit, the derivatives of its penalty, if they are known.
+    remedy
+        What to tell the user if the fits differ.
     """
 
     model: Model
@@ -62,6 +64,7 @@ class Conversion:
     cross_products: Callable[[Array], Array] | None = None
     other_estimator: bool = False
     penalty: PenaltyGradient | None = None
+    remedy: str = "Fit the model again, with no penalty or constraint."
 
 
 def checked_model(conversion: Conversion) -> Model:
@@ -99,8 +102,7 @@ def checked_model(conversion: Conversion) -> Model:
             f"This fit is not {estimator} fit of its formula to its data, so the test would be of "
             "another model. It may be regularised or constrained, or have stopped before it "
             "converged, or have lost a badly scaled column; or the fit, its data or a function "
-            "that it calls may have changed since. Fit the model again, with no penalty or "
-            "constraint."
+            f"that it calls may have changed since. {conversion.remedy}"
         )
     return model
 

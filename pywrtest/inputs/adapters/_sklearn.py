@@ -1,17 +1,26 @@
-"""Reading scikit-learn's sparse fits, on their own or after scalers in a pipeline."""
+"""Reading scikit-learn's linear fits, on their own or after scalers in a pipeline."""
 
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from pywrtest._checks import warn
 from pywrtest._types import Array
-from pywrtest.inputs.adapters._same_fit import Conversion
+from pywrtest.inputs.adapters._same_fit import Conversion, PenaltyGradient
+from pywrtest.inputs.fitting._arrays import source_of_arrays
+from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._lasso import sparse_model
+from pywrtest.inputs.fitting._weights import Weights
+from pywrtest.inputs.tables._columns import as_columns, as_vector, check_aligned, check_columns
 from pywrtest.inputs.tables._frames import as_pandas
+from pywrtest.models.families._family import Family
 
-_LINEAR = (
+_SPARSE = (
     "Lasso",
     "LassoCV",
     "ElasticNet",
@@ -21,38 +30,118 @@ _LINEAR = (
     "LassoLarsIC",
 )
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
+_POWERS = {"PoissonRegressor": 1, "GammaRegressor": 2, "TweedieRegressor": None}
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
+_TOLERANCE = 1e-2  # The solvers stop early.
+_SPARSE_TOLERANCE = 2e-3
+# Users ask for no penalty by a huge C. A fit with at most this penalty is checked as unpenalised.
+_NEGLIGIBLE_PENALTY = 1e-3
+_REMEDY = (
+    "Check that `data` is the X and y that it was fitted to, and give any `sample_weight` as "
+    "`weights`. Or fit it again, with a smaller `tol` and a larger `max_iter`."
+)
 
 
-def convert_sklearn(fit: Any, data: Any) -> Conversion:
-    """Convert a sparse fit. It does not keep its X and y, so `data` must supply them."""
+def convert_sklearn(
+    fit: Any, data: Any, weights: Any = None, weight_type: str | None = None
+) -> Conversion:
+    """Convert a fit. It keeps neither its X and y nor its weights, so the user must supply them."""
     fit = getattr(fit, "best_estimator_", fit)
     named_steps = getattr(fit, "steps", [("", fit)])
     steps = [step for _, step in named_steps if step not in (None, "passthrough")]
     *scalers, estimator = steps
     _check_estimator(estimator, scalers)
-    X, y = _read_data(data, getattr(steps[0], "feature_names_in_", None))
-    params = np.append(estimator.intercept_, _as_dense_vector(estimator.coef_))
-    for scaler in reversed(scalers):
-        params = _undo_scaling(scaler, params)
-    if type(estimator).__name__ in _LINEAR:
-        model = sparse_model(X, y, "gaussian", penalty=np.nan, params=params)
-        return Conversion(model, model.fitted, 0)
+    table, X, y = _read_data(data, getattr(steps[0], "feature_names_in_", None))
+    if type(estimator).__name__ in _LOGISTIC:
+        y = _successes(y, estimator.classes_)
+    slopes = _as_dense_vector(estimator.coef_)
+    centres, scales = _scaling(scalers, len(slopes))
+    if not estimator.fit_intercept and (centres.any() or _l1_ratio(estimator)):
+        raise ValueError(
+            "A sparse model, or one of centred columns, is tested with an intercept; fit it with "
+            "`fit_intercept=True`."
+        )
+    if not _l1_ratio(estimator):
+        return _convert_unpenalised(fit, estimator, (table, X, y), weights, weight_type)
+    if weights is not None:
+        raise ValueError("A sparse model with weights cannot be tested. Fit it without.")
+    params = np.append(estimator.intercept_ - centres @ (slopes / scales), slopes / scales)
+    is_linear = type(estimator).__name__ in _SPARSE
+    model = sparse_model(X, y, "gaussian" if is_linear else "binomial", np.nan, params=params)
+    penalty = None if is_linear else _penalty_gradient(estimator, centres, scales)
+    return Conversion(model, model.fitted, _SPARSE_TOLERANCE, penalty=penalty)
+
+
+def _convert_unpenalised(
+    fit: Any, estimator: Any, data: tuple[Any, Any, Any], weights: Any, weight_type: str | None
+) -> Conversion:
+    """Fit the same linear or generalized linear model. Scaling its columns does not change it."""
+    table, X, y = data
+    name = type(estimator).__name__
+    if np.ndim(X) != 2 or np.shape(X)[1] != estimator.n_features_in_:
+        raise ValueError(
+            f"The fit has {estimator.n_features_in_:,} coefficients, and the X in `data` has the "
+            f"shape {np.shape(X)}. Give the X that it was fitted to."
+        )
+    check_columns(np.shape(X)[1])
+    dense = X.toarray() if sparse.issparse(X) else X
+    if isinstance(weights, str):
+        if not isinstance(table, pd.DataFrame) or weights not in table:
+            raise ValueError(f"`weights` names {weights!r}, which is not a column of `data`.")
+        weights = table[weights]
+    check_aligned([("X", dense), ("y", y), ("weights", weights)])
+    columns, response = as_columns(dense, "X"), as_vector(y, "y")
+    model = fit_columns(
+        columns.with_intercept()
+        if estimator.fit_intercept
+        else replace(columns, values=columns.values.copy()),
+        response,
+        source=source_of_arrays(len(response), table, y),
+        description=f"a scikit-learn {name} fit",
+        weights=Weights(weights, weight_type=weight_type),
+        family=_read_family(estimator),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It warns if only one of the fit and X has column names.
+        fitted = fit.predict_proba(X)[:, 1] if name in _LOGISTIC else fit.predict(X)
+    tolerance = _TOLERANCE / 10 if name == "LinearRegression" else _TOLERANCE
+    return Conversion(model, fitted, tolerance, remedy=_REMEDY)
+
+
+def _read_family(estimator: Any) -> Family | None:
+    name = type(estimator).__name__
+    if name in _LOGISTIC:
+        return Family.named("binomial")
+    if name == "PoissonRegressor":
+        return Family.named("poisson")
+    if name not in _POWERS:
+        return None
+    power, link = _POWERS[name] or estimator.power, getattr(estimator, "link", "log")
+    if link == "auto":
+        link = "log" if power > 0 else "identity"
+    return Family.with_power(power, link)
+
+
+def _successes(y: Any, classes: Any) -> Any:
+    """Return whether each label is the second of the fit's two classes."""
+    y = as_pandas(y)
+    if isinstance(y, pd.DataFrame):
+        y = y.squeeze(axis=1)
     if not isinstance(y, pd.Series):
         y = np.asarray(y)
-    if not np.isin(y, estimator.classes_).all():
+    if not np.isin(y, classes).all():
         raise ValueError("`y` holds values that are not among the fit's classes. Give its own y.")
-    model = sparse_model(X, y == estimator.classes_[1], "binomial", penalty=np.nan, params=params)
-    return Conversion(model, model.fitted, 0)
+    return y == classes[1]
 
 
 def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
-    """Check that the estimator is a supported sparse fit, and that only scalers precede it."""
+    """Check that the estimator is a supported fit, and that only scalers precede it."""
     name = type(estimator).__name__
-    if name not in _LINEAR + _LOGISTIC:
+    if name not in ("LinearRegression", *_POWERS, *_SPARSE, *_LOGISTIC):
         raise TypeError(
-            f"Cannot test scikit-learn's {name}. Pass a Lasso, an ElasticNet or an L1 logistic "
-            "regression; or fit the model by `linear_model` or its like."
+            f"Cannot test scikit-learn's {name}. Pass a LinearRegression, a Lasso or an "
+            "ElasticNet; a LogisticRegression with an L1 penalty or none; or a PoissonRegressor, "
+            "GammaRegressor or TweedieRegressor with `alpha=0`."
         )
     for step in scalers:
         if type(step).__name__ not in _SCALERS or getattr(step, "clip", False):
@@ -62,16 +151,15 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
             )
     if not hasattr(estimator, "coef_"):
         raise ValueError(f"This {name} has not been fitted. Call its `fit` first.")
-    if not estimator.fit_intercept:
+    if not _l1_ratio(estimator) and (name in _SPARSE or _strength(estimator) > _NEGLIGIBLE_PENALTY):
+        option = "`C=np.inf`" if name in _LOGISTIC else "`alpha=0`"
+        if name in _SPARSE:
+            option = "an `l1_ratio` above 0"
         raise ValueError(
-            "A sparse model is tested with an intercept; fit it with `fit_intercept=True`."
+            f"This {name} has a ridge penalty and no L1 penalty, so it is neither a sparse fit nor "
+            f"a maximum-likelihood one. Fit it with {option}, or use `lasso_model`."
         )
-    if not _has_l1(estimator):
-        raise ValueError(
-            f"This {name} has no L1 penalty, so it is not sparse. Use `lasso_model`, or with few "
-            "columns `linear_model` or `generalized_linear_model`."
-        )
-    if np.size(estimator.intercept_) > 1 or len(getattr(estimator, "classes_", ())) > 2:
+    if np.ndim(estimator.coef_) > 1 and estimator.coef_.shape[0] > 1:
         raise ValueError(
             "Cannot test several responses or classes at once; fit one against the rest."
         )
@@ -81,20 +169,63 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
         )
 
 
-def _has_l1(estimator: Any) -> bool:
-    """Return whether the estimator has an L1 penalty.
+def _strength(estimator: Any) -> float:
+    """Return the factor of the estimator's penalty, which is zero if it has none."""
+    if type(estimator).__name__ not in _LOGISTIC:
+        return float(getattr(estimator, "alpha", 0))
+    if getattr(estimator, "penalty", "") in (None, "none"):
+        return 0.0
+    return float(1 / np.ravel(estimator.C_ if hasattr(estimator, "C_") else estimator.C)[0])
+
+
+def _l1_ratio(estimator: Any) -> float:
+    """Return the share of the L1 norm in the estimator's penalty, or zero if it has no penalty.
 
     Later versions of scikit-learn deprecate `penalty`, and state this by `l1_ratio` alone.
     """
+    name = type(estimator).__name__
+    if name not in _SPARSE and (name not in _LOGISTIC or not _strength(estimator)):
+        return 0.0
     penalty = getattr(estimator, "penalty", "deprecated")
     if penalty not in ("deprecated", "elasticnet"):
-        return bool(penalty == "l1")
-    ratio = getattr(estimator, "l1_ratio_", getattr(estimator, "l1_ratio", 1))
-    return bool(np.ravel(ratio)[0])
+        return float(penalty == "l1")
+    offered = np.ravel(getattr(estimator, "l1_ratios", []))
+    if len(offered) == 1 and offered.dtype.kind in "iuf":  # `l1_ratio_` is 0 without a refit.
+        return float(offered[0])
+    return float(
+        np.ravel(getattr(estimator, "l1_ratio_", getattr(estimator, "l1_ratio", 1)))[0] or 0
+    )
 
 
-def _read_data(data: Any, names: Any) -> tuple[Any, Any]:
-    """Return X and y. If X and the fit both have column names, X is put in the fit's order."""
+def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyGradient | None:
+    """Return the derivatives of a logistic fit's penalty, in the units of the unscaled columns.
+
+    Return None if the estimates are not its optimum, and warn that weights would then go unnoticed.
+    """
+    is_average = not getattr(estimator, "refit", True)
+    has_stopped = not hasattr(estimator, "C_") and np.max(estimator.n_iter_) >= estimator.max_iter
+    if is_average or has_stopped:
+        reason = "averages those of its folds" if is_average else "stopped before it converged"
+        warn(
+            f"This fit {reason}, so it can be checked only roughly against `data`. The test takes "
+            "it to have no `sample_weight`."
+        )
+        return None
+    strength, ratio = _strength(estimator), _l1_ratio(estimator)
+
+    def derivative(b: Array) -> Array:
+        return np.where(b == 0, np.nan, strength * (ratio * np.sign(b) + (1 - ratio) * b))
+
+    intercept = np.full(1, np.nan)  # The other solver stops without a look at the intercept.
+    if estimator.solver == "liblinear":  # It penalises the intercept, as a constant column's slope.
+        constant = estimator.intercept_scaling
+        intercept = derivative(np.ravel(estimator.intercept_) / constant) / constant
+    slopes = derivative(_as_dense_vector(estimator.coef_)) * scales
+    return PenaltyGradient(np.append(intercept, slopes), np.append(0, centres))
+
+
+def _read_data(data: Any, names: Any) -> tuple[Any, Any, Any]:
+    """Return the user's table, the columns of it that the fit uses, in the fit's order, and y."""
     data = as_pandas(data)
     if isinstance(data, Mapping) and {str(key).lower() for key in data} == {"x", "y"}:
         data = [data[key] for key in sorted(data, key=str.lower)]
@@ -104,14 +235,21 @@ def _read_data(data: Any, names: Any) -> tuple[Any, Any]:
             data = (data.drop(columns=others), data[others[0]])
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise ValueError("A scikit-learn fit does not keep its data. Give them as `data=(X, y)`.")
-    X = as_pandas(data[0])
+    table = X = as_pandas(data[0])
     if isinstance(X, pd.DataFrame) and names is not None:
         if missing := [name for name in names if name not in X.columns]:
             raise ValueError(
                 f"`data` lacks the fit's column {missing[0]!r}. Give the X that it was fitted to."
             )
         X = X[list(names)]
-    return X, data[1]
+    if isinstance(X, pd.DataFrame) and any(dtype.kind == "O" for dtype in X.dtypes):
+        try:
+            X = X.astype(float)  # scikit-learn takes categories for numbers, and makes no dummies.
+        except (TypeError, ValueError):
+            raise ValueError(
+                "The X in `data` holds text. Give the numbers that the model was fitted to."
+            ) from None
+    return table, X, data[1]
 
 
 def _as_dense_vector(coefficients: Any) -> Array:
@@ -121,18 +259,17 @@ def _as_dense_vector(coefficients: Any) -> Array:
     return np.ravel(coefficients).astype(float)
 
 
-def _undo_scaling(scaler: Any, params: Array) -> Array:
-    """Return the intercept and slopes that give the same index from the unscaled columns."""
-    intercept, slopes = params[0], params[1:]
-    if type(scaler).__name__ == "MinMaxScaler":
-        return np.append(intercept + slopes @ scaler.min_, slopes * scaler.scale_)
-    scale = getattr(scaler, "scale_", None)
-    if scale is not None:
-        slopes = slopes / scale
-    if getattr(scaler, "with_mean", False):
-        centre = scaler.mean_
-    else:
-        centre = getattr(scaler, "center_", None)
-    if centre is not None:
-        intercept = intercept - slopes @ centre
-    return np.append(intercept, slopes)
+def _scaling(scalers: list[Any], width: int) -> tuple[Array, Array]:
+    """Return the centres and the scales by which the scalers together transform the columns."""
+    centres, scales = np.zeros(width), np.ones(width)
+    for scaler in scalers:
+        centre, scale = getattr(scaler, "center_", None), getattr(scaler, "scale_", None)
+        if type(scaler).__name__ == "MinMaxScaler":
+            centre, scale = -scaler.min_ / scaler.scale_, 1 / scaler.scale_
+        elif getattr(scaler, "with_mean", False):
+            centre = scaler.mean_
+        if centre is not None:
+            centres = centres + scales * centre
+        if scale is not None:
+            scales = scales * scale
+    return centres, scales

@@ -10,6 +10,7 @@ import pandas as pd
 from pywrtest._types import Indices
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._agreement import find_changed_variable, find_reordered_term
+from pywrtest.inputs.checks._lost_index import recognise_rows
 from pywrtest.inputs.tables._columns import count_rows, rows_by_label
 from pywrtest.inputs.tables._frames import as_frame, as_pandas
 
@@ -19,7 +20,10 @@ def rows_of(value: Any, model: Model, argument: str) -> Indices | None:
 
     If `value` holds any of the model's variables, they are used to check the alignment.
     """
-    rows = _match_rows(value, model, argument)
+    found = None
+    if model._source.lost_index and isinstance(value, pd.Series | pd.DataFrame):
+        found = recognise_rows(pd.DataFrame(value), model._source, argument)
+    rows = found.rows if found else _match_rows(value, model, argument)
     table = as_pandas(value)
     if isinstance(table, pd.Series) and table.name is not None:
         table = table.to_frame()
@@ -76,7 +80,8 @@ def frame_of(model: Model) -> tuple[pd.DataFrame, Indices | None]:
 def with_data(model: Model, frame: pd.DataFrame) -> Model:
     """Return the model with the columns of `frame` added to its data."""
     source = model._source
-    rows = _match_rows(frame, model, "data")
+    found = recognise_rows(frame, source, "data") if source.lost_index else None
+    rows = found.rows if found else _match_rows(frame, model, "data")
     if name := find_changed_variable(model, frame, rows):
         raise ValueError(
             f"Column {name!r} of `data` is not what the model was fitted to: its values or their "
@@ -96,6 +101,11 @@ def with_data(model: Model, frame: pd.DataFrame) -> Model:
             table = table.iloc[source.spread(used)]
         tables.append(table.reset_index(drop=True))
     joined = pd.concat(tables, axis=1)
+    if found and found.is_certain:
+        # The frame gives the rows their labels back, so it has a use even if no option names it.
+        index = frame.index[source.spread(found.rows)]
+        source = replace(source, data=joined.set_axis(index), index=index, lost_index=False)
+        return replace(model, _source=source)
     if source.index is not None and len(source.index) == len(joined):
         joined.index = source.index
     return replace(model, _source=replace(source, data=joined, extended=True))

@@ -12,31 +12,60 @@ from pywrtest._types import Array, Mask
 from pywrtest.inputs._model import Model
 from pywrtest.models._columns import Columns
 
-_LAGGED = re.compile(r"\b(lag|shift)\(")
+# Functions of Python and R whose value in a row comes from their arguments in that row.
+_ROW_BY_ROW = re.compile(
+    r"(np\.)?(log\w*|exp\w*|sqrt|abs|square|power|maximum|minimum|where|(arc|a)?(sin|cos|tan)h?)"
+    r"|[ICQ]|pm(ax|in)|ifelse|(as\.)?(factor|numeric)|poly|[bn]s|c[rcs]|scale|center|standardize"
+)
 # A comparison of about this many rows is enough to rule out most columns cheaply.
 _SAMPLE_ROWS = 50
 
 
 def response_variables(model: Model) -> set[str]:
-    """Return the variables in the response, except those that the model uses as covariates."""
-    covariates = model._fit.covariates
+    """Return the variables in the response, except those that the model uses as covariates.
+
+    A term shows a variable to be a covariate only if it is computed row by row. The likes of
+    y.shift() and np.arange(len(y)) mention y, but do not hold its value in their own row.
+    """
+    source, covariates = model._source, model._fit.covariates
+    columns = set() if source.data is None else set(map(str, source.data.columns))
+    is_code = source.formula is not None and source.language == "Python"
+
+    def variables_in(code: str) -> set[str]:
+        if code in columns:
+            return {code}
+        names = names_in_code(code, heads=False)
+        if is_code:  # The variable of y.diff() is y, and that of d.y or d["y"] may be too.
+            for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+", code):
+                names |= set() if name in columns else set(name.split(".")) & columns
+            names |= set(re.findall(r"""\[['"](.*?)['"]\]""", code)) & columns
+        return names
+
     in_covariates: set[str] = set()
-    for label in covariates.names + covariates.factors:
-        if not _LAGGED.search(label):
-            in_covariates |= names_in_code(label)
-    return names_in_code(model._source.response_name or "") - in_covariates
+    for label in dict.fromkeys(covariates.names + covariates.factors):
+        if label in columns or _is_row_by_row(label):
+            in_covariates |= variables_in(label)
+    return variables_in(source.response_name or "") - in_covariates
 
 
-def names_in_code(code: str) -> set[str]:
-    """Return every name in `code` that is not called as a function.
+def _is_row_by_row(code: str) -> bool:
+    """Say whether a term has only known functions, and takes no slice or index of a vector."""
+    called = re.findall(r"([\w.]+)\(", re.sub(r"`[^`]*`", "", code))
+    is_sliced = re.search(r"\[[^]]*:[^]]*\]|\[-|\.(index|size|shape)\b", code)
+    return not is_sliced and all(map(_ROW_BY_ROW.fullmatch, called))
 
-    The result includes `code` itself, because a column can have any name.
+
+def names_in_code(code: str, *, heads: bool = True) -> set[str]:
+    """Return every name in `code` that is not a function or the name of an argument.
+
+    The result includes `code` itself, because a column can have any name. With `heads`, it includes
+    the part of a name before its first dot.
     """
     matches = re.findall(r"""`([^`]*)`|Q\(['"](.*?)['"]\)""", code)
     quoted = [in_backticks or in_q for in_backticks, in_q in matches]
     unquoted_code = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", code)
-    names = re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.(])", unquoted_code)
-    return {code, *quoted, *names, *(name.split(".")[0] for name in names)}
+    names = re.findall(r"(?<![\w.])[^\W\d][\w.]*(?![\w.(]|\s*=(?!=))", unquoted_code)
+    return {code, *quoted, *names, *(name.split(".")[0] for name in names if heads)}
 
 
 def is_monotone_in(columns: Columns, values: Array) -> Mask:

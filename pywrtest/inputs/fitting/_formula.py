@@ -194,7 +194,7 @@ def formula_columns(
 ) -> tuple[Columns, FormulaSide]:
     """Evaluate the terms of a one-sided formula, which must have no missing values in `rows`."""
     warn_of_ignored_powers(terms)
-    side = FormulaSide.parse(terms, FormulaScope(frame))
+    side = FormulaSide.parse(terms, FormulaScope(frame, counts_days=True))
     if rows is None:
         rows = np.arange(len(frame))
     if side.offsets:

@@ -14,6 +14,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import FactorValues
 
 from pywrtest._types import Array, Indices
+from pywrtest.inputs.formula._limits import bounded_parser, check_terms
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import NameAliases
 from pywrtest.inputs.formula._variables import BOOLEAN_METADATA, EvaluatedVariable, evaluate
@@ -172,8 +173,10 @@ class FormulaSide:
 
 def _parse_terms(text: str, aliased_text: str) -> SimpleFormula:
     """Parse `aliased_text` with formulaic. Error messages quote the user's own `text`."""
+    summands = re.split(r"[+(){}]", aliased_text)
+    check_terms(len({text.strip() for text in summands if text.strip().isidentifier()}))
     try:
-        parsed = Formula(aliased_text)
+        parsed = Formula(aliased_text, _parser=bounded_parser())
     except (FormulaicError, SyntaxError) as error:
         # formulaic's message contains the terminal's codes for colours.
         cause = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
@@ -182,6 +185,7 @@ def _parse_terms(text: str, aliased_text: str) -> SimpleFormula:
         raise ValueError(f"Cannot evaluate the formula's terms {text!r}: {cause}") from None
     if not isinstance(parsed, SimpleFormula):
         raise ValueError(f"Cannot evaluate the formula's terms {text!r}: they have several parts.")
+    check_terms(len(parsed))
     return parsed
 
 

@@ -12,6 +12,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns as split_into_columns
 
 from pywrtest._checks import caller
+from pywrtest.inputs.formula._contrasts import Sum, categorical
+from pywrtest.inputs.formula._limits import SIZE_ARGUMENTS, with_bounded_width
 from pywrtest.inputs.tables._columns import rows_by_label
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary
 
@@ -52,22 +54,32 @@ _FUNCTIONS = {
     **{
         name: _skip_missing(TRANSFORMS[name]) for name in _STATEFUL_TRANSFORMS if name in TRANSFORMS
     },
-    "factor": TRANSFORMS["C"],
+    "C": categorical,
+    "factor": categorical,
+    "Sum": Sum,
     "offset": lambda values: values * 1.0,
     "pmax": np.maximum,
     "pmin": np.minimum,
 }
+_FUNCTIONS |= {
+    name: with_bounded_width(_FUNCTIONS[name], name)
+    for name in SIZE_ARGUMENTS
+    if name in _FUNCTIONS
+}
+_CONSTANTS = {"pi": np.pi}
 
 
 class FormulaScope:
     """Looks up the names in a formula.
 
     The columns of the data take precedence over the caller's variables, and those over the built-in
-    functions. Every column is returned with the index 0, 1, 2 and so on.
+    functions. Every column is returned with the index 0, 1, 2 and so on. If it `counts_days`, a
+    variable that holds dates is taken as numbers.
     """
 
-    def __init__(self, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame, *, counts_days: bool = False) -> None:
         self.frame = frame
+        self.counts_days = counts_days
         self.caller_variables = caller_namespace()
         self.positions: dict[str, list[int]] = {}
         for position, label in enumerate(map(str, frame.columns)):
@@ -84,7 +96,7 @@ class FormulaScope:
             return decode_arrow_dictionary(self.frame.iloc[:, positions[0]].reset_index(drop=True))
         if name in self.caller_variables and name not in _RESERVED:
             return align_with_frame(self.caller_variables[name], name, self.frame)
-        return self.function(name)
+        return _CONSTANTS[name] if name in _CONSTANTS else self.function(name)
 
     def function(self, name: str) -> Any:
         """Look up a name that is called. A column or a number `scale` does not hide scale()."""

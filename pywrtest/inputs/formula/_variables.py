@@ -16,6 +16,7 @@ from formulaic.utils.cast import as_columns as split_into_columns
 from pywrtest._types import Array, Mask
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import NameAliases
+from pywrtest.inputs.tables._dates import with_dates_as_days
 from pywrtest.inputs.tables._frames import is_factor
 
 # A missing value in the argument of one of these functions need not be missing in its result.
@@ -117,8 +118,31 @@ class VariableExpression:
         """Return the value of every name in `tree`."""
         bindings = {alias: self.scope.function(name) for alias, name in self.functions.items()}
         for name in self.names:
-            bindings[name] = self.scope.value(self.aliases.names.get(name, name))
+            value = self.scope.value(self.aliases.names.get(name, name))
+            is_whole_variable = getattr(self.tree.body, "id", "") == name
+            if is_whole_variable and callable(value):  # It is a function, such as id or type.
+                raise NameError(name)
+            if is_whole_variable and self.scope.counts_days and isinstance(value, pd.Series):
+                value = with_dates_as_days(value)
+            if isinstance(value, pd.DataFrame):
+                value = self._columns_read(name, value)
+            bindings[name] = value
         return bindings
+
+    def _columns_read(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Narrow a table d to x if it is used only as d.x or d["x"], so that a missing value in
+        another of its columns costs no row."""
+        nodes = list(ast.walk(self.tree))
+        labels = [
+            node.attr if isinstance(node, ast.Attribute) else getattr(node.slice, "value", None)
+            for node in nodes
+            if isinstance(node, ast.Attribute | ast.Subscript)
+            and getattr(node.value, "id", "") == name
+        ]
+        n_uses = sum(getattr(node, "id", "") == name for node in nodes)
+        if len(labels) < n_uses or not all(isinstance(x, str) and x in table for x in labels):
+            return table
+        return table[list(dict.fromkeys(labels))]
 
 
 class _ReplaceQ(ast.NodeTransformer):
@@ -249,8 +273,10 @@ def _overflows(tree: ast.Expression, floats: dict[str, Any]) -> bool:
     for node in ast.walk(tree):
         if isinstance(node, ast.BinOp | ast.Call):
             with suppress(Exception):  # The step needs integers, or its result is not numeric.
-                values = np.asarray(_eval(ast.Expression(node), floats), dtype=float)
-                if np.nanmax(np.abs(values)) >= _INT64_LIMIT:
+                values = _eval(ast.Expression(node), floats)
+                if isinstance(values, range):  # It takes no memory until it is converted.
+                    continue
+                if np.nanmax(np.abs(np.asarray(values, dtype=float))) >= _INT64_LIMIT:
                     return True
     return False
 

@@ -24,12 +24,15 @@ from pywrtest.inputs.fitting._formula import formula_columns
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import quote_name
 from pywrtest.inputs.search._terms import is_basis_for, is_polynomial, spline_argument
+from pywrtest.inputs.tables._dates import days_code, is_date
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary, is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
 
 # These functions use the values of other rows, so their result is a variable in its own right.
-_USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
+_USES_OTHER_ROWS = re.compile(
+    r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail|len|np\.(shape|size))\("
+)
 # A single variable that is converted to a factor, such as C(g) or factor(g).
 _AS_FACTOR = re.compile(
     r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"
@@ -61,7 +64,7 @@ class VariableFinder:
     def _read_column(self, name: str) -> pd.Series | None:
         """Return a column of the data, or None if it cannot be searched."""
         column = decode_arrow_dictionary(self.frame.iloc[self.rows, self.positions[name]])
-        usable = column.dtype.kind not in "cmM" and not column.isna().any()
+        usable = column.dtype.kind != "c" and not is_date(column) and not column.isna().any()
         return column if usable and name not in self.forbidden else None
 
     def split_term(self, term: str) -> list[str]:
@@ -143,6 +146,10 @@ def variables_behind(
         for label, code in zip(found[component].variables, codes, strict=True):
             variable_info[label] = VariableInfo(code, code, narrow=narrow)
 
+    if language == "Python":
+        numbers = [label for label in variable_info if label not in columns.factors]
+        variable_info |= _special_codes(numbers, finder)
+
     parts = list(found.values())
     all_names = tuple(name for part in parts for name in part.names)
     is_transformed = any(info.raw is not None for info in variable_info.values())
@@ -163,6 +170,19 @@ def _info_from_label(label: str, language: str) -> VariableInfo:
     """Describe a column that is searched as it is. Its label is either code or a name."""
     code = label if "(" in label or "`" in label else quote_name(label, language)
     return VariableInfo(code, code)
+
+
+def _special_codes(labels: list[str], finder: VariableFinder) -> dict[str, VariableInfo]:
+    """Describe the numbers that a Python formula cannot just name: dates, and the likes of d.x."""
+    codes = {}
+    for label in labels:
+        if label in finder.positions:
+            column = finder.frame.iloc[:, finder.positions[label]]
+            if is_date(column):
+                codes[label] = days_code(quote_name(label, "Python"), column)
+        elif finder.positions and re.fullmatch(r"""\w+(\.\w+|\[['"].*['"]\])+""", label):
+            codes[label] = label
+    return {label: VariableInfo(code, code) for label, code in codes.items()}
 
 
 def _component_columns(

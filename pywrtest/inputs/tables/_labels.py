@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Indices, Mask
-from pywrtest.inputs.tables._frames import as_pandas, decode_arrow_dictionary
+from pywrtest.inputs.tables._frames import (
+    as_frame,
+    as_pandas,
+    decode_arrow_dictionary,
+    with_exact_integers,
+)
 from pywrtest.models._groups import Groups
 
 
@@ -48,11 +53,11 @@ def as_labels(value: Any, argument: str) -> list[Labels]:
     """Convert a vector, or each column of a table, to labels."""
     if isinstance(value, list) and value and all(isinstance(item, Labels) for item in value):
         return value
-    value = as_pandas(value)
+    value = with_exact_integers(as_pandas(value))
     if isinstance(value, pd.MultiIndex):
         value = value.to_frame(index=False)
     elif isinstance(value, Mapping):
-        value = pd.DataFrame(dict(value))
+        value = as_frame(value)
     elif np.ma.isMaskedArray(value):
         value = np.array(value.tolist(), dtype=object)
     if isinstance(value, pd.DataFrame):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pywrtest._checks import warn
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.adapters._same_fit import Conversion
@@ -26,16 +27,26 @@ def with_estimates(fit: Any, model: Model, offset: Array | float) -> Conversion:
     if kind == "GLM":
         tolerance = _TOLERANCE if fit.method == "IRLS" else _OPTIMISER_TOLERANCE
         fitted = np.asarray(fit.mu)
-        # The variance function of a binomial family takes counts, if it has numbers of trials.
-        is_counted = np.any(getattr(inner.family.variance, "n", 1) != 1)
-        variance = None if is_counted else inner.family.variance(fitted)
-        return Conversion(model, fitted, tolerance, variance)
+        return Conversion(model, fitted, tolerance, inner.family.variance(fitted))
     if kind in GENERALIZED:
         return Conversion(model, np.asarray(fit.predict()), _OPTIMISER_TOLERANCE)
     fitted = inner.exog @ np.asarray(fit.fe_params if kind == "MixedLM" else fit.params)
+    if kind == "MixedLM" and _is_singular(fit):
+        warn(
+            "The covariance of this fit's random effects is singular, and statsmodels' estimates "
+            "of the fixed effects can then be far off. The test does not use them."
+        )
+        return Conversion(model, fitted, _TOLERANCE, other_estimator=True)
     if kind == "GLSAR":
         return Conversion(model, fitted, _TOLERANCE, cross_products=partial(_filtered, inner))
     return Conversion(model, fitted, _TOLERANCE)
+
+
+def _is_singular(fit: Any) -> bool:
+    """Say whether a MixedLM has a variance so small that statsmodels inverts it as if infinite."""
+    k = fit.model.k_re
+    variances = np.append(np.linalg.eigvalsh(np.asarray(fit.cov_re).reshape(k, k)), fit.vcomp)
+    return bool(variances.min() < 1e-10 * fit.scale)
 
 
 def _filtered(inner: Any, columns: Array) -> Array:

@@ -9,6 +9,10 @@ import pandas as pd
 from pywrtest.inputs._model import Source
 from pywrtest.inputs.adapters._common import varying_weights
 from pywrtest.inputs.adapters._same_fit import Conversion
+from pywrtest.inputs.adapters.statsmodels._autoregressions import (
+    AUTOREGRESSIONS,
+    convert_autoregression,
+)
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
@@ -22,10 +26,12 @@ from pywrtest.models._columns import Columns
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
-    """Convert a least-squares, mixed or generalized linear fit."""
+    """Convert a least-squares, autoregressive, mixed or generalized linear fit."""
     _check_kind(fit)
     inner = fit.model
     kind = type(inner).__name__
+    if kind in AUTOREGRESSIONS:
+        return convert_autoregression(fit, _read_source(inner.data, len(inner.endog)), weight_type)
     exog = np.array(inner.exog, dtype=float)
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     # A negative binomial model has one more name than columns, for its alpha.
@@ -75,12 +81,14 @@ def _check_kind(fit: Any) -> None:
     results = type(getattr(fit, "_results", fit)).__name__
     if "Regularized" in results or results.startswith("L1"):
         kind = f"regularised {kind} ({results})"
-    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", *GENERALIZED):
+    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", *GENERALIZED, *AUTOREGRESSIONS):
         raise TypeError(
             f"Cannot test a statsmodels {kind} fit. Pass one from OLS, WLS, GLSAR, MixedLM, "
-            f"{', '.join(GENERALIZED)}; or use `nonlinear_model`."
+            f"{', '.join(GENERALIZED + AUTOREGRESSIONS)}; or use `nonlinear_model`."
         )
-    if fit.model.exog is None:
+    if fit.model.endog is not None and fit.model.exog is None and kind not in AUTOREGRESSIONS:
+        raise ValueError("This fit has no `exog`. Fit it again, with at least a column of ones.")
+    if fit.model.endog is None:
         raise ValueError("This fit has no data (was `remove_data` called?). Fit the model again.")
 
 

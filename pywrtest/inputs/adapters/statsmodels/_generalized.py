@@ -57,9 +57,11 @@ def _read_family(family: Any, *, quasi: bool) -> Family:
         link = float(family.link.power) or "log"  # The power 0 stands for the logarithm.
     elif link_class == "cauchy":
         link = "cauchit"
-    if kind not in _FAMILIES or not (link_class in _POWER_LINKS or link in LINKS):
+    if kind not in (*_FAMILIES, "Tweedie") or not (link_class in _POWER_LINKS or link in LINKS):
         raise TypeError(
             f"Cannot test a fit with the family {kind} and the link {type(family.link).__name__}. "
-            f"The families are {', '.join(_FAMILIES)}, with their usual links."
+            f"The families are {', '.join(_FAMILIES)} and Tweedie, with their usual links."
         )
+    if kind == "Tweedie":
+        return Family.with_power(family.var_power, link)
     return Family.named(_FAMILIES[kind], link, quasi=quasi, alpha=getattr(family, "alpha", None))
