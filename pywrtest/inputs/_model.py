@@ -77,6 +77,8 @@ class Source:
     spellings
         For a fit from R, pairs of a variable and its code, where that is not its name. They include
         the expressions that are variables in their own right, such as d$x and time(y).
+    lost_index
+        Whether the user's data had an index that the fit has not kept.
     """
 
     total: int
@@ -91,6 +93,7 @@ class Source:
     row_names: Callable[[Indices], Iterable[str]] | None = None
     weights: WeightReading = WeightReading()
     spellings: tuple[tuple[str, str], ...] = ()
+    lost_index: bool = False
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
