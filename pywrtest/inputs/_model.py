@@ -74,6 +74,11 @@ class Source:
         `index`, they are only shown, and never used to match rows.
     weights
         What the weights mean. Every refit keeps it.
+    spellings
+        For a fit from R, pairs of a variable and its code, where that is not its name. They include
+        the expressions that are variables in their own right, such as d$x and time(y).
+    lost_index
+        Whether the user's data had an index that the fit has not kept.
     library
         The Python library that made the fit, or its class in R.
     narrowed
@@ -93,6 +98,8 @@ class Source:
     earlier: tuple[tuple[Indices, Indices], ...] = ()
     row_names: Callable[[Indices], Iterable[str]] | None = None
     weights: WeightReading = WeightReading()
+    spellings: tuple[tuple[str, str], ...] = ()
+    lost_index: bool = False
     library: str = ""
     narrowed: tuple[str, ...] = ()
     refit: Callable[..., Any] | None = None

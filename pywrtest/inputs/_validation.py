@@ -1,5 +1,6 @@
 """Where every test starts. The user's arguments are checked once, and become a problem."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,23 +19,30 @@ from pywrtest.inputs._options import (
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
-from pywrtest.inputs.adapters._linearmodels import linearmodels_model
-from pywrtest.inputs.adapters._pyfixest import pyfixest_model
-from pywrtest.inputs.adapters._sklearn import sklearn_model
-from pywrtest.inputs.adapters.r._embedded import r_model
-from pywrtest.inputs.adapters.statsmodels._fits import statsmodels_model
+from pywrtest.inputs.adapters._linearmodels import convert_linearmodels
+from pywrtest.inputs.adapters._pyfixest import convert_pyfixest
+from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
+from pywrtest.inputs.adapters._sklearn import convert_sklearn
+from pywrtest.inputs.adapters.r._embedded import convert_r
+from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
-from pywrtest.inputs.checks._testable import check_estimates, check_not_saturated, check_testable
+from pywrtest.inputs.checks._testable import (
+    check_estimates,
+    check_has_covariates,
+    check_not_saturated,
+    check_testable,
+)
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
+from pywrtest.inputs.search._treatments import add_clocks
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
@@ -46,11 +54,11 @@ from pywrtest.models.sampling._scores import needs_single_rows
 
 # The attribute in which a fit from `suggest_model` keeps what its weights were taken to mean.
 KEPT_WEIGHT_TYPE = "_pywrtest_weight_type"
-_ADAPTERS = {
-    "statsmodels": statsmodels_model,
-    "pyfixest": pyfixest_model,
-    "linearmodels": linearmodels_model,
-    "rpy2": r_model,
+_ADAPTERS: dict[str, Callable[[Any, str | None], Conversion]] = {
+    "statsmodels": convert_statsmodels,
+    "pyfixest": convert_pyfixest,
+    "linearmodels": convert_linearmodels,
+    "rpy2": convert_r,
 }
 
 
@@ -69,7 +77,8 @@ def as_model(
     weight_type = read_weight_type(weight_type) or getattr(model, KEPT_WEIGHT_TYPE, None)
     if isinstance(model, str):
         return formula_model(model, data, read_family(family, link), weights, weight_type)
-    if weights is not None:
+    is_sklearn = comes_from(model, "sklearn")
+    if weights is not None and not is_sklearn:
         raise ValueError(
             "`weights` goes with a formula; a fit has its own. Fit the model with them, and say "
             "what they mean in `weight_type`."
@@ -78,14 +87,12 @@ def as_model(
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
-    if comes_from(model, "sklearn"):  # Its fits keep no data, so this adapter needs `data` itself.
-        model, data = sklearn_model(model, data), None
+    if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
+        model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
-            model = adapter(model, weight_type)
-            model = replace(
-                model, _source=replace(model._source, library=model._source.library or library)
-            )
+            model = checked_model(adapter(model, weight_type))
+            model = _made_by(library, model)
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
@@ -97,6 +104,11 @@ def as_model(
     if weight_type:
         model = with_weight_type(model, weight_type)
     return model if data is None else with_data(model, frame_for_fit(data, model))
+
+
+def _made_by(library: str, model: Model) -> Model:
+    source = model._source
+    return model if source.library else replace(model, _source=replace(source, library=library))
 
 
 def comes_from(value: Any, library: str) -> bool:
@@ -121,10 +133,11 @@ def build_problem(
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
     tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
-    searched, variable_info, not_searched = add_absorbed_factors(
-        model, tested, covariates, variable_info, is_wanted=has_own
-    )
-    check_not_saturated(searched.values, models.tested)
+    space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
+    searched, variable_info, not_searched = add_clocks(model, tested, space) if has_own else space
+    if tested.constant is None:  # Otherwise that at least is left to test.
+        check_has_covariates(covariates, model._fit)
+        check_not_saturated(searched.values, models.tested)
     variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=not_searched)
@@ -191,11 +204,8 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
     check_shape(*covariates.values.shape)
     if request.covariates is not None or not model._fit.mean.linear:
         check_not_spanned(covariates, model.response, model.residuals)
-    if searches and not covariates.names:
-        raise ValueError(
-            "There is nothing to test: no covariate varies. Name the variables to look at "
-            "in `covariates`."
-        )
+    if searches and request.test != "spec_test":
+        check_has_covariates(covariates, model._fit)
     return _Checked(model, dependence, covariates)
 
 

@@ -6,6 +6,10 @@
 #   inputs     the matrix that a variance function receives
 #   labels     the row names of `frame`, where the fit has them
 # It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
+#
+# The core checks its refit against the `fitted` values, without random effects, which every reader
+# must give. A reader sets `parts$other_estimator` if the fit is by neither maximum likelihood nor
+# the generalised least squares of `parts$random`.
 
 read_model <- function(model, data, family = NULL, weights = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
@@ -16,7 +20,7 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
     model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
   }
   fit <- read_any(model, data, family, weights)
-  if (!inherits(model, "nls")) warn_of_idle_powers(fit$formula[[3]])
+  if (!inherits(model, c("nls", "gnls"))) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
@@ -35,7 +39,52 @@ read_any <- function(model, data, family, weights) {
   if (!is.null(family)) {
     abort("`family` and `link` go with a formula; a fit has its own. Leave them out.")
   }
-  reader_of(model)(model)
+  read <- reader_of(model)
+  if (!is.null(data) && keeps_no_data(model)) model$call$data <- data
+  read(model)
+}
+
+# Returns whether a fit's variables must be evaluated again. `data` then takes the place of the data
+# in its call.
+keeps_no_data <- function(model) {
+  if (inherits(model, "lme")) return(is.null(model[["data"]]))
+  if (inherits(model, c("fixest", "rms"))) return(TRUE)
+  inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
+}
+
+# Returns the data that a fit's call names, or NULL if it names none.
+data_in_call <- function(model, scope) {
+  data <- evaluate_again(model$call$data, NULL, scope)
+  if (!is.null(model$call$data) && !is.list(data) && !is.environment(data) && !is.matrix(data)) {
+    abort(
+      "This fit keeps no data, and ", strtrim(deparse1(model$call$data), 60), " cannot be found. ",
+      "Pass the `data` that it was fitted to."
+    )
+  }
+  if (is.matrix(data)) as.data.frame(data) else data
+}
+
+# Evaluates an `expression` that builds the model frame of a fit which keeps none.
+from_data <- function(expression) {
+  in_words(
+    keeping_generator(suppressWarnings(expression)),
+    "This fit keeps no data, so pass the `data` that it was fitted to. Its variables gave an error"
+  )
+}
+
+contrasts_in <- function(frame, model) {
+  model$contrasts[intersect(names(model$contrasts), names(frame))]
+}
+
+# Leaves out an offset that `library` did not apply, though it accepted the formula.
+without_offset <- function(fit, library) {
+  if (is.null(fit$parts$offset)) return(fit)
+  caution(
+    library, " ignores offset(), so the model that it fitted, and that is tested, has none. ",
+    "Subtract the offset from the response instead."
+  )
+  fit$parts$offset <- NULL
+  fit
 }
 
 # Returns the function that reads a fit. Only these exact classes are accepted, because a class that
@@ -57,10 +106,19 @@ reader_of <- function(model) {
     lmerMod = read_lmer,
     lme = read_lme,
     gls = read_gls,
+    "gnls gls" = read_gnls,
+    fixest = read_fixest,
+    fixest_multi = refuse_several_fits(),
+    "dynlm lm" = read_dynlm,
+    "tslm lm" = read_tslm,
+    "geeglm gee glm lm" = read_geeglm,
+    "ols rms lm" = ,
+    "lrm rms glm" = ,
+    "Glm rms glm lm" = read_rms,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
-      "fit with one response from lm, aov, nls, glm, glm.nb, svyglm, plm, lm_robust, lmer, lme, ",
-      "gls or glmnet."
+      "fit with one response from lm, glm, nls or another function in the table of the manual's ",
+      "page \"Fits that can be tested\"."
     )
   )
 }
@@ -120,10 +178,7 @@ read_lm <- function(model) {
 }
 
 stored_frame <- function(model) {
-  frame <- in_words(
-    stats::model.frame(model),
-    "This fit has no copy of its data; fit it again with `model = TRUE`"
-  )
+  frame <- from_data(stats::model.frame(model))
   check_unchanged(nrow(frame) == length(model$residuals))
   frame
 }
@@ -139,7 +194,11 @@ as_fitted <- function(fit, model) {
 }
 
 check_unchanged <- function(same) {
-  if (!same) abort("The data have changed since this model was fitted. Fit it again.")
+  if (same) return(invisible())
+  abort(
+    "The data have changed since this model was fitted. Pass the `data` that it was fitted to, or ",
+    "fit it again."
+  )
 }
 
 # Returns the elements that every model with a design matrix has.

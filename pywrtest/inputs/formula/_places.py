@@ -263,6 +263,8 @@ class _Layout:
         """Say whether the library may be left to place the knots of a spline."""
         if self.source.library in _FORGET_KNOTS or name in self.source.narrowed:
             return False
+        if self.source.library == "pyfixest" and self.model.n_dropped:
+            return False  # It cannot place them if a value is missing, as one may have been.
         if not self._is_column(name) or self._column(name).dtype.kind not in "fiu":
             return self.source.library != "statsmodels" or not self.model.n_dropped
         values = self._column(name).to_numpy(dtype=float, na_value=np.nan)

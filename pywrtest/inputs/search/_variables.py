@@ -23,16 +23,21 @@ from pywrtest.inputs.checks._leaks import is_monotone_in, names_in_code
 from pywrtest.inputs.fitting._formula import formula_columns
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.inputs.search._r_code import names_in_r_code
 from pywrtest.inputs.search._terms import is_basis_for, is_polynomial, spline_argument
+from pywrtest.inputs.tables._dates import days_code, is_date
 from pywrtest.inputs.tables._frames import decode_arrow_dictionary, is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
 
 # These functions use the values of other rows, so their result is a variable in its own right.
-_USES_OTHER_ROWS = re.compile(r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail)\(")
+_USES_OTHER_ROWS = re.compile(
+    r"\b(lag|lead|shift|diff|roll\w*|cum\w+|pct_change|ewm|head|tail|ave|groupby|len"
+    r"|np\.(shape|size))\("
+)
 # A single variable that is converted to a factor, such as C(g) or factor(g).
 _AS_FACTOR = re.compile(
-    r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.]+|Q\([^()]*\))\s*(,.*)?\)"
+    r"(C|factor|as\.factor|ordered|relevel)\(\s*(?!I\()(`[^`]*`|[\w.$]+|Q\([^()]*\))\s*(,.*)?\)"
 )
 _STANDARDISED = re.compile(r"(base::)?(scale|center|standardize|poly)\(")
 # A function of a factor with more levels than this is searched in place of the factor itself.
@@ -50,9 +55,18 @@ class VariableFinder:
         The variables that must not be searched, because the response is made from them.
     positions
         The position of each column of `frame`, by name.
+    spellings
+        The `spellings` of a model's source if its terms are written in R, and otherwise None.
     """
 
-    def __init__(self, frame: pd.DataFrame, rows: Indices | None, forbidden: set[str]) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        rows: Indices | None,
+        forbidden: set[str],
+        spellings: dict[str, str] | None = None,
+    ) -> None:
+        self.spellings = spellings
         self.frame = frame
         self.rows = slice(None) if rows is None else rows
         self.forbidden = forbidden
@@ -62,7 +76,7 @@ class VariableFinder:
     def _read_column(self, name: str) -> pd.Series | None:
         """Return a column of the data, or None if it cannot be searched."""
         column = decode_arrow_dictionary(self.frame.iloc[self.rows, self.positions[name]])
-        usable = column.dtype.kind not in "cmM" and not column.isna().any()
+        usable = column.dtype.kind != "c" and not is_date(column) and not column.isna().any()
         return column if usable and name not in self.forbidden else None
 
     def split_term(self, term: str) -> list[str]:
@@ -75,7 +89,7 @@ class VariableFinder:
             parts = [part.replace("\0", "::") for part in parts]
         components = []
         for part in parts:
-            if part not in self.positions:
+            if part not in self.positions and part not in (self.spellings or ()):
                 part = re.sub(r"(?s)\[(?:(?!\)\[).)*\]$", "", part)
             components.append(part[1:-1] if re.fullmatch("`[^`]*`", part) else part)
         return components
@@ -84,7 +98,13 @@ class VariableFinder:
         """Return the variables that a component uses, or none if it must be searched as it is."""
         if component in self.positions:
             return [] if self.column(component) is None else [component]
-        names = sorted(names_in_code(component) & set(self.positions), key=component.find)
+        if self.spellings is None:
+            used = names_in_code(component)
+        else:
+            used = names_in_r_code(component, self.spellings)
+            if not used & set(self.spellings) <= set(self.positions):
+                return []
+        names = sorted(used & set(self.positions), key=component.find)
         columns = [column for column in map(self.column, names) if column is not None]
         if len(columns) < len(names) or _USES_OTHER_ROWS.search(component):
             return []
@@ -133,7 +153,7 @@ def variables_behind(
         if not is_covered:
             label = columns.factors[j] or columns.names[j]
             found[f"column {j}"] = columns.select(np.array([j]))
-            variable_info[label] = _info_from_label(label, language)
+            variable_info[label] = _info_from_label(label, language, finder.spellings)
 
     for component, own in evaluated.items():
         names = sources[component]
@@ -143,6 +163,10 @@ def variables_behind(
         narrow = language == "Python" and any(_can_overflow(finder.column(v)) for v in names)
         for label, code in zip(found[component].variables, codes, strict=True):
             variable_info[label] = VariableInfo(code, code, narrow=narrow)
+
+    if language == "Python":
+        numbers = [label for label in variable_info if label not in columns.factors]
+        variable_info |= _special_codes(numbers, finder)
 
     parts = list(found.values())
     all_names = tuple(name for part in parts for name in part.names)
@@ -155,15 +179,31 @@ def variables_behind(
     return Columns(values, all_names, all_factors).varying(), variable_info
 
 
-def info_from_columns(columns: Columns, language: str) -> dict[str, VariableInfo]:
+def info_from_columns(
+    columns: Columns, language: str, spellings: dict[str, str] | None = None
+) -> dict[str, VariableInfo]:
     """Return how to write each column in a formula, when there are no data behind the columns."""
-    return {label: _info_from_label(label, language) for label in columns.variables}
+    return {label: _info_from_label(label, language, spellings) for label in columns.variables}
 
 
-def _info_from_label(label: str, language: str) -> VariableInfo:
+def _info_from_label(label: str, language: str, spellings: dict[str, str] | None) -> VariableInfo:
     """Describe a column that is searched as it is. Its label is either code or a name."""
     code = label if "(" in label or "`" in label else quote_name(label, language)
+    code = (spellings or {}).get(label, code)
     return VariableInfo(code, code)
+
+
+def _special_codes(labels: list[str], finder: VariableFinder) -> dict[str, VariableInfo]:
+    """Describe the numbers that a Python formula cannot just name: dates, and the likes of d.x."""
+    codes = {}
+    for label in labels:
+        if label in finder.positions:
+            column = finder.frame.iloc[:, finder.positions[label]]
+            if is_date(column):
+                codes[label] = days_code(quote_name(label, "Python"), column)
+        elif finder.positions and re.fullmatch(r"""\w+(\.\w+|\[['"].*['"]\])+""", label):
+            codes[label] = label
+    return {label: VariableInfo(code, code) for label, code in codes.items()}
 
 
 def _component_columns(
@@ -255,7 +295,7 @@ def _build_variable(
     `uses` has the components that depend on this variable alone, with their columns if known.
     """
     raw: Any = finder.column(name)
-    code = quote_name(name, language)
+    code = (finder.spellings or {}).get(name) or quote_name(name, language)
     if is_factor(raw) or any(_AS_FACTOR.fullmatch(component) for component in uses):
         if not is_factor(raw):
             code = f"factor({code})" if language == "R" else f"C({code})"
