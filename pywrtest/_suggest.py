@@ -134,7 +134,8 @@ def suggest_model(
             result, change = run_test(problem, bootstrap, level)
         return _Tested(fit, problem, result.pvalue, change, search)
 
-    refitter = Refitter(model, as_model(model, data, family, link, weights, weight_type), request)
+    first = as_model(model, data, family, link, weights, weight_type)
+    refitter = Refitter(model, first, request, data=data, weights=weights)
     current = test(with_formula(refitter.start()))
     initial_formula = formula_of(current.fit)
     initial_influence = current.influence()

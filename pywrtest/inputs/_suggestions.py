@@ -117,7 +117,9 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     replaced = replaced_terms(change, problem.variable_info)
     labels = design.terms or design.names
     design = design.select(
-        np.flatnonzero([":".join(components_of(label)) not in replaced for label in labels])
+        np.flatnonzero(
+            [":".join(components_of(label, source.language)) not in replaced for label in labels]
+        )
     )
     if adds_intercept(change, problem.variable_info):
         design = design.with_intercept()

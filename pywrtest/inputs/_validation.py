@@ -21,6 +21,7 @@ from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
 from pywrtest.inputs.adapters._linearmodels import convert_linearmodels
 from pywrtest.inputs.adapters._pyfixest import convert_pyfixest
+from pywrtest.inputs.adapters._remembered import remembered
 from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
 from pywrtest.inputs.adapters._sklearn import convert_sklearn
 from pywrtest.inputs.adapters.r._embedded import convert_r
@@ -52,8 +53,6 @@ from pywrtest.models.least_squares._target import ResidualProblem, Target, Weigh
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
 
-# The attribute in which a fit from `suggest_model` keeps what its weights were taken to mean.
-KEPT_WEIGHT_TYPE = "_pywrtest_weight_type"
 _ADAPTERS: dict[str, Callable[[Any, str | None], Conversion]] = {
     "statsmodels": convert_statsmodels,
     "pyfixest": convert_pyfixest,
@@ -74,7 +73,8 @@ def as_model(
 
     Beside a fit, `data` holds the variables that other options name.
     """
-    weight_type = read_weight_type(weight_type) or getattr(model, KEPT_WEIGHT_TYPE, None)
+    memory = remembered(model)
+    weight_type = read_weight_type(weight_type) or memory.weight_type
     if isinstance(model, str):
         return formula_model(model, data, read_family(family, link), weights, weight_type)
     is_sklearn = comes_from(model, "sklearn")
@@ -92,7 +92,7 @@ def as_model(
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = checked_model(adapter(model, weight_type))
-            model = _made_by(library, model)
+            model = _made_by(library, memory.applied_to(model))
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "

@@ -26,7 +26,9 @@ with_link <- function(recipe, fit, link) {
     recipe$call$link <- link
     return(recipe)
   }
-  family <- or_null(stats::family(fit$model)) %or% or_null(eval(recipe$call$family, recipe$scope))
+  if (grepl("fepois$", deparse1(recipe$call[[1]]))) recipe$call[[1]] <- quote(fixest::feglm)
+  if (inherits(fit$model, "lrm")) no_refit("lrm() has no ", link, " link")
+  family <- or_null(fit$model[["family"]]) %or% or_null(eval(recipe$call$family, recipe$scope))
   if (!inherits(family, "family")) no_refit(deparse1(recipe$call[[1]]), "() has no ", link, " link")
   if (family$family %in% family_functions && link != "loglog") {
     recipe$call$family <- call(family$family, link = link)

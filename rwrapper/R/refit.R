@@ -6,7 +6,9 @@
 fitters <- c(
   lm = "stats::lm", aov = "stats::aov", glm = "stats::glm", negbin = "MASS::glm.nb",
   svyglm = "survey::svyglm", lm_robust = "estimatr::lm_robust", plm = "plm::plm",
-  lmerMod = "lme4::lmer", lmerModLmerTest = "lmerTest::lmer", lme = "nlme::lme", gls = "nlme::gls"
+  lmerMod = "lme4::lmer", lmerModLmerTest = "lmerTest::lmer", lme = "nlme::lme", gls = "nlme::gls",
+  dynlm = "dynlm::dynlm", tslm = "forecast::tslm", geeglm = "geepack::geeglm", ols = "rms::ols",
+  Glm = "rms::Glm", lrm = "rms::lrm"
 )
 
 # What those functions call their formula.
@@ -39,7 +41,7 @@ refit_model <- function(fit, change, arguments = list(), further = list(), calle
     outcome <- try_refit({
       recipe <- first_recipe(fit, change, arguments, caller)
       recipe <- source(recipe, fit, further)
-      if (!is.null(recipe)) fit_recipe(recipe, fit, change)
+      if (!is.null(recipe)) (recipe$finish %or% identity)(fit_recipe(recipe, fit, change))
     })
     if (has_same_inputs(outcome$parts, fit$parts)) return(outcome)
     if (is.null(best) || (is.null(best$model) && !is.null(outcome$model))) best <- outcome
@@ -71,18 +73,26 @@ no_refit <- function(...) abort(..., class = "wrtest_no_refit")
 
 # The variables that a call names may have changed since, as they do in a loop.
 has_same_inputs <- function(new, old) {
+  if (length(new$response) != length(old$response)) return(FALSE)
   given <- if (is.null(old$params)) c("weights", "offset") # Otherwise they may be estimated.
+  left <- function(parts) str2lang(parts$description)[[2]]
+  if (identical(left(new), left(old))) given <- c(given, "response")
+  shared <- intersect(new$columns$names, old$columns$names)
   alike <- function(name) same_values(new[[name]] %or% 0, old[[name]] %or% 0)
-  length(new$response) == length(old$response) && all(vapply(given, alike, TRUE))
+  all(vapply(given, alike, TRUE)) &&
+    same_values(new$columns$values[, shared], old$columns$values[, shared])
 }
 
 # A recipe is a `call`, its `formula`, and a `scope` in which to evaluate them. That is a child of
-# the first formula's environment, so that nothing of the user's is changed.
+# the first formula's environment, so that nothing of the user's is changed. It may also have a
+# function `finish`, which is applied to the new fit.
 first_recipe <- function(fit, change, arguments, caller) {
-  scope <- new.env(parent = environment(fit$formula) %or% globalenv())
+  home <- if (inherits(fit$model, "fixest")) fit$model$call_env else environment(fit$formula)
+  scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
   call <- stats::getCall(fit$model)
+  if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]
   if (!is.na(fitter) && !identical(or_null(eval(call[[1]], scope)), eval(str2lang(fitter)))) {
     call[[1]] <- str2lang(fitter)
@@ -93,7 +103,8 @@ first_recipe <- function(fit, change, arguments, caller) {
     if (!exists(name, scope)) scope[[name]] <- or_null(get(name, caller))
   }
   recipe <- list(call = call, formula = formula, scope = scope)
-  if (is.list(call$data)) with_argument(recipe, "data", call$data) else recipe
+  if (is.list(call$data)) recipe <- with_argument(recipe, "data", call$data)
+  adjustment_of(fit$model)(recipe, fit)
 }
 
 # Gives an argument a value, by way of a variable so that the printed call stays short.
@@ -103,23 +114,23 @@ with_argument <- function(recipe, argument, value, name = argument) {
   recipe
 }
 
-# Keeps the data that the call names, if they are still the fit's. They get any variable that the
-# formula needs, and that came with `covariates` or with `data` beside the fit.
+# Keeps the data that the call names. They get any variable that the formula needs, and that came
+# with `covariates` or with `data` beside the fit.
 own_data <- function(recipe, fit, further) {
-  data <- or_null(eval(recipe$call$data, recipe$scope))
+  data <- evaluate_again(recipe$call$data, NULL, recipe$scope)
   if (!is.null(recipe$call$design)) data <- eval(recipe$call$design, recipe$scope)$variables
-  place <- locate_rows(fit, data %or% recipe$scope)
-  if (is.null(place)) return(NULL)
-  added <- new_variables(recipe$formula, fit, further, names(data))
+  added <- new_variables(recipe$formula, fit, further, colnames(data) %or% names(data))
   if (!length(added)) return(recipe)
-  if (!is.null(recipe$call$design)) return(NULL)
+  place <- locate_rows(fit, data %or% recipe$scope)
+  if (is.null(place) || !is.null(recipe$call$design)) return(NULL)
   added <- lapply(added, take_rows, match(seq_len(place$size), place$rows[fit$keep]))
   if (!is.list(data)) {
     list2env(added, recipe$scope)
     return(recipe)
   }
   for (name in names(added)) data[[name]] <- added[[name]]
-  with_argument(recipe, "data", data, if (is.name(recipe$call$data)) deparse1(recipe$call$data) else "data")
+  name <- if (is.name(recipe$call$data)) as.character(recipe$call$data) else "data"
+  with_argument(recipe, "data", data, name)
 }
 
 # Takes the data from the fit itself, which has them after `subset` and without missing values.
@@ -165,9 +176,12 @@ fit_recipe <- function(recipe, fit, change) {
   if (is.null(fit$parts$family)) return(eval(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
   if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  if (!inherits(fit$model, c("glm", "formula")) || inherits(fit$model, "lrm")) {
+    return(eval(recipe$call, recipe$scope)) # It gives the error again.
+  }
   link <- link_named(if (nzchar(change$link)) change$link else fit$parts$family$link %or% "log")
   intercept <- signif(link$linkfun(mean(fit$parts$response)), 3)
   recipe$call$start <- c(intercept, numeric(change$width - 1))
-  if (is.null(recipe$call$control)) recipe$call$maxit <- 200
+  if (is.null(recipe$call$control) && !inherits(fit$model, "geeglm")) recipe$call$maxit <- 200
   eval(recipe$call, recipe$scope)
 }

@@ -35,7 +35,7 @@ def faults(fit, data=None, predicts_alike=None, **options):
     """
     request = Request("spec_test", "mean", None, None, options.pop("covariates", None), None, None)
     first = as_model(fit, data, **options)
-    refitter = Refitter(fit, first, request)
+    refitter = Refitter(fit, first, request, data=data, weights=options.get("weights"))
     try:
         problem, model = build_problem(with_formula(refitter.start()), request)
     except NothingToTest:

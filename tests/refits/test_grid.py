@@ -16,8 +16,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from every_mend import faults, on_few_rows
-from linearmodels import panel
+from linearmodels import iv, panel
 from r_hosts import embedded
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import pywrtest as wr
 
@@ -67,8 +70,8 @@ def in_pyfixest(fit):
     return check(fit, None, on_few_rows(lambda fit, new: fit.predict(new), D.dropna(), FEW))
 
 
-def in_linearmodels(fit):
-    predicts_alike = on_few_rows(lambda fit, new: fit.predict(data=new), PANEL, FEW)
+def in_linearmodels(fit, data=PANEL):
+    predicts_alike = on_few_rows(lambda fit, new: fit.predict(data=new), data, FEW)
     # It keeps only the columns of a spline, and no term can be written in those.
     return check(fit, None, predicts_alike, may_be_empty="bs(" in str(fit.model.formula))
 
@@ -98,6 +101,14 @@ CLASSES = {
     ),
     "feols": lambda f: in_pyfixest(pf.feols(f"y ~ {f} | unit", D, vcov={"CRV1": "unit"})),
     "fepois": lambda f: in_pyfixest(pf.fepois(f"count ~ {f} | unit", D)),
+    "feglm": lambda f: in_pyfixest(pf.feglm(f"event ~ {f}", D, "probit")),
+    "Tweedie": lambda f: in_statsmodels(
+        smf.glm(f"count ~ {f}", D, family=FAMILIES.Tweedie(var_power=1.5)).fit()
+    ),
+    "RandomEffects": lambda f: in_linearmodels(
+        panel.RandomEffects.from_formula(f"y ~ 1 + {f}", PANEL).fit()
+    ),
+    "IV2SLS": lambda f: in_linearmodels(iv.IV2SLS.from_formula(f"y ~ 1 + {f}", D).fit(), D),
     "PanelOLS": lambda f: in_linearmodels(
         panel.PanelOLS.from_formula(f"y ~ 1 + {f} + EntityEffects", PANEL).fit()
     ),
@@ -113,6 +124,16 @@ R_CLASSES = {
     "svyglm": "survey::svyglm(y ~ {}, survey::svydesign(~unit, weights = ~u, data = mends))",
     "lm_robust": "estimatr::lm_robust(y ~ {}, mends, clusters = unit, se_type = 'stata')",
     "plm": "plm::plm(y ~ {}, mends, index = c('unit', 't'))",
+    "plm, differences": "plm::plm(y ~ {}, mends, index = c('unit', 't'), model = 'fd')",
+    "plm, random": "plm::plm(y ~ {}, mends, index = c('unit', 't'), model = 'random')",
+    "feols": "summary(fixest::feols(y ~ {} | unit, mends, weights = ~u), cluster = ~unit)",
+    "fepois": "fixest::fepois(count ~ {}, mends, split = ~ t > 5)[[1]]",
+    "dynlm": "dynlm::dynlm(y ~ L(y, 1:2) + {}, ts(mends[vapply(mends, is.numeric, TRUE)]))",
+    "tslm": "forecast::tslm(ts(y) ~ trend + {}, mends)",
+    "geeglm": "geepack::geeglm(count ~ {}, poisson, na.omit(mends), id = unit, corstr = 'ar1')",
+    "ols": "rms::ols(y ~ {}, mends)",
+    "Glm": "rms::Glm(count ~ {}, poisson, mends)",
+    "lrm": "rms::lrm(event ~ {}, mends)",
     "lmer": "lme4::lmer(y ~ {} + (1 | unit), mends)",
     "lme": "nlme::lme(y ~ {}, mends, ~ 1 | unit, na.action = na.omit)",
     "gls": "nlme::gls(y ~ {}, mends, weights = nlme::varExp(form = ~u), na.action = na.omit)",
@@ -162,9 +183,12 @@ def test_every_class_in_python(name, terms):
 
 @pytest.mark.parametrize(("name", "terms"), pairs(R_CLASSES, 1))
 def test_every_class_in_r(r, name, terms):
-    if "nlme" in R_CLASSES[name]:  # It cannot fit a variable with a space in its name.
-        terms = terms.replace("`my x`", "z")
-    in_r(r, R_CLASSES[name].format(terms))
+    code = R_CLASSES[name].format(terms)
+    if "fixest" in code and not r("requireNamespace('fixest', quietly = TRUE)")[0]:
+        pytest.skip("fixest is on CRAN only, and is not installed")
+    if IS_WHOLE and r(f"inherits(try(suppressWarnings({code}), TRUE), 'try-error')")[0]:
+        pytest.skip("the class itself cannot fit this formula")
+    in_r(r, code)
 
 
 if IS_WHOLE:
@@ -188,3 +212,37 @@ def test_arrays_get_a_formula_in_their_columns():
     check(sm.GLM(np.column_stack([D["count"], D.k]), X.to_numpy(), FAMILIES.Binomial()).fit())
     check(wr.linear_model(D[["k", "g"]], D.y, offset=D.u, absorb=D.unit))
     in_linearmodels(panel.PanelOLS(PANEL.y, PANEL[["k", "x"]], entity_effects=True).fit())
+
+
+def test_classes_that_take_no_formula():
+    X, some = D[["k", "my x", "w"]], PANEL[["k", "x"]]
+    for estimator, y in [
+        (make_pipeline(StandardScaler(), LinearRegression()), D.y),
+        (LogisticRegression(C=np.inf, tol=1e-8), D.event),
+        (PoissonRegressor(alpha=0, tol=1e-8), D["count"]),
+    ]:
+        table = X if y is D.y else X.to_numpy()[:, :2]
+        predicts_alike = on_few_rows(lambda fit, new: fit.predict(new), pd.DataFrame(table), FEW)
+        check(estimator.fit(table, y), (table, y), predicts_alike)
+    check(sm.tsa.AutoReg(D.y, 1, exog=D[["k"]]).fit(cov_type="HAC", cov_kwds={"maxlags": 2}))
+    check(sm.tsa.ARDL(D.y, 1, D[["x"]], 0, trend="c").fit())
+    check(sm.tsa.UECM(D.y, 1, D[["x"]], 1).fit())
+    check(panel.FirstDifferenceOLS(PANEL.y, some).fit(cov_type="clustered", cluster_entity=True))
+    absorbed = pd.DataFrame({"unit": pd.Categorical(D.unit), "z": D.z})
+    absorbing = iv.AbsorbingLS(D.y, D[["k"]], absorb=absorbed, weights=D.u)
+    check(absorbing.fit(cov_type="clustered", clusters=D.unit))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "lm(mends$y ~ mends$k + log(mends$w) + mends$h)",
+        "local({X <- as.matrix(mends[c('x', 'w')]); lm(mends$y ~ X)})",
+        "lm(y ~ when + g, transform(mends, when = as.POSIXct('2020-01-01') + 3600 * x))",
+        "lm(y ~ day, transform(mends, day = as.Date('2020-01-01') + year))",
+        "plm::plm(y ~ lag(x, 0:1), mends, index = c('unit', 't'))",
+        "estimatr::lm_lin(y ~ h, ~x, mends)",
+    ],
+)
+def test_variables_that_r_cannot_just_name(r, code):
+    assert len(in_r(r, code)) > 5

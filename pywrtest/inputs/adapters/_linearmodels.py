@@ -27,8 +27,6 @@ from pywrtest.models.dependence._structure import Dependence
 
 _TOLERANCE = 1e-4
 _PANELS = ("PanelOLS", "PooledOLS", "RandomEffects", "FirstDifferenceOLS")
-# The attribute in which a model from `suggest_model` keeps the variables behind its terms.
-KEPT_VARIABLES = "_pywrtest_variables"
 
 
 def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion:
@@ -57,9 +55,9 @@ def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion
     else:
         source = Source(len(original_index), used, index=original_index)
     design = read_design(exog)
-    variables = exog.iloc[:, variable_positions(design, panel.formula)]
-    variables = getattr(panel, KEPT_VARIABLES, variables).reindex(index)
-    data = variables.iloc[source.spread(np.arange(len(index)))]
+    data = exog.iloc[
+        source.spread(np.arange(len(index))), variable_positions(design, panel.formula)
+    ]
     source = replace(
         source, data=data, response_name=str(response.columns[0]), formula=panel.formula
     )

@@ -11,11 +11,14 @@ from scipy import sparse
 
 from pywrtest._checks import warn
 from pywrtest._types import Array
+from pywrtest.inputs._model import Model
 from pywrtest.inputs.adapters._same_fit import Conversion, PenaltyGradient
 from pywrtest.inputs.fitting._arrays import source_of_arrays
 from pywrtest.inputs.fitting._columns import fit_columns
+from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import sparse_model
 from pywrtest.inputs.fitting._weights import Weights
+from pywrtest.inputs.formula._terms import FormulaTerms
 from pywrtest.inputs.tables._columns import as_columns, as_vector, check_aligned, check_columns
 from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.models.families._family import Family
@@ -46,14 +49,17 @@ def convert_sklearn(
     fit: Any, data: Any, weights: Any = None, weight_type: str | None = None
 ) -> Conversion:
     """Convert a fit. It keeps neither its X and y nor its weights, so the user must supply them."""
-    fit = getattr(fit, "best_estimator_", fit)
-    named_steps = getattr(fit, "steps", [("", fit)])
-    steps = [step for _, step in named_steps if step not in (None, "passthrough")]
-    *scalers, estimator = steps
+    steps = steps_of(fit)
+    terms = terms_of(steps)
+    *scalers, estimator = steps[1:] if terms else steps
     _check_estimator(estimator, scalers)
-    table, X, y = _read_data(data, getattr(steps[0], "feature_names_in_", None))
+    table, X, y = read_data(data, getattr(steps[0], "feature_names_in_", None))
     if type(estimator).__name__ in _LOGISTIC:
         y = _successes(y, estimator.classes_)
+    if terms:
+        frame = terms.table(table).assign(**{terms.response: np.ravel(y).astype(float)})
+        model = formula_model(terms.formula, frame, _read_family(estimator), weights, weight_type)
+        return _conversion(fit, estimator, X, model)
     slopes = _as_dense_vector(estimator.coef_)
     centres, scales = _scaling(scalers, len(slopes))
     if not estimator.fit_intercept and (centres.any() or _l1_ratio(estimator)):
@@ -70,6 +76,19 @@ def convert_sklearn(
     model = sparse_model(X, y, "gaussian" if is_linear else "binomial", np.nan, params=params)
     penalty = None if is_linear else _penalty_gradient(estimator, centres, scales)
     return Conversion(model, model.fitted, _SPARSE_TOLERANCE, penalty=penalty)
+
+
+def steps_of(fit: Any) -> list[Any]:
+    """Return the steps of a pipeline, or the one estimator."""
+    fit = getattr(fit, "best_estimator_", fit)
+    named_steps = getattr(fit, "steps", [("", fit)])
+    return [step for _, step in named_steps if step not in (None, "passthrough")]
+
+
+def terms_of(steps: list[Any]) -> FormulaTerms | None:
+    """Return what makes the terms, if the pipeline is one from `suggest_model`."""
+    function = getattr(steps[0], "func", None)
+    return function if isinstance(function, FormulaTerms) else None
 
 
 def _convert_unpenalised(
@@ -101,6 +120,11 @@ def _convert_unpenalised(
         weights=Weights(weights, weight_type=weight_type),
         family=_read_family(estimator),
     )
+    return _conversion(fit, estimator, X, model)
+
+
+def _conversion(fit: Any, estimator: Any, X: Any, model: Model) -> Conversion:
+    name = type(estimator).__name__
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns if only one of the fit and X has column names.
         fitted = fit.predict_proba(X)[:, 1] if name in _LOGISTIC else fit.predict(X)
@@ -224,7 +248,7 @@ def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyG
     return PenaltyGradient(np.append(intercept, slopes), np.append(0, centres))
 
 
-def _read_data(data: Any, names: Any) -> tuple[Any, Any, Any]:
+def read_data(data: Any, names: Any) -> tuple[Any, Any, Any]:
     """Return the user's table, the columns of it that the fit uses, in the fit's order, and y."""
     data = as_pandas(data)
     if isinstance(data, Mapping) and {str(key).lower() for key in data} == {"x", "y"}:

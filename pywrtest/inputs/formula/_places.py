@@ -34,6 +34,8 @@ _MIN_SHARE_OF_GAIN = 0.8
 _MAX_SHARE_BEYOND = 0.05
 # These place the knots afresh among the rows that they predict.
 _FORGET_KNOTS = ("linearmodels", "plm")
+# An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
+_CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
 _MAX_LEVELS = 100
 
 
@@ -50,12 +52,12 @@ def with_places(
     }
 
 
-def components_of(label: str) -> tuple[str, ...]:
-    """Return the expressions that are multiplied in a column, without suffixes such as [T.b]."""
+def components_of(label: str, language: str) -> tuple[str, ...]:
+    """Return the expressions that a term multiplies, without Python's suffixes such as [T.b]."""
     parts = split_outside_brackets(label.replace("::", "\0"), ":")
-    # R's X[, 1] is an expression, and the ending of Python's bs(x)[1] is a suffix.
-    suffix = r"(?s)\[(?!, )(?:(?!\)\[).)*\]$"
-    return tuple(re.sub(suffix, "", part.replace("\0", "::")) for part in parts)
+    parts = [part.replace("\0", "::") for part in parts]
+    suffix = r"(?s)\[(?:(?!\)\[).)*\]$"
+    return tuple(part if language == "R" else re.sub(suffix, "", part) for part in parts)
 
 
 def design_of(model: Model) -> Columns:
@@ -82,7 +84,9 @@ class _Layout:
         terms: dict[tuple[str, ...], list[int]] = {}
         for j, label in enumerate(self.design.terms or self.design.names):
             is_name = self.source.formula is None or self._is_column(label)
-            terms.setdefault((label,) if is_name else components_of(label), []).append(j)
+            terms.setdefault(
+                (label,) if is_name else components_of(label, self.source.language), []
+            ).append(j)
         return terms
 
     @cached_property
@@ -93,6 +97,12 @@ class _Layout:
     def has_constant(self) -> bool:
         fit = self.model._fit
         return bool(fit.effects or spans(fit.basis, np.sqrt(fit.weights)))
+
+    @property
+    def _refuses_intercept(self) -> bool:
+        """linearmodels does in first differences, so a new factor would have a dummy too many."""
+        differences = self.model._metadata.dependence.differences
+        return self.source.library == "linearmodels" and differences is not None
 
     def _is_column(self, name: str) -> bool:
         return self.source.data is not None and name in self.source.data.columns
@@ -125,7 +135,7 @@ class _Layout:
         label = self.design.terms[j] if self.design.terms else name
         if label == name and not name.endswith("]"):
             return ""
-        term = components_of(label)
+        term = components_of(label, self.source.language)
         return term[0] if len(term) == 1 and len(self.terms.get(term, ())) > 1 else ""
 
     def place(self, name: str) -> Place:
@@ -137,11 +147,16 @@ class _Layout:
         info = self.recoded(name, self.info[name])
         if self._cannot_be_written(name, info.code):
             return Place(barred=_CURVES | {"plain", "raw"})
-        own_term = self._main_term(name, info.code)
+        own_term = self._main_term(info.code)
+        is_coded = self._is_coded(name, info.code)
+        barred = set(_CANNOT_TAKE.get(self.source.library, ()))
+        if self._refuses_intercept:
+            barred |= {"factor", "plain"} if is_coded and not own_term else {"factor"}
         place = Place(
-            is_coded=self._is_coded(name, info.code),
+            barred=frozenset(barred),
+            is_coded=is_coded,
             is_term=bool(own_term) or name.startswith("("),  # The sum of some dummies.
-            needs_intercept=self._needs_intercept(),
+            needs_intercept=not self._refuses_intercept and self._needs_intercept(),
         )
         if name not in self.searched.names or name in self.searched.factors:
             return place
@@ -151,9 +166,9 @@ class _Layout:
     def _place_of_number(
         self, place: Place, name: str, info: VariableInfo, x: Array, own_term: str
     ) -> Place:
-        line = own_term or self._basis_of(info.code)
+        line = own_term or self._main_term(name) or self._basis_of(info.code)
         curves = self._functions_of(x)
-        barred = set()
+        barred = set(place.barred)
         if any(map(self._is_in_coded_product, [line, *curves])):
             barred |= {"spline", "factor"}
         nested = ""
@@ -187,7 +202,9 @@ class _Layout:
         label = name
         if self.design.terms and name in self.positions:
             label = self.design.terms[self.positions[name]]
-        is_product = len(components_of(label)) > 1 and not self._is_column(label)
+        is_product = len(components_of(label, self.source.language)) > 1 and not self._is_column(
+            label
+        )
         return is_product or bool(_BASIS.fullmatch(self._matrix_behind(name)))
 
     def _main_term(self, *spellings: str) -> str:

@@ -240,8 +240,9 @@ def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
             kept.append(term)
     if is_found and not is_hidden:
         return kept
-    is_code = re.search(r"[(`]", unwanted) and unwanted.endswith((")", "`"))
-    return [*kept[:-1], f"{kept[-1]} - {unwanted if is_code else quote_name(unwanted, language)}"]
+    if language != "R" and not unwanted.endswith((")", "`")):  # Python labels a name unquoted.
+        unwanted = quote_name(unwanted, language)
+    return [*kept[:-1], f"{kept[-1]} - {unwanted}"]
 
 
 def _is_single(code: str) -> bool:

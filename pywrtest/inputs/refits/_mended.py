@@ -10,8 +10,10 @@ import pandas as pd
 
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
+from pywrtest.inputs.adapters._remembered import remember
 from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._scope import caller_namespace
+from pywrtest.inputs.formula._terms import FormulaTerms
 
 _INVERSES: dict[str, Callable[[Any], Any]] = {
     "log": np.exp,
@@ -35,8 +37,8 @@ class Mended:
 
     Attributes
     ----------
-    model
-        Our own fit of it.
+    model, first
+        Our own fits of it, and of the model that the user gave.
     link
         The name of its link if the search changed that, and otherwise "".
     data
@@ -44,12 +46,16 @@ class Mended:
         sure to be the user's own values.
     rows
         The positions in `data` of the rows that the user's fit used.
+    given
+        The arguments `data` and `weights`, as the user gave them.
     """
 
     model: Model
+    first: Model
     link: str
     data: pd.DataFrame
     rows: Indices
+    given: dict[str, Any]
 
     @property
     def formula(self) -> str:
@@ -72,6 +78,23 @@ class Mended:
         wanted = names_in_code(self.formula) - set(table.columns)
         recovered = {name: x for name, x in _variables_behind(stored).items() if name in wanted}
         return pd.concat([table, pd.DataFrame(recovered, index=stored.index)], axis=1)
+
+    def columns(self, table: pd.DataFrame, *, intercept: bool) -> pd.DataFrame:
+        """Return the columns of the formula, for a class that takes none."""
+        terms = FormulaTerms(self.formula, table, (), "")
+        columns = terms(table)
+        if intercept and terms.has_intercept:
+            columns.insert(0, "const", 1.0)
+        return columns
+
+    def with_variables(self, fit: Any, table: pd.DataFrame, formula: str | None = None) -> Any:
+        """Let a fit that keeps only its columns remember the variables that the search had."""
+        searched = getattr(self.model._source.data, "columns", ())
+        return remember(
+            fit,
+            formula=formula or self.formula,
+            variables=table.loc[:, table.columns.isin(searched)],
+        )
 
     def spread(self, values: Any) -> Any:
         """Give `values`, which are in the fit's rows, a row for each row of `data`."""

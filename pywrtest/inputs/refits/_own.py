@@ -15,9 +15,9 @@ from pywrtest.inputs.formula._syntax import expand_dot, split_effects, split_out
 from pywrtest.inputs.refits._mended import Mended
 
 
-def refit_model(first: Model, mended: Mended) -> Model:
+def refit_model(mended: Mended) -> Model:
     """Evaluate the terms of the formula, so that each estimate belongs to a term as written."""
-    source, frame = mended.model._source, mended.data
+    first, source, frame = mended.first, mended.model._source, mended.data
     terms = split_outside_brackets(split_effects(mended.formula)[0], "~")[1]
     # A dot stands for what it did at first, and not for any variable that has come since.
     used = {name for label in first.names for name in names_in_code(label)}

@@ -17,7 +17,6 @@ _ARGUMENTS = {
     "weights_type": "_weights_type",
     "offset": "_offset_name",
     "ssc": "_ssc_dict",
-    "drop_intercept": "_drop_intercept",
     "collin_tol": "_collin_tol",
     "solver": "_solver",
     "demeaner": "_demeaner",
@@ -30,6 +29,7 @@ _ARGUMENTS = {
 def refit_pyfixest(fit: Any, mended: Mended) -> Any:
     """Fit the mended model with the function, the arguments and the covariance of `fit`."""
     name, _, family = fit._method.partition("-")
+    name = "feols" if name in ("twfe", "saturated") else name  # These are event studies.
     options = {"family": mended.link or family} if name == "feglm" else {}
     if mended.link and not (name == "feglm" and {family, mended.link} == {"logit", "probit"}):
         raise CannotRefit(f"pyfixest's {name} has no {mended.link} link")

@@ -11,7 +11,8 @@ import pandas as pd
 from pywrtest._checks import silenced
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._options import are_names, check_data_is_used, read_columns_option
-from pywrtest.inputs._validation import KEPT_WEIGHT_TYPE, as_model, comes_from
+from pywrtest.inputs._validation import as_model, comes_from
+from pywrtest.inputs.adapters._remembered import remember
 from pywrtest.inputs.adapters.r._fits import build_model
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import names_in_code
@@ -22,6 +23,7 @@ from pywrtest.inputs.refits._mended import CannotRefit, Mended
 from pywrtest.inputs.refits._own import refit_model, with_options
 from pywrtest.inputs.refits._pyfixest import refit_pyfixest
 from pywrtest.inputs.refits._r import refit_r
+from pywrtest.inputs.refits._sklearn import refit_sklearn
 from pywrtest.inputs.refits._statsmodels import refit_statsmodels
 from pywrtest.inputs.tables._frames import as_pandas
 
@@ -29,6 +31,7 @@ _REFITS: dict[str, Callable[[Any, Mended], Any]] = {
     "statsmodels": refit_statsmodels,
     "pyfixest": refit_pyfixest,
     "linearmodels": refit_linearmodels,
+    "sklearn": refit_sklearn,
     "rpy2": refit_r,
 }
 
@@ -44,7 +47,8 @@ class Outcome(NamedTuple):
 class Refitter:
     """It refits the models of one search. `original` is what the user gave, and `first` is that."""
 
-    def __init__(self, original: Any, first: Model, request: Request) -> None:
+    def __init__(self, original: Any, first: Model, request: Request, **given: Any) -> None:
+        self.given = given  # the user's `data` and `weights`
         self.original = original
         self.first = first
         self.request = request
@@ -123,16 +127,18 @@ class Refitter:
                     warnings.simplefilter("always")
                     fit = self._refit(self._mended(model, link))
                 notes = [str(item.message) for item in caught if _is_for_user(item.category)]
-                if weight_type and not self.is_own:  # Other residuals could suggest another type.
-                    setattr(fit, KEPT_WEIGHT_TYPE, weight_type)
-                theirs = fit if self.is_own else as_model(fit)
+                if weight_type and not self.is_own:
+                    remember(fit, weight_type=weight_type)
+                # Only scikit-learn's fits are read together with their data.
+                given = self.given if comes_from(fit, "sklearn") else {}
+                theirs = fit if self.is_own else as_model(fit, **given)
             agreed = agreed_model(theirs, model, self.first)
         note = " ".join(" ".join(dict.fromkeys(notes)).split())
         return Outcome(fit, agreed, note and f"the library warned: {note}")
 
     def _refit(self, mended: Mended) -> Any:
         if self.is_own:
-            return refit_model(self.first, mended)
+            return refit_model(mended)
         for library, refit in _REFITS.items():
             if comes_from(self.original, library):
                 return refit(self.original, mended)
@@ -150,7 +156,14 @@ class Refitter:
             further = further.iloc[model._source.spread(np.arange(model.nobs))]
             data = pd.concat([data, further.set_axis(data.index)], axis=1)
         rows = source.originally_used
-        return Mended(model, link, data, np.arange(source.total) if rows is None else rows)
+        return Mended(
+            model,
+            self.first,
+            link,
+            data,
+            np.arange(source.total) if rows is None else rows,
+            self.given,
+        )
 
     def _further_variables(self, model: Model) -> pd.DataFrame:
         """Return the variables whose values were given in `covariates`, in the model's rows."""

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
 from pywrtest.inputs.formula._syntax import split_outside_brackets
+from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
 
 _LINKS = {
@@ -30,6 +32,8 @@ _COVARIANCE_OPTIONS = ("groups", "time", "maxlags", "weights_func", "use_correct
 def refit_statsmodels(fit: Any, mended: Mended) -> Any:
     """Fit the mended model with the class, the arguments and the covariance of `fit`."""
     inner = fit.model
+    if type(inner).__name__ in AUTOREGRESSIONS:
+        return refit_autoregression(fit, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
     namespace = mended.namespace | _namespace_of(inner)

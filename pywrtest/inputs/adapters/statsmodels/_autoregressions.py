@@ -30,7 +30,7 @@ def convert_autoregression(fit: Any, source: Source, weight_type: str | None) ->
     model = fit_columns(
         design,
         response,
-        source=replace(source, response_name=str(inner.endog_names)),
+        source=replace(source, response_name=str(inner.endog_names), library="autoregression"),
         description=f"a statsmodels {type(inner).__name__} fit",
         weights=Weights(weight_type=weight_type),
     )

@@ -1,0 +1,61 @@
+# What some classes need beyond a new formula in their call. Each function adjusts a recipe.
+
+adjustment_of <- function(model) {
+  switch(class(model)[1],
+    fixest = adjust_fixest,
+    tslm = adjust_tslm,
+    lm_robust = adjust_lm_lin,
+    ols = ,
+    Glm = ,
+    lrm = adjust_rms,
+    function(recipe, fit) recipe
+  )
+}
+
+# One fit of a `split` becomes a fit to its rows, and keeps a `vcov` that summary() gave it.
+adjust_fixest <- function(recipe, fit) {
+  model <- fit$model
+  if (!identical(or_null(eval(recipe$call[[1]], recipe$scope)), get(model$method, asNamespace("fixest")))) {
+    recipe$call[[1]] <- call("::", quote(fixest), as.name(model$method))
+  }
+  splits <- grep("split", names(recipe$call), value = TRUE)
+  if (length(splits)) {
+    recipe$call <- recipe$call[!names(recipe$call) %in% c(splits, "subset")]
+    if (!is.null(fit$call$subset)) {
+      recipe <- with_argument(recipe, "subset", fit$call$subset, "sample_rows")
+    }
+  }
+  flags <- model[["summary_flags"]]
+  if (length(flags)) recipe$finish <- function(new) do.call(summary, c(list(new), flags))
+  recipe
+}
+
+# Our formula shows a Box-Cox transformation, which tslm() takes as its argument `lambda`.
+adjust_tslm <- function(recipe, fit) {
+  if (is.null(fit$model$lambda)) return(recipe)
+  if (identical(recipe$formula[[2]], fit$formula[[2]])) {
+    recipe$call$formula[[2]] <- recipe$formula[[2]][[2]]
+    recipe$call$lambda <- as.double(fit$model$lambda)
+  } else {
+    recipe$call$lambda <- NULL
+  }
+  recipe
+}
+
+adjust_lm_lin <- function(recipe, fit) {
+  if (is.null(fit$model[["scaled_center"]])) return(recipe)
+  warning(
+    "lm_lin() would cross the new terms with the treatment, so this fit is from lm_robust(). Its ",
+    "covariates are not centred, so the treatment's coefficient is not its average effect."
+  )
+  recipe$call$covariates <- NULL
+  recipe
+}
+
+adjust_rms <- function(recipe, fit) {
+  list2env(rms_functions(recipe$formula), recipe$scope)
+  if (!is.null(fit$model[["orig.var"]])) {
+    warning("The standard errors are the plain ones. Call robcov() or bootcov() on this fit too.")
+  }
+  recipe
+}
