@@ -36,9 +36,7 @@ def _form(s: Sampler, X: np.ndarray, shape: str, size: float) -> np.ndarray:
     raise ValueError("These covariates leave no room for a departure.")
 
 
-def _fading(
-    log_times: np.ndarray, x: np.ndarray, size: float, typical: np.ndarray
-) -> np.ndarray:
+def _fading(log_times: np.ndarray, x: np.ndarray, size: float, typical: np.ndarray) -> np.ndarray:
     """Give x a further effect, which falls to nothing over the `typical` log times of events."""
     edges = np.exp(np.quantile(typical, np.arange(_STEPS) / _STEPS))
     edges[0] = 0

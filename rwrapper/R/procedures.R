@@ -15,6 +15,7 @@
 #'   one from [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
+#'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
 #'   that the mean is right.
@@ -46,7 +47,8 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
-#'   values. A row is left out if its weight is zero or missing.
+#'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
+#'   name needs no quotes, unless a variable outside the data has it too.
 #' @param weight_type What the weights of the formula or the fit mean: `"precision"` for inverse
 #'   variances, `"sampling"` for inverse probabilities of selection, or `"frequency"` for counts of
 #'   identical rows. By default they mean what the fit says, or else what the data make likelier,
@@ -416,17 +418,31 @@ short_name <- function(test) {
 #' @inheritParams spec_test
 #' @param level A model passes when its p-value is above this.
 #' @param max_steps The most changes to make.
-#' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
-#'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
+#' @section The new fit:
+#' `fit` is made by the call that made `model`, with the last formula and link, so it keeps the
+#' weights, offsets, subset, clusters and other arguments. If the data of that call are gone or have
+#' changed, the variables that the fit has stored are used. It is checked against the model that the
+#' search ended with. If it differs, or the function cannot express that model, `fit` is `NULL` and
+#' a warning says why.
+#'
+#' After a formula, `fit` is from [lm()], [glm()] or `MASS::glm.nb()`. Fixed effects are absorbed by
+#' fixest if that is installed, and otherwise become up to 300 dummies. The fit remembers what
+#' its weights were taken to mean, but `cluster`, `time` and `covariates` must be given again to
+#' [spec_test()].
+#' @return A list that prints its steps. `fit` is the last model, `formula` its formula, and `link`
+#'   its link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
 #'   `influential_rows` names the few outlying rows, if any, without which the verdict on the last
 #'   model changes; see [wrtest-result].
+#'
+#'   `broom::tidy()` returns a row for each model of the search, starting with the first: the
+#'   `step`, its `change`, the `formula` and the `p.value`. For the estimates, tidy `fit`.
 #' @seealso [spec_test()], which makes each suggestion.
 #' @examplesIf pywrtest_available()
 #' fit <- lm(mpg ~ wt + hp, mtcars)
 #' search <- suggest_model(fit, seed = 1)
 #' search
-#' update(fit, search$formula)
+#' summary(search$fit)
 #' @export
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,

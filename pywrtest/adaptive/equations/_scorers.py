@@ -54,7 +54,7 @@ class _SumScorer(Scorer):
         super().__init__(search.restricted_to(is_left), _NOTHING, None)
         self.variances = np.where(is_left, variances, np.inf)
         self._scales = self.variances**-0.5
-        self._bends = bends / np.where(is_left, self._scales, 1) * TUNE['bend']
+        self._bends = bends / np.where(is_left, self._scales, 1) * TUNE["bend"]
         self._data = _straightened(sums * self._scales, self._bends)
 
     def observed(self) -> ScoreBatch:
@@ -80,7 +80,9 @@ class ModelScorer(_SumScorer):
         sums = np.concatenate([v @ equations.scores(k) for k, v in enumerate(values)])
         variances = _model_variances(equations, groups, slopes)
         super().__init__(search, sums, variances, _bends(search, equations, groups, variances))
-        self._factor = (1 - slopes.shape[1] / (search.model.residual_df + slopes.shape[1])) ** -TUNE['factor']
+        self._factor = (
+            1 - slopes.shape[1] / (search.model.residual_df + slopes.shape[1])
+        ) ** -TUNE["factor"]
         scales = np.split(self._scales[:, None], np.cumsum([len(v) for v in values])[:-1])
         self._values = [(v * scale).astype(FAST) for v, scale in zip(values, scales, strict=True)]
         self._slopes = (slopes * self._scales[:, None]).astype(FAST)
@@ -89,7 +91,9 @@ class ModelScorer(_SumScorer):
         scores, steps = self.equations.draw(generator, size)
         sums = np.vstack([v @ s.astype(FAST).T for v, s in zip(self._values, scores, strict=True)])
         sums -= self._slopes @ steps.astype(FAST).T
-        return ScoreBatch(_straightened(sums.T * FAST(self._factor), self._bends.astype(FAST)), _NOTHING, _NOTHING)
+        return ScoreBatch(
+            _straightened(sums.T * FAST(self._factor), self._bends.astype(FAST)), _NOTHING, _NOTHING
+        )
 
 
 class MultiplierScorer(_SumScorer):
@@ -124,13 +128,15 @@ class MultiplierScorer(_SumScorer):
             pooled = _model_variances(equations, groups, np.vstack(all_slopes))
             bends = _bends(search, equations, groups, pooled)
             is_left = pooled > 0
-            if not TUNE.get('raw'):
+            if not TUNE.get("raw"):
                 pooled *= np.mean(variances[is_left] / pooled[is_left])
             variances = is_left * (variances + TUNE["pool"] * (pooled - variances))
         super().__init__(search, parts.sum(axis=1), variances, bends)
         if TUNE.get("unit"):
             parts = parts * np.sqrt(variances / (squared_norms(parts) + 1e-300))[:, None]
-        factor = (1 - influence.shape[1] / min(units.count, search.model.residual_df + influence.shape[1])) ** -TUNE["factor"]
+        factor = (
+            1 - influence.shape[1] / min(units.count, search.model.residual_df + influence.shape[1])
+        ) ** -TUNE["factor"]
         self._parts = (parts * self._scales[:, None] * factor).astype(FAST)
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
@@ -150,7 +156,9 @@ def _straightened(t: Array, bends: Array) -> Array:
     return t / np.sqrt(1 + np.maximum(t * bends, -1) / 3)
 
 
-def _bends(search: Search, equations: Equations, groups: list[FunctionGroup], information: Array) -> Array:
+def _bends(
+    search: Search, equations: Equations, groups: list[FunctionGroup], information: Array
+) -> Array:
     model, values = search.model, groups[0].values
     assert values is not None
     new = np.vstack([model.residualize(values[:N_ALONG_FIT]), search.dictionary.values])

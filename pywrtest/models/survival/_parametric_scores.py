@@ -39,7 +39,12 @@ class ParametricEquations(Equations):
     """The parameters are the coefficients of `columns`, and a log scale for each of any `scales`."""
 
     def __init__(
-        self, derivatives: Derivatives, columns: Array, scales: Groups | None, weights: Array, information_slopes: Callable[[], Array]
+        self,
+        derivatives: Derivatives,
+        columns: Array,
+        scales: Groups | None,
+        weights: Array,
+        information_slopes: Callable[[], Array],
     ) -> None:
         self._information_slopes = information_slopes
         self.derivatives = derivatives
