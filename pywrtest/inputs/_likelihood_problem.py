@@ -6,7 +6,8 @@ from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request
-from pywrtest.inputs.checks._testable import check_not_saturated
+from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
+from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
@@ -52,11 +53,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         covariates = read_columns_option(request.covariates, model, "covariates").varying()
         check_not_spanned(covariates, model.response, model.response)
     check_shape(*covariates.values.shape)
-    if not covariates.names:
-        raise ValueError(
-            "There is nothing to test: no covariate varies. Name the variables to look at "
-            "in `covariates`."
-        )
+    check_has_covariates(covariates, model._fit)
     has_own = set(own.variables) <= set(covariates.variables)
     covariates, variable_info = searched_variables(covariates, model, request.covariates)
     scores = maximum.score_model(covariates)
@@ -83,7 +80,14 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         lists_searched=request.covariates is not None,
         not_searched=not_searched,
     )
-    return Problem(tested, searched, summary, variable_info), with_reading(model, note="")
+    problem = Problem(
+        tested,
+        searched,
+        summary,
+        with_places(variable_info, searched, model),
+        knots_ignore_ties=model._source.language == "Python",
+    )
+    return problem, with_reading(model, note="")
 
 
 def _maximum(model: Model) -> Maximum:

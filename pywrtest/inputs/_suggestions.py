@@ -11,18 +11,23 @@ from pywrtest._linalg import spans
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.fitting._likelihoods import refit_likelihood
+from pywrtest.inputs.fitting._tables_of_counts import patterns_of
 from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    STRATA_OUTSIDE_FORMULA,
     adds_intercept,
     change_in_words,
     is_code,
+    is_stratified,
     quote_name,
     replaced_terms,
     rewrite_formula,
     write_terms,
 )
 from pywrtest.models._columns import Columns
+from pywrtest.models._groups import Groups
 from pywrtest.models.interface._changes import TRANSFORMS, Change
 from pywrtest.models.interface._problem import Problem
 
@@ -42,7 +47,7 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
             *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
-    if source.formula is None:
+    if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": changed_formula(model, problem, change)}
 
@@ -100,6 +105,8 @@ def _formula_of_arrays(model: Model) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
+    if fit.maximum:  # Its library takes the strata and the events beside a formula.
+        return f"{response} ~ {' + '.join(terms)}"
     formula = f"{response} ~ {' + '.join(terms)}"
     if fit.effects:
         names = (groups.name.replace("`", "") for groups in fit.effects.groups)
@@ -116,6 +123,9 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     source, design = model._source, design_of(model)
     replaced = replaced_terms(change, problem.variable_info)
     labels = design.terms or design.names
+    if change.strata:
+        own = (":".join(components_of(label, source.language)) for label in labels)
+        replaced += [term for term in own if is_stratified(term, problem.info(change.strata))]
     design = design.select(
         np.flatnonzero(
             [":".join(components_of(label, source.language)) not in replaced for label in labels]
@@ -130,5 +140,9 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
         design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
     formula = changed_formula(model, problem, change)
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
+    if change.strata and model._fit.maximum:
+        levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))
+        likelihood = model._fit.maximum.likelihood.with_strata(Groups.of(change.strata, levels))
+        return refit_likelihood(model, design, likelihood=likelihood)
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link)

@@ -20,11 +20,13 @@ from pywrtest.inputs._options import (
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
+from pywrtest.inputs.adapters._lifelines import convert_lifelines
 from pywrtest.inputs.adapters._linearmodels import convert_linearmodels
 from pywrtest.inputs.adapters._pyfixest import convert_pyfixest
 from pywrtest.inputs.adapters._remembered import remembered
 from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
-from pywrtest.inputs.adapters._sklearn import convert_sklearn
+from pywrtest.inputs.adapters._sklearn import convert_sklearn, steps_of
+from pywrtest.inputs.adapters._sksurv import convert_sksurv
 from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
@@ -61,6 +63,11 @@ _ADAPTERS: dict[str, Callable[[Any, str | None], Conversion]] = {
     "linearmodels": convert_linearmodels,
     "rpy2": convert_r,
 }
+# These libraries' fits keep no data, so their adapters are given the user's.
+_WITH_DATA: dict[str, Callable[[Any, Any], Conversion]] = {
+    "lifelines": convert_lifelines,
+    "sksurv": convert_sksurv,
+}
 
 
 def as_model(
@@ -82,7 +89,9 @@ def as_model(
             given = Weights(weights, weight_type=weight_type)
             return likelihood_formula_model(kind, model, data, family, link, given)
         return formula_model(model, data, read_family(family, link), weights, weight_type)
-    is_sklearn = comes_from(model, "sklearn")
+    last = steps_of(model)[-1] if comes_from(model, "sklearn") else model  # of a pipeline
+    library_with_data = next((name for name in _WITH_DATA if comes_from(last, name)), None)
+    is_sklearn = comes_from(model, "sklearn") and not library_with_data
     if weights is not None and not is_sklearn:
         raise ValueError(
             "`weights` goes with a formula; a fit has its own. Fit the model with them, and say "
@@ -94,6 +103,8 @@ def as_model(
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
         model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
+    elif library_with_data:
+        model, data = checked_model(_WITH_DATA[library_with_data](model, data)), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = checked_model(adapter(model, weight_type))
@@ -101,7 +112,7 @@ def as_model(
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
-            "fit from statsmodels, pyfixest, linearmodels or scikit-learn, "
+            "fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn or scikit-survival, "
             "or the result of `linear_model` or a similar function."
         )
     if isinstance(model, LassoModel) and data is not None:

@@ -16,7 +16,11 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
   if (is_sparse_model(model)) return(list(parts = sparse_parts(model, data, family)))
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
-  if (is_string(model) || inherits(model, "formula")) {
+  if (is_string(model)) model <- parse_formula(model, "model")
+  if (inherits(model, "formula") && is_survival_formula(model)) {
+    model <- fit_survival_formula(model, data, family, weights)
+    family <- NULL
+  } else if (inherits(model, "formula")) {
     model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
   }
   fit <- read_any(model, data, family, weights)
@@ -48,7 +52,7 @@ read_any <- function(model, data, family, weights) {
 # in its call.
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
-  if (inherits(model, c("fixest", "rms"))) return(TRUE)
+  if (inherits(model, c("fixest", "rms", "coxph", "survreg"))) return(TRUE)
   inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
 }
 
@@ -115,6 +119,15 @@ reader_of <- function(model) {
     "ols rms lm" = ,
     "lrm rms glm" = ,
     "Glm rms glm lm" = read_rms,
+    "clogit coxph" = ,
+    "cph rms coxph" = ,
+    "coxph.null coxph" = ,
+    "coxph.penal coxph" = ,
+    "coxphms coxph" = ,
+    "survreg.penal survreg" = ,
+    "tobit survreg" = ,
+    coxph = ,
+    survreg = read_survival,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
       "fit with one response from lm, glm, nls or another function in the table of the manual's ",
@@ -127,7 +140,6 @@ unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 
 # Fits a formula by lm(). It is returned for the core to fit if it has fixed effects, or `by_core`.
 fit_formula <- function(formula, data, by_core) {
-  if (is.character(formula)) formula <- parse_formula(formula, "model")
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
   if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
     refuse_instruments(deparse1(formula))

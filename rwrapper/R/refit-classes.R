@@ -7,6 +7,7 @@ adjustment_of <- function(model) {
     lm_robust = adjust_lm_lin,
     ols = ,
     Glm = ,
+    cph = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe
   )

@@ -8,7 +8,9 @@ fitters <- c(
   svyglm = "survey::svyglm", lm_robust = "estimatr::lm_robust", plm = "plm::plm",
   lmerMod = "lme4::lmer", lmerModLmerTest = "lmerTest::lmer", lme = "nlme::lme", gls = "nlme::gls",
   dynlm = "dynlm::dynlm", tslm = "forecast::tslm", geeglm = "geepack::geeglm", ols = "rms::ols",
-  Glm = "rms::Glm", lrm = "rms::lrm"
+  Glm = "rms::Glm", lrm = "rms::lrm", cph = "rms::cph", coxph = "survival::coxph",
+  coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
+  tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
@@ -91,7 +93,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
-  call <- stats::getCall(fit$model)
+  call <- if (inherits(fit$model, "clogit")) fit$model$userCall else stats::getCall(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]
   if (!is.na(fitter) && !identical(or_null(eval(call[[1]], scope)), eval(str2lang(fitter)))) {
@@ -145,7 +147,7 @@ stored_data <- function(recipe, fit, further) {
   }
   data <- all_variables(fit, matrices = TRUE)
   data[names(added)] <- added
-  for (argument in c("weights", "offset")) {
+  for (argument in c("weights", "offset", "cluster", "id")) {
     column <- paste0("(", argument, ")")
     if (column %in% names(data)) recipe$call[[argument]] <- as.name(column)
   }

@@ -21,13 +21,17 @@ read_rms <- function(model) {
     fit$parts$family <- family_parts(model$family, NULL)
   }
   if (!is.null(model[["orig.var"]])) fit$parts$robust <- TRUE
-  if (isTRUE(model$clusterInfo$n < fit$size)) {
-    fit$parts$refusal <- paste0(
-      "This fit does not keep the clusters of its standard errors (", model$clusterInfo$name,
-      "). Give them in `cluster`."
-    )
-  }
+  fit$parts$refusal <- lost_clusters(model, fit$size)
   c(fit, list(formula = formula, dropped = attr(frame, "na.action")))
+}
+
+# Returns a refusal if robcov() has clustered the `size` rows of a fit, and otherwise NULL.
+lost_clusters <- function(model, size) {
+  if (!isTRUE(model$clusterInfo$n < size)) return(NULL)
+  paste0(
+    "This fit does not keep the clusters of its standard errors (", model$clusterInfo$name,
+    "). Give them in `cluster`."
+  )
 }
 
 # Some versions of lrm() leave the offset out of the linear predictor. The estimates are those that
@@ -56,7 +60,7 @@ check_rms <- function(model) {
 
 # Returns the functions of rms that a formula calls, such as rcs(), in case rms is not attached.
 rms_functions <- function(formula) {
-  transformations <- c("asis", "pol", "lsp", "rcs", "catg", "scored", "matrx", "gTrans", "%ia%")
+  transformations <- c("asis", "pol", "lsp", "rcs", "catg", "scored", "matrx", "gTrans", "%ia%", "strat")
   called <- setdiff(intersect(all.names(formula), transformations), all.vars(formula))
   lapply(stats::setNames(nm = called), function(name) getExportedValue("rms", name))
 }

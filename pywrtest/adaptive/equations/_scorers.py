@@ -26,7 +26,7 @@ from pywrtest.models.interface._score_model import ScoreBatch
 _MANY_STRATA = 200  # So many can be dealt out whole to the blocks.
 _POOLED_SHARE = 0.5
 _NOTHING = np.empty(0)
-TUNE = {"mult": "signs", "pool": 0.5, "factor": 0.0, "bend": 1}
+TUNE = {"mult": "signs", "pool": 0.5, "factor": 0.0, "bend": 1, "a": 1, "cap": 0.5}
 
 
 def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -> list[Scorer]:
@@ -122,6 +122,10 @@ class MultiplierScorer(_SumScorer):
             all_parts.append(parts)
             all_slopes.append(slopes)
         parts = np.vstack(all_parts)
+        sums = parts.sum(axis=1)
+        squares = equations.scores(0) ** 2 + 1e-300
+        restored = squares / (1 - equations.leverage().clip(0, TUNE["cap"])) ** (2 * TUNE["a"])
+        parts *= np.sqrt(units.sums(restored) / units.sums(squares))
         variances = squared_norms(parts)
         bends = np.zeros(len(parts))
         if search.dictionary.has_every_row:
@@ -131,7 +135,7 @@ class MultiplierScorer(_SumScorer):
             if not TUNE.get("raw"):
                 pooled *= np.mean(variances[is_left] / pooled[is_left])
             variances = is_left * (variances + TUNE["pool"] * (pooled - variances))
-        super().__init__(search, parts.sum(axis=1), variances, bends)
+        super().__init__(search, sums, variances, bends)
         if TUNE.get("unit"):
             parts = parts * np.sqrt(variances / (squared_norms(parts) + 1e-300))[:, None]
         factor = (

@@ -18,6 +18,8 @@ from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family
 
+LIKELIHOOD_TOLERANCE = 0.1  # in standard errors, for a model with a `Likelihood`
+
 
 class PenaltyGradient(NamedTuple):
     """The derivatives of a penalty, for the intercept and then for each column.
@@ -40,7 +42,9 @@ class Conversion:
         Our fit, with its metadata. If that has random effects, the library's estimates are taken
         to be the generalised least-squares ones.
     fitted
-        The library's fitted means, without random effects, in the rows that its fit used. For first
+        The library's fitted means, without random effects, in the rows that its fit used. For a
+        model with a `Likelihood` they are the linear predictors, and `tolerance` is in standard
+        errors. For first
         differences, each row's response less the residual of the difference that ends in it.
     tolerance
         How far the two fits may differ, relative to the weighted norm of the residuals.
@@ -80,6 +84,10 @@ def checked_model(conversion: Conversion) -> Model:
     if rows is None:
         rows = np.arange(len(fitted))
     theirs = fitted[rows]
+    if maximum := model._fit.maximum:
+        if not maximum.distance(theirs) <= conversion.tolerance:
+            raise _other_model("the maximum-likelihood")
+        return model
     if conversion.variance is not None:
         _check_variance(model, theirs, conversion.variance[rows])
     root_weights = _root_weights(model)
@@ -98,13 +106,17 @@ def checked_model(conversion: Conversion) -> Model:
             distance = _norm(root_weights * (theirs - model.fitted))
     allowed = conversion.tolerance * _norm(root_weights * model.residuals)
     if not distance <= allowed + 1e-10 * _norm(root_weights * model.fitted):
-        raise ValueError(
-            f"This fit is not {estimator} fit of its formula to its data, so the test would be of "
-            "another model. It may be regularised or constrained, or have stopped before it "
-            "converged, or have lost a badly scaled column; or the fit, its data or a function "
-            f"that it calls may have changed since. {conversion.remedy}"
-        )
+        raise _other_model(estimator)
     return model
+
+
+def _other_model(estimator: str) -> ValueError:
+    return ValueError(
+        f"This fit is not {estimator} fit of its formula to its data, so the test would be of "
+        "another model. It may be regularised or constrained, or have stopped before it "
+        "converged, or have lost a badly scaled column; or the fit, its data or a function "
+        f"that it calls may have changed since. {conversion.remedy}"
+    )
 
 
 def _norm(values: Array) -> float:

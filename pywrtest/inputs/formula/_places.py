@@ -96,6 +96,9 @@ class _Layout:
     @cached_property
     def has_constant(self) -> bool:
         fit = self.model._fit
+        if fit.maximum:
+            has_ones = not np.all(self.design.is_varying())
+            return fit.maximum.likelihood.absorbs_intercept or has_ones or any(self.design.factors)
         return bool(fit.effects or spans(fit.basis, np.sqrt(fit.weights)))
 
     @property
@@ -295,6 +298,8 @@ class _Layout:
         if len(old) < 2:
             return True
         fit = self.model._fit
+        if fit.maximum:  # Its residuals are not on the scale of its index, so it keeps the curve.
+            return False
         root_weights, curve = np.sqrt(fit.weights), self.design.values[:, old].T
         partial_residuals = root_weights * (fit.residuals + fit.params[old] @ curve)
 

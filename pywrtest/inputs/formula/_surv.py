@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._checks import choice
-from pywrtest._types import Array, Indices
+from pywrtest._types import Indices
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._responses import Response
 from pywrtest.inputs.formula._scope import FormulaScope
@@ -15,10 +15,7 @@ from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._variables import EvaluatedVariable
 from pywrtest.inputs.tables._survival import (
     MULTI_STATE,
-    bounds_of,
-    censored_likelihood,
-    cox_likelihood,
-    read_events,
+    surv_likelihood,
 )
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._likelihood import Likelihood
@@ -65,7 +62,7 @@ def survival_response(left: str, scope: FormulaScope, family: Any) -> Response:
         required = [*variables[::2], replace(variables[1], missing=missing)]
 
     def likelihood(rows: Indices, strata: tuple[Groups, ...]) -> Likelihood:
-        return _likelihood([column[rows] for column in values], kind, name, strata)
+        return surv_likelihood([column[rows] for column in values], kind, name, strata)
 
     return Response({name for v in variables for name in v.names_used}, required, likelihood)
 
@@ -102,28 +99,3 @@ def _evaluate(code: str, scope: FormulaScope) -> EvaluatedVariable:
             f'that is text or a factor, write a comparison such as {code} == "dead". {MULTI_STATE}'
         )
     return variable
-
-
-def _likelihood(
-    columns: list[Array], kind: str, family: str, strata: tuple[Groups, ...]
-) -> Likelihood:
-    if kind.startswith("interval"):
-        return censored_likelihood(*_intervals(*columns), family, strata=strata)
-    start = columns.pop(0) if kind == "counting" else None
-    times = columns[0]
-    failed = read_events(columns[1]) if len(columns) > 1 else np.ones(len(times), dtype=bool)
-    if family == "cox":
-        return cox_likelihood(start, times, failed, strata)
-    return censored_likelihood(*bounds_of(times, failed, kind), family, start, strata)
-
-
-def _intervals(first: Array, second: Array, codes: Array | None = None) -> tuple[Array, Array]:
-    """Return the ends. The `codes` 0 to 3 mean right censored, exact, left censored, or between."""
-    if codes is None:
-        return np.where(np.isnan(first), -np.inf, first), np.where(np.isnan(second), np.inf, second)
-    if not np.isin(codes, (0, 1, 2, 3)).all():
-        raise ValueError(
-            'With type="interval" the event must be coded 0, 1, 2 or 3, as it is in R.'
-        )
-    high = np.select([codes == 0, codes == 3], [np.inf, second], first)
-    return np.where(codes == 2, -np.inf, first), high

@@ -45,6 +45,8 @@ _TEMPLATES = {
         "inverse": "I(1 / {x})",
     },
 }
+# These libraries take strata as an argument of the fit.
+STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv")
 
 
 def quote_name(name: str, language: str) -> str:
@@ -148,7 +150,7 @@ def change_in_words(
     if change.link:
         return f"use the {change.link} link"
     if change.strata:
-        return f"use {_write_strata(variable_info[change.strata])}"
+        return f"stratify by {', '.join(_stratifying(variable_info[change.strata]))}"
     if change.time_term:
         return f"add tt({variable_info[change.time_term].code})"
     if change.response:
@@ -183,18 +185,24 @@ def rewrite_formula(
     terms += write_terms(change, variable_info, language)
     if change.strata:  # The strata take the place of the variable's own term.
         info = variable_info[change.strata]
-        own = {info.code, info.raw_code, *_stratifying(info)}
-        terms = [term for term in terms if own.isdisjoint([term, _without_coding(term)])]
-        terms.append(_write_strata(info))
+        for part in dict.fromkeys(split_outside_brackets(right, "+*")):
+            if is_stratified(part, info):
+                terms = _without_term(terms, part, language)
+        if library not in STRATA_OUTSIDE_FORMULA:
+            terms.append(
+                f"{'strat' if library == 'cph' else 'strata'}({', '.join(_stratifying(info))})"
+            )
+        terms = terms or ["1"]
     if change.time_term:
         terms.append(f"tt({variable_info[change.time_term].code})")
     if change.response:
         left = _write_response(left, change, language)
-    return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects])
+    return " | ".join([f"{left} ~ {' + '.join(terms)}", *effects]).strip()
 
 
-def _write_strata(info: VariableInfo) -> str:
-    return f"strata({', '.join(_stratifying(info))})"
+def is_stratified(term: str, info: VariableInfo) -> bool:
+    """Say whether a term is the variable `info` alone, which strata of it would make redundant."""
+    return compact(_without_coding(term)) in map(compact, [info.code, *_stratifying(info)])
 
 
 def _stratifying(info: VariableInfo) -> list[str]:

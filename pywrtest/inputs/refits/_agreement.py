@@ -82,6 +82,8 @@ def _have_same_clusters(theirs: Model, ours: Model) -> bool:
 
 
 def _have_same_mean(theirs: Model, ours: Model) -> bool:
+    if ours._fit.maximum:  # Another coding of a term may shift the index of a Cox model.
+        return ours._fit.maximum.distance(theirs.fitted) <= 100 * _TOLERANCE
     norm = np.hypot.reduce
     allowed = _TOLERANCE * norm(ours.residuals) + 1e-9 * norm(ours.fitted)
     return bool(norm(theirs.fitted - ours.fitted) <= allowed)

@@ -62,6 +62,14 @@ class Mended:
         return str(self.model._source.formula)
 
     @property
+    def added_strata(self) -> list[str]:
+        """The variables by which the search has stratified a Cox model."""
+        first, last = (model._fit.maximum for model in (self.first, self.model))
+        if first is None or last is None:
+            return []
+        return [groups.name for groups in last.likelihood.strata[len(first.likelihood.strata) :]]
+
+    @property
     def namespace(self) -> dict[str, Any]:
         """The user's own functions and constants that the formula names, and NumPy."""
         names = set(re.findall(r"[^\W\d]\w*", self.formula)) - {"C", "I", "Q", "cr"}
@@ -75,7 +83,7 @@ class Mended:
         A variable that `data` lacks is recovered from those, if that is possible.
         """
         table = self.data.iloc[self.rows].set_axis(stored.index)
-        wanted = names_in_code(self.formula) - set(table.columns)
+        wanted = (names_in_code(self.formula) | set(self.added_strata)) - set(table.columns)
         recovered = {name: x for name, x in _variables_behind(stored).items() if name in wanted}
         return pd.concat([table, pd.DataFrame(recovered, index=stored.index)], axis=1)
 

@@ -9,6 +9,7 @@ from pywrtest.inputs._model import FitMetadata, Model
 from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.fitting._columns import refit
+from pywrtest.inputs.fitting._likelihood_formula import split_terms
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import expand_dot, split_effects, split_outside_brackets
@@ -19,6 +20,8 @@ def refit_model(mended: Mended) -> Model:
     """Evaluate the terms of the formula, so that each estimate belongs to a term as written."""
     first, source, frame = mended.first, mended.model._source, mended.data
     terms = split_outside_brackets(split_effects(mended.formula)[0], "~")[1]
+    if first._fit.maximum:
+        terms = split_terms(terms, frame).ordinary
     # A dot stands for what it did at first, and not for any variable that has come since.
     used = {name for label in first.names for name in names_in_code(label)}
     used |= {name for label in first._fit.covariates.factors for name in names_in_code(label)}

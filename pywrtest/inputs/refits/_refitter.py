@@ -25,12 +25,14 @@ from pywrtest.inputs.refits._pyfixest import refit_pyfixest
 from pywrtest.inputs.refits._r import refit_r
 from pywrtest.inputs.refits._sklearn import refit_sklearn
 from pywrtest.inputs.refits._statsmodels import refit_statsmodels
+from pywrtest.inputs.refits._survival import refit_lifelines, refit_sksurv
 from pywrtest.inputs.tables._frames import as_pandas
 
 _REFITS: dict[str, Callable[[Any, Mended], Any]] = {
     "statsmodels": refit_statsmodels,
     "pyfixest": refit_pyfixest,
     "linearmodels": refit_linearmodels,
+    "lifelines": refit_lifelines,
     "sklearn": refit_sklearn,
     "rpy2": refit_r,
 }
@@ -129,8 +131,10 @@ class Refitter:
                 notes = [str(item.message) for item in caught if _is_for_user(item.category)]
                 if weight_type and not self.is_own:
                     remember(fit, weight_type=weight_type)
-                # Only scikit-learn's fits are read together with their data.
+                # These libraries' fits are read together with their data.
                 given = self.given if comes_from(fit, "sklearn") else {}
+                if comes_from(fit, "lifelines"):
+                    given = {"data": self._mended(model, link).data}
                 theirs = fit if self.is_own else as_model(fit, **given)
             agreed = agreed_model(theirs, model, self.first)
         note = " ".join(" ".join(dict.fromkeys(notes)).split())
@@ -139,6 +143,8 @@ class Refitter:
     def _refit(self, mended: Mended) -> Any:
         if self.is_own:
             return refit_model(mended)
+        if self.first._source.library == "sksurv":  # It may be at the end of a pipeline.
+            return refit_sksurv(self.original, mended)
         for library, refit in _REFITS.items():
             if comes_from(self.original, library):
                 return refit(self.original, mended)

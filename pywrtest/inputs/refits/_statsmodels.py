@@ -34,6 +34,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
     inner = fit.model
     if type(inner).__name__ in AUTOREGRESSIONS:
         return refit_autoregression(fit, mended)
+    if type(inner).__name__ == "PHReg":
+        return _refit_hazards(inner, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
     namespace = mended.namespace | _namespace_of(inner)
@@ -49,6 +51,18 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
     if model is None or len(model.exog) != len(table):
         model = _from_formula(kind, formula, table, namespace, arguments)
     return _fit_like(fit, model, mended)
+
+
+def _refit_hazards(inner: Any, mended: Mended) -> Any:
+    """Fit a Cox model, with any strata that the search has added."""
+    formula, table = _formula_and_table(inner, mended)
+    arguments = {name: getattr(inner, name) for name in ("status", "entry", "strata", "offset")}
+    if added := mended.added_strata:
+        keys = [] if inner.strata is None else [inner.strata]
+        arguments["strata"] = table.groupby([*keys, *added], observed=True).ngroup().to_numpy()
+    arguments |= {"ties": inner.ties, "drop_cols": ["Intercept"]}
+    namespace = mended.namespace | _namespace_of(inner)
+    return _from_formula(type(inner), formula, table, namespace, arguments).fit(groups=inner.groups)
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:

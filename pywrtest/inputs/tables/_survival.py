@@ -4,6 +4,7 @@ import numpy as np
 
 from pywrtest._types import Array, Mask
 from pywrtest.models._groups import Groups
+from pywrtest.models.interface._likelihood import Likelihood
 from pywrtest.models.survival._cox import Cox
 from pywrtest.models.survival._laws import DISTRIBUTIONS
 from pywrtest.models.survival._parametric import Censored
@@ -78,6 +79,37 @@ def bounds_of(times: Array, failed: Mask, censoring: str) -> tuple[Array, Array]
     if censoring == "left":
         return np.where(failed, times, -np.inf), times
     return times, np.where(failed, times, np.inf)
+
+
+def surv_likelihood(
+    columns: list[Array],
+    kind: str,
+    family: str,
+    strata: tuple[Groups, ...],
+    scale: float | None = None,
+    **options: bool,
+) -> Likelihood:
+    """Read the arguments of R's Surv(), whose `type` is `kind`. `options` are for a Cox model."""
+    if kind.startswith("interval"):
+        return censored_likelihood(*_intervals(*columns), family, None, strata, scale)
+    start = columns[0] if kind == "counting" else None
+    times, *event = columns[start is not None :]
+    failed = read_events(event[0]) if event else np.ones(len(times), dtype=bool)
+    if family == "cox":
+        return cox_likelihood(start, times, failed, strata, **options)
+    return censored_likelihood(*bounds_of(times, failed, kind), family, start, strata, scale)
+
+
+def _intervals(first: Array, second: Array, codes: Array | None = None) -> tuple[Array, Array]:
+    """Return the ends. The `codes` 0 to 3 mean right censored, exact, left censored, or between."""
+    if codes is None:
+        return np.where(np.isnan(first), -np.inf, first), np.where(np.isnan(second), np.inf, second)
+    if not np.isin(codes, (0, 1, 2, 3)).all():
+        raise ValueError(
+            'With type="interval" the event must be coded 0, 1, 2 or 3, as it is in R.'
+        )
+    high = np.select([codes == 0, codes == 3], [np.inf, second], first)
+    return np.where(codes == 2, -np.inf, first), high
 
 
 def _check_finite(times: Array) -> None:

@@ -77,6 +77,10 @@ class Equations(ABC):
         """Return how fast each row's information rises with its linear predictor."""
 
     @abstractmethod
+    def leverage(self) -> Array:
+        """Return the share of each row's own score that the fit takes from it."""
+
+    @abstractmethod
     def influence(self) -> Array:
         """Return each row's part in the error of the estimates, as an array of shape (n, p)."""
 

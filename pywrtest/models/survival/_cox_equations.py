@@ -112,6 +112,9 @@ class CoxEquations(Equations):
     def information_slopes(self) -> Array:
         return self.hazards.expected()
 
+    def leverage(self) -> Array:
+        return np.einsum("ip,ip->i", self.slopes(0) @ self.covariance, self.hazards.columns)
+
     def influence(self) -> Array:
         hazards, events = self.hazards, self.risk_sets.events
         parts = -self.slopes(0)

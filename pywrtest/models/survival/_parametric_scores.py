@@ -87,6 +87,11 @@ class ParametricEquations(Equations):
     def information_slopes(self) -> Array:
         return self._information_slopes()
 
+    def leverage(self) -> Array:
+        width = self.columns.shape[1]
+        moves = self.slopes(0)[:, :width] @ np.linalg.inv(self.hessian[:width, :width])
+        return np.einsum("ip,ip->i", moves, self.columns)
+
     def influence(self) -> Array:
         return self.contributions() @ self.covariance
 

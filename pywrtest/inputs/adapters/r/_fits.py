@@ -13,19 +13,22 @@ from scipy import sparse
 
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
-from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
+from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
+from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
 from pywrtest.inputs.tables._responses import read_family, read_link
+from pywrtest.inputs.tables._survival import surv_likelihood
 from pywrtest.inputs.tables._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
+from pywrtest.models.survival._cox import Cox
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
 # of 1e-5, and so may the demeaning of several fixed effects.
@@ -92,7 +95,10 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
-    if is_nonlinear:
+    if "survival" in parts:
+        model = _fit_survival(parts, columns, options)
+        tolerance = LIKELIHOOD_TOLERANCE
+    elif is_nonlinear:
         model = _fit_nls(parts, columns, options)
         tolerance = _ITERATIVE_TOLERANCE
     else:
@@ -210,6 +216,34 @@ def _convert_differences(
     params = read_start(parts["params"]).reindex(model.names, fill_value=0).to_numpy()
     model = replace(model, _metadata=replace(model._metadata, params=params))
     return Conversion(model, parts["fitted"], _LINEAR_TOLERANCE)
+
+
+def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
+    """Refit a Cox model or a censored regression. Its weights are as R has them, and not counts."""
+    given = parts["survival"]
+    likelihood = surv_likelihood(
+        list(given["columns"].T),
+        given["type"],
+        given["family"],
+        tuple(labels.groups() for labels in read_labels(parts.get("absorb"))),
+        given.get("scale"),
+        efron=given.get("ties") != "breslow",
+        has_time_terms=parts.get("class") == "coxph",
+    )
+    if (
+        given.get("ties") == "exact"
+        and isinstance(likelihood, Cox)
+        and likelihood.risk_sets.has_ties
+    ):
+        raise ValueError(
+            "The exact partial likelihood cannot be tested if events are tied, as they are in a "
+            'matched set with several cases. Fit the model with Efron\'s method: `ties = "efron"`, '
+            'or in clogit `method = "efron"`.'
+        )
+    weights = _read_weights(parts, None)._replace(weight_type=None)
+    return fit_likelihood(
+        likelihood, columns, weights=weights, offset=parts.get("offset"), **options
+    )
 
 
 def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:

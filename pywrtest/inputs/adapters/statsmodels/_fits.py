@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest.inputs._model import Source
+from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.adapters._common import varying_weights
-from pywrtest.inputs.adapters._same_fit import Conversion
+from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion
 from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
@@ -16,6 +16,7 @@ from pywrtest.inputs.adapters.statsmodels._autoregressions import (
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
+from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -26,7 +27,7 @@ from pywrtest.models._columns import Columns
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
-    """Convert a least-squares, autoregressive, mixed or generalized linear fit."""
+    """Convert a least-squares, autoregressive, mixed, generalized linear or Cox fit."""
     _check_kind(fit)
     inner = fit.model
     kind = type(inner).__name__
@@ -48,15 +49,23 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
         description = f"a statsmodels {kind} fit"
     source = _read_source(inner.data, len(exog))
     source = replace(source, response_name=str(inner.endog_names), formula=formula)
+    if kind == "PHReg":
+        model = _without_changed_data(hazards_model(inner, design, source, description))
+        offset = 0 if inner.offset is None else inner.offset
+        return Conversion(model, exog @ np.asarray(fit.params) + offset, LIKELIHOOD_TOLERANCE)
     options = generalized_options(fit) if kind in GENERALIZED else {}
     options["weights"] = _read_weights(fit, weight_type)
     model = fit_columns(design, response, source=source, description=description, **options)
-    model = with_covariance(fit, model)
+    model = _without_changed_data(with_covariance(fit, model))
+    return with_estimates(fit, model, options.get("offset", 0))
+
+
+def _without_changed_data(model: Model) -> Model:
+    """statsmodels does not copy the data frame, and the caller may have changed it since."""
     source = model._source
     if source.data is not None and find_changed_variable(model, source.data, source.used):
-        # statsmodels does not copy the data frame, and the caller has changed it since the fit.
-        model = replace(model, _source=replace(source, data=None))
-    return with_estimates(fit, model, options.get("offset", 0))
+        return replace(model, _source=replace(source, data=None))
+    return model
 
 
 def _read_weights(fit: Any, weight_type: str | None) -> Weights:
@@ -81,9 +90,9 @@ def _check_kind(fit: Any) -> None:
     results = type(getattr(fit, "_results", fit)).__name__
     if "Regularized" in results or results.startswith("L1"):
         kind = f"regularised {kind} ({results})"
-    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", *GENERALIZED, *AUTOREGRESSIONS):
+    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS):
         raise TypeError(
-            f"Cannot test a statsmodels {kind} fit. Pass one from OLS, WLS, GLSAR, MixedLM, "
+            f"Cannot test a statsmodels {kind} fit. Pass one from OLS, WLS, GLSAR, MixedLM, PHReg, "
             f"{', '.join(GENERALIZED + AUTOREGRESSIONS)}; or use `nonlinear_model`."
         )
     if fit.model.endog is not None and fit.model.exog is None and kind not in AUTOREGRESSIONS:
