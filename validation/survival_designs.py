@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 from scipy import special, stats
-from scorecard_designs import Arguments, Sampler, kind
+from scorecard_designs import Arguments, Kind, Sampler, kind
 
 import pywrtest as wr
 
@@ -144,7 +144,7 @@ def matched(s: Sampler, sets: int, size: int, p: int = 4, t: float = 4.5) -> Arg
     return {"model": f"Surv(y, event) ~ {' + '.join(data.columns[:p])} + strata(g)", "data": data}
 
 
-def _cell(events: int, censored: float, share: float = 0.4, **settings: object):  # noqa: ANN202
+def _cell(events: int, censored: float, share: float = 0.4, **settings: object) -> Kind:
     return kind(survival, share, events=events, censored=censored, **settings)
 
 

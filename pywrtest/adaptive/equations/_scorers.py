@@ -11,10 +11,11 @@ import numpy as np
 from pywrtest._linalg import squared_norms
 from pywrtest._parallel import Workers
 from pywrtest._random import signs
-from pywrtest._types import FAST, Array
+from pywrtest._types import Array, precision_for
 from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
 from pywrtest.adaptive.blocks._layout import N_BLOCKS, Layout
 from pywrtest.adaptive.equations._functions import FunctionGroup, function_groups
+from pywrtest.adaptive.equations._information import Information, straightened
 from pywrtest.adaptive.statistic._evidence import Statistics
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.adaptive.statistic._search import Search, plan_searches
@@ -24,9 +25,10 @@ from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreBatch
 
 _MANY_STRATA = 200  # So many can be dealt out whole to the blocks.
+# The share of a sum's variance that comes from the information, as it does in `Clustered`.
 _POOLED_SHARE = 0.5
+_MAX_LEVERAGE = 0.5  # A larger correction would let one row rule the draws.
 _NOTHING = np.empty(0)
-TUNE = {"mult": "signs", "pool": 0.5, "factor": 0.0, "bend": 1, "a": 1, "cap": 0.5}
 
 
 def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -> list[Scorer]:
@@ -43,19 +45,19 @@ def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -
 
 
 class _SumScorer(Scorer):
-    """`sums` and `variances` are those of every test function in the data."""
+    """`sums` and `variances` are those of every test function. `Information` explains `bends`."""
 
-    min_batch = 100
+    min_batch = 50
     variances: Array
 
     def __init__(self, search: Search, sums: Array, variances: Array, bends: Array) -> None:
         # The strata may absorb a function, and rounding error must not pass for evidence.
-        is_left = variances > 1e-9 * np.median(variances[variances > 0])
+        is_left = variances > 1e-12
         super().__init__(search.restricted_to(is_left), _NOTHING, None)
         self.variances = np.where(is_left, variances, np.inf)
         self._scales = self.variances**-0.5
-        self._bends = bends / np.where(is_left, self._scales, 1) * TUNE["bend"]
-        self._data = _straightened(sums * self._scales, self._bends)
+        self._bends = bends * np.sqrt(variances * is_left)
+        self._data = straightened(sums * self._scales, self._bends)
 
     def observed(self) -> ScoreBatch:
         return ScoreBatch(self._data[None], _NOTHING, _NOTHING)
@@ -65,117 +67,89 @@ class _SumScorer(Scorer):
 
     def statistics(self, batch: ScoreBatch) -> Statistics:
         values = batch.scores.T
-        mean_squares = self.search.evidence.mean_squares(values, np.ones((len(values), 1)))
-        return Statistics(values, mean_squares, None)
+        ones = np.ones((len(values), 1), values.dtype)
+        return Statistics(values, self.search.evidence.mean_squares(values, ones), None)
 
 
 class ModelScorer(_SumScorer):
     """The model draws new scores, and its information gives the variances."""
 
     def __init__(self, search: Search, equations: Equations, groups: list[FunctionGroup]) -> None:
+        values: list[Any] = [group.values for group in groups]
+        sums = np.concatenate([v @ equations.scores(k) for k, v in enumerate(values)])
+        super().__init__(search, sums, *Information.of(search, equations, values))
         self.equations = equations
         self.bootstrap_name = search.model.bootstrap_name
-        values: list[Any] = [group.values for group in groups]
-        slopes = np.vstack([v @ equations.slopes(k) for k, v in enumerate(values)])
-        sums = np.concatenate([v @ equations.scores(k) for k, v in enumerate(values)])
-        variances = _model_variances(equations, groups, slopes)
-        super().__init__(search, sums, variances, _bends(search, equations, groups, variances))
-        self._factor = (
-            1 - slopes.shape[1] / (search.model.residual_df + slopes.shape[1])
-        ) ** -TUNE["factor"]
+        self._dtype = dtype = precision_for()
         scales = np.split(self._scales[:, None], np.cumsum([len(v) for v in values])[:-1])
-        self._values = [(v * scale).astype(FAST) for v, scale in zip(values, scales, strict=True)]
-        self._slopes = (slopes * self._scales[:, None]).astype(FAST)
+        values = [v * scale for v, scale in zip(values, scales, strict=True)]
+        self._values = [v.astype(dtype) for v in values]
+        slopes = [v @ equations.slopes(k) for k, v in enumerate(values)]
+        self._slopes = np.vstack(slopes, dtype=dtype)
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
-        scores, steps = self.equations.draw(generator, size)
-        sums = np.vstack([v @ s.astype(FAST).T for v, s in zip(self._values, scores, strict=True)])
-        sums -= self._slopes @ steps.astype(FAST).T
-        return ScoreBatch(
-            _straightened(sums.T * FAST(self._factor), self._bends.astype(FAST)), _NOTHING, _NOTHING
-        )
+        dtype, (scores, steps) = self._dtype, self.equations.draw(generator, size)
+        sums = np.vstack([v @ s.astype(dtype).T for v, s in zip(self._values, scores, strict=True)])
+        sums -= self._slopes @ steps.astype(dtype).T
+        return ScoreBatch(straightened(sums.T, self._bends.astype(dtype)), _NOTHING, _NOTHING)
 
 
 class MultiplierScorer(_SumScorer):
-    """Each unit's part in the sums gets a random multiplier. This trusts only their mean."""
+    """Each unit's part in the sums gets a random sign. This trusts only their mean."""
 
     def __init__(
         self, search: Search, equations: Equations, groups: list[FunctionGroup], layout: Layout
     ) -> None:
         units, self.bootstrap_name = _units(search, equations, layout)
-        rows = units.codes.argsort(kind="stable")
-        influence = units.indicators.T @ equations.influence()
-        baseline = equations.baseline_influence()
-        if baseline is not None:
-            baseline = units.indicators.T @ baseline
-            if abs(baseline).max() < 1e-9:  # The units hold whole strata.
-                baseline = None
-        all_parts, all_slopes = [], []
-        for group in groups:
-            cells = units.split_columns(equations.scores(group.pattern)[:, None])
-            parts, slopes = group.products([cells, equations.slopes(group.pattern)], rows)
-            parts -= slopes @ influence.T
-            if baseline is not None and equations.strata is not None:
-                by_stratum = equations.strata.codes.argsort(kind="stable")
-                (levels,) = group.products([equations.baseline_slopes(group.pattern)], by_stratum)
-                parts -= (baseline @ levels.T).T
-            all_parts.append(parts)
-            all_slopes.append(slopes)
-        parts = np.vstack(all_parts)
+        parts = _parts(equations, groups, units)
         sums = parts.sum(axis=1)
-        squares = equations.scores(0) ** 2 + 1e-300
-        restored = squares / (1 - equations.leverage().clip(0, TUNE["cap"])) ** (2 * TUNE["a"])
-        parts *= np.sqrt(units.sums(restored) / units.sums(squares))
-        variances = squared_norms(parts)
-        bends = np.zeros(len(parts))
+        parts *= _restoring_factors(equations, units)
+        variances, bends = squared_norms(parts), np.zeros(len(parts))
         if search.dictionary.has_every_row:
-            pooled = _model_variances(equations, groups, np.vstack(all_slopes))
-            bends = _bends(search, equations, groups, pooled)
-            is_left = pooled > 0
-            if not TUNE.get("raw"):
+            pooled, bends = Information.of(search, equations, [group.values for group in groups])
+            if (is_left := pooled > 0).any():
                 pooled *= np.mean(variances[is_left] / pooled[is_left])
-            variances = is_left * (variances + TUNE["pool"] * (pooled - variances))
+            variances = is_left * (variances + _POOLED_SHARE * (pooled - variances))
         super().__init__(search, sums, variances, bends)
-        if TUNE.get("unit"):
-            parts = parts * np.sqrt(variances / (squared_norms(parts) + 1e-300))[:, None]
-        factor = (
-            1 - influence.shape[1] / min(units.count, search.model.residual_df + influence.shape[1])
-        ) ** -TUNE["factor"]
-        self._parts = (parts * self._scales[:, None] * factor).astype(FAST)
+        self._parts = (parts * self._scales[:, None]).astype(precision_for())
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
-        count = self._parts.shape[1]
-        if TUNE["mult"] == "signs":
-            drawn = signs(generator, size, count)
-        elif TUNE["mult"] == "normal":
-            drawn = generator.standard_normal((size, count))
-        else:
-            from pywrtest.models.sampling._scores import skewed_multipliers
-
-            drawn = skewed_multipliers(generator, size, count)
-        return ScoreBatch((self._parts @ drawn.astype(FAST).T).T, _NOTHING, _NOTHING)
+        """Signs make a symmetric sum, which needs no straightening."""
+        drawn = signs(generator, size, self._parts.shape[1]).astype(self._parts.dtype)
+        return ScoreBatch((self._parts @ drawn.T).T, _NOTHING, _NOTHING)
 
 
-def _straightened(t: Array, bends: Array) -> Array:
-    return t / np.sqrt(1 + np.maximum(t * bends, -1) / 3)
+def _parts(equations: Equations, groups: list[FunctionGroup], units: Groups) -> Array:
+    """Return each unit's part in each sum, with a row for each test function."""
+    rows = units.codes.argsort(kind="stable")
+    influence = units.indicators.T @ equations.influence()
+    strata, baseline = equations.strata, None
+    # A unit that holds whole strata has no influence on their baselines.
+    if strata is not None and not strata.nested_in(units).all():
+        baseline = units.indicators.T @ equations.baseline_influence()
+    all_parts = []
+    for group in groups:
+        cells = units.split_columns(equations.scores(group.pattern)[:, None])
+        parts, slopes = group.products([cells, equations.slopes(group.pattern)], rows)
+        parts -= slopes @ influence.T
+        if strata is not None and baseline is not None:
+            by_stratum = strata.codes.argsort(kind="stable")
+            (levels,) = group.products([equations.baseline_slopes(group.pattern)], by_stratum)
+            parts -= (baseline @ levels.T).T
+        all_parts.append(parts)
+    return np.vstack(all_parts)
 
 
-def _bends(
-    search: Search, equations: Equations, groups: list[FunctionGroup], information: Array
-) -> Array:
-    model, values = search.model, groups[0].values
-    assert values is not None
-    new = np.vstack([model.residualize(values[:N_ALONG_FIT]), search.dictionary.values])
-    third = np.zeros(len(information))
-    third[: len(new)] = (new * new * new) @ (equations.information_slopes() / model.sensitivity**3)
-    return third / np.where(information > 0, information, np.inf) ** 2
+def _restoring_factors(equations: Equations, units: Groups) -> Array:
+    """Give each unit the size that its scores would have in a fit without their own rows.
 
-
-def _model_variances(equations: Equations, groups: list[FunctionGroup], slopes: Array) -> Array:
-    """Return the information of each function, less what the estimates take; or zero for none."""
-    values: list[Any] = [group.values for group in groups]
-    known, left = np.hstack([equations.information(v, k) for k, v in enumerate(values)])
-    return np.where(left > 1e-6 * known.clip(0), left, 0)
+    A long survivor has both a large score and a large leverage. Without this, a true Weibull model
+    of 50 events is rejected nearly one time in five ("leverage of survivors" in
+    validation/corrections.py).
+    """
+    squares = equations.scores(0) ** 2 + 1e-300
+    restored = squares / (1 - equations.leverage().clip(0, _MAX_LEVERAGE)) ** 2
+    return np.sqrt(units.sums(restored) / units.sums(squares))
 
 
 def _units(search: Search, equations: Equations, layout: Layout) -> tuple[Groups, str]:

@@ -44,8 +44,8 @@ class Conversion:
     fitted
         The library's fitted means, without random effects, in the rows that its fit used. For a
         model with a `Likelihood` they are the linear predictors, and `tolerance` is in standard
-        errors. For first
-        differences, each row's response less the residual of the difference that ends in it.
+        errors. For first differences, they are each row's response less the residual of the
+        difference that ends in it.
     tolerance
         How far the two fits may differ, relative to the weighted norm of the residuals.
     variance

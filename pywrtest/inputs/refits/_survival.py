@@ -34,6 +34,8 @@ def refit_sksurv(fit: Any, mended: Mended) -> Any:
         raise CannotRefit("scikit-survival has no strata")
     steps = steps_of(fit)
     earlier = terms_of(steps)
+    if len(steps) > 1 and not earlier:
+        raise CannotRefit("the new terms are in the columns that the pipeline makes, and not in X")
     table, _, y = read_data(mended.given["data"], getattr(steps[0], "feature_names_in_", None))
     sklearn = import_module("sklearn")
     terms = FormulaTerms(

@@ -96,6 +96,13 @@ class CoxEquations(Equations):
         return self.hazards.scores(self.patterns[pattern])
 
     def slopes(self, pattern: int) -> Array:
+        return self._slopes_of(pattern) if pattern else self._own_slopes
+
+    @cached_property
+    def _own_slopes(self) -> Array:
+        return self._slopes_of(0)
+
+    def _slopes_of(self, pattern: int) -> Array:
         hazards, values = self.hazards, self.patterns[pattern]
         slopes = self.risk_sets.over_events(self._column_means * (hazards.steps * values)[:, None])
         slopes *= -hazards.risks[:, None]

@@ -1,0 +1,143 @@
+"""The size and the power of `spec_test` for survival models, on real covariates.
+
+    python validation/survival.py [size] [power] [--report]
+
+It resumes where it stopped. The power is beside that of survival's `cox.zph` and of the
+cumulative-residual tests of mets, which needs the R package mets (Debian: r-cran-mets).
+"""
+
+import argparse
+import json
+import subprocess
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import pandas as pd
+from scorecard import Cell, draw_sample
+from scorecard_designs import Kind, kind
+from study import HERE, markdown
+from survival_designs import FORMS, KINDS, survival
+
+import pywrtest as wr
+from pywrtest.adaptive.influence._search import influence_unchecked
+
+SEED = 2712  # It took no part in tuning.
+N_BOOT, LEVEL, CHUNK = 99, 0.05, 50
+SIZE = {name: one for name, one in KINDS.items() if name != "Cox, fading"}
+POWER = {
+    shape: kind(survival, events=150, censored=0.4, shape=shape, t=4)
+    for shape in (*FORMS, "fading")
+}
+REPLICATIONS = {"size": 1000, "power": 1000, "rivals": 200}
+
+# mets tests the form of each covariate, and Bonferroni's correction joins those tests.
+_RIVALS = """suppressMessages(library(mets))
+for (data in split(all <- read.csv(commandArgs(TRUE)), all$replication)) {
+  set.seed(data$replication[1])
+  formula <- Surv(y, event) ~ x0 + x1 + x2 + x3
+  zph <- tryCatch(cox.zph(coxph(formula, data))$table["GLOBAL", "p"], error = function(e) NA)
+  forms <- tryCatch(gofZ.phreg(formula, data, n.sim = 400)$res[, "pval"], error = function(e) NA)
+  cat("result", data$replication[1], zph, min(4 * min(forms), 1), "\\n")
+}"""
+
+Row = dict[str, object]
+
+
+def _samples(one: Kind, name: str, rate: str, numbers: range) -> Iterator[tuple[int, dict]]:
+    for number in numbers:
+        try:
+            yield number, draw_sample(one, Cell(name, "real", rate), SEED, number)
+        except ValueError:  # The covariates leave no room for the departure.
+            continue
+
+
+def _ours(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
+    for number, sample in _samples(one, name, rate, numbers):
+        try:
+            result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
+        except ValueError as refusal:
+            yield {"replication": number, "refusal": str(refusal).partition(":")[0][:40]}
+        else:
+            first = result.components.kind[0] if result.pvalue <= LEVEL else ""
+            yield {"replication": number, "pvalue": result.pvalue, "first": first}
+
+
+def _rivals(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
+    tables = [s["data"].assign(replication=k) for k, s in _samples(one, name, "power", numbers)]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "samples.csv"
+        pd.concat(tables).astype({"event": int}).to_csv(path, index=False)
+        command = ["Rscript", "-e", _RIVALS, str(path)]
+        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    for line in output.splitlines():
+        if line.startswith("result"):
+            number, zph, mets = (float(word.replace("NA", "nan")) for word in line.split()[1:])
+            yield {"replication": int(number), "cox.zph": zph, "mets": mets}
+
+
+def _run(
+    study: str, kinds: dict[str, Kind], work: Callable[..., Iterator[Row]], simulate: bool
+) -> pd.DataFrame:
+    """Run the chunks that the checkpoint lacks, a few of each design in turn. Return all rows."""
+    path = HERE / "checkpoints" / f"survival-{study}.jsonl"
+    path.parent.mkdir(exist_ok=True)
+    path.touch()
+    done = {(c["design"], c["start"]) for c in map(json.loads, path.read_text().splitlines())}
+    for start in range(0, REPLICATIONS[study] * simulate, CHUNK):
+        for name, one in kinds.items():
+            if (name, start) not in done:
+                rows = list(work(one, name, study, range(start, start + CHUNK)))
+                with path.open("a") as file:
+                    print(json.dumps({"design": name, "start": start, "rows": rows}), file=file)
+    chunks = map(json.loads, path.read_text().splitlines())
+    return pd.DataFrame([{"design": c["design"], **row} for c in chunks for row in c["rows"]])
+
+
+def _rates(rows: pd.DataFrame) -> pd.DataFrame:
+    """Count a sample only if it was tested. Most of the others have a monotone likelihood."""
+    groups = rows.assign(rejected=(rows.pvalue <= LEVEL).where(rows.pvalue.notna())).groupby(
+        "design", sort=False
+    )
+    tested = groups.pvalue.count()
+    rates = groups.rejected.mean().astype(float)
+    return pd.DataFrame({"tested": tested, "refused": groups.size() - tested, "spec_test": rates})
+
+
+def size(simulate: bool) -> pd.DataFrame:
+    return _rates(_run("size", SIZE, _ours, simulate))
+
+
+def power(simulate: bool) -> pd.DataFrame:
+    """The last columns compare the tests on the first samples, which the rivals were given too."""
+    rivals, rows = _run("rivals", POWER, _rivals, simulate), _run("power", POWER, _ours, simulate)
+    table = _rates(rows)
+    rejected = rows[rows.pvalue <= LEVEL]
+    is_right = (rejected["first"] == "time") == (rejected.design == "fading")
+    table["right kind"] = is_right.groupby(rejected.design).mean()
+    paired = (
+        rows.merge(rivals)[["design", "pvalue", "cox.zph", "mets"]].dropna().set_index("design")
+    )
+    groups = (paired <= LEVEL).rename(columns={"pvalue": "ours"}).groupby("design")
+    return table.assign(paired=groups.size()).join(groups.mean())
+
+
+def main() -> None:
+    studies = {"size": size, "power": power}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="size or power (default: both)")
+    parser.add_argument("--report", action="store_true", help="print the saved results only")
+    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
+    options = parser.parse_args()
+    for name in options.names or studies:
+        path = HERE / "results" / f"survival-{name}.csv"
+        if not options.report:
+            with warnings.catch_warnings(), influence_unchecked():
+                warnings.simplefilter("ignore")
+                studies[name](not options.partial).round(4).to_csv(path)
+        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+
+
+if __name__ == "__main__":
+    main()
