@@ -153,6 +153,17 @@ SWITCHES = {
         {_BINARY + "draw_errors": ScoreModel.draw_errors, _BINARY + "spreads": ScoreModel.spreads},
         ["logistic, rare", "logistic", "power, wrong links"],
     ),
+    "straightened sums": Switch(
+        {"adaptive.equations._scorers.straightened": lambda t, bends: t},
+        ["Cox, 10% censored", "Cox, 50 events"],
+    ),
+    "events for each parameter": Switch(
+        {"models.survival._cox_equations.CoxEquations.small_sample_factor": 1.0},
+        ["Cox, 10% censored", "Cox, 50 events"],
+    ),
+    "leverage of survivors": Switch(
+        {"adaptive.equations._scorers._MAX_LEVERAGE": 0.0}, ["Weibull, 50 events"]
+    ),
     "clipping": Switch({"adaptive.basis._variables.CLIP": 1e9}, ["linear, skewed", "logistic"]),
     "block factor": Switch(
         {"adaptive.blocks._scorers._small_sample_factor": _always(1.0)},

@@ -16,6 +16,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import scorecard_designs
+import survival_designs
 import trap_designs
 import weights_designs
 from scipy import stats
@@ -27,7 +28,9 @@ import pywrtest as wr
 from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
-KINDS = scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS
+KINDS = (
+    scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
+)
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
+from corrections import switched_off
 from scorecard import Cell, draw_sample
 from scorecard_designs import Kind, kind
 from study import HERE, markdown
@@ -60,7 +61,7 @@ def _ours(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
         except ValueError as refusal:
             yield {"replication": number, "refusal": str(refusal).partition(":")[0][:40]}
         else:
-            first = result.components.kind[0] if result.pvalue <= LEVEL else ""
+            first = result.components.kind[0] if rate == "power" and result.pvalue <= LEVEL else ""
             yield {"replication": number, "pvalue": result.pvalue, "first": first}
 
 
@@ -106,7 +107,8 @@ def _rates(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def size(simulate: bool) -> pd.DataFrame:
-    return _rates(_run("size", SIZE, _ours, simulate))
+    with switched_off("none"):  # That skips the diagnosis, which takes as long as the test.
+        return _rates(_run("size", SIZE, _ours, simulate))
 
 
 def power(simulate: bool) -> pd.DataFrame:

@@ -86,7 +86,7 @@ def checked_model(conversion: Conversion) -> Model:
     theirs = fitted[rows]
     if maximum := model._fit.maximum:
         if not maximum.distance(theirs) <= conversion.tolerance:
-            raise _other_model("the maximum-likelihood")
+            raise _other_model("the maximum-likelihood", conversion)
         return model
     if conversion.variance is not None:
         _check_variance(model, theirs, conversion.variance[rows])
@@ -106,11 +106,11 @@ def checked_model(conversion: Conversion) -> Model:
             distance = _norm(root_weights * (theirs - model.fitted))
     allowed = conversion.tolerance * _norm(root_weights * model.residuals)
     if not distance <= allowed + 1e-10 * _norm(root_weights * model.fitted):
-        raise _other_model(estimator)
+        raise _other_model(estimator, conversion)
     return model
 
 
-def _other_model(estimator: str) -> ValueError:
+def _other_model(estimator: str, conversion: Conversion) -> ValueError:
     return ValueError(
         f"This fit is not {estimator} fit of its formula to its data, so the test would be of "
         "another model. It may be regularised or constrained, or have stopped before it "

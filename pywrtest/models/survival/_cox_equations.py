@@ -180,9 +180,15 @@ class CoxEquations(Equations):
         for pattern, means in zip(self.patterns, expected, strict=True):
             drawn = np.bincount(places, np.tile(pattern, size), size * n).reshape(size, n)
             drawn -= means
-            drawn *= self.hazards.weights[0]
+            drawn *= self.hazards.weights[0] * self.small_sample_factor
             scores.append(drawn)
         return scores, scores[0] @ self.hazards.columns @ self.covariance
+
+    @property
+    def small_sample_factor(self) -> float:
+        """The fitted hazards are more extreme than the true ones, so that draws vary too little
+        ("events for each parameter" in validation/corrections.py)."""
+        return float((1 - len(self.covariance) / len(self.times)) ** -0.25)
 
     @cached_property
     def _candidates(self) -> tuple[Indices, Indices, Indices, list[Array]]:

@@ -1,0 +1,102 @@
+needs_survival <- function(...) {
+  needs_python()
+  for (package in c("survival", ...)) skip_if_not_installed(package)
+}
+
+# The formulas find survival's functions here, as they would if it were attached.
+for (name in c("Surv", "strata", "cluster", "coxph", "clogit", "survreg", "pspline", "frailty")) {
+  assign(name, if (requireNamespace("survival", quietly = TRUE)) getExportedValue("survival", name))
+}
+
+expect_same_estimates <- function(fit) {
+  ours <- suppressWarnings(quick_spec(fit))$params
+  expect_equal(unname(ours), unname(coef(fit)), tolerance = 1e-6)
+}
+
+test_that("the estimates are those of coxph", {
+  needs_survival()
+  d <- transform(survival::lung, months = ceiling(time / 90), w = 0.5 + age / 50, twice = 2 * age)
+  expect_same_estimates(coxph(Surv(months, status) ~ age + factor(ph.ecog > 0) + twice, d))
+  expect_same_estimates(coxph(Surv(months, status) ~ age + sex, d, ties = "breslow", weights = w))
+  expect_same_estimates(
+    coxph(
+      Surv(months, status) ~ age * strata(sex) + offset(ph.ecog / 3) + cluster(inst), d,
+      weights = w, subset = age > 45
+    )
+  )
+  expect_same_estimates(coxph(Surv(start, stop, event) ~ age + transplant, survival::heart))
+  expect_same_estimates(clogit(case ~ spontaneous + induced + strata(stratum), datasets::infert))
+})
+
+test_that("the estimates are those of survreg and tobit", {
+  needs_survival("AER")
+  d <- transform(survival::lung, low = 100 * floor(time / 100))
+  d <- transform(d, high = ifelse(status == 2, low + 100, NA), low = ifelse(low > 0, low, NA))
+  for (dist in c("weibull", "lognormal", "loglogistic", "exponential")) {
+    expect_same_estimates(survreg(Surv(time, status) ~ age + sex, d, dist = dist))
+  }
+  expect_same_estimates(survreg(Surv(low, high, type = "interval2") ~ age + strata(sex), d))
+  expect_same_estimates(survreg(Surv(time, status, type = "left") ~ age, d, weights = age / 60))
+  expect_same_estimates(AER::tobit(pmax(pmin(mpg, 25), 15) ~ wt + hp, 15, 25, data = mtcars))
+})
+
+test_that("a fit is tested as its formula is, with its clusters", {
+  needs_survival("rms")
+  d <- survival::lung
+  strat <- rms::strat
+  formula <- Surv(time, status) ~ age + ph.karno + strata(sex)
+  plain <- quick_spec(formula, d)
+  expect_same_test(quick_spec(coxph(formula, d)), plain)
+  expect_same_test(quick_spec(rms::cph(Surv(time, status) ~ age + ph.karno + strat(sex), d)), plain)
+  clustered <- quick_spec(survreg(Surv(time, status) ~ age + cluster(inst), d))
+  expect_match(clustered$variant, "18 clusters of inst")
+  given <- quick_spec(Surv(time, status) ~ age, d, family = "weibull", cluster = ~inst)
+  expect_same_test(clustered, given, 1e-6)
+})
+
+test_that("an effect that fades gets tt() or strata, and the suggestion runs", {
+  needs_survival()
+  fit <- coxph(Surv(time, status) ~ karno + age, survival::veteran)
+  result <- spec_test(fit, n_boot = 199, seed = 1)
+  expect_equal(result$components$component[1], "the effect of karno changes with time")
+  mended <- update(fit, result$suggestion, tt = function(x, t, ...) x * log(t))
+  expect_gt(mended$loglik[2], fit$loglik[2] + 3)
+  pdf(NULL)
+  on.exit(dev.off())
+  expect_no_error(plot(result))
+
+  set.seed(1)
+  d <- data.frame(x = rnorm(300), arm = gl(3, 100))
+  d$time <- (rexp(300) * exp(-d$x / 2))^ifelse(d$arm == 1, 2, 0.7)
+  found <- suggest_model(coxph(Surv(time) ~ x + arm, d), n_boot = 99, seed = 1)
+  expect_equal(deparse1(found$formula), "Surv(time) ~ x + strata(arm)")
+  expect_equal(coef(found$fit), coef(coxph(Surv(time) ~ x + strata(arm), d)))
+})
+
+test_that("bilirubin needs its logarithm, and the mended fit is from the user's function", {
+  needs_survival()
+  formula <- Surv(time, status == 2) ~ age + bili + albumin + protime + edema
+  for (fit in list(coxph(formula, survival::pbc), survreg(formula, survival::pbc))) {
+    found <- suggest_model(fit, max_steps = 1, n_boot = 99, seed = 1)
+    expect_equal(found$steps$change, "add log(bili)")
+    expect_equal(coef(found$fit), coef(update(fit, . ~ . + log(bili))))
+  }
+})
+
+test_that("what cannot be honoured is refused by name", {
+  needs_survival()
+  d <- survival::lung
+  with_tt <- coxph(Surv(time, status) ~ tt(age), d, tt = function(x, t, ...) x * t)
+  refuses(quick_spec(with_tt), "tt\\(\\)")
+  refuses(quick_spec(coxph(Surv(time, status) ~ pspline(age), d)), "pspline\\(\\)")
+  refuses(quick_spec(Surv(time, status) ~ age + frailty(inst), d), "frailty\\(\\)")
+  refuses(quick_spec(Surv(time, factor(status)) ~ age, d), "Multi-state")
+  refuses(quick_spec(coxph(Surv(time, status) ~ age, d, ties = "exact")), "exact partial")
+  refuses(quick_spec(survreg(Surv(time, status) ~ age, d, dist = "t")), "this distribution")
+  refuses(quick_spec(Surv(age, time, status) ~ sex, d), "Stop time must be > start time")
+  refuses(quick_spec(Surv(time - 100, status) ~ age, d), "negative")
+  refuses(quick(coxph(Surv(time, status) ~ age, d)), "`cvm_test` does not support a Cox model")
+  fit <- coxph(Surv(time, status) ~ age, d)
+  d$age <- rev(d$age)
+  refuses(quick_spec(fit), "not the maximum-likelihood fit")
+})
