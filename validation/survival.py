@@ -25,22 +25,27 @@ import pywrtest as wr
 from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED = 2712  # It took no part in tuning.
-N_BOOT, LEVEL, CHUNK = 99, 0.05, 50
+N_BOOT, LEVEL = 99, 0.05
 SIZE = {name: one for name, one in KINDS.items() if name != "Cox, fading"}
 POWER = {
     shape: kind(survival, events=150, censored=0.4, shape=shape, t=4)
     for shape in (*FORMS, "fading")
 }
-REPLICATIONS = {"size": 1000, "power": 1000, "rivals": 200}
+REPLICATIONS = {"size": 1000, "power": 1000, "rivals": 500}
+CHUNKS = {"size": 50, "power": 50, "rivals": 250}
+METS_REPLICATIONS = 40  # of each wrong form. One takes over a second.
 
 # mets tests the form of each covariate, and Bonferroni's correction joins those tests.
-_RIVALS = """suppressMessages(library(mets))
-for (data in split(all <- read.csv(commandArgs(TRUE)), all$replication)) {
-  set.seed(data$replication[1])
-  formula <- Surv(y, event) ~ x0 + x1 + x2 + x3
+_RIVALS = """library(survival)
+all <- read.csv(commandArgs(TRUE)[1])
+if (min(all$replication) < as.numeric(commandArgs(TRUE)[2])) suppressMessages(library(mets))
+formula <- Surv(y, event) ~ x0 + x1 + x2 + x3
+for (data in split(all, all$replication)) {
+  set.seed(number <- data$replication[1])
   zph <- tryCatch(cox.zph(coxph(formula, data))$table["GLOBAL", "p"], error = function(e) NA)
-  forms <- tryCatch(gofZ.phreg(formula, data, n.sim = 400)$res[, "pval"], error = function(e) NA)
-  cat("result", data$replication[1], zph, min(4 * min(forms), 1), "\\n")
+  forms <- NA
+  if (number < as.numeric(commandArgs(TRUE)[2])) try(forms <- gofZ.phreg(formula, data)$res[, 2])
+  cat("result", number, zph, min(length(forms) * forms, 1), "\\n")
 }"""
 
 Row = dict[str, object]
@@ -70,7 +75,7 @@ def _rivals(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "samples.csv"
         pd.concat(tables).astype({"event": int}).to_csv(path, index=False)
-        command = ["Rscript", "-e", _RIVALS, str(path)]
+        command = ["Rscript", "-e", _RIVALS, str(path), str(METS_REPLICATIONS * (name != "fading"))]
         output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     for line in output.splitlines():
         if line.startswith("result"):
@@ -86,10 +91,10 @@ def _run(
     path.parent.mkdir(exist_ok=True)
     path.touch()
     done = {(c["design"], c["start"]) for c in map(json.loads, path.read_text().splitlines())}
-    for start in range(0, REPLICATIONS[study] * simulate, CHUNK):
+    for start in range(0, REPLICATIONS[study] * simulate, CHUNKS[study]):
         for name, one in kinds.items():
             if (name, start) not in done:
-                rows = list(work(one, name, study, range(start, start + CHUNK)))
+                rows = list(work(one, name, study, range(start, start + CHUNKS[study])))
                 with path.open("a") as file:
                     print(json.dumps({"design": name, "start": start, "rows": rows}), file=file)
     chunks = map(json.loads, path.read_text().splitlines())
@@ -118,11 +123,12 @@ def power(simulate: bool) -> pd.DataFrame:
     rejected = rows[rows.pvalue <= LEVEL]
     is_right = (rejected["first"] == "time") == (rejected.design == "fading")
     table["right kind"] = is_right.groupby(rejected.design).mean()
-    paired = (
-        rows.merge(rivals)[["design", "pvalue", "cox.zph", "mets"]].dropna().set_index("design")
-    )
-    groups = (paired <= LEVEL).rename(columns={"pvalue": "ours"}).groupby("design")
-    return table.assign(paired=groups.size()).join(groups.mean())
+    for rival in ("cox.zph", "mets"):
+        paired = rows.merge(rivals).set_index("design")[["pvalue", rival]].dropna()
+        groups = (paired <= LEVEL).groupby("design")
+        table[f"samples for {rival}"] = groups.size()
+        table[[f"ours beside {rival}", rival]] = groups.mean()
+    return table
 
 
 def main() -> None:

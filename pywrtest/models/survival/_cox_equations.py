@@ -18,7 +18,7 @@ from pywrtest.models._groups import Groups
 from pywrtest.models.interface._equations import Equations, Modifier
 from pywrtest.models.survival._risk_sets import RiskSets
 
-_TIME_PRIOR = 0.9
+_TIME_PRIOR = 0.7
 # Multipliers allow for the estimated baseline hazard as if it had a level in each of this many
 # periods. That overstates the variance of a sum by what its function drifts within a period.
 _PERIODS = 8
