@@ -10,7 +10,7 @@ import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._variables import Factor, Variable
-from pywrtest.models.interface._changes import Piece, Place, multiplies_basis
+from pywrtest.models.interface._changes import HOLD_THE_LINE, Piece, Place, multiplies_basis
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder
 
@@ -25,6 +25,8 @@ def writable_terms(
     places = {name: problem.info(name).place() for name in names}
     if any(piece.shape in places[piece.variable].barred for term, _ in terms for piece in term):
         return []
+    if any(place.has_one_term for place in places.values()):
+        terms = _as_one_term(terms, variables, problem)
     written = [_as_written(term, places, variables, problem) for term in terms]
     new = [term for term in written if not problem.model.spans(term[1])]
     main_terms = [pieces[0] for pieces, _ in new if len(pieces) == 1]
@@ -36,6 +38,21 @@ def writable_terms(
 def multiply(a: Array, b: Array) -> Array:
     """Return the product of each row of `a` with each row of `b`."""
     return (a[:, None] * b).reshape(-1, a.shape[1])
+
+
+def _as_one_term(terms: Sequence[Term], variables: list[Variable], problem: Problem) -> list[Term]:
+    """Join the powers of a variable, or its hinge, with its straight line."""
+    curves = [term for term in terms if any(p.shape in ("power", "hinge") for p in term[0])]
+    if not curves:
+        return list(terms)
+    if any(len(pieces) > 1 for pieces, _ in terms):
+        return []
+    (piece,), columns = curves[-1]
+    x = _values(piece.variable, variables, problem)
+    if piece.shape == "hinge":
+        return [((piece._replace(shape="bent line"),), np.vstack([x, columns]))]
+    powers = np.arange(1, piece.numbers[0] + 1)[:, None]
+    return [((piece._replace(shape="polynomial"),), x**powers)]
 
 
 def _as_written(
@@ -98,7 +115,7 @@ def _has_full_rank(
     """Say whether every column is new, but for those of the terms that these would replace."""
     piece, columns = terms[0][0][0], np.vstack([columns for _, columns in terms])
     place = places[piece.variable]
-    if piece.shape == "spline":  # Its first column is the straight line.
+    if piece.shape in HOLD_THE_LINE:
         if place.line is None or not problem.model.spans(columns[:1]):
             return True
         return bool(place.line) and place.can_replace(columns)

@@ -21,7 +21,7 @@ from pywrtest.inputs.formula._writing import compact, is_code, quote_name, write
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import Piece, Place, VariableInfo
 
-_BASIS = re.compile(r"(?s)(?:\w+::)?(?:poly|pol|bs|ns|cr|cs|rcs)\((.*)\)")
+_BASIS = re.compile(r"(?s)(?:\w+::)?(?:poly|pol|lsp|bs|ns|cr|cs|rcs)\((.*)\)")
 _SCALING = re.compile(r"(?s)(?:base::)?scale\((.*)\)")
 _CURVES = frozenset({"power", "log", "hinge", "step", "spline", "factor"})
 # The powers of a number are nearly collinear if its mean is this many standard deviations from
@@ -32,8 +32,9 @@ _USUAL_DEVIATIONS = (1e-2, 1e3)
 _MIN_SHARE_OF_GAIN = 0.8
 # A library places knots among all rows, so few of those may lie beyond the rows of the fit.
 _MAX_SHARE_BEYOND = 0.05
+_RMS = ("ols", "Glm", "lrm")
 # These place the knots afresh among the rows that they predict.
-_FORGET_KNOTS = ("linearmodels", "plm")
+_FORGET_KNOTS = ("linearmodels", "plm", "svyglm", *_RMS)
 # An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
 _CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
 _MAX_LEVELS = 100
@@ -155,6 +156,7 @@ class _Layout:
         place = Place(
             barred=frozenset(barred),
             is_coded=is_coded,
+            has_one_term=self.source.library in _RMS,
             is_term=bool(own_term) or name.startswith("("),  # The sum of some dummies.
             needs_intercept=not self._refuses_intercept and self._needs_intercept(),
         )
@@ -171,6 +173,9 @@ class _Layout:
         barred = set(place.barred)
         if any(map(self._is_in_coded_product, [line, *curves])):
             barred |= {"spline", "factor"}
+        if place.has_one_term:
+            is_multiplied = any(line in term for term in self.terms if len(term) > 1)
+            barred |= (_CURVES if is_multiplied else {"log", "step"}) | {"raw"}
         nested = ""
         if self.source.language == "R" and (scaled := _SCALING.fullmatch(info.code)):
             # R keeps the centre and the scale for new rows only if scale() is the outermost call.
@@ -181,6 +186,8 @@ class _Layout:
                 barred.add("spline")
         elif self.has_constant:
             place = place._replace(**_origin_and_unit(x))
+            if place.origin:  # Far from zero, a logarithm is nearly collinear with the line.
+                barred.add("log")
         columns = self.design.values[:, self.main_terms.get(line, [])].T
         place = place._replace(
             barred=frozenset(barred),

@@ -10,6 +10,7 @@ import numpy as np
 from pywrtest._types import Array
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.models.interface._changes import (
+    HOLD_THE_LINE,
     Change,
     Piece,
     Place,
@@ -41,6 +42,8 @@ _TEMPLATES = {
         "step": "I({x} > {0})",
         "spline": "splines::ns({x}, df = {0})",
         "factor": "factor({raw})",
+        "polynomial": "pol({x}, {0})",
+        "bent line": "lsp({x}, {0})",
         "sqrt": "sqrt({x})",
         "inverse": "I(1 / {x})",
     },
@@ -97,7 +100,8 @@ def write_piece(piece: Piece, info: VariableInfo, language: str, place: Place) -
     elif piece.shape in ("log", "hinge"):
         x = as_float
     elif piece.shape == "spline" and place.knots_among is not None:
-        return _write_fixed_spline(x, place.knots_among, int(piece.numbers[0]), language)
+        dialect = "rms" if place.has_one_term else language
+        return _write_fixed_spline(x, place.knots_among, int(piece.numbers[0]), dialect)
     numbers = [f"{number:.15g}" for number in piece.numbers]
     constant = piece.numbers[0] if numbers else 0
     templates = {"plain": "{x}", "raw": "{raw}"} | _TEMPLATES[language]
@@ -112,11 +116,13 @@ def write_piece(piece: Piece, info: VariableInfo, language: str, place: Place) -
 
 def _write_fixed_spline(code: str, values: Array, df: int, language: str) -> str:
     """Return a spline that takes nothing from the data, with its knots rounded."""
-    values = values if language == "R" else np.unique(values)
+    values = np.unique(values) if language == "Python" else values
     knots = np.quantile(values, np.linspace(0, 1, df + 1))
     digits = math.ceil(1 - math.log10(np.diff(knots).min()))
     low, *inner, high = (f"{round(knot, digits) + 0:.15g}" for knot in knots.tolist())
     listed = ", ".join(inner)
+    if language == "rms":
+        return f"rcs({code}, c({low}, {listed}, {high}))"
     if language == "R":
         return f"splines::ns({code}, knots = c({listed}), Boundary.knots = c({low}, {high}))"
     # The constraint makes the curve zero at the first knot, which leaves out the constant.
@@ -201,7 +207,7 @@ def replaced_terms(change: Change, variable_info: Mapping[str, VariableInfo]) ->
         place = variable_info[piece.variable].place()
         if piece.shape == "factor":
             replaced += place.curves
-        elif piece.shape == "spline" and place.line:
+        elif piece.shape in HOLD_THE_LINE and place.line:
             replaced.append(place.line)
     return replaced
 

@@ -19,6 +19,10 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+# The shapes of `Piece` whose first column is the straight line.
+HOLD_THE_LINE = ("spline", "polynomial", "bent line")
+
+
 def _always(_: Array) -> bool:
     return True
 
@@ -36,6 +40,9 @@ class Place(NamedTuple):
         Whether it is a term on its own, and whether its square is, as that would be written.
     needs_intercept
         Whether a factor or a spline must bring an intercept with it.
+    has_one_term
+        Whether the library allows it only one term, as R's rms does. Each curve is then of the
+        shape "polynomial", "bent line", "spline" or "factor", and replaces the term that it has.
     origin, unit
         Its powers are those of (x - origin) / unit.
     nested
@@ -57,6 +64,7 @@ class Place(NamedTuple):
     is_term: bool = True
     has_square: bool = False
     needs_intercept: bool = False
+    has_one_term: bool = False
     origin: float = 0.0
     unit: float = 1.0
     nested: str = ""
@@ -103,7 +111,7 @@ def multiplies_basis(pieces: tuple[Piece, ...], places: list[Place]) -> list[boo
         len(pieces) > 1
         and piece.shape == "plain"
         and place.basis is not None
-        and (has_factor or len(place.basis) == 1)
+        and (has_factor or place.has_one_term or len(place.basis) == 1)
         for piece, place in zip(pieces, places, strict=True)
     ]
 
