@@ -49,7 +49,7 @@ def spec_test(
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
         `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
-        pyfixest, linearmodels or, through rpy2, R; or a sparse one from scikit-learn.
+        pyfixest, linearmodels, scikit-learn or, through rpy2, R.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
         one from scikit-learn, ``(X, y)``.
@@ -80,7 +80,7 @@ def spec_test(
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
-        weight is zero or missing.
+        weight is zero or missing. Beside a fit from scikit-learn, its `sample_weight`.
     weight_type : {"precision", "sampling", "frequency"}, optional
         What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
         selection, or counts of identical rows. By default they mean what the fit says, or else

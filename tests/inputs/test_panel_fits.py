@@ -6,7 +6,7 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import IV2SLS, BetweenOLS, PanelOLS, PooledOLS
 from numpy.testing import assert_allclose
 from panels import assert_same, make_panel, quick
 from problems import problem_of
@@ -159,7 +159,7 @@ REFUSED = {
     "with instruments": lambda: IV2SLS.from_formula("y ~ 1 + x + [z ~ w]", D).fit(),
     "FixestMulti": lambda: pf.feols("y + w ~ x", D),
     "no data": lambda: pf.feols(F, D, lean=True),
-    "RandomEffects": lambda: RandomEffects.from_formula(F, INDEXED).fit(),
+    "BetweenOLS": lambda: BetweenOLS.from_formula(F, INDEXED).fit(),
     "Driscoll-Kraay": lambda: panel_ols("EntityEffects", cov_type="kernel"),
     "hac-groupsum": lambda: ols("hac-groupsum", time=D.t.to_numpy(), maxlags=2),
     '"DK"': lambda: pf.feols(

@@ -8,10 +8,12 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import PanelOLS, PooledOLS
+from linearmodels import IV2SLS, FirstDifferenceOLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels.iv.absorbing import AbsorbingLS
 from panels import make_panel
 from r_hosts import embedded
 from sklearn import linear_model as sk
+from statsmodels.tsa.api import ARDL, UECM, AutoReg
 
 from pywrtest.inputs import _validation
 from pywrtest.inputs._validation import as_model
@@ -46,6 +48,18 @@ PYTHON = {
     "fepois": lambda: pf.fepois("c ~ x | firm", D),
     "PanelOLS": lambda: PanelOLS.from_formula(f"{F} + EntityEffects", INDEXED).fit(),
     "PooledOLS": lambda: PooledOLS.from_formula(F, INDEXED).fit(),
+    "feglm": lambda: pf.feglm("b ~ x", D, family="logit"),
+    "RandomEffects": lambda: RandomEffects.from_formula(F, INDEXED).fit(),
+    "weighted RandomEffects": lambda: RandomEffects(INDEXED.y, INDEXED.x, weights=INDEXED.w).fit(),
+    "FirstDifferenceOLS": lambda: FirstDifferenceOLS.from_formula(F, INDEXED).fit(),
+    "AbsorbingLS": lambda: AbsorbingLS(D.y, X, absorb=D[["firm"]].astype("category")).fit(),
+    "IV2SLS": lambda: IV2SLS.from_formula(F, D).fit(),
+    "AutoReg": lambda: AutoReg(D.y, 2).fit(),
+    "ARDL": lambda: ARDL(D.y, 1, X, 1).fit(),
+    "UECM": lambda: UECM(D.y, 1, X, 1).fit(),
+    "LinearRegression": lambda: (sk.LinearRegression().fit(X, D.y), (X, D.y)),
+    "PoissonRegressor": lambda: (sk.PoissonRegressor(alpha=0).fit(X, D.c), (X, D.c)),
+    "LogisticRegression": lambda: (sk.LogisticRegression(C=np.inf).fit(X, D.b), (X, D.b)),
     "Lasso": lambda: (sk.Lasso(0.01).fit(X, D.y), (X, D.y)),
 }
 R = [
@@ -82,6 +96,12 @@ def assert_checked(monkeypatch, *arguments):
 def test_every_python_fit_is_checked(monkeypatch, name):
     fit = PYTHON[name]()
     assert_checked(monkeypatch, *(fit if isinstance(fit, tuple) else [fit]))
+
+
+def test_those_fits_come_from_every_adapter():
+    fits = [make() for make in PYTHON.values()]
+    for library in _validation._ADAPTERS.keys() - {"rpy2"}:
+        assert any(_validation.comes_from(fit, library) for fit in fits), library
 
 
 @pytest.fixture(scope="module")

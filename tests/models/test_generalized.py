@@ -415,7 +415,6 @@ REFUSED = {
     "BinomialBayesMixedGLM": lambda: sm.BinomialBayesMixedGLM.from_formula(
         "b ~ x", {"k": "0 + C(k)"}, D
     ).fit_map(),
-    "Tweedie": lambda: smf.glm("c ~ x", D, family=families.Tweedie(var_power=1.5)).fit(),
     "nb1": lambda: smf.negativebinomial("c ~ x", D, loglike_method="nb1").fit(disp=0),
     "regularised Logit": lambda: smf.logit("b ~ x", D).fit_regularized(alpha=3, disp=0),
     "not the maximum-likelihood fit": lambda: smf.glm(

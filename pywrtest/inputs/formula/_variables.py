@@ -28,6 +28,7 @@ _POSITIONAL = re.compile(r"lag|shift|diff|roll(ing)?|expanding|ewm|cum\w+|pct_ch
 # The metadata of a variable that is true or false, for which formulaic has none of its own.
 BOOLEAN_METADATA = "boolean"
 _INT64_LIMIT = 2**63
+_KEPT_TYPES = (pd.CategoricalDtype, pd.PeriodDtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,7 +287,7 @@ def _widen(column: Any) -> Any:
 
     Narrower types overflow, and pandas' nullable types hide their missing values from NumPy.
     """
-    if not isinstance(column, pd.Series) or isinstance(column.dtype, pd.CategoricalDtype):
+    if not isinstance(column, pd.Series) or isinstance(column.dtype, _KEPT_TYPES):
         return column
     if is_factor(column):  # An expression on text, such as g.map(doses), must not be categorical.
         return pd.Series(column.to_numpy(dtype=object, na_value=np.nan), column.index, object)
