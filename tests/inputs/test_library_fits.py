@@ -175,7 +175,9 @@ def test_first_differences_are_those_of_linearmodels(weights):
     assert "13 clusters" in result.variant and f"{fit.nobs} first differences" in result.variant
 
 
-@pytest.mark.parametrize(("kind", "formula"), [(RandomEffects, "y ~ 1 + x + z"), (FirstDifferenceOLS, F)])
+@pytest.mark.parametrize(
+    ("kind", "formula"), [(RandomEffects, "y ~ 1 + x + z"), (FirstDifferenceOLS, F)]
+)
 def test_a_square_is_found_in_a_panel(kind, formula):
     result = quick(kind.from_formula(formula, PANEL.assign(y=PANEL.y + PANEL.x**2)).fit())
     assert result.pvalue < 0.05 and result.suggestion == f"{formula} + I(x**2)"

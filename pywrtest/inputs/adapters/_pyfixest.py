@@ -83,7 +83,7 @@ def _check_kind(fit: Any) -> None:
             "Cannot test a did2s fit: its response is the residual of a first stage. Test that "
             "stage, as a feols fit to the untreated rows."
         )
-    if method not in _METHODS or kind == "FeolsCompressed":
+    if method not in _METHODS or kind in ("FixestMulti", "FeolsCompressed"):
         if kind == "FixestMulti":
             supported = "one of its models, from `fetch_model`"
         elif kind == "FeolsCompressed":

@@ -36,9 +36,11 @@ def recognise_rows(table: pd.DataFrame, source: Source, argument: str) -> Recogn
         "Name a column of the fit's data, or give `data` too; or pass an array to match rows by "
         "position."
     )
+    if argument == "data":
+        remedy = "Give the whole table that the model was fitted to, with any further columns."
     start = "This fit has not kept the index of its data, so"
     if not names:
-        if len(table) == source.total or len(table) >= len(distinct):
+        if len(table) in (source.total, len(distinct)):
             warn(
                 f"{start} the rows of `{argument}` are matched by position. That is wrong if they "
                 f"are in another order than the fit's. {remedy}"
