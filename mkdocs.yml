@@ -39,6 +39,7 @@ nav:
       - vignettes/power-study.md
   - Manual:
       - docs/choosing.md
+      - docs/fits.md
       - docs/formulas.md
       - docs/dependent-data.md
       - docs/generalized-models.md

@@ -18,7 +18,7 @@ R CMD build "$package"
 if [ "${1:-}" = --as-cran ]; then
     export _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false R_RD4PDF=times,hyper
     R CMD check --as-cran wrtest_*.tar.gz
-    # SpeTestNP, which the package enhances, is on CRAN alone.
+    # fixest and SpeTestNP, which the package enhances, are on CRAN alone.
     if grep 'NOTE$' wrtest.Rcheck/00check.log | grep -Ev '^Status|package dependencies'; then
         exit 1
     fi

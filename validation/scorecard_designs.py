@@ -407,7 +407,7 @@ KINDS = {
     "effects, clusters": kind(panel, 0.5, count=40, size=6, fit="both unequal", t=4),
     "effects, rows": kind(panel, 0.5, count=60, size=3, fit="within rows", t=4.5, errors="skewed"),
     "effects, time": kind(panel, 0.4, count=25, size=10, fit="within time", t=3),
-    "first differences": kind(first_differences, 0.4, count=40, size=5, t=2.5),
+    "first differences": kind(first_differences, 0.4, count=40, size=5, t=1.7),
     "staggered adoption": kind(adoption, 0.4, count=32, size=28, growth=3),
     "mixed": kind(panel, 0.2, count=20, size=8, fit="mixed", t=5),
     "series": kind(series, 0.7, n=100, coefficient=0.9, t=2.2),

@@ -10,10 +10,9 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
-#' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `survey::svyglm()`,
-#'   `plm::plm()`, `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`; a sparse
-#'   one from [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
-#'   `y ~ x | firm + year`.
+#' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
+#'   nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
+#'   [lasso_model()]. Or a formula, with any fixed effects after a bar, as in `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.

@@ -63,9 +63,12 @@ rms_functions <- function(formula) {
 
 # Returns the model frame, with the weights and the offset that the fit has stored.
 rms_frame <- function(model, formula, data) {
-  whole <- from_data(frame_with(formula, data, list(), stats::na.pass))
   chosen <- evaluate_again(model$call$subset, data, environment(formula))
-  if (!is.null(chosen)) whole <- whole[chosen, , drop = FALSE]
+  if (!is.null(chosen)) { # rms takes the subset before it places the knots of a spline.
+    if (!is.data.frame(data)) data <- from_data(stats::get_all_vars(formula, data))
+    data <- data[chosen, , drop = FALSE]
+  }
+  whole <- from_data(frame_with(formula, data, list(), stats::na.pass))
   dropped <- if (is.list(model$na.action)) model$na.action$omit else model$na.action
   frame <- without_unused_levels(whole[setdiff(seq_len(nrow(whole)), dropped), , drop = FALSE])
   check_unchanged(nrow(frame) == length(model$linear.predictors) && !anyNA(frame))

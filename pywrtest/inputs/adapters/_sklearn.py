@@ -31,6 +31,7 @@ _SPARSE = (
 )
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
 _POWERS = {"PoissonRegressor": 1, "GammaRegressor": 2, "TweedieRegressor": None}
+CLASSES = ("LinearRegression", *_POWERS, *_SPARSE, *_LOGISTIC)
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 _TOLERANCE = 1e-2  # The solvers stop early.
 _SPARSE_TOLERANCE = 2e-3
@@ -137,7 +138,7 @@ def _successes(y: Any, classes: Any) -> Any:
 def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
     """Check that the estimator is a supported fit, and that only scalers precede it."""
     name = type(estimator).__name__
-    if name not in ("LinearRegression", *_POWERS, *_SPARSE, *_LOGISTIC):
+    if name not in CLASSES:
         raise TypeError(
             f"Cannot test scikit-learn's {name}. Pass a LinearRegression, a Lasso or an "
             "ElasticNet; a LogisticRegression with an L1 penalty or none; or a PoissonRegressor, "

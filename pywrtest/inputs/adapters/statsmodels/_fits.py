@@ -24,6 +24,8 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
+CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", *GENERALIZED, *AUTOREGRESSIONS)
+
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert a least-squares, autoregressive, mixed or generalized linear fit."""
@@ -81,7 +83,7 @@ def _check_kind(fit: Any) -> None:
     results = type(getattr(fit, "_results", fit)).__name__
     if "Regularized" in results or results.startswith("L1"):
         kind = f"regularised {kind} ({results})"
-    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", *GENERALIZED, *AUTOREGRESSIONS):
+    if kind not in CLASSES:
         raise TypeError(
             f"Cannot test a statsmodels {kind} fit. Pass one from OLS, WLS, GLSAR, MixedLM, "
             f"{', '.join(GENERALIZED + AUTOREGRESSIONS)}; or use `nonlinear_model`."
