@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 from pywrtest._checks import NothingToTest, positive_number, warn, whole_number
 from pywrtest._parallel import single_blas_thread
+from pywrtest._path import Path, Step
 from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.influence._search import InfluenceSearch
 from pywrtest.inputs._model import Model, fit_of
 from pywrtest.inputs._sample import ModelSample
-from pywrtest.inputs._suggestions import apply_change, describe_change, formula_of, with_formula
+from pywrtest.inputs._suggestions import describe_change, formula_of, with_formula
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._independence import independence_unchecked
@@ -19,6 +20,7 @@ from pywrtest.models.interface._problem import Problem
 from pywrtest.resampling._bootstrap import MAX_DRAWS, MIN_DRAWS, Bootstrap
 from pywrtest.results._influence import Influence
 from pywrtest.results._suggested import SuggestedModel
+from pywrtest.results._text import percent
 
 
 class _Tested(NamedTuple):
@@ -29,6 +31,11 @@ class _Tested(NamedTuple):
     pvalue: float
     change: Change | None
     search: InfluenceSearch | None
+
+    @property
+    def share(self) -> float:
+        """The share of the residual variance that the change would explain, out of sample."""
+        return self.problem.model.share(self.change.gain) if self.change else 0.0
 
     def influence(self) -> Influence | None:
         return self.search.run(self.pvalue) if self.search else None
@@ -52,8 +59,9 @@ def suggest_model(
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    min_share: float = 0.005,
 ) -> SuggestedModel:
-    """Follow the suggestions of `spec_test` until the model passes, or nothing helps.
+    """Follow the suggestions of `spec_test` until the model passes, or little is left to gain.
 
     The terms are chosen by looking at the data, so p-values and standard errors of the final model
     on the same data are optimistic.
@@ -95,6 +103,9 @@ def suggest_model(
         The number of threads, which never changes the result; -1 for every core.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after two seconds.
+    min_share : float, default 0.005
+        The least share of the residual variance that a change must explain, out of sample, to be
+        worth a step. Whatever it is, the change must also clearly lower the leave-one-out error.
 
     Returns
     -------
@@ -120,6 +131,8 @@ def suggest_model(
     if level < 1 / (whole_number("n_boot", n_boot, MIN_DRAWS, MAX_DRAWS) + 1):
         raise ValueError(f"With {n_boot} draws no p-value is as small as `level`; raise `n_boot`.")
     max_steps = whole_number("max_steps", max_steps, 0, 1000)
+    if min_share != 0 and not positive_number("min_share", min_share) < 1:
+        raise ValueError(f"`min_share` must be at least 0 and below 1; got {min_share!r}.")
     request = Request("spec_test", "mean", None, None, covariates, cluster, time)
 
     def test(fit: Model) -> _Tested:
@@ -134,30 +147,28 @@ def suggest_model(
     initial_influence = current.influence()
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
-    while current.change is not None and len(steps) < max_steps:
+    shares: list[float] = []
+    path = Path(current.fit, (), current.fit)
+    while not (reason := _reason_to_stop(current, level, max_steps - len(steps), min_share)):
+        assert current.change is not None
+        step = Step(current.problem, current.change, current.share)
         description = describe_change(current.fit, current.problem, current.change)
         try:
             with independence_unchecked():  # The first test has given that warning already.
-                changed = apply_change(current.fit, current.problem, current.change)
-                current = test(changed)
+                path, description, share = path.take(step, request, min_share)
+                current = test(path.model)
         except NothingToTest:  # The fit is perfect, or spans every function of the covariates.
-            current = current._replace(fit=changed, pvalue=1.0, change=None, search=None)
+            current = current._replace(fit=path.model, pvalue=1.0, change=None, search=None)
         except ValueError as error:
             warn(f"The search stopped, as it could not {description}: {error}")
-            current = current._replace(change=None)
+            reason = f"is still rejected, and it was not possible to {description}"
             break
+        shares.append(share)
         steps.append((description, formula_of(current.fit), current.pvalue))
 
     passes = current.pvalue > level
     influence = current.influence() if steps else initial_influence
-    if passes and influence:
-        verdict = f"passes only because of {influence.subject}"
-    elif passes:
-        verdict = "passes"
-    elif current.change is None:
-        verdict = "is still rejected, and no term helps"
-    else:
-        verdict = "is still rejected, and `max_steps` is reached"
+    verdict = f"passes only because of {influence.subject}" if passes and influence else reason
     outcome = fit_of(current.fit).outcome
     final_link = outcome.family.link.name if outcome else None
     formula = formula_of(current.fit)
@@ -170,4 +181,23 @@ def suggest_model(
         verdict,
         _influence=influence,
         _initial_influence=initial_influence if steps else None,
+        _shares=tuple(shares),
     )
+
+
+def _reason_to_stop(tested: _Tested, level: float, steps_left: int, min_share: float) -> str:
+    """Say why the search ends here, as the end of a sentence that starts "the model"; or ""."""
+    if tested.pvalue > level:
+        return "passes"
+    if not steps_left:
+        return "is still rejected, and `max_steps` is reached"
+    if tested.change is None:
+        return "is still rejected, but no change that was tried would predict new rows better"
+    if (share := tested.share) < min_share:
+        return (
+            f"is still rejected, but the next change would explain only {percent(share)} of the "
+            f"residual variance, and `min_share` is {percent(min_share)}"
+        )
+    if not tested.change.is_clear:
+        return "is still rejected, but no change would clearly predict new rows better"
+    return ""

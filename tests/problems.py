@@ -4,6 +4,8 @@ from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs.checks._request import Request
 
 
-def problem_of(model, data=None, *, target="mean", variance=None, cluster=None, time=None):
+def problem_of(
+    model, data=None, *, target="mean", variance=None, cluster=None, time=None, family=None
+):
     request = Request("spec_test", target, variance, None, None, cluster, time)
-    return build_problem(as_model(model, data), request)[0]
+    return build_problem(as_model(model, data, family), request)[0]

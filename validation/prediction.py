@@ -126,9 +126,12 @@ def errors(name: str, package: str, family: str, columns: str) -> dict[str, Any]
     start = f"y ~ {' + '.join(columns.split()[1:])}"
     options = {"family": None if family == "gaussian" else family, "n_jobs": 1, "progress": False}
     means = pd.DataFrame(np.nan, frame.index, ["before", "after", "trees"])
+    lengths, steps = [], []
     for k in range(FOLDS):
         train, test = frame[frame.fold != k], frame[frame.fold == k]
         search = wr.suggest_model(start, train, rng=k, n_boot=199, **options)
+        lengths.append(len(search.formula))
+        steps.append(len(search.steps))
         before = predicted(start, family, None, train, test)
         try:
             after = predicted(search.formula, family, search.link, train, test)
@@ -140,7 +143,8 @@ def errors(name: str, package: str, family: str, columns: str) -> dict[str, Any]
     loss = means.apply(lambda mean: FAMILIES[family]().deviance(y, mean.clip(low).to_numpy()))
     effect = wr.spec_test(start, frame, rng=0, **options).effect_size
     shares = (loss[["after", "GAM", "trees"]] / loss["before"]).to_dict()
-    return {"data": name, "n": len(y), "family": family, **shares, "effect size": effect}
+    sizes = {"steps": np.mean(steps), "characters": np.mean(lengths), "at first": len(start)}
+    return {"data": name, "n": len(y), "family": family, **shares, "effect size": effect, **sizes}
 
 
 def main() -> None:
@@ -153,6 +157,8 @@ def main() -> None:
     print(markdown(table))
     print(f"Closed: {gain.sum() / gap.sum():.2f} of the summed gaps to the better rival")
     print(f"Data sets with half of the gap closed: {(gain >= gap / 2).sum()} of {len(table)}")
+    print(f"Largest loss: {-gain.min():.3f}")
+    print(table[["steps", "characters", "at first"]].mean().round(1).to_string())
     print(f"Effect size less the gain: {(table['effect size'] - gain).abs().mean():.3f} in size")
 
 

@@ -27,6 +27,20 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
     """Return the fields of a result that say what to fit next."""
     if change is None:
         return {}
+    fields = _format_change(model, problem, change)
+    if "suggestion" in fields:
+        fields["_alternatives"] = tuple(
+            (
+                _format_change(model, problem, one)["suggestion"],
+                one.gain,
+                describe_change(model, problem, one),
+            )
+            for one in (change, *change.alternatives)
+        )
+    return fields
+
+
+def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
     source = model._source
     if change.link:
         return {"suggested_link": change.link}

@@ -86,6 +86,7 @@ def _as_list(result: Result) -> dict[str, Any]:
     if isinstance(result, SpecResult):
         parts["components"] = result.components
         parts["influential_rows"] = result.influential_rows
+        parts["alternatives"] = result.alternatives
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),

@@ -147,6 +147,10 @@ class SpecResult(Result):
     suggestion : str or None
         The formula, changed to correct the strongest departure. For a model without a formula, the
         columns to add. In a test of the variance, a value for `variance`.
+    alternatives : DataFrame
+        Up to three changes that the data cannot tell apart, the plainest first. The first is
+        `suggestion`, and the table is empty without one. Each `formula` is written as that is.
+        Its `gain` is the rise in twice the log likelihood that it should bring in new data.
     suggested_link : str or None
         A link to use instead of a new term, if another link does better than any term.
     advice : str
@@ -171,6 +175,14 @@ class SpecResult(Result):
     not_searched: tuple[str, ...] = ()
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
     _influence: Influence | None = None
+    _alternatives: tuple[tuple[str, float, str], ...] = ()  # a formula, its gain, and it in words
+
+    @property
+    def alternatives(self) -> pd.DataFrame:
+        rows = [row[:2] for row in self._alternatives]
+        return pd.DataFrame(rows, columns=["formula", "gain"]).astype(
+            {"formula": str, "gain": float}
+        )
 
     @property
     def components(self) -> pd.DataFrame:

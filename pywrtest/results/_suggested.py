@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from pywrtest.results._influence import Influence, influence_table
-from pywrtest.results._text import as_html, as_text
+from pywrtest.results._text import as_html, as_text, percent
 
 CAUTION = (
     "The terms were chosen by looking at these data, so p-values after the search, here and in "
@@ -42,6 +42,7 @@ class SuggestedModel:
     _verdict: str  # why the search stopped, as the end of a sentence that starts "the model"
     _influence: Influence | None = None  # on the last model
     _initial_influence: Influence | None = None  # on the first, if a step was taken from it
+    _shares: tuple[float, ...] = ()  # of the residual variance that each step explains
 
     @property
     def steps(self) -> pd.DataFrame:
@@ -58,7 +59,8 @@ class SuggestedModel:
         if self._initial_influence:
             rows.append(("", self._initial_influence.sentence))
         for number, (change, _, pvalue) in enumerate(self._steps, start=1):
-            rows.append((f"Step {number}", f"{change}: p = {pvalue:.3g}"))
+            share = f"explains {percent(self._shares[number - 1])}, then " if self._shares else ""
+            rows.append((f"Step {number}", f"{change}: {share}p = {pvalue:.3g}"))
         rows.append(("Formula", self.formula))
         if self.link:
             rows.append(("Link", str(self.link)))

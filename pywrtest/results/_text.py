@@ -10,6 +10,7 @@ from pywrtest.results._pictures import SIGNIFICANT
 Rows = Sequence[tuple[str, str]]  # the label and the text of each printed line
 
 _LINE_WIDTH = 88
+_SPREAD_OUT = "the evidence is spread out: no single departure is significant"
 
 
 def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
@@ -68,7 +69,7 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
         if interval:
             # A result from before version 0.3.0 does not record the limits of its search.
             one = "one of the kinds that were searched" if "not_searched" in vars(result) else "one"
-            text += f"; {one} could still explain up to {_percent(interval[1])} of {whole}"
+            text += f"; {one} could still explain up to {percent(interval[1])} of {whole}"
         return [("Diagnosis", text)]
     if "finding" in table:
         findings = table[table["finding"] > 0].sort_values("finding")
@@ -79,15 +80,19 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
         for row in findings.to_dict("records")
     ]
     if not lines:
-        lines = ["the evidence is spread out: no single departure is significant"]
+        lines = [_SPREAD_OUT]
+    elif findings["pvalue"].min() > SIGNIFICANT:
+        lines = [f"{_SPREAD_OUT}. The strongest is", *lines]
     rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]]
-    effect_size = f"{_percent(result.effect_size)} of {whole}"
+    effect_size = f"{percent(result.effect_size)} of {whole}"
     if interval:
-        effect_size += f" (95% interval {_percent(interval[0])} to {_percent(interval[1])})"
+        effect_size += f" (95% interval {percent(interval[0])} to {percent(interval[1])})"
     rows.append(("Effect size", effect_size))
     if result.suggestion:
         prefix = "" if result.target == "mean" else "variance = "
         rows.append(("Suggestion", f"{prefix}{result.suggestion}"))
+    if others := [words for _, _, words in result._alternatives[1:]]:
+        rows.append(("Or else", f"{', or '.join(others)}, which would do about as well"))
     if result.advice:
         rows.append(("Advice", result.advice))
     return rows
@@ -99,11 +104,11 @@ def _format_finding(row: dict[str, Any], result: Any, with_share: bool) -> str:
     already_curved = row["kind"] == "curvature" and row["variables"][0] in result._bent
     if already_curved and result.target == "mean":
         text += ", beyond what the model has"
-    share = f"{_percent(row['share'])}; " if with_share else ""
+    share = f"{percent(row['share'])}; " if with_share else ""
     return f"{text} ({share}adjusted p-value {row['pvalue']:.3g})"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 

@@ -409,13 +409,15 @@ short_name <- function(test) {
 
 #' Improve a model, one term at a time
 #'
-#' Follows the suggestions of [spec_test()] until the model passes, or nothing helps. The terms are
-#' chosen by looking at the data, so p-values and standard errors of the final model on the same
-#' data are optimistic.
+#' Follows the suggestions of [spec_test()] until the model passes, or little is left to gain. The
+#' terms are chosen by looking at the data, so p-values and standard errors of the final model on
+#' the same data are optimistic.
 #'
 #' @inheritParams spec_test
 #' @param level A model passes when its p-value is above this.
 #' @param max_steps The most changes to make.
+#' @param min_share The least share of the residual variance that a change must explain, out of
+#'   sample, to be worth a step.
 #' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
 #'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
@@ -431,7 +433,7 @@ short_name <- function(test) {
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
                           seed = NULL, n_jobs = NULL, progress = NULL,
-                          weights = NULL, weight_type = NULL) {
+                          weights = NULL, weight_type = NULL, min_share = 0.005) {
   reply <- run_test("suggest_model", as.list(environment()))
   structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
 }

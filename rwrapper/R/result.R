@@ -35,6 +35,9 @@
 #'   and a confidence interval for it.
 #' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
 #'   test of the variance, it is a value for `variance`.
+#' * `alternatives`: a data frame of up to three changes that the data cannot tell apart, of which
+#'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
+#'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try.

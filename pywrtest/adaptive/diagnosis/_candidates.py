@@ -18,7 +18,9 @@ from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder
 
-_FEW_VALUES = 8  # A number with no more values than this may become a factor.
+_FEW_VALUES = 8  # A number with no more values than this gets no knots, and may become a factor.
+# So may one of more values, such as a month or an hour, if each of them has enough rows.
+_MAX_LEVELS, _MIN_ROWS_IN_LEVEL = 24, 5
 _MAX_COLUMNS = 100
 _MIN_ROWS_BEYOND_KNOT = 12
 
@@ -35,6 +37,7 @@ class _Option(NamedTuple):
 
     terms: list[_Term]
     surcharge: float = 0.0
+    allowance: float = 1.0  # see `Change`
 
 
 class Candidates:
@@ -65,26 +68,37 @@ class Candidates:
         is_missing = [self._model_lacks(v) for v in component.variables]
         missing = [_plain(v) for v, lacks in zip(variables, is_missing, strict=True) if lacks]
         max_columns = min(_MAX_COLUMNS, self.model.residual_df // 3)
-        for terms, surcharge in self._options(variables, missing, remainder, to_write):
+        for terms, surcharge, allowance in self._options(variables, missing, remainder, to_write):
             new = [term for term in terms if not (to_write and self.model.spans(term.columns))]
             width = sum(len(term.columns) for term in new)
             if 0 < width <= max_columns:
                 pieces, columns = zip(*new, strict=True)
-                yield Change(pieces, columns, complexity=width + surcharge)
+                yield Change(pieces, columns, complexity=width + surcharge, allowance=allowance)
 
     def _options(
         self, variables: list[Variable], missing: list[_Term], remainder: Remainder, to_write: bool
     ) -> Iterator[_Option]:
         """A variable that the model lacks comes in together with the terms made from it."""
         first = variables[0]
-        if len(variables) > 1:
-            for terms, surcharge in _products(variables, with_squares=to_write):
-                yield _Option(missing + terms, surcharge)
+        if len(variables) > 1 and not to_write:
+            for option in _products(variables):
+                yield option._replace(terms=missing + option.terms)
+            return
+        # The product of x and log(x) is only a curve in x.
+        distinct = {self.problem.info(v.name).made_from or v.name: v for v in variables}
+        if len(distinct) > 1:
+            for option in self._written_products(list(distinct.values())):
+                yield option._replace(terms=missing + option.terms)
             return
         if missing:
             yield _Option(missing)
         if not isinstance(first, Number) or first.is_binary:
             return
+        if to_write and (source := self._source_of(first)):
+            # Nobody would write a hinge of a hinge, so the curve is in the variable itself.
+            if len(first.distinct) == len(source.distinct):
+                yield _Option([_power(first, 2)])
+            first = source
         info = self.problem.info(first.name) if to_write else None
         for option in _Curves(first, info, remainder, self.problem.knots_ignore_ties).options():
             shape = option.terms[0].pieces[0].shape
@@ -92,7 +106,37 @@ class Candidates:
             if not missing or shape in ("spline", "factor", "log"):
                 yield option
             if missing and shape not in ("spline", "factor"):
-                yield _Option(missing + option.terms, option.surcharge)
+                yield option._replace(terms=missing + option.terms)
+
+    def _written_products(self, variables: list[Variable]) -> Iterator[_Option]:
+        """Yield the interaction, and others that are plainer or that let an effect bend.
+
+        A product of two variables as they are is the custom, and so has the larger allowance.
+        """
+        sources = [(isinstance(v, Number) and self._source_of(v)) or v for v in variables]
+        for pair in combinations(sources, 2):
+            for option in _products(list(pair)):
+                yield option._replace(allowance=2.0)
+        is_derived = any(v is not source for v, source in zip(variables, sources, strict=True))
+        if len(variables) > 2 or is_derived:
+            yield from (option._replace(surcharge=1.0) for option in _products(variables))
+        if len(variables) > 2 or max(v.width for v in variables) > _MAX_COLUMNS // 2:
+            return
+        for v, other in zip(sources, reversed(sources), strict=True):
+            if isinstance(v, Number) and not v.is_binary:
+                square = _power(v, 2)
+                product = _product(*map(_plain, sources))
+                yield _Option([product, square, _product(square, _plain(other))], 1)
+
+    def _source_of(self, term: Number) -> Number | None:
+        """Return the searched number of which `term` is a monotone function, if there is one."""
+        name, covariates = self.problem.info(term.name).made_from, self.problem.covariates
+        if name not in covariates.names or covariates.factors[j := covariates.names.index(name)]:
+            return None
+        x = covariates.values[:, j]
+        steps = np.diff(term.column[x.argsort()])
+        is_monotone = np.all(steps >= 0) or np.all(steps <= 0)
+        return Number.learn(name, x, slice(None)) if is_monotone else None
 
     def _is_left_out(self, v: Variable) -> bool:
         """Say whether the model lacks a variable, or some of its levels."""
@@ -101,8 +145,9 @@ class Candidates:
 
 
 def _scaled(x: Array) -> Array:
-    """Divide by the largest absolute value, so that no power overflows."""
-    return x / float(np.abs(x).max())
+    """Return x in its own units, as a formula would, unless its powers could overflow in them."""
+    largest = float(np.abs(x).max())
+    return x if 1e-40 < largest < 1e40 else x / largest
 
 
 def _plain(v: Variable) -> _Term:
@@ -122,19 +167,13 @@ def _product(*terms: _Term) -> _Term:
     return _Term(pieces, reduce(multiply, [term.columns for term in terms]))
 
 
-def _products(variables: list[Variable], with_squares: bool) -> Iterator[_Option]:
-    """Yield the interaction. For a pair, also yield it with the square of either variable."""
+def _products(variables: list[Variable]) -> Iterator[_Option]:
+    """Yield the interaction, unless it has too many columns. That of three includes their pairs."""
     if math.prod(max(v.width - 1, 1) for v in variables) > _MAX_COLUMNS:
         return
     plain = [_plain(v) for v in variables]
     pairs = [_product(*pair) for pair in combinations(plain, 2)]
-    if len(variables) > 2:
-        yield _Option([*pairs, _product(*plain)])
-        return
-    yield _Option(pairs)
-    for v, other in zip(variables, reversed(plain), strict=True):
-        if with_squares and isinstance(v, Number) and not v.is_binary:
-            yield _Option([*pairs, _power(v, 2), _product(_power(v, 2), other)], 1)
+    yield _Option([*pairs, _product(*plain)] if len(variables) > 2 else pairs)
 
 
 class _Curves:
@@ -162,6 +201,10 @@ class _Curves:
         if len(number.distinct) <= _FEW_VALUES and len(levels := np.unique(x)) <= _FEW_VALUES:
             yield self._option("factor", x == levels[1:, None], surcharge=-1)
             return
+        if self.info is not None and len(number.distinct) <= _MAX_LEVELS:
+            levels, counts = np.unique(x, return_counts=True)
+            if len(levels) <= _MAX_LEVELS and counts.min() >= _MIN_ROWS_IN_LEVEL:
+                yield self._option("factor", x == levels[1:, None], surcharge=-len(levels) / 3)
         yield _Option([_power(number, 2), _power(number, 3)], 0.3)
         margin = max(0.1, _MIN_ROWS_BEYOND_KNOT / len(x))
         knots = self._quantiles(np.linspace(margin, 1 - margin, 17 if len(x) < 10**4 else 7))
@@ -170,7 +213,8 @@ class _Curves:
             yield self._option("hinge", self._hinge(knot), knot, surcharge=1.3)
             knot = self._best_knot(self._step, knots)
             yield self._option("step", self._step(knot), knot, surcharge=3)  # Few effects jump.
-        for df in (3, 4, 6, 9, 15) if len(x) > 400 else (3, 4, 6, 9):
+        largest = 15 if self.info is None else 12
+        for df in (3, 4, 6, 9, largest) if len(x) > 400 else (3, 4, 6, 9):
             knots = spline_knots(self.ordered, df, self.knots_ignore_ties)
             usable = self._inside(knots)
             # With knots that coincide, the spline that is written would not have full rank.
@@ -189,17 +233,20 @@ class _Curves:
             yield self._option("log", np.log(shifted), surcharge=0.3)
         elif self.info.raw is not None:
             yield self._option("raw", _scaled(self.info.raw), surcharge=0)
-        elif low > 0:
-            yield self._option("log", np.log(x), surcharge=0.1)
-        elif low == 0 and np.median(x) >= 1:
-            yield self._option("log", np.log(x + 1), 1.0, surcharge=0.1)
+        elif low > 0 or (low == 0 and np.median(x) >= 1):
+            added = () if low > 0 else (1.0,)
+            option = self._option("log", np.log(x + sum(added)), *added, surcharge=0.1)
+            # The logarithm is the custom for a number with a long right tail, and is the safest
+            # curve in that tail. So it is given up only if the data clearly tell against it.
+            skewness = np.mean(standardise(x) ** 3)
+            yield option._replace(allowance=float(np.clip(1 + skewness, 1, 3)))
 
     def _option(self, shape: str, columns: Any, *numbers: float, surcharge: float) -> _Option:
         piece = Piece(shape, self.number.name, numbers)
         return _Option([_Term((piece,), np.atleast_2d(columns).astype(float))], surcharge)
 
     def _hinge(self, knots: Any) -> Array:
-        return np.maximum(self.x - knots, 0) / self.extent
+        return _scaled(np.maximum(self.x - knots, 0))
 
     def _step(self, knots: Any) -> Array:
         if self.info is not None:

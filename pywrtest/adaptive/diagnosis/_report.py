@@ -1,5 +1,6 @@
 """The diagnosis: where the evidence lies, with p-values that allow for having looked everywhere."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Diagnosis(NamedTuple):
@@ -67,7 +69,7 @@ def diagnose(
     change = None
     along_fit = [k for k in significant if components[k].kind == "fit"]
     if constant_found and (constant_leads or not findings[0].component.variables):
-        change = for_constant
+        change = for_constant and replace(for_constant, gain=_gain_of_constant(model))
     elif is_rejected:
         in_order = [components[k] for k in ranked]
         change = suggest_change(selector.candidates, findings, in_order, bool(along_fit))
@@ -101,6 +103,12 @@ def diagnose(
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
     return Diagnosis(fields, change)
+
+
+def _gain_of_constant(model: ScoreModel) -> float:
+    """Return what an intercept would bring, on the scale of `ScoreModel.gain`."""
+    before, after = model.scores, model.without_constant(model.scores)
+    return model.n * float(np.log((before @ before) / (after @ after + 1e-300)))
 
 
 def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:

@@ -1,14 +1,16 @@
 """Which change to suggest. The best terms are found here, and the model has the last word."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from pywrtest.adaptive.basis._joint_tests import Component
+from pywrtest.adaptive.basis._variables import Number
 from pywrtest.adaptive.diagnosis._candidates import Candidates
 from pywrtest.adaptive.diagnosis._findings import Finding
-from pywrtest.models.interface._changes import SUGGESTION_COST, Change, Clues
+from pywrtest.adaptive.diagnosis._preference import is_near_equal, prefer
+from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreModel
 
 _STAND_INS = 3  # components that may supply a term for a finding that has none of its own
@@ -23,9 +25,14 @@ def suggest_change(
     """Suggest a change for the first finding. `ranked` lists the components, strongest first."""
     model = candidates.model
     leading = findings[0].component if findings else Component("", "")
-    own_terms, _ = _best_terms(candidates, leading, model.gain)
+    own_terms = _best_terms(candidates, leading)
+    terms = own_terms
+    if terms is None or not terms.is_clear:
+        other = _stand_in(candidates, findings, ranked)
+        if terms is None or (other and other.is_clear):
+            terms = other
     clues = Clues(
-        terms=own_terms or _stand_in(candidates, findings, ranked),
+        terms=terms,
         leading_kind=leading.kind,
         unnamed_trend=own_terms is None and leading.is_trend,
         curves_along_fit=curves_along_fit,
@@ -33,33 +40,55 @@ def suggest_change(
         index=model.index,
         covariates=candidates.problem.covariates.variables,
     )
-    return model.suggest(clues)
+    change = model.suggest(clues)
+    if change and not change.gain and findings:  # The model has not measured its own change.
+        return replace(change, gain=max(model.remainder.gain(findings[0].directions), 0))
+    return change
 
 
-def _best_terms(
+def single_curve(problem: Problem, name: str, several: Change, least_gain: float) -> Change | None:
+    """Return one term in a number that does about as well as `several` curves together."""
+    model, covariates = problem.model, problem.covariates
+    if name not in covariates.names:
+        return None
+    number = Number.learn(name, covariates.values[:, covariates.names.index(name)], slice(None))
+    several = replace(several, gain=model.gain(several))
+    curves = _with_gains(Candidates(problem), Component("", "curvature", (number,)), model.gain)
+    single = [curve for curve in curves if len(curve.terms) == 1 and curve.gain > least_gain]
+    return prefer(model, [curve for curve in single if is_near_equal(model, curve, several)])
+
+
+def _with_gains(
     candidates: Candidates, component: Component, gain_of: Callable[[Change], float]
-) -> tuple[Change | None, float]:
-    """Return the component's best candidate that gains anything, and its gain less its cost."""
-    best, best_merit = None, -np.inf
-    for change in candidates.for_writing(component, candidates.model.remainder):
-        gain = gain_of(change)
-        merit = gain - SUGGESTION_COST * change.complexity
-        if gain > 1e-6 and merit > best_merit:
-            best, best_merit = change, merit
-    return best, best_merit
+) -> list[Change]:
+    changes = candidates.for_writing(component, candidates.model.remainder)
+    return [replace(change, gain=gain_of(change)) for change in changes]
+
+
+def _best_terms(candidates: Candidates, component: Component) -> Change | None:
+    model = candidates.model
+    return prefer(model, _with_gains(candidates, component, model.gain))
 
 
 def _stand_in(
     candidates: Candidates, findings: list[Finding], ranked: list[Component]
 ) -> Change | None:
-    """A departure along the fit, or a diffuse one, has no terms. Find those that explain most."""
-    model = candidates.model
+    """Find the terms that explain most, if the first finding has none that clearly help.
+
+    A departure along the fit, or a diffuse one, has no terms of its own at all.
+    """
     named = [component for component in ranked if component.variables][:_STAND_INS]
     components = dict.fromkeys([*(finding.component for finding in findings), *named])
     # They are compared by one Newton step, since the model's own `gain` may have to refit.
-    one_step = partial(ScoreModel.gain, model)
-    merits = {c: _best_terms(candidates, c, one_step)[1] for c in components}
-    best = max(merits, key=merits.__getitem__, default=None)
-    if best is None or merits[best] <= 0:
-        return None
-    return _best_terms(candidates, best, model.gain)[0]
+    one_step = partial(ScoreModel.gain, candidates.model)
+    merits = {
+        c: max((change.merit for change in _with_gains(candidates, c, one_step)), default=0.0)
+        for c in components
+    }
+    unclear = None
+    for component in sorted(merits, key=merits.__getitem__, reverse=True):
+        terms = _best_terms(candidates, component) if merits[component] > 0 else None
+        if terms and terms.is_clear:
+            return terms
+        unclear = unclear or terms
+    return unclear

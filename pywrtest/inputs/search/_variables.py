@@ -141,7 +141,8 @@ def variables_behind(
         found[component], codes = _as_variables(component, own, finder, language)
         narrow = language == "Python" and any(_can_overflow(finder.column(v)) for v in names)
         for label, code in zip(found[component].variables, codes, strict=True):
-            variable_info[label] = VariableInfo(code, code, narrow=narrow)
+            made_from = names[0] if len(names) == 1 else ""
+            variable_info[label] = VariableInfo(code, code, narrow=narrow, made_from=made_from)
 
     parts = list(found.values())
     all_names = tuple(name for part in parts for name in part.names)

@@ -52,3 +52,6 @@ class Clustered(Wrapper):
 
     def gain(self, change: Change) -> float:
         return self.inner.gain(change)
+
+    def gain_by_row(self, change: Change) -> Array:
+        return self.inner.gain_by_row(change)

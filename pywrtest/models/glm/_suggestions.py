@@ -1,20 +1,26 @@
 """Suggestions for the mean of a generalized linear model: a term, or another link."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pywrtest._linalg import squared_norms
+from pywrtest._types import Array
 from pywrtest.models._columns import Columns
-from pywrtest.models._fit import Outcome
+from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._fit import fit_generalized
-from pywrtest.models.interface._changes import SUGGESTION_COST, Change, Clues
+from pywrtest.models.interface._changes import CLEAR_GAIN, SUGGESTION_COST, Change, Clues, Piece
+from pywrtest.models.interface._remainder import MAX_LEVERAGE
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel
 
 _BINOMIAL_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
 _POSITIVE_LINKS = ("log", "sqrt", "identity", "inverse")
-_GAIN_BY_CHANCE = 2  # of a column, in twice the log likelihood out of sample, as in the AIC
+# Few readers can interpret any other link, and an identity link can predict a negative count. So
+# another link must lead the best terms by this many standard errors.
+_USUAL_LINKS, _CLEAR_LEAD = ("logit", "probit", "cloglog", "log"), 2.0
 # In a model of more rows times columns, only the likeliest term is refitted.
 _MAX_SIZE_FOR_REFITS = 200_000
 _COST_OF_EFFECTS = 40  # Fixed effects make a refit about as slow as this many columns do.
@@ -28,6 +34,7 @@ class GlmSuggestions(FittedScores):
         assert null.fit.outcome is not None
         self.outcome: Outcome = null.fit.outcome
         self.prior_name = "binomial link" if self.outcome.family.name == "binomial" else "link"
+        self._known_gains: dict[tuple[tuple[Piece, ...], ...], Array] = {}
 
     @property
     def _is_small(self) -> bool:
@@ -35,48 +42,74 @@ class GlmSuggestions(FittedScores):
         return self.n * width <= _MAX_SIZE_FOR_REFITS
 
     def gain(self, change: Change) -> float:
-        return self._gain_by_refit(change) if self._is_small else super().gain(change)
+        return float(self._gains(change).sum()) if self._is_small else super().gain(change)
+
+    def gain_by_row(self, change: Change) -> Array:
+        return self._gains(change) if self._is_small else super().gain_by_row(change)
 
     def suggest(self, clues: Clues) -> Change | None:
         has_offset = np.any(self.null.fit.offset)  # An offset belongs to its link.
         if has_offset or not (self._is_small or clues.scale_is_suspect):
             return clues.terms
-
-        def merit(change: Change) -> float:
-            return self._gain_by_refit(change) - SUGGESTION_COST * change.complexity
+        # A link must beat the best of the terms, which may not be the plainest.
+        of_terms, cost_of_terms = np.zeros(self.n), 0.0
+        if clues.terms:
+            best = max((clues.terms, *clues.terms.alternatives), key=lambda change: change.merit)
+            of_terms, cost_of_terms = self._gains(best), SUGGESTION_COST * best.complexity
+            if not np.isfinite(of_terms).all():
+                of_terms, cost_of_terms = np.zeros(self.n), 0.0
 
         family = self.outcome.family
-        links = _BINOMIAL_LINKS if family.name == "binomial" else _POSITIVE_LINKS
-        merits = {link: merit(Change(link=link)) for link in links if link != family.link.name}
-        best_link = max(merits, key=merits.__getitem__)
-        if merits[best_link] > 0 and (
-            clues.terms is None or merits[best_link] > merit(clues.terms)
-        ):
-            return Change(link=best_link)
-        return clues.terms
+        links = []
+        for name in _BINOMIAL_LINKS if family.name == "binomial" else _POSITIVE_LINKS:
+            if name == family.link.name:
+                continue
+            gains = self._gains(Change(link=name))
+            link = Change(link=name, gain=float(gains.sum()))
+            if link.merit <= 0:
+                continue
+            lead = gains - of_terms
+            if name in _USUAL_LINKS:
+                needed = SUGGESTION_COST - cost_of_terms
+            else:
+                needed = _CLEAR_LEAD * np.sqrt(self.n) * lead.std()
+            if lead.sum() > needed:
+                is_clear = link.merit >= CLEAR_GAIN * np.sqrt(self.n) * gains.std()
+                links.append(replace(link, is_clear=bool(is_clear)))
+        return max(links, key=lambda link: link.gain, default=clues.terms)
 
-    def _gain_by_refit(self, change: Change) -> float:
-        """Return the rise in twice the quasi-likelihood, less what the change gains by chance."""
-        columns = change.stacked_columns if change.terms else np.empty((0, self.n))
+    def _gains(self, change: Change) -> Array:
+        """Return `_gains_by_refit`, which is worked out only once for the same terms."""
+        if not change.terms:
+            return self._gains_by_refit(change)
+        if change.terms not in self._known_gains:
+            self._known_gains[change.terms] = self._gains_by_refit(change)
+        return self._known_gains[change.terms]
+
+    def _gains_by_refit(self, change: Change) -> Array:
+        """Return each row's rise in twice the quasi-likelihood, when it is left out of the fit."""
         fit, outcome = self.null.fit, self.outcome
-        family = outcome.family
+        columns = change.stacked_columns if change.terms else np.empty((0, self.n))
         mean: Any = fit.mean
         labels = ("",) * len(columns)
+        link = change.link or outcome.family.link_name
         try:
-            refitted: Any = fit_generalized(
+            refitted = fit_generalized(
                 mean.design.beside(Columns(columns.T, labels, labels)),
                 outcome.response,
                 outcome.weights,
                 fit.offset,
                 fit.effects.groups if fit.effects else (),
-                replace(family, link_name=change.link or family.link_name, estimates_alpha=False),
+                replace(outcome.family, link_name=link, estimates_alpha=False),
             )
         except ValueError:  # It did not converge, or some rows were separated.
-            return -np.inf
-        before = outcome.weights @ family.loss(outcome.response, outcome.mean)
-        after = outcome.weights @ family.loss(outcome.response, refitted.outcome.mean)
+            return np.full(self.n, -np.inf)
         dispersion = 1 if outcome.is_binary else np.mean(fit.weights * fit.residuals**2)
-        return float(2 * (before - after) / dispersion - _GAIN_BY_CHANCE * change.complexity)
+        return 2 * (self._losses - _losses_left_out(refitted)) / dispersion
+
+    @cached_property
+    def _losses(self) -> Array:
+        return _losses_left_out(self.null.fit)
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
         suspect = f"the {self.outcome.family.link.name} link itself is the suspect"
@@ -87,3 +120,19 @@ class GlmSuggestions(FittedScores):
         if kinds[:1] == ["fit"]:
             return f"{suspect}, though no other link fits much better"
         return ""
+
+
+def _losses_left_out(fit: Fit) -> Array:
+    """Return the loss of each row in a fit without it, to second order in its linear predictor.
+
+    This is the approximate leave-one-out loss of Rad and Maleki (2020), with the loss expanded so
+    that it stays finite for any link. In the fit's own loss, a cubic that bends to reach one far
+    row would seem to be the best term.
+    """
+    assert fit.outcome is not None
+    outcome = fit.outcome
+    leverage = squared_norms(fit.basis) + (fit.effects.leverage if fit.effects else 0)
+    leverage = np.minimum(leverage, MAX_LEVERAGE)
+    shift = leverage / (1 - leverage)  # of the row's index, in units of its working residual
+    own = outcome.weights * outcome.family.loss(outcome.response, outcome.mean)
+    return own + fit.weights * fit.residuals**2 * (shift + shift**2 / 2)

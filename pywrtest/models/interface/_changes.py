@@ -11,6 +11,9 @@ from pywrtest.models.interface._remainder import Remainder
 
 # What each column of a suggested term must gain; see `ScoreModel.gain`.
 SUGGESTION_COST = 2.5
+# A change was chosen for its gain, so that gain is overstated. Unless its merit is this many
+# standard errors, it may as well harm the prediction of new rows as help it.
+CLEAR_GAIN = 1.25
 
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "log": np.log,
@@ -27,6 +30,7 @@ class VariableInfo(NamedTuple):
     raw: Array | None = None  # its values in the user's own units, if those differ
     has_curve: bool = False  # whether the model already has a curve in it
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
+    made_from: str = ""  # if it is a term such as log(x) that is searched beside x, the name of x
 
 
 class Piece(NamedTuple):
@@ -61,6 +65,14 @@ class Change:
         The name of another link.
     power_variance
         Whether to make the variance a power of the mean.
+    allowance
+        By how many standard errors it may fall short of the best change, and still be preferred.
+    gain
+        What it would bring, once that has been measured; see `ScoreModel.gain`.
+    is_clear
+        Whether its merit is at least `CLEAR_GAIN` times the standard error of that gain.
+    alternatives
+        Other changes that the data cannot tell from this one.
     """
 
     terms: tuple[tuple[Piece, ...], ...] = ()
@@ -70,6 +82,20 @@ class Change:
     response: str = ""
     link: str = ""
     power_variance: bool = False
+    allowance: float = 1.0
+    gain: float = 0.0
+    is_clear: bool = True
+    alternatives: tuple["Change", ...] = ()
+
+    @property
+    def merit(self) -> float:
+        """Its gain, less the cost of its complexity."""
+        return self.gain - SUGGESTION_COST * self.complexity
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it adds."""
+        return sum(map(len, self.columns))
 
     @property
     def stacked_columns(self) -> Array:

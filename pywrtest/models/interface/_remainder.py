@@ -10,7 +10,7 @@ from pywrtest._linalg import principal_rows, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 
-_MAX_LEVERAGE = 0.98  # A row that is fitted exactly would otherwise have an infinite error.
+MAX_LEVERAGE = 0.98  # A row that is fitted exactly would otherwise have an infinite error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +62,14 @@ class Remainder:
         return _leave_one_out_error(self.scores, self.leverage)
 
     @property
+    def left_out_scores(self) -> Array:
+        """The score of each row in a fit without that row."""
+        return self.scores / (1 - np.minimum(self.leverage, MAX_LEVERAGE))
+
+    @property
     def unbiased_scores(self) -> Array:
         """The scores over sqrt(1 - h), whose squares estimate the variances of the rows."""
-        return self.scores / np.sqrt(1 - np.minimum(self.leverage, _MAX_LEVERAGE))
+        return self.scores / np.sqrt(1 - np.minimum(self.leverage, MAX_LEVERAGE))
 
     def gain(self, directions: Array) -> float:
         """Return n times the fall in the log of `error` that orthonormal rows would bring."""
@@ -74,7 +79,7 @@ class Remainder:
 
 
 def _leave_one_out_error(scores: Array, leverage: Array) -> float:
-    return float(squared_norms(scores / (1 - np.minimum(leverage, _MAX_LEVERAGE))))
+    return float(squared_norms(scores / (1 - np.minimum(leverage, MAX_LEVERAGE))))
 
 
 def orthonormal(vectors: Array, tolerance: float = 1e-5) -> Array:

@@ -114,6 +114,8 @@ class ScoreModel:
     ranks_without_own_row = False
     # Whether the test may weight the rows by estimated variances; see `reweighted`.
     accepts_weights = False
+    # What `gain` is multiplied by, if the rows count for less than their number.
+    gain_scale = 1.0
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
 
@@ -335,6 +337,17 @@ class ScoreModel:
         The scale is that of twice the log likelihood, less what the columns gain by chance.
         """
         return self.remainder.gain(self.remainder.directions_of(change.stacked_columns))
+
+    def gain_by_row(self, change: Change) -> Array:
+        """Return each row's part in `gain`, up to a constant. They give its standard error."""
+        start = self.remainder
+        before = start.left_out_scores**2
+        after = start.after(start.directions_of(change.stacked_columns)).left_out_scores ** 2
+        return (before / before.mean() - after / (after.mean() + 1e-300)) * self.gain_scale
+
+    def share(self, gain: float) -> float:
+        """Return the share of the leave-one-out error that a `gain` stands for."""
+        return float(-np.expm1(-gain / (self.n * self.gain_scale)))
 
     def suggest(self, clues: Clues) -> Change | None:
         """Choose between the best terms and any other change that this kind of model allows."""

@@ -27,6 +27,7 @@ class Wrapper(ScoreModel):
         self.adjustments = inner.adjustments
         self.prior_name = inner.prior_name
         self.ranks_without_own_row = inner.ranks_without_own_row
+        self.gain_scale = inner.gain_scale
         self.threading = inner.threading
 
     @cached_property

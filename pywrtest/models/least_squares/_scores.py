@@ -92,9 +92,7 @@ class LeastSquares(FittedScores):
 
     def suggest(self, clues: Clues) -> Change | None:
         if clues.scale_is_suspect and self.may_transform_response:
-            transformation = best_transformation(self, clues)
-            if transformation:
-                return Change(response=transformation)
+            return best_transformation(self, clues) or clues.terms
         return clues.terms
 
     def plotted_residuals(self) -> PlottedResiduals:

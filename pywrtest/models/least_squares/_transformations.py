@@ -7,7 +7,7 @@ import numpy as np
 from pywrtest._linalg import project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
-from pywrtest.models.interface._changes import TRANSFORMS, Clues
+from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
 from pywrtest.models.interface._remainder import Remainder, orthonormal
 from pywrtest.models.least_squares._fitted import FittedScores
 
@@ -17,22 +17,23 @@ _POWERS = {"log": 0, "sqrt": 0.5, "inverse": -1}
 _COST, _TOLERATED_CURVATURE = 3, 4
 
 
-def best_transformation(model: FittedScores, clues: Clues) -> str:
-    """Return the name of the best scale for the response, or "" if the terms do better.
+def best_transformation(model: FittedScores, clues: Clues) -> Change | None:
+    """Return the best scale for the response, or None if the terms do better.
 
     A scale must beat the terms by Box and Cox's likelihood, leave no more curvature than they do,
     and predict the response itself no worse than the model does now.
     """
     y, before = model.null.fit.response, clues.remainder
     if y.min() < 0 or np.any(model.null.fit.offset):
-        return ""
+        return None
     term_basis = before.directions_of(clues.terms.stacked_columns) if clues.terms else before.added
     after = before.after(term_basis)
     # The scores are standardised. This is their variance in the units of the response.
     variance = squared_norms(before.residualize(y)) / squared_norms(before.scores)
     best_loss = model.n * np.log(variance * squared_norms(after.scores)) + _COST * len(term_basis)
     curvature_left = _curvature(after, clues.index, term_basis[:0])
-    best = ""
+    initial_loss = model.n * np.log(variance * squared_norms(before.scores))
+    best = None
     for name, power in _POWERS.items():
         if power <= 0 and y.min() == 0:
             continue
@@ -47,7 +48,7 @@ def best_transformation(model: FittedScores, clues: Clues) -> str:
             and curvature <= curvature_left + _TOLERATED_CURVATURE
             and _prediction_error(model, z, power) <= squared_norms(model.scores)
         ):
-            best, best_loss = name, loss
+            best, best_loss = Change(response=name, gain=max(initial_loss - loss, 0)), loss
     return best
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pywrtest._linalg import project_out
+from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models._newton import NotConverged
 from pywrtest.models.interface._changes import Change, Clues, Piece
@@ -89,9 +90,8 @@ class ResidualSizes(ScoreModel):
         rows = slice(None, None, 1 + self.n // _MAX_ROWS_FOR_GAIN)
         squares = self.null.residuals[rows] ** 2
         try:
-            logs = fit_log_mean(
-                squares, np.vstack([self.basis[rows].T, change.stacked_columns[:, rows]])
-            )
+            columns = standardise(change.stacked_columns)[:, rows]
+            logs = fit_log_mean(squares, np.vstack([self.basis[rows].T, columns]))
         except NotConverged:
             return -np.inf
         ratios = squares * np.exp(-logs)

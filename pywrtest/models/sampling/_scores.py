@@ -71,6 +71,7 @@ class Sampled(Wrapper):
         self.ranks_without_own_row = False
         # The prior for links looks at the ends of the fit, where a few heavy rows decide a sum.
         self.prior_name = "plain"
+        self.gain_scale = self.effective_rows / self.n
 
     @property
     def effective_rows(self) -> float:
@@ -125,7 +126,10 @@ class Sampled(Wrapper):
 
     def gain(self, change: Change) -> float:
         """Unequal weights multiply what a column gains by chance, so divide that factor out."""
-        return self.inner.gain(change) * self.effective_rows / self.n
+        return self.inner.gain(change) * self.gain_scale
+
+    def gain_by_row(self, change: Change) -> Array:
+        return self.inner.gain_by_row(change) * self.gain_scale
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return residuals for bins, since only their weighted means are centred on zero."""
