@@ -13,7 +13,7 @@ NULL = "#bbbbbb"
 _BAND = "#dddddd"
 _POINTS = "#4d6f8f"
 _SERIES = (OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
-_MAX_TICK_LENGTH = 18
+_MAX_TICK_LENGTH, _LEGEND_WIDTH = 18, 84  # in characters
 
 
 def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
@@ -125,7 +125,9 @@ def draw_keys(departure: Departure, ax: Any) -> None:
 def _legend(ax: Any, entries: dict[str, Any], place: str, title: str = "") -> tuple[Any, int]:
     """Draw a legend in as few rows as fit, and return it with their number."""
     lengths = [len(label) + 7 for label in entries]
-    columns = len(entries) if sum(lengths) <= 88 else max(88 // max(lengths), 1)
+    columns = len(entries)
+    while columns > 1 and sum(map(max, np.array_split(lengths, columns))) > _LEGEND_WIDTH:
+        columns -= 1
     style = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "columnspacing": 1.2}
     blanks = ["-"] * len(entries)
     legend = ax.legend(entries.values(), blanks, title=title, loc=place, ncols=columns, **style)

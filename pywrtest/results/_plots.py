@@ -146,7 +146,9 @@ def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
     shares = list(100 * findings["share"])
     names, colours = [], []
     for k, row in enumerate(findings.itertuples()):
-        names.append(f"{k + 1}. {row.component}: {shares[k]:.3g}% (p = {row.pvalue:.3g})")
+        name, size = f"{k + 1}. {row.component}:", f"{shares[k]:.3g}% (p = {row.pvalue:.3g})"
+        gap = " " if len(name + size) < 54 else "\n    "
+        names.append(textwrap.fill(name, 54, subsequent_indent="    ") + gap + size)
         colour = OBSERVED if k == shown else _OTHER_FINDINGS
         colours.append(colour if row.pvalue <= SIGNIFICANT else NULL)
     if len(findings) > 1:
@@ -158,8 +160,7 @@ def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
     ax.barh(places, shares, height=0.34, color=colours)
     interval = ax.plot([low, high], [places[-1]] * 2, color="black", linewidth=1, marker="|")
     for place, name in enumerate(names):
-        text = textwrap.fill(name, 54, subsequent_indent="    ")
-        ax.text(0.01 * width, place - 0.2, text, va="bottom", fontsize="small", parse_math=False)
+        ax.text(0.01 * width, place - 0.2, name, va="bottom", fontsize="small", parse_math=False)
     ax.set(xlim=(0, width), ylim=(max(len(shares), 4) - 0.1, -0.85), yticks=[])
     ax.set(xlabel=f"% of {effect_whole(result)}", title=f"Overall p = {result.pvalue:.3g}")
     ax.legend(interval, ["95% interval"], loc="lower right", frameon=False, fontsize="small")

@@ -119,7 +119,7 @@ draw_bar_names <- function(x, y, names) {
   room <- 0.94 * graphics::par("pin")[1]
   widths <- graphics::strwidth(names, "inches")
   size <- max(0.6, min(0.85, room / max(widths)))
-  for (k in which(size * widths > room)) names[k] <- wrapped(names[k], 0.7 * nchar(names[k]))
+  for (k in which(size * widths > room)) names[k] <- wrapped(names[k], 0.65 * nchar(names[k]))
   graphics::text(x, y, names, adj = c(0, 0), cex = size, xpd = NA)
 }
 

@@ -17,7 +17,8 @@ GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # Its multiples spread points evenly, with 
 _TAIL = 0.025
 _NORMAL_QUANTILE = 1.96
 _POOLED_DF = 10  # The pooled variance counts as much as a bin's own with these degrees of freedom.
-_ROWS_FOR_FITTED_SHARE = 4000  # Among more rows, a sample tells what the fit takes from a bin.
+# Among more rows, a sample tells where to cut the bins, and what the fit takes from each.
+_SAMPLED_ROWS = 4000
 
 
 def bin_numbers(x: Array, count: int) -> Indices:
@@ -25,21 +26,35 @@ def bin_numbers(x: Array, count: int) -> Indices:
 
     Tied values share a bin. If there are no more values than bins, each has its own.
     """
-    ordered = np.sort(x)
-    tolerance = 1e-9 * (ordered[-1] - ordered[0])
-    starts = np.flatnonzero(ordered[1:] - ordered[:-1] > tolerance) + 1
+    is_sampled = len(x) > 2 * _SAMPLED_ROWS
+    ordered, starts = _runs(x[_spread_rows(len(x), _SAMPLED_ROWS)] if is_sampled else x)
+    if is_sampled and len(starts) < count:  # The sample may have missed a rare value.
+        ordered, starts = _runs(x)
     if len(starts) >= count:  # Each cut moves to the nearest place at which x changes.
-        wanted = np.arange(1, count) * (len(x) / count)
+        wanted = np.arange(1, count) * (len(ordered) / count)
         after = starts.searchsorted(wanted).clip(1, len(starts) - 1)
         is_nearer = wanted - starts[after - 1] < starts[after] - wanted
         starts = np.unique(starts[after - is_nearer])
-    edges = ordered[starts, None]
+    edges = (ordered[starts - 1] / 2 + ordered[starts] / 2)[:, None]
     # For so few edges, comparing with each is several times as fast as a binary search.
     parts = [
         (x[part] >= edges).view(np.uint8).sum(axis=0, dtype=np.uint8)
         for part in chunk_slices(len(x), count, 2**18)
     ]
     return np.concatenate(parts).astype(np.intp)
+
+
+def _runs(x: Array) -> tuple[Array, Indices]:
+    """Sort x, and find the places at which it changes by more than rounding error."""
+    ordered = np.sort(x)
+    tolerance = 1e-9 * (ordered[-1] - ordered[0])
+    return ordered, np.flatnonzero(ordered[1:] - ordered[:-1] > tolerance) + 1
+
+
+def _spread_rows(n: int, count: int) -> Indices:
+    """Pick rows evenly, but not at a fixed step, which could keep time with a cycle in the data."""
+    steps = np.arange(count)
+    return ((steps + steps * GOLDEN_RATIO % 1) * (n / count)).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +176,10 @@ class Bands:
         """Some rows, and the basis in them, orthonormal again and times the root of the weights."""
         basis, n = self.residuals.basis, self.model.n
         assert basis is not None
-        count = max(_ROWS_FOR_FITTED_SHARE, 20 * basis.shape[1])
-        if n <= count:
+        count = max(_SAMPLED_ROWS, 20 * basis.shape[1])
+        if n <= 2 * count:
             return slice(None), basis[:] * np.sqrt(self._weights)[:, None]
-        rows = np.unique((np.arange(count) * GOLDEN_RATIO % 1 * n).astype(np.intp))
+        rows = _spread_rows(n, count)
         part = basis[rows]
         sizes, vectors = np.linalg.eigh(part.T @ part)
         kept = sizes > 1e-10

@@ -90,9 +90,8 @@ class Painter:
             return self.along(component.variables[0])
         departure = (finding.directions @ finding.before.scores) @ finding.directions
         if len(names) != 2:
-            label = "estimated departure, in standard deviations of a residual"
+            label = "the departure, as fitted to these residuals"
             return self._draw(Axis(departure, label, is_estimated=True))
-        # A factor splits the rows of a number. Otherwise the variable with fewer values does.
         by, along = sorted(component.variables, key=_suits_axis)
         axis = axis_of(along, self.problem, self.residuals)
         return self._draw(axis, split_by(by, self.problem, departure), names)
@@ -123,19 +122,26 @@ class Painter:
         residuals = self.residuals
         is_averaged = self.is_binned and residuals.precision is None
         has_ticks = 0 < len(axis.levels) <= _MAX_TICKS
-        many_levels = f" ({len(axis.levels):,} levels)" if axis.levels and not has_ticks else ""
+        remarks = [f"{len(axis.levels):,} levels"] if axis.levels and not has_ticks else []
+        if self.is_binned and axis.levels and not split and self._is_flat(series[0]):
+            remarks.append("means fitted exactly")
         return Departure(
             series,
-            axis.label + many_levels,
+            f"{axis.label} ({', '.join(remarks)})" if remarks else axis.label,
             f"mean {residuals.label} in bins" if is_averaged else residuals.label,
             residuals.reference,
             axis.levels if has_ticks else ("",) * min(len(axis.levels), _MAX_LEVELS),
             split.title if split else "",
             log_x=axis.is_logarithmic,
             line_label="mean" if is_discrete else "smooth",
-            band_label=f"95% range {residuals.hypothesis}" if self.is_binned else "",
+            band_label=f"95% range {residuals.hypothesis}" if series[0].lower is not None else "",
             variable=variables[0] if len(variables) == 1 else "",
         )
+
+    def _is_flat(self, series: Series) -> bool:
+        """Say whether all the means lie on the reference, as those of a factor in the model do."""
+        size = np.median(np.abs(self.residuals.values[:_MAX_POINTS]))
+        return bool(np.abs(series.y - self.residuals.reference).max() < 1e-4 * size)
 
     def _suggested_term(self, variables: tuple[str, ...]) -> Array | None:
         """Return the suggested term and the change in the fit, if it is in just these variables."""
@@ -174,12 +180,13 @@ class Painter:
     ) -> Iterator[Series]:
         """Yield means in bins, with their bands. The bins of all the series are numbered as one."""
         n, x = len(axis.values), axis.values
-        numbers, bounds = np.full(n, -1), [0]
-        for _, rows in parts:
-            own = _bins_along(axis, x[rows], len(parts), is_discrete)
-            numbers[rows] = own + bounds[-1]
-            bounds.append(bounds[-1] + int(own.max()) + 1)
-        numbers[numbers < 0] = bounds[-1]  # These rows are in no series that is shown.
+        numbered = [_bins_along(axis, x[rows], len(parts), is_discrete) for _, rows in parts]
+        bounds = np.cumsum([0, *(own.max() + 1 for own in numbered)])
+        numbers = numbered[0]
+        if len(numbers) < n:
+            numbers = np.full(n, bounds[-1])  # The rows of no series share one more bin.
+            for (_, rows), own, first in zip(parts, numbered, bounds, strict=False):
+                numbers[rows] = own + first
         bins = Bins.of(numbers, self.residuals.precision)
         centres, means = bins.means(x), bins.means(self.residuals.values)
         lower, upper = self._bands.limits(bins)
@@ -195,7 +202,9 @@ class Painter:
                 line = at, y
             else:  # The bandwidth follows the number of rows, and not that of the bins.
                 line = smooth(at, y, 2 * (len(centres) / n) ** 0.2, weights)
-            series = Series(name, at, y, *line, lower=lower[own_bins], upper=upper[own_bins])
+            series = Series(name, at, y, *line)
+            if not axis.is_estimated:  # Along such an axis, even noise would leave the bands.
+                series = replace(series, lower=lower[own_bins], upper=upper[own_bins])
             if curves is not None:
                 term, moved = curves[:, own_bins]
                 curve = moved if is_discrete else _suggested_curve(at, term, moved, weights)
@@ -203,8 +212,11 @@ class Painter:
             yield series
 
 
-def _suits_axis(v: Variable) -> tuple[bool, int]:
-    return not has_levels(v) and count_values(v) > MAX_SERIES // 2, count_values(v)
+def _suits_axis(v: Variable) -> tuple[bool, bool, int]:
+    """Rank a number first, and then the variable with the most values that can all be named."""
+    count = count_values(v)
+    is_number = not has_levels(v) and count > MAX_SERIES // 2
+    return is_number, is_number or count <= _MAX_TICKS, count
 
 
 def _has_few_values(x: Array, n_series: int) -> bool:
