@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.lines import Line2D
 
 from pywrtest._types import Array
 from pywrtest.results._pictures import Departure, Series
@@ -46,7 +48,7 @@ def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
     elif departure.log_x:
         _make_logarithmic(ax)
     else:
-        ax.locator_params(axis="x", nbins=5 if is_small else 8, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5 if is_small else 8, steps=[1, 2, 5, 10]))
     ax.set_xlabel(departure.x_label, parse_math=False)
     ax.set_ylabel(departure.y_label, parse_math=False)
 
@@ -75,8 +77,6 @@ def _draw_ticks(ticks: tuple[str, ...], ax: Any, is_small: bool) -> None:
 
 def _make_logarithmic(ax: Any) -> None:
     """Use a logarithmic scale whose ticks are plain numbers."""
-    from matplotlib import ticker
-
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high < 5 * low:
@@ -89,8 +89,6 @@ def _make_logarithmic(ax: Any) -> None:
 
 def key_entries(departure: Departure) -> dict[str, Any]:
     """Return the label and the symbol of each kind of line and band in the panel."""
-    from matplotlib.lines import Line2D
-
     entries: dict[str, Any] = {}
     if len(departure.series) == 1:
         style: Any = {"marker": "o", "markersize": 5} if departure.line_label == "mean" else {}
@@ -105,8 +103,6 @@ def key_entries(departure: Departure) -> dict[str, Any]:
 
 def draw_keys(departure: Departure, ax: Any) -> None:
     """Explain the lines below the data, and name any series above them."""
-    from matplotlib.lines import Line2D
-
     low, high = ax.get_ylim()
     entries = key_entries(departure)
     below = above = 0.0

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest.results._panel import NULL, OBSERVED, draw_keys, draw_panel, key_entries
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT, Departure
 from pywrtest.results._text import effect_whole
 
 try:
     import matplotlib.pyplot as plt
+
+    from pywrtest.results._panel import NULL, OBSERVED, draw_keys, draw_panel, key_entries
 except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 

@@ -1,5 +1,5 @@
 # One panel of a diagnosis, from the numbers that Python computed. Labels are drawn as plain text.
-# Results from earlier versions lack some elements, so those are read without partial matching.
+# The results of earlier versions lack some of the elements.
 
 series_colours <- c("#b2182b", "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
 
@@ -79,7 +79,7 @@ draw_ticks <- function(names) {
   upright <- size < 0.6
   if (upright) { # The names must then end above the label of the axis.
     most <- floor(3.6 * graphics::par("mgp")[1] - 1)
-    names <- abbreviate(names, most, use.classes = FALSE, named = FALSE) |> suppressWarnings()
+    names <- suppressWarnings(abbreviate(names, most, named = FALSE)) # It warns unless ASCII.
   }
   graphics::axis(
     1, seq_along(names) - 1, names,
@@ -108,11 +108,10 @@ series_entries <- function(panel) {
   data.frame(legend = names, col = series_colours[seq_along(names)], lty = 1, lwd = 2.2, pch = NA)
 }
 
-# Returns how many columns of these entries fit across the panel.
-columns_for <- function(keys) {
-  widest <- max(graphics::strwidth(keys$legend, "inches", cex = 0.75), 0) + 0.45
-  max(1, min(nrow(keys), floor(graphics::par("pin")[1] / widest)))
-}
+# Returns the width in inches of the longest entry of a legend, with its symbol.
+width_of <- function(keys) max(graphics::strwidth(keys$legend, "inches", cex = 0.75), 0) + 0.5
+
+columns_for <- function(keys) max(1, min(nrow(keys), graphics::par("pin")[1] %/% width_of(keys)))
 
 # Extends the vertical range, so that the legends cover no data.
 with_room_for_keys <- function(heights, keys, panel) {
@@ -123,7 +122,8 @@ with_room_for_keys <- function(heights, keys, panel) {
 }
 
 draw_keys <- function(keys, panel) {
-  if (nrow(keys)) draw_legend(keys, "bottom", ncol = columns_for(keys), cex = 0.75)
+  size <- 0.75 * min(1, graphics::par("pin")[1] / width_of(keys))
+  if (nrow(keys)) draw_legend(keys, "bottom", ncol = columns_for(keys), cex = size)
   if (length(panel$series) > 1) {
     named <- series_entries(panel)
     draw_legend(named, "top", ncol = columns_for(named), cex = 0.75, title = panel$by)
@@ -133,5 +133,6 @@ draw_keys <- function(keys, panel) {
 draw_legend <- function(keys, ...) {
   before <- graphics::par(lend = "butt")
   on.exit(graphics::par(before))
+  keys$legend <- paste0(keys$legend, "  ")
   do.call(graphics::legend, c(list(...), keys, list(bty = "n", seg.len = 1.6)))
 }

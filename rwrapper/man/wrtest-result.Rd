@@ -6,23 +6,34 @@
 \alias{print.wrtest}
 \title{The result of a test}
 \usage{
-\method{plot}{wrtest}(x, ...)
+\method{plot}{wrtest}(x, ..., finding = NULL, along = NULL)
 
 \method{print}{wrtest}(x, ...)
 }
 \arguments{
 \item{x}{The result of a test.}
 
-\item{...}{For \code{plot()}, graphical parameters of the first panel, such as \code{main}. \code{print()}
-ignores them.}
+\item{...}{For \code{plot()}, graphical parameters of the first panel, such as \code{main}, or with \code{along}
+of every panel. \code{print()} ignores them.}
+
+\item{finding}{For \code{\link[=spec_test]{spec_test()}}, the finding to draw, as \code{components} numbers it. By default the
+first.}
+
+\item{along}{For \code{\link[=spec_test]{spec_test()}}, the names of covariates along which to draw the residuals
+instead, on one page. \code{"all"} gives the fitted values and every covariate, or the 35 with the
+most evidence against the model.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
 \code{plot()} draws the observed process among paths from its null law, or the
-statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} it draws the residuals along the
-strongest departure, beside the evidence for each.
+statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} it draws the residuals along a finding,
+beside each finding's share of the residual variance. If nothing was found, it draws the
+strongest departure, beside the smallest p-values. The dashed curve is how the suggested term
+would move the fit. Residuals that are many, or those of a generalized linear model, are shown
+as means in bins. Each mean then has a band, within which 95\% of them lie if the model is
+right.
 
 A list of plain R values with the class \code{c("wrtest", "htest")}. It can be printed, plotted, saved
 or passed to \code{broom::tidy()} without Python. For \code{\link[=spec_test]{spec_test()}}, the row that \code{broom::tidy()}
@@ -79,5 +90,9 @@ result <- cvm_test(dist ~ speed, cars, seed = 1)
 result
 result$p.value
 plot(result)
+
+diagnosis <- spec_test(mpg ~ wt + hp, mtcars, seed = 1)
+plot(diagnosis, finding = 1)
+plot(diagnosis, along = "all")
 \dontshow{\}) # examplesIf}
 }

@@ -332,8 +332,8 @@ def test_the_variance_names_its_remedy():
 def test_the_plot_shows_bins_with_bands(r, y, family, target, covariates):
     result = quick(f"{y} ~ x + z", D, family=family, target=target, covariates=covariates)
     for series in result._departure.series:
-        assert 2 <= len(series.x) == len(series.band) <= 40
-        assert np.all(series.band > 0) and np.isfinite(series.smooth_y).all()
+        assert 2 <= len(series.x) == len(series.lower) <= 40
+        assert np.all(series.upper > series.lower) and np.isfinite(series.smooth_y).all()
     assert "in bins" in result.plot()[0].get_ylabel()
     plt.close("all")
     call = f"spec_test(glm({y} ~ x + z, {family}, d), target = '{target}', n_boot = 19)"
@@ -347,7 +347,7 @@ def test_the_bands_hold_most_bins_of_a_true_model():
         )._departure.series[0]
         for seed in range(10)
     ]
-    inside = np.concatenate([np.abs(s.y) < s.band for s in series])
+    inside = np.concatenate([(s.lower < s.y) & (s.y < s.upper) for s in series])
     assert 0.9 < inside.mean() < 0.99
 
 

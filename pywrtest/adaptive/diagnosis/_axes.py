@@ -7,7 +7,7 @@ import numpy as np
 
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._variables import Factor, Variable
-from pywrtest.adaptive.diagnosis._bins import bin_numbers
+from pywrtest.adaptive.diagnosis._bins import bin_numbers, count_runs, value_numbers
 from pywrtest.models.interface._plotted import PlottedResiduals
 from pywrtest.models.interface._problem import Problem
 
@@ -63,7 +63,7 @@ def axis_of(v: Variable, problem: Problem, residuals: PlottedResiduals) -> Axis:
     # Other levels are put in order of their mean residual, unless the model makes those equal.
     weights = np.ones(len(codes)) if residuals.precision is None else residuals.precision
     means = np.bincount(codes, residuals.values * weights) / np.bincount(codes, weights)
-    order = (means / residuals.values.std()).round(4).argsort(kind="stable")
+    order = (means / np.abs(residuals.values).mean()).round(4).argsort(kind="stable")
     return Axis(order.argsort()[codes], v.name, tuple(names[k] for k in order))
 
 
@@ -81,7 +81,7 @@ def split_by(v: Variable, problem: Problem, departure: Array) -> Split:
     Of many levels, only those are shown in which the estimated `departure` is largest.
     """
     if not has_levels(v):
-        return _split_by_number(_raw_values(v, problem), v.name, count_values(v) <= MAX_SERIES)
+        return _split_by_number(_raw_values(v, problem), v.name)
     codes, names = _levels(v, problem)
     if len(names) <= MAX_SERIES:
         return Split(v.name, names, codes)
@@ -92,8 +92,8 @@ def split_by(v: Variable, problem: Problem, departure: Array) -> Split:
     return Split(title, tuple(names[k] for k in shown), numbers[codes])
 
 
-def _split_by_number(x: Array, name: str, has_few_values: bool) -> Split:
-    numbers = bin_numbers(x, MAX_SERIES if has_few_values else 3)
+def _split_by_number(x: Array, name: str) -> Split:
+    numbers = value_numbers(x) if count_runs(x) <= MAX_SERIES else bin_numbers(x, 3)
     parts = [x[numbers == k] for k in range(numbers.max() + 1)]
     ends = [(part.min(), part.max()) for part in parts]
     distinct = {end for pair in ends for end in pair}

@@ -24,22 +24,37 @@ _SAMPLED_ROWS = 4000
 def bin_numbers(x: Array, count: int) -> Indices:
     """Put the rows into at most `count` bins of about equal size, numbered from 0 along `x`.
 
-    Tied values share a bin. If there are no more values than bins, each has its own.
+    Tied values share a bin, so each cut moves to the nearest place at which x changes.
     """
-    is_sampled = len(x) > 2 * _SAMPLED_ROWS
-    ordered, starts = _runs(x[_spread_rows(len(x), _SAMPLED_ROWS)] if is_sampled else x)
-    if is_sampled and len(starts) < count:  # The sample may have missed a rare value.
-        ordered, starts = _runs(x)
-    if len(starts) >= count:  # Each cut moves to the nearest place at which x changes.
-        wanted = np.arange(1, count) * (len(ordered) / count)
-        after = starts.searchsorted(wanted).clip(1, len(starts) - 1)
-        is_nearer = wanted - starts[after - 1] < starts[after] - wanted
-        starts = np.unique(starts[after - is_nearer])
+    n = len(x)
+    ordered, starts = _runs(x[_spread_rows(n, _SAMPLED_ROWS)] if n > 2 * _SAMPLED_ROWS else x)
+    size = len(ordered) / count
+    # A bin of a few rows would have so wide a band that it flattened the rest of the picture.
+    starts = starts[(starts >= size / 4) & (starts <= len(ordered) - size / 4)]
+    if len(starts):
+        midpoints = (starts[1:] + starts[:-1]) / 2
+        starts = np.unique(starts[midpoints.searchsorted(np.arange(1, count) * size)])
+        starts = starts[starts - np.append(0, starts[:-1]) >= size / 4]
+    return _cut(x, ordered, starts)
+
+
+def value_numbers(x: Array) -> Indices:
+    """Number the few distinct values of `x` from 0, in increasing order."""
+    return _cut(x, *_runs(x))
+
+
+def count_runs(x: Array) -> int:
+    """Count the distinct values of `x`. Those that differ by rounding error alone are one."""
+    return len(_runs(x)[1]) + 1
+
+
+def _cut(x: Array, ordered: Array, starts: Indices) -> Indices:
+    """Number the bins that begin at these places among the sorted values; 255 at most."""
     edges = (ordered[starts - 1] / 2 + ordered[starts] / 2)[:, None]
     # For so few edges, comparing with each is several times as fast as a binary search.
     parts = [
         (x[part] >= edges).view(np.uint8).sum(axis=0, dtype=np.uint8)
-        for part in chunk_slices(len(x), count, 2**18)
+        for part in chunk_slices(len(x), len(edges) + 1, 2**18)
     ]
     return np.concatenate(parts).astype(np.intp)
 
@@ -93,13 +108,20 @@ class Bands:
         self.model = model
         self.residuals = residuals
         self._weights = np.ones(model.n) if residuals.precision is None else residuals.precision
-        self._terms = self._weights * (residuals.values - residuals.reference)
+        deviations = residuals.values - residuals.reference
+        # In this unit their squares cannot overflow.
+        self._unit = float(np.abs(deviations).max()) or 1.0
+        self._terms = self._weights * (deviations / self._unit)
         self._squares = self._terms**2
 
     def limits(self, bins: Bins) -> Limits:
         """Return the 2.5% and 97.5% points of each bin's mean."""
         reference = self.residuals.reference
-        sd = np.sqrt(self._variances(bins) * self._unfitted_shares(bins)) / bins.totals
+        if self.residuals.has_known_variance and not self._groupings:
+            sd = np.sqrt(self._unfitted_shares(bins) / bins.totals)
+        else:
+            variances = self._variances(bins) * self._unfitted_shares(bins)
+            sd = self._unit * np.sqrt(variances) / bins.totals
         if not self.residuals.are_squares:
             return Limits(reference - _NORMAL_QUANTILE * sd, reference + _NORMAL_QUANTILE * sd)
         shape = (reference / np.maximum(sd, 1e-6)) ** 2
@@ -107,11 +129,9 @@ class Bands:
         return Limits(*(quantiles * reference / shape))
 
     def _variances(self, bins: Bins) -> Array:
-        """Return the variance that the total of each bin would have if nothing had been fitted."""
+        """Estimate the variance that each bin's total would have if nothing had been fitted."""
         if self._groupings:
             own, df = max((self._clustered(bins, codes) for codes in self._groupings), key=_total)
-        elif self.residuals.has_known_variance:
-            return bins.totals
         else:
             own, df = bins.sums(self._squares), bins.totals * self._df_per_weight
         pooled = bins.totals * (own.sum() / bins.totals.sum())

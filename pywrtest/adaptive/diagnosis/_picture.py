@@ -20,7 +20,14 @@ from pywrtest.adaptive.diagnosis._axes import (
     numeric_axis,
     split_by,
 )
-from pywrtest.adaptive.diagnosis._bins import GOLDEN_RATIO, Bands, Bins, bin_numbers
+from pywrtest.adaptive.diagnosis._bins import (
+    GOLDEN_RATIO,
+    Bands,
+    Bins,
+    bin_numbers,
+    count_runs,
+    value_numbers,
+)
 from pywrtest.adaptive.diagnosis._findings import Finding
 from pywrtest.adaptive.statistic._search import Search
 from pywrtest.models.interface._changes import Change
@@ -171,7 +178,9 @@ class Painter:
             if suggested is not None:
                 centres, term, counts = bin_means(x, suggested[0, rows])
                 moved = bin_means(x, suggested[1, rows])[1]
-                curve = moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
+                curve = (
+                    moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
+                )
                 series = replace(series, curve_x=centres, curve_y=curve)
             yield series
 
@@ -193,15 +202,13 @@ class Painter:
         curves = None if suggested is None else np.array([bins.means(row) for row in suggested])
         if len(axis.levels) > _MAX_LEVELS:
             centres *= (_MAX_LEVELS - 1) / (len(axis.levels) - 1)
+        span = 2 * (len(centres) / n) ** 0.2  # The bandwidth follows the rows, and not the bins.
         for k, (name, _) in enumerate(parts):
             own_bins = slice(bounds[k], bounds[k + 1])
             at, y, weights = centres[own_bins], means[own_bins], bins.totals[own_bins]
             if axis.levels:
                 at = at + _dodge(k, len(parts))
-            if is_discrete:
-                line = at, y
-            else:  # The bandwidth follows the number of rows, and not that of the bins.
-                line = smooth(at, y, 2 * (len(centres) / n) ** 0.2, weights)
+            line = (at, y) if is_discrete else smooth(at, y, span, weights)
             series = Series(name, at, y, *line)
             if not axis.is_estimated:  # Along such an axis, even noise would leave the bands.
                 series = replace(series, lower=lower[own_bins], upper=upper[own_bins])
@@ -222,8 +229,8 @@ def _suits_axis(v: Variable) -> tuple[bool, bool, int]:
 def _has_few_values(x: Array, n_series: int) -> bool:
     """Say whether x has so few values that each series has a few rows at each."""
     most = min(_FEW_VALUES, len(x) // (3 * n_series))
-    # The first rows settle it for most variables. Fitted values may differ by rounding alone.
-    return all(len(np.unique(standardise(part).round(7))) <= most for part in (x[:40], x))
+    # The first rows settle it for most variables.
+    return count_runs(x[:40]) <= most and count_runs(x) <= most
 
 
 def _parts(split: Split | None) -> list[tuple[str, Indices | slice]]:
@@ -241,7 +248,7 @@ def _bins_along(axis: Axis, x: Array, n_series: int, is_discrete: bool) -> Indic
         codes = x.astype(np.intp)
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     if is_discrete:
-        return bin_numbers(x, _FEW_VALUES)
+        return value_numbers(x)
     most = _MAX_BINS if n_series == 1 else _MAX_BINS // 3
     return bin_numbers(x, int(np.clip(np.sqrt(len(x) / n_series), 4, most)))
 
