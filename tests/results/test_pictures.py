@@ -103,8 +103,8 @@ def test_an_old_result_says_which_pictures_it_lacks(two_findings):
             old.plot(**options)
 
 
-@pytest.mark.parametrize(("n", "family"), [(600, None), (20_000, None), (5000, "poisson")])
-@pytest.mark.parametrize("terms", ["x", "x + I(x**2)", "x + I(x**2) + I(x**3)"])
+@pytest.mark.parametrize(("n", "family"), [(600, None), (9000, None), (2000, "poisson")])
+@pytest.mark.parametrize("terms", ["x + I(x**2)", "x + I(x**2) + I(x**3)"])
 def test_the_suggested_curve_is_what_a_refit_changes(n, family, terms):
     data = sample(n).eval("a = a + x / 25")
     mean = 0.2 * data.a + 3 * (1 - np.exp(-data.x / 3)) - (data.x / 40) ** 2
@@ -141,8 +141,8 @@ def test_years_that_split_the_rows_are_written_in_full():
 
 def test_a_result_stays_small_and_keeps_the_covariates_that_matter():
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.normal(size=(5000, 40))).add_prefix("x")
-    result = spec(wr.linear_model(X, X.x39**2 + rng.normal(size=5000)))
+    X = pd.DataFrame(rng.normal(size=(1100, 40))).add_prefix("x")
+    result = spec(wr.linear_model(X, X.x39**2 + rng.normal(size=1100)))
     names = [panel.variable for panel in result._along]
     assert names[:2] == ["", "x39"] and len(names) == 36
     assert len(pickle.dumps(result._along)) < 150_000

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Variable
@@ -37,7 +36,7 @@ from pywrtest.results._pictures import PLOTTED_COVARIATES, Departure, Series
 from pywrtest.results._smooth import bin_means, smooth
 
 _MAX_POINTS = 1000  # Among more, a small departure is lost, so they are averaged in bins.
-_MAX_TICKS, _MAX_BINS = 30, 40
+_MAX_TICKS, _MAX_BINS, _MAX_DEGREE = 30, 40, 12
 _FEW_VALUES = 12  # A number with no more values than this has a mean at each, and no smooth.
 _MAX_LEVELS = 200  # More levels than this are put into bins, in their order along the axis.
 
@@ -178,9 +177,7 @@ class Painter:
             if suggested is not None:
                 centres, term, counts = bin_means(x, suggested[0, rows])
                 moved = bin_means(x, suggested[1, rows])[1]
-                curve = (
-                    moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
-                )
+                curve = moved if is_discrete else _suggested_curve(centres, term, moved, counts)
                 series = replace(series, curve_x=centres, curve_y=curve)
             yield series
 
@@ -199,7 +196,7 @@ class Painter:
         bins = Bins.of(numbers, self.residuals.precision)
         centres, means = bins.means(x), bins.means(self.residuals.values)
         lower, upper = self._bands.limits(bins)
-        curves = None if suggested is None else np.array([bins.means(row) for row in suggested])
+        moved = None if suggested is None else bins.means(suggested[1])
         if len(axis.levels) > _MAX_LEVELS:
             centres *= (_MAX_LEVELS - 1) / (len(axis.levels) - 1)
         span = 2 * (len(centres) / n) ** 0.2  # The bandwidth follows the rows, and not the bins.
@@ -212,10 +209,8 @@ class Painter:
             series = Series(name, at, y, *line)
             if not axis.is_estimated:  # Along such an axis, even noise would leave the bands.
                 series = replace(series, lower=lower[own_bins], upper=upper[own_bins])
-            if curves is not None:
-                term, moved = curves[:, own_bins]
-                curve = moved if is_discrete else _suggested_curve(at, term, moved, weights)
-                series = replace(series, curve_x=at, curve_y=curve)
+            if moved is not None:
+                series = replace(series, curve_x=at, curve_y=moved[own_bins])
             yield series
 
 
@@ -258,19 +253,25 @@ def _dodge(k: int, n_series: int) -> float:
     return 0.5 * ((k + 0.5) / n_series - 0.5)
 
 
-def _suggested_curve(x: Array, term: Array, moved: Array, weights: Array) -> Array:
+def _suggested_curve(x: Array, term: Array, moved: Array, counts: Indices) -> Array:
     """Return how the suggestion would move the fit, as a function of x.
 
-    `moved` also holds the small shifts of other covariates' terms, which must be smoothed away.
-    The new term and the model's own terms in x may be large and nearly cancel, so that the bias of
-    a smooth would swamp their sum. They are fitted first, which also keeps any corners.
+    `moved` also holds the small shifts of other covariates' terms, which would make it jagged. But
+    a smooth would flatten its bends and corners. So it is fitted by the new `term` and by a
+    polynomial, each degree of which must cut the error by a tenth. Only the rest is smoothed.
     """
-    if len(x) < 2:
+    if len(x) < 6:
         return moved
-    columns = np.column_stack([np.vander(standardise(x), 3), term / (np.abs(term).max() or 1)])
-    root = np.sqrt(weights / weights.max())
-    fitted = columns @ np.linalg.lstsq(columns * root[:, None], moved * root, rcond=1e-10)[0]
-    return fitted + smooth(x, moved - fitted, 2, weights)[1]
+    polynomials = np.polynomial.chebyshev.chebvander(2 * (x - x[0]) / np.ptp(x) - 1, _MAX_DEGREE)
+    columns = np.column_stack([term / (np.abs(term).max() or 1), polynomials])
+    root = np.sqrt(counts)
+    fits = []
+    for width in range(3, min(_MAX_DEGREE + 2, 3 + len(x) // 6) + 1):
+        design = columns[:, :width]
+        fitted = design @ np.linalg.lstsq(design * root[:, None], moved * root, rcond=1e-10)[0]
+        fits.append((np.hypot.reduce(root * (moved - fitted)) / 0.9**width, fitted))
+    fitted = min(fits, key=lambda fit: fit[0])[1]
+    return fitted + smooth(x, moved - fitted, 2, 1.0 * counts)[1]
 
 
 def _exponentiated(series: Series) -> Series:
