@@ -139,6 +139,17 @@ def test_years_that_split_the_rows_are_written_in_full():
     assert names == ["2001 to 2003", "2004 to 2006", "2007 to 2009"]
 
 
+def test_a_number_that_is_mostly_zero_still_splits_the_rows():
+    data = sample(1500).eval("z = (x > 48) * (x - 47)").eval("y = 3 * a * z + e")
+    zero, rest = spec("y ~ a + z", data)._departure.series
+    assert zero.name == "0" and rest.name.startswith("1")
+
+
+@pytest.mark.parametrize("n", [50, 1500])
+def test_a_constant_fit_has_one_place_on_its_axis(n):
+    assert np.ptp(spec("e ~ 1", sample(n), covariates="~ a")._along[0].series[0].x) == 0
+
+
 def test_a_result_stays_small_and_keeps_the_covariates_that_matter():
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(1100, 40))).add_prefix("x")

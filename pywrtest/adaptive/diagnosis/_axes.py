@@ -94,6 +94,8 @@ def split_by(v: Variable, problem: Problem, departure: Array) -> Split:
 
 def _split_by_number(x: Array, name: str) -> Split:
     numbers = value_numbers(x) if count_runs(x) <= MAX_SERIES else bin_numbers(x, 3)
+    if not numbers.any():  # One value fills nearly all the rows, and is parted from the rest.
+        numbers = value_numbers(np.sign(x - np.median(x)))
     parts = [x[numbers == k] for k in range(numbers.max() + 1)]
     ends = [(part.min(), part.max()) for part in parts]
     distinct = {end for pair in ends for end in pair}

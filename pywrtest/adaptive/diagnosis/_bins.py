@@ -50,7 +50,8 @@ def count_runs(x: Array) -> int:
 
 def _cut(x: Array, ordered: Array, starts: Indices) -> Indices:
     """Number the bins that begin at these places among the sorted values; 255 at most."""
-    edges = (ordered[starts - 1] / 2 + ordered[starts] / 2)[:, None]
+    # An edge lies a little below its value, which other rows may miss by rounding error.
+    edges = (ordered[starts] - 0.25 * (ordered[starts] - ordered[starts - 1]))[:, None]
     # For so few edges, comparing with each is several times as fast as a binary search.
     parts = [
         (x[part] >= edges).view(np.uint8).sum(axis=0, dtype=np.uint8)

@@ -110,6 +110,8 @@ class Painter:
     def along_fit(self) -> Departure:
         if None not in self._made:
             index = np.array(self.residuals.index)
+            if np.ptp(index) < 1e-11 * max(np.abs(index).max(), np.abs(self.residuals.values[0])):
+                index[:] = index[0]  # A constant fit would be spread out by its rounding errors.
             self._made[None] = self._draw(numeric_axis(index, self.residuals.index_label))
         return self._made[None]
 
