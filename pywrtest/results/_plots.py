@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -77,7 +76,8 @@ def _finding_number(result: Any, finding: Any, count: int) -> int:
         return 1
     if not count:
         raise ValueError('This result has no findings; leave `finding` out, or use `along="all"`.')
-    if isinstance(finding, bool) or not isinstance(finding, Integral) or not 1 <= finding <= count:
+    is_whole = isinstance(finding, int | np.integer) and not isinstance(finding, bool)
+    if not is_whole or not 1 <= finding <= count:
         allowed = "1, as there is one finding" if count == 1 else f"a number from 1 to {count}"
         raise ValueError(f"`finding` must be {allowed}; got {finding!r}.")
     if finding > 1 + len(result._later_departures):

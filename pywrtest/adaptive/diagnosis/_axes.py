@@ -97,7 +97,7 @@ def _split_by_number(x: Array, name: str) -> Split:
     if not numbers.any():  # One value fills nearly all the rows, and is parted from the rest.
         numbers = value_numbers(np.sign(x - np.median(x)))
     parts = [x[numbers == k] for k in range(numbers.max() + 1)]
-    ends = [(part.min(), part.max()) for part in parts]
+    ends = [(part.min() + 0.0, part.max() + 0.0) for part in parts]  # The sum turns -0 into 0.
     distinct = {end for pair in ends for end in pair}
     # Whole numbers such as years are written in full, and others with the digits that part them.
     for digits in range(3, 18):
