@@ -91,7 +91,8 @@ draw_page_labels <- function(x, picture, panels) {
 draw_shares <- function(x, picture, findings, shown) {
   shares <- 100 * findings$share
   numbers <- seq_along(shares)
-  names <- sprintf("%d. %s: %.3g%% (p = %.3g)", numbers, findings$component, shares, findings$pvalue)
+  sizes <- sprintf("%.3g%% (p = %.3g)", shares, findings$pvalue)
+  names <- paste0(numbers, ". ", findings$component, ": ", sizes)
   colours <- ifelse(numbers == shown, palette_of$observed, palette_of$other_findings)
   colours[findings$pvalue > picture$level] <- palette_of$null
   if (length(shares) > 1) {

@@ -139,6 +139,11 @@ def test_years_that_split_the_rows_are_written_in_full():
     assert names == ["2001 to 2003", "2004 to 2006", "2007 to 2009"]
 
 
+def test_an_axis_says_that_its_levels_were_sorted():
+    data = sample(200).eval("y = a + 2 * (g == 'p') + e")
+    assert spec("y ~ a", data, covariates="~ g")._departure.x_label == "g (sorted by mean)"
+
+
 def test_a_number_that_is_mostly_zero_still_splits_the_rows():
     data = sample(1500).eval("z = (x > 48) * (x - 47)").eval("y = 3 * a * z + e")
     zero, rest = spec("y ~ a + z", data)._departure.series

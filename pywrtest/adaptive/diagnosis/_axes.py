@@ -21,7 +21,7 @@ class Axis(NamedTuple):
     """The place of each row along a picture.
 
     For a factor, `values` are the positions of its `levels`. On a logarithmic axis they are the
-    logarithms.
+    logarithms. `is_sorted` says whether the levels were moved into the order of their means.
     """
 
     values: Array
@@ -29,6 +29,7 @@ class Axis(NamedTuple):
     levels: tuple[str, ...] = ()
     is_logarithmic: bool = False
     is_estimated: bool = False
+    is_sorted: bool = False
 
 
 class Split(NamedTuple):
@@ -64,7 +65,8 @@ def axis_of(v: Variable, problem: Problem, residuals: PlottedResiduals) -> Axis:
     weights = np.ones(len(codes)) if residuals.precision is None else residuals.precision
     means = np.bincount(codes, residuals.values * weights) / np.bincount(codes, weights)
     order = (means / np.abs(residuals.values).mean()).round(4).argsort(kind="stable")
-    return Axis(order.argsort()[codes], v.name, tuple(names[k] for k in order))
+    is_sorted = len(order) > 2 and bool(np.any(np.diff(order) < 0))
+    return Axis(order.argsort()[codes], v.name, tuple(names[k] for k in order), is_sorted=is_sorted)
 
 
 def numeric_axis(x: Array, label: str) -> Axis:

@@ -131,6 +131,8 @@ class Painter:
         is_averaged = self.is_binned and residuals.precision is None
         has_ticks = 0 < len(axis.levels) <= _MAX_TICKS
         remarks = [f"{len(axis.levels):,} levels"] if axis.levels and not has_ticks else []
+        if axis.is_sorted:  # They then rise even in noise.
+            remarks.append("sorted by mean")
         if self.is_binned and axis.levels and not split and self._is_flat(series[0]):
             remarks.append("means fitted exactly")
         return Departure(

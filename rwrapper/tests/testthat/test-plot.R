@@ -4,8 +4,8 @@ written_by <- function(result, ...) {
   grDevices::pdf(file, width = 10, compress = FALSE, useKerning = FALSE)
   before <- par("mfrow", "mar", "oma", "mgp", "cex", "lend")
   tryCatch({
-    expect_silent(plot(result, ...))
-    expect_identical(par(names(before)), before)
+    testthat::expect_silent(plot(result, ...))
+    testthat::expect_identical(par(names(before)), before)
   }, finally = grDevices::dev.off())
   lines <- grep("\\) Tj$", readLines(file, warn = FALSE), value = TRUE, useBytes = TRUE)
   trimws(gsub("\\\\(.)", "\\1", sub("^[^(]*\\((.*)\\) Tj$", "\\1", lines)))
