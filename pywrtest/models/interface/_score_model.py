@@ -17,6 +17,7 @@ from pywrtest._random import signs
 from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
 
@@ -47,21 +48,6 @@ class ScoreBatch:
     scores: Array
     spreads: Array
     index: Array
-
-
-@dataclass(frozen=True, eq=False)
-class PlottedResiduals:
-    """The residuals that a plot shows, and what it shows them against.
-
-    Those that come with a `precision` are shown as weighted means in bins.
-    """
-
-    values: Array
-    label: str
-    index: Array
-    index_label: str
-    precision: Array | None = None
-    reference: float = 0.0  # their mean if the model is right
 
 
 class ScoreModel:
@@ -114,6 +100,8 @@ class ScoreModel:
     ranks_without_own_row = False
     # Whether the test may weight the rows by estimated variances; see `reweighted`.
     accepts_weights = False
+    # What `gain` is multiplied by, if the rows count for less than their number.
+    gain_scale = 1.0
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
 
@@ -336,6 +324,17 @@ class ScoreModel:
         """
         return self.remainder.gain(self.remainder.directions_of(change.stacked_columns))
 
+    def gain_by_row(self, change: Change) -> Array:
+        """Return each row's part in `gain`, up to a constant. They give its standard error."""
+        start = self.remainder
+        before = start.left_out_scores**2
+        after = start.after(start.directions_of(change.stacked_columns)).left_out_scores ** 2
+        return (before / before.mean() - after / (after.mean() + 1e-300)) * self.gain_scale
+
+    def share(self, gain: float) -> float:
+        """Return the share of the leave-one-out error that a `gain` stands for."""
+        return float(-np.expm1(-gain / (self.n * self.gain_scale)))
+
     def suggest(self, clues: Clues) -> Change | None:
         """Choose between the best terms and any other change that this kind of model allows."""
         return clues.terms
@@ -360,7 +359,12 @@ class ScoreModel:
         stripes."""
         label = "residual in bins (link scale)"
         index_label = "linear index, less the fixed effects" if self.effects else "linear index"
-        return PlottedResiduals(self.scores * self.sd, label, self.index, index_label, self.sd**-2)
+        values, precision = self.scores * self.sd, self.sd**-2
+        return PlottedResiduals(values, label, self.index, index_label, precision, basis=self.basis)
+
+    def plotted_estimates(self, kind: str, variables: tuple[str, ...]) -> PlottedEstimates | None:
+        """Return the model's own picture of a finding, if its residuals would not show it."""
+        return None
 
     def plotted_term(self, columns: Array) -> Array | None:
         """Fit these columns, on the scale of `plotted_residuals`, and return two rows.

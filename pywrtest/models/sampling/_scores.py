@@ -15,7 +15,8 @@ from pywrtest._types import Array
 from pywrtest.models._fit import Fit
 from pywrtest.models.glm._scores import glm_scores
 from pywrtest.models.interface._changes import Change
-from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.interface._wrapper import Wrapper
 from pywrtest.models.least_squares._null import fit_null
 from pywrtest.models.least_squares._scores import LeastSquares
@@ -71,6 +72,7 @@ class Sampled(Wrapper):
         self.ranks_without_own_row = False
         # The prior for links looks at the ends of the fit, where a few heavy rows decide a sum.
         self.prior_name = "plain"
+        self.gain_scale = self.effective_rows / self.n
 
     @property
     def effective_rows(self) -> float:
@@ -125,11 +127,14 @@ class Sampled(Wrapper):
 
     def gain(self, change: Change) -> float:
         """Unequal weights multiply what a column gains by chance, so divide that factor out."""
-        return self.inner.gain(change) * self.effective_rows / self.n
+        return self.inner.gain(change) * self.gain_scale
+
+    def gain_by_row(self, change: Change) -> Array:
+        return self.inner.gain_by_row(change) * self.gain_scale
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return residuals for bins, since only their weighted means are centred on zero."""
-        own = self.inner.plotted_residuals()
+        own = replace(self.inner.plotted_residuals(), has_known_variance=False)
         if own.precision is not None:
             return own
         values, precision = self.scores * self.sd, self.sd**-2
