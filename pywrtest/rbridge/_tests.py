@@ -22,6 +22,7 @@ from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 from pywrtest.results._suggested import SuggestedModel
+from pywrtest.results._text import effect_whole
 
 
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
@@ -35,7 +36,12 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
     if isinstance(result, SuggestedModel):
         names = ("formula", "link", "passes", "initial_pvalue", "steps", "influential_rows")
         no_fit = result._refit.note if result._refit and not result._refit.exists else None
-        more = {"initial_formula": result._initial_formula, "no_fit": no_fit, "text": repr(result)}
+        more: dict[str, Any] = {
+            "initial_formula": result._initial_formula,
+            "no_fit": no_fit,
+            "text": repr(result),
+        }
+        more["shares"] = np.array(result._shares)
         return {name: getattr(result, name) for name in names} | more
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
 
@@ -88,9 +94,14 @@ def _as_list(result: Result) -> dict[str, Any]:
     if isinstance(result, SpecResult):
         parts["components"] = result.components
         parts["influential_rows"] = result.influential_rows
+        parts["alternatives"] = result.alternatives
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),
+            "later": [asdict(departure) for departure in result._later_departures],
+            "along": [asdict(departure) for departure in result._along],
+            "n_covariates": result._n_covariates,
+            "whole": effect_whole(result),
             "level": SIGNIFICANT,
             "shown": PLOTTED_COMPONENTS,
         }

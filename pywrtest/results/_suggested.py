@@ -7,7 +7,7 @@ import pandas as pd
 
 from pywrtest.results._influence import Influence, influence_table
 from pywrtest.results._stored_fit import StoredFit
-from pywrtest.results._text import as_html, as_text
+from pywrtest.results._text import as_html, as_text, percent
 
 CAUTION = (
     "The terms were chosen by looking at these data, so p-values after the search, here and in "
@@ -49,6 +49,7 @@ class SuggestedModel:
     _verdict: str  # why the search stopped, as the end of a sentence that starts "the model"
     _influence: Influence | None = None  # on the last model
     _initial_influence: Influence | None = None  # on the first, if a step was taken from it
+    _shares: tuple[float, ...] = ()  # of the residual variance that each step explains
     _refit: StoredFit | None = None
     _initial_formula: str | None = None
 
@@ -59,12 +60,14 @@ class SuggestedModel:
     def tidy(self) -> pd.DataFrame:
         """Return a table with a row for each model of the search, the first included.
 
-        Its columns are the number of the `step`, the `change` that it made, and the `formula` and
-        the `pvalue` after it. The estimates of the last model are in `fit`.
+        Its columns are the number of the `step`, the `change` that it made, the `share` of the
+        residual variance that this explains, and the `formula` and the `pvalue` after it. The
+        estimates of the last model are in `fit`.
         """
         first = self._initial_formula if self._steps else self.formula
         rows = [(None, first, self.initial_pvalue), *self._steps]
         table = pd.DataFrame(rows, columns=["change", "formula", "pvalue"])
+        table.insert(1, "share", pd.Series([None, *self._shares], dtype=float))
         return table.rename_axis("step").reset_index()
 
     @property
@@ -82,7 +85,8 @@ class SuggestedModel:
         if self._initial_influence:
             rows.append(("", self._initial_influence.sentence))
         for number, (change, _, pvalue) in enumerate(self._steps, start=1):
-            rows.append((f"Step {number}", f"{change}: p = {pvalue:.3g}"))
+            share = f"explains {percent(self._shares[number - 1])}, then " if self._shares else ""
+            rows.append((f"Step {number}", f"{change}: {share}p = {pvalue:.3g}"))
         rows.append(("Formula", self.formula))
         if self.link:
             rows.append(("Link", str(self.link)))

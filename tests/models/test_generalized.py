@@ -332,8 +332,8 @@ def test_the_variance_names_its_remedy():
 def test_the_plot_shows_bins_with_bands(r, y, family, target, covariates):
     result = quick(f"{y} ~ x + z", D, family=family, target=target, covariates=covariates)
     for series in result._departure.series:
-        assert 2 <= len(series.x) == len(series.band) <= 40
-        assert np.all(series.band > 0) and np.isfinite(series.smooth_y).all()
+        assert 2 <= len(series.x) == len(series.lower) <= 40
+        assert np.all(series.upper > series.lower) and np.isfinite(series.smooth_y).all()
     assert "in bins" in result.plot()[0].get_ylabel()
     plt.close("all")
     call = f"spec_test(glm({y} ~ x + z, {family}, d), target = '{target}', n_boot = 19)"
@@ -347,7 +347,7 @@ def test_the_bands_hold_most_bins_of_a_true_model():
         )._departure.series[0]
         for seed in range(10)
     ]
-    inside = np.concatenate([np.abs(s.y) < s.band for s in series])
+    inside = np.concatenate([(s.lower < s.y) & (s.y < s.upper) for s in series])
     assert 0.9 < inside.mean() < 0.99
 
 
@@ -415,7 +415,6 @@ REFUSED = {
     "BinomialBayesMixedGLM": lambda: sm.BinomialBayesMixedGLM.from_formula(
         "b ~ x", {"k": "0 + C(k)"}, D
     ).fit_map(),
-    "Tweedie": lambda: smf.glm("c ~ x", D, family=families.Tweedie(var_power=1.5)).fit(),
     "nb1": lambda: smf.negativebinomial("c ~ x", D, loglike_method="nb1").fit(disp=0),
     "regularised Logit": lambda: smf.logit("b ~ x", D).fit_regularized(alpha=3, disp=0),
     "not the maximum-likelihood fit": lambda: smf.glm(

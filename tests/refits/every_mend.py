@@ -22,7 +22,7 @@ def every_change(problem):
         for some in combinations(variables, size):
             component = Component("", "curvature" if size == 1 else "interaction", some)
             forms = {}
-            for change in candidates.for_writing(component, problem.model.remainder):
+            for change in candidates.for_formula(component, problem.model.remainder):
                 forms[str([[piece.shape for piece in term] for term in change.terms])] = change
             yield from forms.values()
 

@@ -195,7 +195,9 @@ def test_every_class_in_r(r, name, terms):
         )[0]
     ):
         pytest.skip("the class itself cannot fit this formula")
-    in_r(r, code)
+    if "rms" in code and "0 +" in terms or "lme4" in code and "`" in terms:
+        pytest.skip("rms always fits an intercept, and lme4 cannot predict from I(`my x`^2)")
+    in_r(r, code, may_be_empty="rms" in code and "*" in terms)
 
 
 if IS_WHOLE:

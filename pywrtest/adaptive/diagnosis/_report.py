@@ -1,5 +1,6 @@
 """The diagnosis: where the evidence lies, with p-values that allow for having looked everywhere."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
-from pywrtest.adaptive.diagnosis._picture import departure_plot
+from pywrtest.adaptive.diagnosis._picture import pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
 from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Diagnosis(NamedTuple):
@@ -67,7 +69,7 @@ def diagnose(
     change = None
     along_fit = [k for k in significant if components[k].kind == "fit"]
     if constant_found and (constant_leads or not findings[0].component.variables):
-        change = for_constant
+        change = for_constant and replace(for_constant, gain=_gain_of_constant(model))
     elif is_rejected:
         in_order = [components[k] for k in ranked]
         change = suggest_change(selector.candidates, findings, in_order, bool(along_fit))
@@ -90,14 +92,17 @@ def diagnose(
     table = _table(
         components, log_evidence, _reconcile_pvalues(adjusted, listed, findings), listed, shares
     )
-    plotted = components[constant] if table["kind"][0] == "constant" else shown[0].component
+    estimates = {finding.number: finding for finding in shown}
+    plotted = [(components[k], estimates.get(k, shown[0])) for k in listed or [shown[0].number]]
+    if not listed and table["kind"][0] == "constant":
+        plotted = [(components[constant], shown[0])]
     kinds = [components[k].kind for k in listed]
     fields = {
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
         "_bent": tuple(name for name, info in problem.variable_info.items() if info.has_curve),
-        "_departure": departure_plot(problem, plotted, shown[0], change),
+        **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
     return Diagnosis(fields, change)
@@ -127,6 +132,12 @@ def diagnose_constant(
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change)
+
+
+def _gain_of_constant(model: ScoreModel) -> float:
+    """Return what an intercept would bring, on the scale of `ScoreModel.gain`."""
+    before, after = model.scores, model.without_constant(model.scores)
+    return model.n * float(np.log((before @ before) / (after @ after + 1e-300)))
 
 
 def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:

@@ -51,6 +51,8 @@ def _as_one_term(terms: Sequence[Term], variables: list[Variable], problem: Prob
     x = _values(piece.variable, variables, problem)
     if piece.shape == "hinge":
         return [((piece._replace(shape="bent line"),), np.vstack([x, columns]))]
+    if piece.numbers[0] > 2 and problem.info(piece.variable).place().origin:
+        return []  # pol() cannot centre its variable, so a cube would lose too many digits.
     powers = np.arange(1, piece.numbers[0] + 1)[:, None]
     return [((piece._replace(shape="polynomial"),), x**powers)]
 

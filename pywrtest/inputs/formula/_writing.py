@@ -105,6 +105,8 @@ def write_piece(piece: Piece, info: VariableInfo, language: str, place: Place) -
     numbers = [f"{number:.15g}" for number in piece.numbers]
     constant = piece.numbers[0] if numbers else 0
     templates = {"plain": "{x}", "raw": "{raw}"} | _TEMPLATES[language]
+    if place.has_one_term:
+        templates["factor"] = "catg({raw})"
     return templates[piece.shape].format(
         *numbers,
         x=x,

@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from pywrtest._linalg import project_out
+from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models._newton import NotConverged
 from pywrtest.models.interface._changes import Change, Clues, Piece
-from pywrtest.models.interface._score_model import PlottedResiduals, ScoreBatch, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 from pywrtest.models.least_squares._scores import IdenticalErrors
 from pywrtest.models.variance._functions import LogLinearVariance
@@ -89,9 +91,8 @@ class ResidualSizes(ScoreModel):
         rows = slice(None, None, 1 + self.n // _MAX_ROWS_FOR_GAIN)
         squares = self.null.residuals[rows] ** 2
         try:
-            logs = fit_log_mean(
-                squares, np.vstack([self.basis[rows].T, change.stacked_columns[:, rows]])
-            )
+            columns = standardise(change.stacked_columns)[:, rows]
+            logs = fit_log_mean(squares, np.vstack([self.basis[rows].T, columns]))
         except NotConverged:
             return -np.inf
         ratios = squares * np.exp(-logs)
@@ -117,7 +118,15 @@ class ResidualSizes(ScoreModel):
     def plotted_residuals(self) -> PlottedResiduals:
         sizes = np.abs(self.null.residuals)
         label = "|standardised residual|"
-        return PlottedResiduals(sizes, label, self.index, "fitted value", None, float(sizes.mean()))
+        return PlottedResiduals(
+            sizes,
+            label,
+            self.index,
+            "fitted value",
+            reference=float(sizes.mean()),
+            basis=self.basis,
+            hypothesis="if the variance is right",
+        )
 
     def plotted_term(self, columns: Array) -> Array | None:
         return None
