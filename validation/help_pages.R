@@ -123,7 +123,7 @@ run_page <- function(code, package, folder, seconds) {
 # These classes come from update() too.
 not_fits <- c(
   "trellis", "data.frame", "survey.design", "svyrep.design", "groupedData", "corStruct", "varFunc",
-  "reStruct", "modelStruct", "coef.mer"
+  "reStruct", "modelStruct", "imputationList", "factanal", "gam.prefit", "general.family"
 )
 
 # A file that is only half written is never left under its name.

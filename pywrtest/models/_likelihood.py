@@ -122,7 +122,9 @@ class QuasiLikelihood(Objective):
         moving = np.abs(step) > 1e-6 * largest + 1e-9
         outwards = on_boundary & ((step > 0) == (response > 0))
         if largest > 1e-2 and outwards[moving].all() and gaps[moving].min() < 1e-4:
-            raise Separated(moving, step)
+            # A row that barely moves may only be the last to settle. If it is separated too, the
+            # fit of the remaining rows will show that.
+            raise Separated(np.abs(step) > 1e-3 * largest, step)
         reached = on_boundary & (gaps < 1e-12)
         if is_slow and reached.any():
             raise Separated(reached, step)

@@ -6,7 +6,7 @@ read_glm <- function(model) {
   }
   frame <- stored_frame(model)
   fit <- glm_parts(stats::terms(model), frame, model$contrasts)
-  fit$parts$family <- family_parts(model$family, NULL, estimated = inherits(model, "negbin"))
+  fit$parts$family <- family_parts(model$family, NULL, inherits(model, "negbin"), fit$outcome)
   as_fitted(fit, model)
 }
 
@@ -38,14 +38,18 @@ check_binomial <- function(y) {
 
 # Describes a family for the core. `family` is a name, a family object, or a function that returns
 # one.
-family_parts <- function(family, link, estimated = FALSE) {
+family_parts <- function(family, link, estimated = FALSE, response = 1) {
   if (is.null(family)) abort("`link` needs a `family`; for normal errors, that is \"gaussian\".")
   if (is.function(family)) family <- in_words(family(), "Cannot make the `family`")
   if (!inherits(family, "family")) return(simple_options(list(name = family, link = link)))
   if (!is.null(link)) abort("A family object has its own link, so leave `link` out.")
   parts <- list(name = family$family, link = link_of(family))
   if (parts$name == "quasi") {
-    if (!has_named_variance(family)) return(c(parts, list(variance = own_variance(family))))
+    # Unlike the gamma and inverse Gaussian families, quasi() allows zeros with their variances.
+    has_zeros <- isTRUE(family$varfun %in% c("mu^2", "mu^3")) && any(response == 0)
+    if (has_zeros || !has_named_variance(family)) {
+      return(c(parts, list(variance = own_variance(family))))
+    }
     parts$name <- quasi_families[[family$varfun]]
   }
   if (startsWith(parts$name, "Tweedie")) {
@@ -60,8 +64,16 @@ family_parts <- function(family, link, estimated = FALSE) {
 
 # Returns the name of a family's link, or the exponent of a power link. Its name rounds that.
 link_of <- function(family) {
-  if (!startsWith(family$link, "mu^")) return(family$link)
-  if (family$linkfun(1) == 0) "log" else round(log2(family$linkfun(2)), 12)
+  if (startsWith(family$link, "mu^")) {
+    return(if (family$linkfun(1) == 0) "log" else round(log2(family$linkfun(2)), 12))
+  }
+  if (family$link != "loglog" && is.null(or_null(stats::make.link(family$link)))) {
+    unsupported(
+      "Cannot test a model with the link \"", family$link, "\". Use one that make.link() or ",
+      "power() gives."
+    )
+  }
+  family$link
 }
 
 # Returns whether a quasi() family has one of R's own variance functions, and not only its name.

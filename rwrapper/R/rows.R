@@ -5,6 +5,7 @@ take_rows <- function(x, rows) if (length(dim(x)) == 2) x[rows, , drop = FALSE] 
 # Returns the `data` that the user gave, or else those of the fit's call if they can still be found.
 data_of <- function(fit) {
   data <- fit$data %or% evaluate_again(fit$call$data, NULL, environment(fit$formula))
+  if (is.matrix(data) && is.object(data)) data <- or_null(as.data.frame(data)) # Time series.
   if (is.list(data) || is.environment(data)) data
 }
 

@@ -14,6 +14,7 @@ from pywrtest._linalg import project_out
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._differences import excess_residuals
+from pywrtest.inputs.checks._testable import check_testable
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family
@@ -98,6 +99,8 @@ def checked_model(conversion: Conversion) -> Model:
             distance = _norm(root_weights * (theirs - model.fitted))
     allowed = conversion.tolerance * _norm(root_weights * model.residuals)
     if not distance <= allowed + 1e-10 * _norm(root_weights * model.fitted):
+        if _norm(model.residuals) <= 1e-12 * _norm(model.fitted):
+            check_testable(model._fit)  # No fit can match a perfect one, which is the true cause.
         raise ValueError(
             f"This fit is not {estimator} fit of its formula to its data, so the test would be of "
             "another model. It may be regularised or constrained, or have stopped before it "

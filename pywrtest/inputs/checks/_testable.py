@@ -4,7 +4,7 @@ import numpy as np
 
 from pywrtest._checks import NothingToTest, warn
 from pywrtest._types import Array
-from pywrtest.inputs.tables._responses import count_events
+from pywrtest.inputs.tables._responses import count_events, describe_events
 from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._bias import incidental_bias
@@ -104,7 +104,7 @@ def check_estimates(model: FittedScores) -> tuple[str, ...]:
     events = count_events(outcome.response, outcome.family)
     if events < min(EVENTS_PER_PARAMETER * fit.rank, model.n):
         notes.append(
-            f"There are few events for the model: {events} rows hold the rarer outcome, for "
+            f"There are few events for the model: {describe_events(events, outcome.family)}, for "
             f"{fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
         )
     if _is_ruled_by_few_counts(outcome):

@@ -102,11 +102,17 @@ def count_events(response: Array, family: Family) -> int:
     return int(len(response) - max(np.sum(ends & (response == end)) for end in (0, 1)))
 
 
+def describe_events(events: int, family: Family) -> str:
+    """Say what `count_events` has counted."""
+    what = "hold the rarer outcome" if family.name == "binomial" else "have a response above zero"
+    return f"{events} rows {what}"
+
+
 def check_events(response: Array, family: Family) -> None:
     """Check that a binomial or count response has enough events to fit a model to."""
     events = count_events(response, family)
     if events < MIN_EVENTS and family.is_on_boundary(response).any():
         raise ValueError(
-            f"Too few events: {events:g} rows hold the rarer outcome, and a model needs at least "
+            f"Too few events: {describe_events(events, family)}, and a model needs at least "
             f"{MIN_EVENTS}. Use more rows, or a more common outcome."
         )

@@ -116,3 +116,9 @@ test_that("a^b after a bar is not taken for a power", {
   expect_silent(quick_spec(y ~ x | z^h, d, cluster = ~firm))
   expect_warning(quick_spec(y ~ x^2 | z^h, d, cluster = ~firm), "adds no power of x")
 })
+
+test_that("the columns of a time series are found behind a term", {
+  needs_python()
+  d <- ts(series()[c("x", "y", "z")])
+  expect_identical(quick_spec(lm(y ~ log(x), d), covariates = ~ . + z)$searched, c("x", "z"))
+})
