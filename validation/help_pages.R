@@ -203,7 +203,7 @@ verdict_on <- function(file) {
 test_page <- function(folder, again) {
   saved <- file.path(folder, "verdicts.rds")
   verdicts <- if (file.exists(saved)) readRDS(saved)
-  is_stale <- !is.null(again) && any(grepl(again, do.call(paste, c(verdicts, "")), fixed = TRUE))
+  is_stale <- !is.null(again) && any(grepl(again, unlist(verdicts), fixed = TRUE))
   files <- list.files(folder, "^fit-.*rds$", full.names = TRUE)
   if (length(files) && (is.null(verdicts) || is_stale)) {
     start_python()
