@@ -123,7 +123,7 @@ run_page <- function(code, package, folder, seconds) {
 # These classes come from update() too.
 not_fits <- c(
   "trellis", "data.frame", "survey.design", "svyrep.design", "groupedData", "corStruct", "varFunc",
-  "reStruct", "modelStruct", "coef.mer"
+  "reStruct", "modelStruct", "imputationList", "factanal", "gam.prefit", "general.family"
 )
 
 # A file that is only half written is never left under its name.
@@ -203,7 +203,7 @@ verdict_on <- function(file) {
 test_page <- function(folder, again) {
   saved <- file.path(folder, "verdicts.rds")
   verdicts <- if (file.exists(saved)) readRDS(saved)
-  is_stale <- !is.null(again) && any(grepl(again, do.call(paste, c(verdicts, "")), fixed = TRUE))
+  is_stale <- !is.null(again) && any(grepl(again, unlist(verdicts), fixed = TRUE))
   files <- list.files(folder, "^fit-.*rds$", full.names = TRUE)
   if (length(files) && (is.null(verdicts) || is_stale)) {
     start_python()
