@@ -8,9 +8,9 @@
 #   --again         test the kept fits again, after a change to wrtest
 #   --again=TEXT    the same, but only on pages with a verdict that contains TEXT
 #
-# A run that was stopped resumes. Each fit runs, is refused in our words, or fails; the exit status
-# is 1 if any fails. Read the refusals too, since no script can tell whether they are true. Each
-# page runs in a forked process, so this needs Linux or macOS.
+# A run that was stopped resumes if it is started without --again. Each fit runs, is refused in our
+# words, or fails; the exit status is 1 if any fails. Read the refusals too, since no script can tell
+# whether they are true. Each page runs in a forked process, so this needs Linux or macOS.
 
 default_packages <- c(
   "stats", "datasets", "splines", "MASS", "car", "AER", "nlme", "lme4", "plm", "estimatr", "survey",
@@ -200,12 +200,18 @@ verdict_on <- function(file) {
   )
 }
 
-test_page <- function(folder, again) {
+# Deletes the verdicts of each page that has one with `text` in it.
+forget_verdicts <- function(folders, text) {
+  for (saved in Filter(file.exists, file.path(folders, "verdicts.rds"))) {
+    if (any(grepl(text, unlist(readRDS(saved)), fixed = TRUE))) unlink(saved)
+  }
+}
+
+test_page <- function(folder) {
   saved <- file.path(folder, "verdicts.rds")
   verdicts <- if (file.exists(saved)) readRDS(saved)
-  is_stale <- !is.null(again) && any(grepl(again, unlist(verdicts), fixed = TRUE))
   files <- list.files(folder, "^fit-.*rds$", full.names = TRUE)
-  if (length(files) && (is.null(verdicts) || is_stale)) {
+  if (length(files) && is.null(verdicts)) {
     start_python()
     loadNamespace(basename(dirname(folder)))
     verdicts <- in_fork(do.call(rbind, lapply(files, verdict_on)), 60 + 10 * length(files))
@@ -263,7 +269,8 @@ main <- function(arguments) {
   seconds <- as.double(option("seconds", 5))
   folders <- unlist(lapply(packages[installed], capture_package, normalizePath(cache), seconds))
   if (!is.null(option("capture"))) return(0)
-  verdicts <- do.call(rbind, lapply(folders, test_page, option("again")))
+  if (!is.null(option("again"))) forget_verdicts(folders, option("again"))
+  verdicts <- do.call(rbind, lapply(folders, test_page))
   if (is.null(verdicts)) stop("The help pages of these packages fit no regression.")
   utils::write.csv(verdicts, file.path(cache, "verdicts.csv"), row.names = FALSE)
   report(verdicts, vapply(file.path(folders, "ending.rds"), readRDS, TRUE))
