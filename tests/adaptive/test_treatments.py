@@ -74,7 +74,9 @@ def test_every_spelling_has_the_same_clock_and_can_write_it(respell):
     name = "time since adoption of treated"
     clock = problem.covariates.values[:, problem.covariates.names.index(name)]
     assert_array_equal(clock, plain.since)
-    written = problem_of(f"y ~ {problem.info(name).code}", data, cluster=False).model.null.fit.covariates
+    written = problem_of(
+        f"y ~ {problem.info(name).code}", data, cluster=False
+    ).model.null.fit.covariates
     assert_array_equal(written.values[:, 0], plain.since)
 
 

@@ -314,7 +314,7 @@ def test_lme_with_serial_correlation_names_its_time(r):
         (f"plm({F} | x + w, d, index = ix)", "instruments"),
         (f"estimatr::iv_robust({F} | x + w, d)", "instruments"),
         (f"{F} | firm | w ~ t, d", "instruments"),
-        (f"plm({F}, d, index = ix, model = 'fd')", '"fd"'),
+        (f"plm({F}, d, index = ix, model = 'between')", '"between"'),
         (f"gls({F}, one, corExp(form = ~ x + z))", "corExp"),
         (f"{F} | firm[x], d", "varying slopes"),
         (f"{F} + (1 | firm), d", "random effects"),
