@@ -9,7 +9,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
-from pywrtest.adaptive.diagnosis._picture import pictures
+from pywrtest.adaptive.diagnosis._picture import Painter, pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
 from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
@@ -128,7 +128,7 @@ def diagnose_constant(
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
-        "_departure": departure_plot(problem, component, finding, change),
+        "_departure": Painter(problem, change).of_component(component, finding),
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change)

@@ -191,10 +191,10 @@ def _check_sparse(
         excess_loss = np.mean(family.loss(response, fitted) - family.loss(response, constant))
     if family.is_least_squares:
         rounding = 1e-6 * response.var()
-        matches = excess_loss <= rounding and np.mean(response - fitted) ** 2 <= rounding
+        matches = bool(excess_loss <= rounding and np.mean(response - fitted) ** 2 <= rounding)
     else:
         # Some solvers penalise the intercept, so a fit with no slopes may be worse than the mean.
-        matches = excess_loss <= 0.02 or not model.params[1:].any()
+        matches = bool(excess_loss <= 0.02 or not model.params[1:].any())
     if matches and penalty is not None:
         active = np.flatnonzero(np.isfinite(penalty.slopes[1:]))
         columns = model._wide.select(active).with_intercept().values
