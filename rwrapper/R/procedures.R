@@ -10,10 +10,9 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
-#' @param model A fit from [lm()], [aov()], [nls()], [glm()], `MASS::glm.nb()`, `survey::svyglm()`,
-#'   `plm::plm()`, `estimatr::lm_robust()`, `lme4::lmer()`, `nlme::lme()` or `nlme::gls()`; a sparse
-#'   one from [lasso_model()] or glmnet. Or a formula, with any fixed effects after a bar, as in
-#'   `y ~ x | firm + year`.
+#' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
+#'   nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
+#'   [lasso_model()]. Or a formula, with any fixed effects after a bar, as in `y ~ x | firm + year`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
@@ -411,13 +410,15 @@ short_name <- function(test) {
 
 #' Improve a model, one term at a time
 #'
-#' Follows the suggestions of [spec_test()] until the model passes, or nothing helps. The terms are
-#' chosen by looking at the data, so p-values and standard errors of the final model on the same
-#' data are optimistic.
+#' Follows the suggestions of [spec_test()] until the model passes, or little is left to gain. The
+#' terms are chosen by looking at the data, so p-values and standard errors of the final model on
+#' the same data are optimistic.
 #'
 #' @inheritParams spec_test
 #' @param level A model passes when its p-value is above this.
 #' @param max_steps The most changes to make.
+#' @param min_share The least share of the residual variance that a change must explain, out of
+#'   sample, to be worth a step.
 #' @return A list that prints its steps. `formula` is the last model, for [update()], and `link` its
 #'   link if it is generalized; `passes` says whether it passes; `steps` has a row for each
 #'   `change`, with the `formula` and the `pvalue` after it; `initial_pvalue` is the first model's.
@@ -433,7 +434,7 @@ short_name <- function(test) {
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
                           seed = NULL, n_jobs = NULL, progress = NULL,
-                          weights = NULL, weight_type = NULL) {
+                          weights = NULL, weight_type = NULL, min_share = 0.005) {
   reply <- run_test("suggest_model", as.list(environment()))
   structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
 }

@@ -35,6 +35,9 @@
 #'   and a confidence interval for it.
 #' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
 #'   test of the variance, it is a value for `variance`.
+#' * `alternatives`: a data frame of up to three changes that the data cannot tell apart, of which
+#'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
+#'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try.
@@ -44,14 +47,18 @@
 #'   second test, of the model refitted without all these rows.
 #'
 #' @param x The result of a test.
-#' @param ... For `plot()`, graphical parameters of the first panel, such as `main`. `print()`
-#'   ignores them.
+#' @param ... For `plot()`, graphical parameters of the first panel, such as `main`, or with `along`
+#'   of every panel. `print()` ignores them.
 #' @return `x`, invisibly.
 #' @examplesIf pywrtest_available()
 #' result <- cvm_test(dist ~ speed, cars, seed = 1)
 #' result
 #' result$p.value
 #' plot(result)
+#'
+#' diagnosis <- spec_test(mpg ~ wt + hp, mtcars, seed = 1)
+#' plot(diagnosis, finding = 1)
+#' plot(diagnosis, along = "all")
 #' @name wrtest-result
 NULL
 

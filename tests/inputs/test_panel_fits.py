@@ -6,7 +6,7 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import IV2SLS, BetweenOLS, PanelOLS, PooledOLS
 from numpy.testing import assert_allclose
 from panels import assert_same, make_panel, quick
 from problems import problem_of
@@ -159,7 +159,7 @@ REFUSED = {
     "with instruments": lambda: IV2SLS.from_formula("y ~ 1 + x + [z ~ w]", D).fit(),
     "FixestMulti": lambda: pf.feols("y + w ~ x", D),
     "no data": lambda: pf.feols(F, D, lean=True),
-    "RandomEffects": lambda: RandomEffects.from_formula(F, INDEXED).fit(),
+    "BetweenOLS": lambda: BetweenOLS.from_formula(F, INDEXED).fit(),
     "Driscoll-Kraay": lambda: panel_ols("EntityEffects", cov_type="kernel"),
     "hac-groupsum": lambda: ols("hac-groupsum", time=D.t.to_numpy(), maxlags=2),
     '"DK"': lambda: pf.feols(
@@ -314,7 +314,7 @@ def test_lme_with_serial_correlation_names_its_time(r):
         (f"plm({F} | x + w, d, index = ix)", "instruments"),
         (f"estimatr::iv_robust({F} | x + w, d)", "instruments"),
         (f"{F} | firm | w ~ t, d", "instruments"),
-        (f"plm({F}, d, index = ix, model = 'fd')", '"fd"'),
+        (f"plm({F}, d, index = ix, model = 'between')", '"between"'),
         (f"gls({F}, one, corExp(form = ~ x + z))", "corExp"),
         (f"{F} | firm[x], d", "varying slopes"),
         (f"{F} + (1 | firm), d", "random effects"),
