@@ -118,7 +118,7 @@ def diagnose_constant(
 ) -> Diagnosis:
     """Diagnose a model whose only `component` is the constant, which `change` would correct."""
     model, is_rejected = problem.model, pvalue <= level
-    change = change if is_rejected else None
+    change = replace(change, gain=_gain_of_constant(model)) if change and is_rejected else None
     effect = effect_size(model, [], True, is_rejected)
     listed = [0] if is_rejected else []
     shares = dict.fromkeys(listed, effect.of_constant)
