@@ -20,19 +20,28 @@ def drop_powers(
     """Leave out each number that is a multiple of the square or the cube of another."""
     values = columns.values
     numbers = np.flatnonzero([not factor for factor in columns.factors])
-    sample = values[:: max(len(values) // _SAMPLED_ROWS, 1), numbers].T
-    base_of: dict[int, int] = {}
-    for power in (2, 3):
-        cosines = np.abs(_direction(sample, power) @ _direction(sample).T)
-        for base, j in numbers[np.argwhere(cosines > 1 - _TOLERANCE)].tolist():
-            if base != j and _is_power(values[:, j], values[:, base], power):
-                base_of[j] = base
+    powers = bases_of_powers([values[:, j] for j in numbers])
+    base_of = {numbers[j]: numbers[base] for j, (base, _) in powers.items()}
     if not base_of:
         return columns, variable_info
     variable_info = dict(variable_info)
     for name in {columns.names[base] for base in base_of.values()} & set(variable_info):
         variable_info[name] = variable_info[name]._replace(has_curve=True)
     return columns.select(np.delete(np.arange(values.shape[1]), list(base_of))), variable_info
+
+
+def bases_of_powers(numbers: list[Array]) -> dict[int, tuple[int, int]]:
+    """Map the position of each square or cube among `numbers` to that of its base, and its power."""
+    if not numbers:
+        return {}
+    sample = np.array([x[:: max(len(x) // _SAMPLED_ROWS, 1)] for x in numbers])
+    found = {}
+    for power in (2, 3):
+        cosines = np.abs(_direction(sample, power) @ _direction(sample).T)
+        for base, j in np.argwhere(cosines > 1 - _TOLERANCE).tolist():
+            if base != j and _is_power(numbers[j], numbers[base], power):
+                found[j] = (base, power)
+    return found
 
 
 def _is_power(column: Array, base: Array, power: int) -> bool:

@@ -1,0 +1,4 @@
+"""Whether the findings matter: each variable's average effect, without them and with them.
+
+`_additions` chooses the terms that stand for the findings, and `_effects` measures the effects.
+"""

@@ -1,0 +1,120 @@
+"""The user's model refitted with the additions, and its added columns at other values."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pywrtest._linalg import gram_schmidt, project_out
+from pywrtest._types import Array
+from pywrtest.adaptive.diagnosis._candidates import term_at
+from pywrtest.adaptive.impact._additions import Additions
+from pywrtest.models.interface._predictor import TOLERANCE, Predictor, Setting
+from pywrtest.models.interface._problem import Problem
+
+
+class Mended:
+    """The refit. It raises a `ValueError` if the model cannot be fitted with the additions.
+
+    Attributes
+    ----------
+    estimates
+        The fit, whose `added` has a coefficient for each column that is not redundant.
+    coefficients
+        Those of the model's own terms.
+    """
+
+    def __init__(self, problem: Problem, predictor: Predictor, additions: Additions) -> None:
+        self.problem, self.predictor, self.additions = problem, predictor, additions
+        model = predictor.model
+        self._terms = list(dict.fromkeys(t for _, change in additions.terms for t in change.terms))
+        blocks = [term_at(term, problem, additions.variables) for term in self._terms]
+        if additions.along_fit:
+            blocks.append(self._powers(0.0))
+        adds_intercept = additions.other.intercept and model.constant is not None
+        if adds_intercept:
+            blocks.append(np.ones((1, model.n)))
+        self._blocks = blocks
+        self._starts = np.cumsum([0, *map(len, blocks)])
+        columns = np.vstack([np.empty((0, model.n)), *blocks])
+        self._units = np.ptp(columns, axis=1) if len(columns) else np.empty(0)
+        self._units[self._units == 0] = 1
+        # Centring spares digits, but is itself a change of a model that has no intercept.
+        if model.constant is None or adds_intercept:
+            varying = slice(len(columns) - adds_intercept)
+            columns[varying] -= columns[varying].mean(axis=1, keepdims=True)
+        columns /= self._units[:, None]
+        self._columns = columns
+        self._kept = self._independent(columns)
+        self.estimates = model.mended(columns[self._kept], additions.other, predictor.shares)
+        self.coefficients = predictor.coefficients(self.estimates.index)
+        self._added = np.zeros(len(columns))
+        self._added[self._kept] = self.estimates.added
+
+    @property
+    def variables(self) -> set[str]:
+        """The searched variables from which the added terms are made."""
+        return {piece.variable for term in self._terms for piece in term}
+
+    def _independent(self, columns: Array) -> Array:
+        model = self.predictor.model
+        if not len(columns):
+            return np.zeros(0, dtype=bool)
+        shifts = model.score_shift(columns)
+        # Of a column that the fixed effects absorb, only rounding error is left.
+        shifts[np.abs(shifts).max(axis=1) < 1e-8] = 0
+        return np.asarray(gram_schmidt(shifts, model.basis).any(axis=1))
+
+    def _powers(self, change: Array | float) -> Array:
+        index = self.predictor.model.index
+        standardised = (index - index.mean() + change) / (index.std() or 1.0)
+        return np.array([standardised**2, standardised**2 * standardised])
+
+    def column_changes(self, setting: Setting, index_change: Array) -> list[tuple[slice, Array]]:
+        """Return the added columns that a setting moves, and by how much.
+
+        `index_change` is that of the user's own fit, of which some columns may be powers.
+        """
+        variables = self.additions.variables
+        moved = [term_at(term, self.problem, variables, setting.covariate) for term in self._terms]
+        if self.additions.along_fit:
+            moved.append(self._powers(index_change))
+        changes = []
+        for k, columns in enumerate(moved):
+            if columns is not None:
+                own = slice(self._starts[k], self._starts[k + 1])
+                changes.append((own, (columns - self._blocks[k]) / self._units[own, None]))
+        return changes
+
+    def index_change(self, setting: Setting, changes: list[tuple[slice, Array]]) -> Array:
+        """Return how far a setting moves the mended index, given its `column_changes`."""
+        own = setting.index_change(self.coefficients)
+        return own + sum(self._added[place] @ change for place, change in changes)
+
+    def gradient(self, changes: list[tuple[slice, Array]], weights: Array) -> Array:
+        """Return the weighted sum of the change in each added column."""
+        gradient = np.zeros(len(self._added))
+        for place, change in changes:
+            gradient[place] = change @ weights
+        return gradient
+
+    def is_identified(self, own: Array, added: Array) -> bool:
+        """Say whether an effect with these gradients is the same whichever columns are dropped.
+
+        It is not if, say, an added interaction has an empty cell.
+        """
+        if self._kept.all():
+            return True
+        of_own, of_added = self._redundancies
+        gaps = added[~self._kept] - of_own @ own - of_added @ added[self._kept]
+        size = self.predictor.size(own) + np.abs(added).sum()
+        return bool(np.all(np.abs(gaps) <= TOLERANCE * size))
+
+    @cached_property
+    def _redundancies(self) -> tuple[Array, Array]:
+        """Each dropped column as a combination of the model's own columns and the added ones."""
+        model = self.predictor.model
+        shifts = model.expected_scores(self._columns)
+        new = project_out(shifts, model.basis)
+        of_added = np.linalg.lstsq(new[self._kept].T, new[~self._kept].T, rcond=None)[0].T
+        rest = shifts[~self._kept] - of_added @ shifts[self._kept]
+        return self.predictor.responses_to(model.slopes @ (rest @ model.basis).T).T, of_added
