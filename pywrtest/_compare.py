@@ -11,6 +11,7 @@ import pandas as pd
 from pywrtest._checks import choice, warn
 from pywrtest._types import Seed
 from pywrtest.adaptive._spec import spec_test
+from pywrtest.adaptive.impact._effects import impact_unmeasured
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.checks._request import Request
@@ -205,7 +206,7 @@ def compare_tests(
             threading=problem.model.threading,
         )
         # `build_problem` has just checked that the rows look independent, and once is enough.
-        with independence_unchecked():
+        with independence_unchecked(), impact_unmeasured():
             rows = [_table_row(name, fit, options) for name in _test_names(tests, target)]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warn(message)

@@ -21,6 +21,8 @@ blocks
     The same for many rows, which are drawn in blocks.
 diagnosis
     What was found, how large it is, and what to fit instead.
+impact
+    How far the findings move the effect of each variable.
 influence
     The few outlying rows without which the verdict changes.
 """

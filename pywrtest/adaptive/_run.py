@@ -9,6 +9,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
 from pywrtest.adaptive.diagnosis._report import diagnose
+from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
 from pywrtest.adaptive.statistic._evidence import Statistics, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer, Scorer
@@ -25,7 +26,7 @@ _ROUNDING = 1e-5  # what single precision may leave between two equal statistics
 
 
 def run_test(
-    problem: Problem, bootstrap: Bootstrap, level: float = SIGNIFICANT
+    problem: Problem, bootstrap: Bootstrap, level: float = SIGNIFICANT, with_impact: bool = False
 ) -> tuple[SpecResult, Change | None]:
     """Return the result, and the change to suggest, which the caller may put into words.
 
@@ -54,11 +55,13 @@ def run_test(
     scorer, observed = searches[found.strongest].for_diagnosis()
     diagnosis = diagnose(problem, scorer, observed, found.null, calibration["pvalue"], level)
     not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
+    needs_impact = with_impact and calibration["pvalue"] <= level
     result = SpecResult(
         method=f"Adaptive specification test of the {problem.model.target}",
         statistic_name="S",
         variant=_variant(problem, scorers[-1]),
         not_searched=not_searched,
+        _impact=measure_impact(problem, diagnosis) if needs_impact else None,
         **calibration,
         **diagnosis.fields,
         **problem.summary.result_fields(problem.model),

@@ -103,6 +103,7 @@ def spec_test(
     -------
     SpecResult
         With the diagnosis in `components` and `effect_size`, and what to fit next in `suggestion`.
+        After a rejection, `impact` shows how far the findings move each variable's effect.
         If a few outlying rows decide the verdict, `influential_rows` names them.
 
     See Also
@@ -175,7 +176,7 @@ def spec_test(
     sample = ModelSample(fit, request, _layout.MAX_ROWS_DRAWN_SINGLY)
     search = InfluenceSearch(problem, sample, bootstrap)
     with explaining_memory_errors(fit):
-        result, change = run_test(problem, bootstrap)
+        result, change = run_test(problem, bootstrap, with_impact=True)
     return replace(
         result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
     )

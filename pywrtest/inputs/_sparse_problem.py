@@ -1,6 +1,7 @@
 """The problem of a sparse model: an unpenalised fit of selected columns, and all the others."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pywrtest.inputs.checks._request import Request, check_supported
 from pywrtest.inputs.checks._testable import check_estimates, check_testable
 from pywrtest.inputs.fitting._lasso import LassoModel, unpenalised_fit
 from pywrtest.inputs.formula._writing import quote_name
+from pywrtest.inputs.predictor._reading import read_sparse_predictor
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.interface._changes import VariableInfo
@@ -93,7 +95,8 @@ def sparse_problem(model: LassoModel, request: Request) -> Problem:
     tested = SelectedColumns(models.tested, wide, selection, is_complete)
     language = model._source.language
     problem = Problem(tested, selected, summary, _QuotedNames(language), (wide, others))
-    return replace(problem, knots_ignore_ties=language == "Python")
+    predictor = partial(read_sparse_predictor, model, models.mean, selected.variables)
+    return replace(problem, knots_ignore_ties=language == "Python", predictor=predictor)
 
 
 def _widened(model: LassoModel) -> tuple[LassoModel, bool]:

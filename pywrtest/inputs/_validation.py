@@ -1,6 +1,7 @@
 """Where every test starts. The user's arguments are checked once, and become a problem."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from pywrtest.inputs.checks._testable import check_estimates, check_not_saturate
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
+from pywrtest.inputs.predictor._reading import read_predictor
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
@@ -124,6 +126,9 @@ def build_problem(
     singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
     problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
+    if request.target == "mean":
+        predictor = partial(read_predictor, model, models.mean, tested, dependence, summary.params)
+        problem = replace(problem, predictor=predictor)
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

@@ -85,6 +85,7 @@ def _as_list(result: Result) -> dict[str, Any]:
     picture: dict[str, Any] = {"process": result._process and asdict(result._process)}
     if isinstance(result, SpecResult):
         parts["components"] = result.components
+        parts["impact"] = result.impact
         parts["influential_rows"] = result.influential_rows
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {

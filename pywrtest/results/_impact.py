@@ -86,7 +86,9 @@ class Impact:
         parts = [f"{first.label} moves {_describe(first, ' standard errors')}"]
         parts += [f"that of {effect.label} {_describe(effect, '')}" for effect in others]
         if more := len(moving) - len(parts):
-            parts.append(f"{more:,} more {'moves' if more == 1 else 'move'} by {_MOVES:.0f} or more")
+            parts.append(
+                f"{more:,} more {'moves' if more == 1 else 'move'} by {_MOVES:.0f} or more"
+            )
         return f"with the findings added, the average effect{scale} of {'; '.join(parts)}"
 
 

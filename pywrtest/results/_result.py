@@ -8,6 +8,7 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.results import _text
+from pywrtest.results._impact import Impact, impact_table, with_impact
 from pywrtest.results._influence import Influence, influence_table, with_influence
 from pywrtest.results._pictures import Departure, Process
 
@@ -155,6 +156,13 @@ class SpecResult(Result):
     not_searched : tuple of str
         The kinds of departure that were left out because there were too many to try. A large
         p-value says nothing about them.
+    impact : DataFrame
+        Whether the findings matter, with a row for each variable or contrast of the model.
+        `estimate` is its average effect on the response: for a number per unit, through all its
+        terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
+        with the findings added. `std_error` is that of `estimate`, robust to the dependence that
+        the test allowed for, and `shift` is their difference in those standard errors. It is empty
+        if the model passes, and in a test of the variance.
     influential_rows : DataFrame
         The few outlying rows without which the verdict at the 5% level clearly changes. It is
         usually empty. `row` is the label in the index of the data or, if they have none, the
@@ -171,17 +179,23 @@ class SpecResult(Result):
     not_searched: tuple[str, ...] = ()
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
     _influence: Influence | None = None
+    _impact: Impact | None = None
 
     @property
     def components(self) -> pd.DataFrame:
         return pd.DataFrame(self._components, copy=True)
 
     @property
+    def impact(self) -> pd.DataFrame:
+        return impact_table(self._impact)
+
+    @property
     def influential_rows(self) -> pd.DataFrame:
         return influence_table(self._influence)
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = with_influence(_text.diagnosis_rows(self), self._influence)
+        rows = with_impact(_text.diagnosis_rows(self), self._impact)
+        rows = with_influence(rows, self._influence)
         if self.not_searched:
             rows.append(("Not searched", "; ".join(self.not_searched)))
         return _text.summary_rows(self, rows)

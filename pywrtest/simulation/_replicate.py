@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack
 from numbers import Real
 from typing import Any, TypedDict
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from pywrtest._parallel import single_blas_thread
 from pywrtest.adaptive._spec import spec_test
+from pywrtest.adaptive.impact._effects import impact_unmeasured
 from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 from pywrtest.inputs.fitting._arrays import linear_model
@@ -72,7 +73,10 @@ def _run_test(test: StudyTest, model: Any, stream: int, replication: int) -> PVa
     options = {"rng": _generator(stream, replication)} if test.takes_rng else {}
     try:
         # Only the p-value is kept. A function of the user's may read more of a result.
-        with influence_unchecked() if test.call.func is spec_test else nullcontext():
+        with ExitStack() as skipped:
+            if test.call.func is spec_test:
+                skipped.enter_context(influence_unchecked())
+                skipped.enter_context(impact_unmeasured())
             result = test.call(model, **options)
         return _check_pvalue(getattr(result, "pvalue", result))
     except Exception as error:

@@ -17,6 +17,10 @@ read_nls <- function(model) {
     parts = list(
       columns = columns,
       mean = nls_mean(model, positions, size, keep),
+      mean_at = function(coefficients, values) {
+        changed <- changed_variables(frame[names(covariates)], keep, columns, values)
+        nls_mean(model, positions, size, keep, changed)(coefficients)
+      },
       start = list(values = array(start), names = array(names(start)))
     ),
     formula = formula, frame = frame, size = size, keep = keep, inputs = columns$values,
@@ -58,11 +62,11 @@ check_nls <- function(model, parameters) {
 }
 
 # Returns a function that computes the mean at a vector of coefficients, or at each column of a
-# matrix of them.
-nls_mean <- function(model, positions, size, keep) {
+# matrix of them. Any `changed` variables replace those of the fit.
+nls_mean <- function(model, positions, size, keep, changed = list()) {
   mean <- stats::formula(model)[[3]]
   # The parameters are assigned in a new environment, so that the user's fit does not change.
-  scope <- new.env(parent = model$m$getEnv())
+  scope <- list2env(changed, parent = model$m$getEnv())
   # These are the linear coefficients of a partially linear fit.
   linear <- setdiff(seq_along(stats::coef(model)), unlist(positions))
   at <- function(coefficients) {
@@ -75,4 +79,19 @@ nls_mean <- function(model, positions, size, keep) {
     if (!is.matrix(coefficients)) return(at(coefficients))
     vapply(seq_len(ncol(coefficients)), function(j) at(coefficients[, j]), numeric(length(keep)))
   }
+}
+
+# Returns the `variables` whose `columns` the core has changed to `values`, in the rows `keep`.
+changed_variables <- function(variables, keep, columns, values) {
+  owner <- match(columns$terms, unique(columns$terms))
+  changed <- unique(owner[colSums(values != columns$values) > 0])
+  Map(function(x, k) {
+    new <- values[, owner == k, drop = FALSE]
+    if (is_labels(x) || is.logical(x)) {
+      key <- function(coding) do.call(paste, as.data.frame(coding))
+      new <- x[keep][match(key(new), key(columns$values[, owner == k, drop = FALSE]))]
+    }
+    if (is.matrix(x)) x[keep, ] <- new else x[keep] <- new
+    x
+  }, variables[changed], changed)
 }

@@ -39,6 +39,12 @@
 #'   the family seems to be wrong.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try.
 #'   A large p-value says nothing about them.
+#' * `impact`: whether the findings matter, as a data frame with a row for each `variable` or
+#'   contrast. `estimate` is its average effect on the response: for a number per unit, through all
+#'   its terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
+#'   with the findings added. `std_error` is that of `estimate`, robust to the dependence that the
+#'   test allowed for, and `shift` is their difference in those standard errors. It has no rows if
+#'   the model passes, and in a test of the variance.
 #' * `influential_rows`: a data frame of the few outlying rows without which the verdict at the 5%
 #'   level clearly changes. It is usually empty. `row` is the row name, and `pvalue` is that of a
 #'   second test, of the model refitted without all these rows.

@@ -246,9 +246,10 @@ def spline_knots(x: Array, df: int, ignore_ties: bool) -> Array:
     return np.quantile(np.unique(x) if ignore_ties else x, np.arange(1, df) / df)
 
 
-def natural_spline(x: Array, knots: Array) -> Array:
+def natural_spline(x: Array, knots: Array, data: Array | None = None) -> Array:
     """Return a basis of the cubic splines that are linear beyond the data, less the constant."""
-    low, extent = x.min(), np.ptp(x)
+    data = x if data is None else data
+    low, extent = data.min(), np.ptp(data)
     t = (x - low) / extent
     positions = np.append(0, (knots - low) / extent)[:, None]
     cubes = np.maximum(t - positions, 0) ** 3 / (1 - positions)

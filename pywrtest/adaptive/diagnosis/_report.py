@@ -18,10 +18,15 @@ from pywrtest.models.interface._problem import Problem
 
 
 class Diagnosis(NamedTuple):
-    """The fields of a `SpecResult` that describe the findings, and the change to suggest."""
+    """The fields of a `SpecResult` that describe the findings, and the change to suggest.
+
+    `found` lists the findings in order, and `ranked` all the components, the strongest first.
+    """
 
     fields: dict[str, Any]
     change: Change | None
+    found: list[Component]
+    ranked: list[Component]
 
 
 def diagnose(
@@ -100,7 +105,7 @@ def diagnose(
         "_departure": departure_plot(problem, plotted, shown[0], change),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
-    return Diagnosis(fields, change)
+    return Diagnosis(fields, change, *([components[k] for k in ks] for ks in (listed, ranked)))
 
 
 def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:

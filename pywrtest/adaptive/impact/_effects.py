@@ -13,10 +13,9 @@ import numpy as np
 from pywrtest._checks import silenced, switched_off
 from pywrtest._types import Array
 from pywrtest.adaptive.diagnosis._candidates import Candidates
-from pywrtest.adaptive.basis._joint_tests import Component
+from pywrtest.adaptive.diagnosis._report import Diagnosis
 from pywrtest.adaptive.impact._additions import Additions, choose_additions
 from pywrtest.adaptive.impact._mended import Mended
-from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._estimates import Scale
 from pywrtest.models.interface._predictor import Comparison, NoEffect, Predictor
 from pywrtest.models.interface._problem import Problem
@@ -32,20 +31,14 @@ def impact_unmeasured() -> AbstractContextManager[None]:
     return switched_off(_measures_impact)
 
 
-class Evidence(NamedTuple):
-    """What the diagnosis hands on: the findings, and all the components, the strongest first."""
-
-    candidates: Candidates
-    found: list[Component]
-    ranked: list[Component]
-
-
-def measure_impact(problem: Problem, evidence: Evidence, suggested: Change | None) -> Impact | None:
-    """Return the impact of the findings, or None if it is not wanted or the model has no effects."""
+def measure_impact(problem: Problem, diagnosis: Diagnosis) -> Impact | None:
+    """Return the impact of the findings, or None if it is not wanted or there are no effects."""
     if problem.predictor is None or not _measures_impact.get():
         return None
     with np.errstate(all="ignore"), silenced():
-        additions = choose_additions(*evidence, suggested)
+        additions = choose_additions(
+            Candidates(problem), diagnosis.found, diagnosis.ranked, diagnosis.change
+        )
         if not additions:
             return Impact(failure="no term could be written for what was found")
         predictor = problem.predictor()
@@ -84,7 +77,7 @@ class _Average(NamedTuple):
 
 
 class _Fit:
-    """A linear predictor on its scale, from which effects are averaged with the weights `shares`."""
+    """A linear predictor and its scale. Effects are averaged with the weights `shares`."""
 
     def __init__(self, linear_predictor: Array, scale: Scale | None, shares: Array) -> None:
         self.linear_predictor, self.scale, self.shares = linear_predictor, scale, shares
@@ -163,7 +156,7 @@ class _Effects:
             raise NoEffect("in some rows the mean has no value or no slope where it is needed")
 
         def gradient_of(at_low: Array, at_high: Array) -> Array:
-            return high.gradient(coefficients, at_high) - low.gradient(coefficients, at_low)
+            return high.gradient(at_high) - low.gradient(at_low)
 
         # The effect on the index itself shows whether the data determine the effect.
         weights = predictor.shares if width is None else predictor.shares / width

@@ -1,13 +1,17 @@
 """The user's model refitted with the additions, and its added columns at other values."""
 
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from pywrtest._linalg import gram_schmidt, project_out
 from pywrtest._types import Array
-from pywrtest.adaptive.diagnosis._candidates import term_at
+from pywrtest.adaptive.basis._variables import Factor
+from pywrtest.adaptive.diagnosis._pieces import piece_columns
 from pywrtest.adaptive.impact._additions import Additions
+from pywrtest.models.interface._changes import Piece
 from pywrtest.models.interface._predictor import TOLERANCE, Predictor, Setting
 from pywrtest.models.interface._problem import Problem
 
@@ -27,7 +31,7 @@ class Mended:
         self.problem, self.predictor, self.additions = problem, predictor, additions
         model = predictor.model
         self._terms = list(dict.fromkeys(t for _, change in additions.terms for t in change.terms))
-        blocks = [term_at(term, problem, additions.variables) for term in self._terms]
+        blocks = [self._term_at(term, [None] * len(term)) for term in self._terms]
         if additions.along_fit:
             blocks.append(self._powers(0.0))
         adds_intercept = additions.other.intercept and model.constant is not None
@@ -64,6 +68,28 @@ class Mended:
         shifts[np.abs(shifts).max(axis=1) < 1e-8] = 0
         return np.asarray(gram_schmidt(shifts, model.basis).any(axis=1))
 
+    def _argument(self, piece: Piece) -> tuple[str, Any]:
+        """Return the code and the values of the variable of which a piece is a function."""
+        info, covariates = self.problem.info(piece.variable), self.problem.covariates
+        if piece.shape == "raw":
+            return info.raw_code, info.raw
+        if variable := self.additions.variables.get(piece.variable):
+            return info.code, variable.column
+        return info.code, covariates.values[:, covariates.names.index(piece.variable)]
+
+    def _term_at(self, term: tuple[Piece, ...], moved: list[Array | None]) -> Array:
+        """Return a term's columns, given the new values of each piece's variable, if it has any."""
+        factors = []
+        for piece, values in zip(term, moved, strict=True):
+            variable, data = self.additions.variables.get(piece.variable), self._argument(piece)[1]
+            if isinstance(variable, Factor):
+                factors.append(
+                    replace(variable, column=data if values is None else values).dummies()
+                )
+            else:
+                factors.append(piece_columns(piece, data, values, self.problem.knots_ignore_ties))
+        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)
+
     def _powers(self, change: Array | float) -> Array:
         index = self.predictor.model.index
         standardised = (index - index.mean() + change) / (index.std() or 1.0)
@@ -74,8 +100,10 @@ class Mended:
 
         `index_change` is that of the user's own fit, of which some columns may be powers.
         """
-        variables = self.additions.variables
-        moved = [term_at(term, self.problem, variables, setting.covariate) for term in self._terms]
+        moved: list[Array | None] = []
+        for term in self._terms:
+            values = [setting.covariate(*self._argument(piece)) for piece in term]
+            moved.append(None if all(x is None for x in values) else self._term_at(term, values))
         if self.additions.along_fit:
             moved.append(self._powers(index_change))
         changes = []

@@ -97,4 +97,6 @@ def _nodes(x: Array, y: Array) -> tuple[Array, Array]:
 
 def has_two_values(values: Array) -> bool:
     """Say whether an array has at most two values. Its first rows settle most cases."""
-    return all(np.all((part == part.min()) | (part == part.max())) for part in (values[:64], values))
+    return all(
+        np.all((part == part.min()) | (part == part.max())) for part in (values[:64], values)
+    )

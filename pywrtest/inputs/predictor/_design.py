@@ -11,7 +11,7 @@ from pywrtest._linalg import chunk_slices
 from pywrtest._types import Array, Indices
 from pywrtest.inputs.predictor._curves import learn_curve
 from pywrtest.inputs.predictor._terms import UNREADABLE, Part, Product, Terms
-from pywrtest.inputs.predictor._variables import Discrete, Move, Numeric, Variable
+from pywrtest.inputs.predictor._variables import Discrete, Move, Numeric
 from pywrtest.models.interface._predictor import NoEffect
 
 _MAX_CELLS = 10**6
@@ -101,8 +101,8 @@ class Design:
 class SearchedVariables:
     """It tells how a searched variable, from which the added terms are made, follows a move."""
 
-    def __init__(self, variables: dict[str, Variable], terms: Terms | None = None) -> None:
-        self.variables = variables
+    def __init__(self, terms: Terms) -> None:
+        self.variables = terms.variables
         self.terms = terms
         self._parts: dict[str, Part] = {}
 
@@ -126,12 +126,12 @@ class SearchedVariables:
             for name, v in self.variables.items()
             if isinstance(v, Numeric)
         ]
-        for part in [*known, *(self.terms.parts.values() if self.terms else ())]:
+        for part in [*known, *self.terms.parts.values()]:
             if (slope := _slope(part.values, values)) is not None:
                 return Part(values, part.sources, part.curve and _rescaled(part, values, slope))
-        expression = self.terms.parse(code) if self.terms else None
+        expression = self.terms.parse(code)
         # A lag is a variable of its own, and so is a name whose values are not the model's.
-        if not (self.terms and expression and expression.function and self.terms.finder.variables_in(code)):
+        if not (expression and expression.function and self.terms.finder.variables_in(code)):
             return Part(values)
         if code in self.variables or len(np.unique(values)) <= 2 or not expression.variables:
             return Part(values)
@@ -193,7 +193,7 @@ class DesignSetting:
             change += numbers * np.nan_to_num(block.table @ coefficients[block.columns])[cells]
         return change
 
-    def gradient(self, coefficients: Array, weights: Array) -> Array:
+    def gradient(self, weights: Array) -> Array:
         gradient = np.zeros(self.design.width)
         for block, cells, numbers in self._changes:
             if np.ndim(cells):

@@ -15,7 +15,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.predictor._design import Design, DesignSetting, SearchedVariables
-from pywrtest.inputs.predictor._nonlinear import CurveSetting
+from pywrtest.inputs.predictor._nonlinear import CurveSetting, Tangent
 from pywrtest.inputs.predictor._terms import Terms
 from pywrtest.inputs.predictor._variables import Discrete, Move, Numeric, Variable, moves_of
 from pywrtest.inputs.search._variables import VariableFinder
@@ -26,30 +26,30 @@ from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.interface._predictor import TOLERANCE, Comparison, Predictor, Setting
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.nonlinear._curve import NonlinearMean
-from pywrtest.models.nonlinear._fit import fit_nonlinear
 
 
 def read_predictor(
-    model: Model,
-    fitted: ScoreModel,
-    tested: ScoreModel,
-    dependence: Dependence,
-    reported_variables: tuple[str, ...] | None = None,
+    model: Model, fitted: ScoreModel, tested: ScoreModel, dependence: Dependence, params: Array
 ) -> Predictor:
-    """Return the predictor of the user's `model`, whose scores as independent rows are `fitted`.
+    """Return the predictor of the user's `model`, whose estimates are `params`.
 
-    The `tested` model may be filtered or reweighted, which changes the estimates. It stands for the
-    user's fit only if that modelled the dependence too. `reported_variables` limits the effects.
+    `fitted` has its scores as independent rows. The `tested` model may be filtered or reweighted,
+    which changes the estimates, so it stands for the user's fit only if that modelled dependence.
     """
-    params = model._metadata.params
-    own = tested if dependence.random or params is not None else fitted
-    kind = _Nonlinear if isinstance(model._fit.mean, NonlinearMean) else _Linear
-    predictor = kind(model, own, tested.units.ways)
-    if reported_variables is not None:
-        terms = predictor.terms
-        predictor.hidden = set(terms.design.names) - set(reported_variables)
-    if params is not None and len(params) == len(model._fit.names):
+    has_own_estimates = model._metadata.params is not None
+    own = tested if dependence.random or has_own_estimates else fitted
+    if isinstance(model._fit.mean, NonlinearMean):
+        return _Nonlinear(model, own, tested.units.ways, params)
+    predictor = _Linear(model, own, tested.units.ways)
+    if has_own_estimates and len(params) == len(model._fit.names):
         predictor.report(params)
+    return predictor
+
+
+def read_sparse_predictor(model: Model, fitted: ScoreModel, selected: tuple[str, ...]) -> Predictor:
+    """Return that of the unpenalised fit which is tested, without effects for its controls."""
+    predictor = _Linear(model, fitted, ())
+    predictor.hidden = set(model._fit.names) - set(selected)
     return predictor
 
 
@@ -66,23 +66,23 @@ class _Linear:
         counts = is_binomial or source.weights.kind == "sampling"
         weights = (fit.outcome or fit).weights if counts else np.ones(own.n)
         self.shares = weights / weights.sum()
-        columns = self._columns()
-        self.terms = Terms(columns, _finder(model, columns), source.language)
+        self.terms = self._read_terms(model)
+        self._searched = SearchedVariables(self.terms)
         self.left_out = self.terms.left_out
         self._in_offsets = _names_in_offsets(source.formula or "")
         self._prepare()
 
-    def _columns(self) -> Columns:
-        """Return the design, with a constant, which takes up whatever the index is centred by."""
+    def _read_terms(self, model: Model) -> Terms:
+        """Read the design, with a constant, which takes up whatever the index is centred by."""
         design = getattr(self.fit.mean, "design", self.fit.covariates)
         if len(design.names) == len(self.fit.names):
             design = replace(design, names=self.fit.names)
         has_constant = design.values[0, ~design.is_varying()].any()
-        return design if has_constant else design.with_intercept()
+        design = design if has_constant else design.with_intercept()
+        return Terms(design, _finder(model, design), model._source.language)
 
     def _prepare(self) -> None:
         self._design = Design(self.terms)
-        self._searched = SearchedVariables(self.terms.variables, self.terms)
         self._matrix = self.terms.design.values
 
     def _setting(self, move: Move) -> Setting:
@@ -155,7 +155,7 @@ class _Linear:
 
     @cached_property
     def _spreads(self) -> Array:
-        """The range of each column in some rows, or in all if those are alike; one if it is none."""
+        """The range of each column in some rows, or in all if those are alike. It is never 0."""
         spreads = np.ptp(self._matrix[:: max(self.model.n // 1000, 1)], axis=0)
         for j in np.flatnonzero(spreads == 0):
             spreads[j] = np.ptp(self._matrix[:, j]) or 1.0
@@ -183,42 +183,46 @@ class _Linear:
         return changes / np.abs(changes * self._spreads).max(axis=1, keepdims=True)
 
     def is_identified(self, gradient: Array) -> bool:
-        return bool(np.all(np.abs(self._undetermined @ gradient) <= TOLERANCE * self.size(gradient)))
+        return bool(
+            np.all(np.abs(self._undetermined @ gradient) <= TOLERANCE * self.size(gradient))
+        )
 
 
 class _Nonlinear(_Linear):
-    """An index that is the user's function of the parameters. Its Jacobian stands for columns."""
+    """A nonlinear mean, plus a combination of its derivatives in the parameters.
 
-    def _columns(self) -> Columns:
-        return self.fit.covariates
+    The coefficients are those of the derivatives, so they are zero in the user's own fit. A full
+    refit beside further terms would often fail, as those can take the place of a parameter.
+    """
+
+    def __init__(
+        self, model: Model, own: ScoreModel, clusters: tuple[Groups, ...], params: Array
+    ) -> None:
+        self._params = params
+        super().__init__(model, own, clusters)
+
+    def _read_terms(self, model: Model) -> Terms:
+        columns = self.fit.covariates
+        numbers = columns.select(np.flatnonzero(np.array(columns.factors) == ""))
+        frame = pd.DataFrame(numbers.values, columns=list(numbers.names), copy=False)
+        finder = VariableFinder(frame, None, set())
+        return Terms(columns, finder, model._source.language, joins_powers=False)
 
     def _prepare(self) -> None:
         mean: Any = self.fit.mean
-        self._curve = mean.curve
-        self._searched = SearchedVariables(self.terms.variables, self.terms)
-        self._params = self.fit.params
-        self._params = self.coefficients(self.model.index)
-        self._matrix = self._curve.jacobian(self._params)
-        # A step moves the mean by a small share of its range. Its effect is itself a difference.
-        moves = np.sqrt(squared_norms(self._matrix.T) / self.model.n)
-        self._steps = 1e-3 * (np.ptp(self.model.index) or 1.0) / np.where(moves > 0, moves, 1)
+        identified = np.flatnonzero([name not in self.fit.aliased for name in self.fit.names])
+        self._tangent = Tangent.at(mean.curve, self._params, identified)
+        self._fitted, self._matrix = self._tangent.own[:, 0], self._tangent.own[:, 1:]
 
     def _setting(self, move: Move) -> Setting:
-        columns = self.terms.columns_of_variable(move.variable.name)
-        return CurveSetting(self._curve, self._params, self._steps, self._searched, move, columns)
+        columns = self.terms.columns_with(move.variable.name)
+        return CurveSetting(self._tangent, self._searched, move, columns)
 
     def coefficients(self, index: Array) -> Array:
-        params = self._params
-        if np.abs(self._curve(params) - index).max() <= 1e-12 * np.abs(index).max():
-            return params
-        fit = self.fit
-        return fit_nonlinear(self._curve, params, fit.names, index, fit.weights, fit.covariates).params
+        return super().coefficients(index - self._fitted)
 
     def index(self, coefficients: Array) -> Array:
-        return np.asarray(self._curve(coefficients))
-
-    def is_identified(self, gradient: Array) -> bool:
-        return True  # Parameters that give the same mean function give the same effects.
+        return self._fitted + super().index(coefficients)
 
 
 def _finder(model: Model, columns: Columns) -> VariableFinder:
@@ -232,7 +236,9 @@ def _finder(model: Model, columns: Columns) -> VariableFinder:
         }
         return VariableFinder(pd.DataFrame(plain, copy=False), None, set())
     finder = VariableFinder(source.data, source.used, set())
-    if source.language == "R":  # Columns of a model frame that are named after terms are no variables.
+    if (
+        source.language == "R"
+    ):  # Columns of a model frame that are named after terms are no variables.
         terms = " ".join(columns.terms)
         for name in [name for name in finder.positions if "(" in name and f"`{name}`" not in terms]:
             del finder.positions[name]

@@ -56,7 +56,9 @@ class Terms:
         The variables that are in a column which could not be split, with the reason.
     """
 
-    def __init__(self, design: Columns, finder: VariableFinder, language: str) -> None:
+    def __init__(
+        self, design: Columns, finder: VariableFinder, language: str, joins_powers: bool = True
+    ) -> None:
         self.design, self.finder, self.language = design, finder, language
         self.variables: dict[str, Variable] = {}
         self.left_out: dict[str, str] = {}
@@ -73,7 +75,8 @@ class Terms:
             if len(term) == 1:
                 self._main.setdefault(term[0], []).append(j)
         self._find_variables()
-        self._join_powers()
+        if joins_powers:
+            self._join_powers()
         self._join_dummies()
         self.products: dict[int, Product] = {}
         for j in self._terms:
@@ -88,6 +91,11 @@ class Terms:
         for component in term:
             for name in self._sources[component] or [component]:
                 self.left_out.setdefault(name, UNREADABLE.format(":".join(term)))
+
+    def columns_with(self, name: str) -> Columns:
+        """Return the columns of the design that use a variable."""
+        uses = (j for j, term in self._terms.items() if any(name in self._sources[c] for c in term))
+        return self.design.select(np.fromiter(uses, dtype=np.intp))
 
     def parse(self, code: str) -> Expression | None:
         return Expression.parse(code, self.variables, self.language)
@@ -273,7 +281,12 @@ class Terms:
             if self._label(component, k) == label:
                 return self.design.values[:, k]
         values = self._evaluate(component, names)
-        others = [self.variables.get(n) for c in self._terms[j] for n in self._sources[c] if c != component]
+        others = [
+            self.variables.get(n)
+            for c in self._terms[j]
+            for n in self._sources[c]
+            if c != component
+        ]
         if values is not None or not all(isinstance(v, Discrete) for v in others):
             return values
         same = [k for k, term in self._terms.items() if term == self._terms[j]]
@@ -293,7 +306,9 @@ def _factor_of_columns(name: str, coding: Columns) -> Discrete:
     if np.isin(values, (0, 1)).all() and values.sum(axis=1).max() == 1:
         keys = (values @ np.arange(1, values.shape[1] + 1)).astype(np.intp)
         present, codes = np.unique(keys, return_inverse=True)
-        short = [re.sub(r"(?s)^\[(?:T\.)?(.*)\]$", r"\1", n.removeprefix(name)) for n in coding.names]
+        short = [
+            re.sub(r"(?s)^\[(?:T\.)?(.*)\]$", r"\1", n.removeprefix(name)) for n in coding.names
+        ]
         levels = tuple(("the reference", *short)[key] for key in present)
         is_truth = levels[1:] in (("True",), ("TRUE",))
         return Discrete(name, codes, codes, levels, labels=("", name) if is_truth else ())

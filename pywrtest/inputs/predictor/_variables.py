@@ -87,7 +87,9 @@ def as_variable(name: str, column: pd.Series | Array, as_factor: bool = False) -
     values = np.asarray(column, dtype=object if has_labels else float)
     if has_labels or as_factor:
         codes, levels = pd.factorize(column, sort=True)
-        names = tuple(f"{level:.12g}" if isinstance(level, float) else str(level) for level in levels)
+        names = tuple(
+            f"{level:.12g}" if isinstance(level, float) else str(level) for level in levels
+        )
         return Discrete(name, values, codes, names)
     if has_two_values(values) and (values.min(), values.max()) == (0, 1):
         return Discrete(name, values, values.astype(np.intp), ("0", "1"), labels=("", name))

@@ -31,7 +31,7 @@ def drop_powers(
 
 
 def bases_of_powers(numbers: list[Array]) -> dict[int, tuple[int, int]]:
-    """Map the position of each square or cube among `numbers` to that of its base, and its power."""
+    """Map the position of each square or cube among `numbers` to its base's and the power."""
     if not numbers:
         return {}
     sample = np.array([x[:: max(len(x) // _SAMPLED_ROWS, 1)] for x in numbers])

@@ -10,7 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from pywrtest._linalg import squared_norms
 from pywrtest._types import Array
@@ -44,6 +45,19 @@ class Filtered(Whitened):
         bands = np.array([np.ones(self.n), np.full(self.n, -persistence)])
         errors[:, self.timeline.order] += linalg.solve_banded((1, 0), bands, shocks).T
         return errors
+
+    def variances(self, influence: Array, fit: ScoreModel) -> Array:
+        """If the scores of `fit` were not filtered, write their sums as sums of innovations."""
+        if fit is self:
+            return super().variances(influence, fit)
+        step, order = self.whitening[-1], self.timeline.order
+        triangle = sparse.csc_matrix(step[order][:, order].T)
+        triangle.indices, triangle.indptr = (
+            triangle.indices.astype("i"),
+            triangle.indptr.astype("i"),
+        )
+        weights = splu(triangle, permc_spec="NATURAL").solve(influence[:, order].T).T
+        return squared_norms(weights * (step @ fit.scores)[order]) * (self.n / fit.residual_df)
 
     @cached_property
     def _feedback(self) -> tuple[float, float]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Outcome
+from pywrtest.models.glm._effects import GlmEffects
 from pywrtest.models.glm._fit import fit_generalized
 from pywrtest.models.interface._changes import SUGGESTION_COST, Change, Clues
-from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel
 
 _BINOMIAL_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
@@ -20,7 +20,7 @@ _MAX_SIZE_FOR_REFITS = 200_000
 _COST_OF_EFFECTS = 40  # Fixed effects make a refit about as slow as this many columns do.
 
 
-class GlmSuggestions(FittedScores):
+class GlmSuggestions(GlmEffects):
     """Changes are judged by refitting the model, since one Newton step misjudges a large one."""
 
     def __init__(self, null: NullModel) -> None:

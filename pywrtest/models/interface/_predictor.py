@@ -9,9 +9,13 @@ from typing import NamedTuple, Protocol
 from pywrtest._types import Array
 from pywrtest.models.interface._score_model import ScoreModel
 
+# An effect is determined if the choice between redundant columns changes its gradient by less than
+# this share. It leaves room for the error of interpolating a spline.
+TOLERANCE = 1e-2
+
 
 class NoEffect(Exception):
-    """The effect of a variable cannot be had. The message completes "left out, because"."""
+    """The effect of a variable cannot be had. The message says why."""
 
 
 class Setting(Protocol):
@@ -20,7 +24,7 @@ class Setting(Protocol):
     def index_change(self, coefficients: Array) -> Array:
         """Return how far each row's index is from what it is in the data."""
 
-    def gradient(self, coefficients: Array, weights: Array) -> Array:
+    def gradient(self, weights: Array) -> Array:
         """Return the derivatives of ``weights @ index_change(coefficients)``."""
 
     def covariate(self, code: str, values: Array) -> Array | None:
@@ -85,4 +89,4 @@ class Predictor(Protocol):
         """Say whether the data determine the combination of the coefficients in `gradient`."""
 
     def size(self, gradient: Array) -> float:
-        """Return the length of a gradient, as if each column had a standard deviation of one."""
+        """Return the length of a gradient, as if each column had a range of one."""

@@ -1,6 +1,6 @@
 """What the default test is given. It holds arrays and labels, and no formula or data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._wide import Wide
 from pywrtest.models.interface._changes import VariableInfo
+from pywrtest.models.interface._predictor import Predictor
 from pywrtest.models.interface._score_model import ScoreModel
 
 
@@ -54,6 +55,8 @@ class Problem:
     screened
         Columns that are too many to search in full, with the numbers of those among them that are
         searched for curvature alone.
+    predictor
+        It builds the user's fit as a function of the variables. Without it there is no impact.
     needs_single_rows
         Whether the model must make its own draws, however many rows it has.
     knots_ignore_ties
@@ -68,6 +71,7 @@ class Problem:
     screened: tuple[Wide, Indices] | None = None
     needs_single_rows: bool = False
     knots_ignore_ties: bool = True
+    predictor: Callable[[], Predictor] | None = None
 
     def info(self, name: str) -> VariableInfo:
         """Return how the variable `name` is written."""

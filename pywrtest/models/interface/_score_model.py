@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._linalg import COLLAPSED, extend, project_out, scale_rows, squared_norms
+from pywrtest._linalg import COLLAPSED, diagonal, extend, project_out, scale_rows, squared_norms
 from pywrtest._ordering import TIED, sort_rows, standardise
 from pywrtest._parallel import Threading
 from pywrtest._random import signs
 from pywrtest._types import Array, Indices
 from pywrtest.models._effects import Effects
-from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
+from pywrtest.models.interface._estimates import Estimates, Scale, back_transformation
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
 
@@ -107,6 +108,8 @@ class ScoreModel:
     bootstrap_name = "wild bootstrap"
     assumption = "whatever the variance"
     adjustments: tuple[str, ...] = ()
+    # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
+    effect_scale = "the linear predictor"
 
     # The key of the prior over the departures along the fit; see `adaptive/basis/_along_fit.py`.
     prior_name = "plain"
@@ -319,6 +322,73 @@ class ScoreModel:
         influence = np.einsum("ik,ik->i", slopes - neighbours, self.basis[order])
         influence[first < last] = 0  # Tied rows would be ranked by their scores alone.
         return ordering.scatter(influence[None])[0] * self.leverage_correction**2
+
+    # ---- The effects of the variables ----
+
+    @property
+    def scale(self) -> Scale | None:
+        """What turns `linear_predictor` into the mean. If None, effects are differences in it."""
+        return None
+
+    @property
+    def linear_predictor(self) -> Array:
+        """The index, with any offset and fixed effects."""
+        return self.index
+
+    def expected_scores(self, functions: Array) -> Array:
+        """Return `score_shift` in the units of the scores, which are those that `slopes` has."""
+        if not self.basis.shape[1]:
+            return self.score_shift(functions) / self.sd.mean()
+        unit = self.score_shift(self.slopes[:, 0]) @ self.basis[:, 0]
+        return self.score_shift(functions) / unit
+
+    def mended(self, columns: Array, change: Change, shares: Array) -> Estimates:
+        """Fit again with further `columns`, given as rows, and the scale that `change` suggests.
+
+        This is one Newton step, which is exact for a linear model. `shares` weight the rows in an
+        average. A model that refits in full raises a `ValueError` if that fails.
+        """
+        scores, index = self.scores, self.index
+        if change.response:
+            transformed = TRANSFORMS[change.response](self.response)
+            scores, index = self.expected_scores(transformed), np.zeros(self.n)
+        shifts = self.expected_scores(columns) if len(columns) else columns
+        added = np.zeros(len(columns))
+        if len(columns):
+            added = np.linalg.lstsq(project_out(shifts, self.basis).T, scores, rcond=1e-12)[0]
+        index = index + self.slopes @ ((scores - added @ shifts) @ self.basis)
+        fitted = index + added @ columns
+        if not change.response:
+            return Estimates(index, added, self.linear_predictor + fitted - self.index, self.scale)
+        if self.effects:
+            effects = Effects(self.effects.groups, diagonal(1 / self.sd))
+            fitted = transformed - self.sd * effects.remove((transformed - fitted) / self.sd)
+        scale = back_transformation(change.response, fitted, self.response, shares)
+        return Estimates(index, added, fitted, scale)
+
+    def influence_of_fit(self, weights: Array) -> Array:
+        """Return how each score moves ``weights @ linear_predictor``, for each row of `weights`."""
+        if not self.effects:
+            return (weights @ self.slopes) @ self.basis.T
+        scaled = weights * self.sd
+        return scaled - project_out(self.effects.remove(scaled), self.basis)
+
+    def variances(self, influence: Array, fit: "ScoreModel") -> Array:
+        """Return the variance of ``influence @ fit.scores``, under this model's dependence.
+
+        `fit` is this model, or the one that it wraps or stands for. It is the sandwich variance,
+        with the small-sample factor known as HC1 or, for clusters, CR1.
+        """
+        terms, clusters = influence * fit.scores, self.units.clusters
+        df = self.n - fit.basis.shape[1] - (fit.effects.rank if fit.effects else 0)
+        if clusters is None:
+            return squared_norms(terms) * (self.n / df)
+        # Fixed effects that are nested in the clusters take nothing from the sums of those.
+        for groups in fit.effects.groups if fit.effects else ():
+            if any(groups.nested_in(way).all() for way in clusters.ways):
+                df = min(df + groups.count - 1, self.n - 1)
+        count = clusters.ways[0].count
+        return clusters.variances(terms) * (count / (count - 1) * (self.n - 1) / df)
 
     # ---- The diagnosis ----
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 from pywrtest._types import Array
 from pywrtest.models.interface._changes import Change, Clues
+from pywrtest.models.interface._estimates import Estimates, Scale
 from pywrtest.models.interface._score_model import PlottedResiduals, ScoreModel
 
 
@@ -25,6 +26,7 @@ class Wrapper(ScoreModel):
         self.target = inner.target
         self.assumption = inner.assumption
         self.adjustments = inner.adjustments
+        self.effect_scale = inner.effect_scale
         self.prior_name = inner.prior_name
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.threading = inner.threading
@@ -32,6 +34,20 @@ class Wrapper(ScoreModel):
     @cached_property
     def sensitivity(self) -> Array:
         return self.inner.sensitivity
+
+    @property
+    def scale(self) -> Scale | None:
+        return self.inner.scale
+
+    @property
+    def linear_predictor(self) -> Array:
+        return self.inner.linear_predictor + (self.index - self.inner.index)
+
+    def mended(self, columns: Array, change: Change, shares: Array) -> Estimates:
+        """The inner model's own refit would not be whitened, but only it can change the link."""
+        if len(self.whitening) == len(self.inner.whitening) or change.link:
+            return self.inner.mended(columns, change, shares)
+        return super().mended(columns, change, shares)
 
     def suggest(self, clues: Clues) -> Change | None:
         return self.inner.suggest(clues)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pywrtest._types import Array
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 
@@ -14,6 +15,8 @@ class FittedScores(ScoreModel):
     The index leaves out any fixed effects. In a short panel they are mostly noise, from the very
     residuals that a function of the index would be tested against.
     """
+
+    effect_scale = ""
 
     def __init__(self, null: NullModel) -> None:
         fit = null.fit
@@ -31,3 +34,7 @@ class FittedScores(ScoreModel):
         if fit.effects:
             names = (f"{groups.name} ({groups.count:,} levels)" for groups in fit.effects.groups)
             self.adjustments = (f"fixed effects of {' and '.join(names)} absorbed",)
+
+    @property
+    def linear_predictor(self) -> Array:
+        return self.null.fitted

@@ -169,8 +169,10 @@ def _read_dependence(parts: dict[str, Any]) -> Dependence:
 def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
     """Refit an `nls` model, calling back to R for its mean."""
 
-    def mean(_: Any, params: Array) -> Array:
-        return parts["mean"](params)
+    def mean(inputs: Array, params: Array) -> Array:
+        # R has the covariates already, unless they were changed to measure an effect.
+        is_changed = inputs is not columns.values
+        return parts["mean_at"](params, inputs) if is_changed else parts["mean"](params)
 
     mean.main_thread_only = True  # type: ignore[attr-defined]
     start = read_start(parts["start"])
