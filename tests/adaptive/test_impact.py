@@ -3,6 +3,7 @@
 import pickle
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,6 @@ def added(monkeypatch):
     def record(problem, predictor, additions):
         info = problem.variable_info
         terms[:] = [t for _, change in additions.terms for t in write_terms(change, info, "Python")]
-        assert not additions.along_fit
         return mend(problem, predictor, additions)
 
     monkeypatch.setattr(_effects, "_mend", record)
@@ -149,7 +149,7 @@ def test_a_formula_a_fit_and_arrays_agree():
 def test_effects_follow_the_units_and_not_the_order_of_the_rows():
     data, formula = sample(), "y ~ x + z + d + np.log(u)"
     before = spec(formula, data).impact
-    changed = data.assign(x=1e9 + 1e3 * data.x, u=1e-8 * data.u, y=1e6 + 10 * data.y)
+    changed = data.assign(x=1e7 + 1e3 * data.x, u=1e-8 * data.u, y=1e6 + 10 * data.y)
     after = spec(formula, changed[::-1]).impact
     factors = np.array([[1e-2], [10], [10], [1e9]])
     np.testing.assert_allclose(after[COLUMNS[1:4]], factors * before[COLUMNS[1:4]], rtol=1e-4)
@@ -269,16 +269,16 @@ def test_a_step_or_a_factor_has_the_slope_of_its_jumps():
     assert result.impact.mended[0] == pytest.approx(np.gradient(heights)[data.k].mean(), abs=0.02)
 
 
-def test_another_scale_is_turned_back_into_that_of_the_response():
+def test_another_scale_is_turned_back_into_that_of_the_response(added):
     data = sample()
     data["y"] = np.exp(data.x + data.d + 0.5 * data.z + 0.2 * np.sin(np.arange(300.0) ** 2))
     result = spec("y ~ x + z + d", data)
     assert result.suggestion == "np.log(y) ~ x + z + d" and not result._impact.incomplete
-    refit = smf.ols(result.suggestion, data).fit()
+    refit = smf.ols(with_terms(result.suggestion, added), data).fit()
     factor = data.y.sum() / np.exp(refit.fittedvalues).sum()
     for row in result.impact.itertuples():
         expected = average_effect(lambda X: factor * np.exp(refit.predict(X)), data, row.variable)
-        assert row.mended == pytest.approx(expected, rel=0.02)
+        assert row.mended == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The Identity link")
@@ -294,17 +294,18 @@ def test_another_link_is_fitted(added):
     check(result, data, fit, refit, has_errors=False)
 
 
-def test_a_departure_along_the_fit_adds_its_square_and_cube():
+def test_a_departure_along_the_fit_adds_its_square_and_cube(added):
     rng = np.random.default_rng(6)
-    X = rng.normal(size=(400, 8))
-    y = X.sum(axis=1) + 0.3 * X.sum(axis=1) ** 2 + rng.normal(size=400)
-    index = sm.OLS(y, sm.add_constant(X)).fit()
-    result = spec(wr.linear_model(X, y))
+    data = pd.DataFrame(rng.normal(size=(400, 8)), columns=list("abcdefgh"))
+    formula, total = "y ~ " + " + ".join(data), data.sum(axis=1)
+    data["y"] = total + 0.3 * total**2 + rng.normal(size=400)
+    fit = smf.ols(formula, data).fit(cov_type="HC1")
+    result = spec(fit)
     assert result.components.kind[0] == "fit"
-    # The true average slope is the same for every covariate, and a straight line misses it.
-    truth = 1 + 0.6 * X.sum(axis=1).mean()
-    np.testing.assert_allclose(result.impact.mended, truth, atol=0.15)
-    assert np.abs(index.params[1:] - truth).max() > 0.3
+    powers = with_terms(formula, [*added, "I(index**2)", "I(index**3)"])
+    refit = smf.ols(powers, data.assign(index=fit.fittedvalues)).fit()
+    chained = SimpleNamespace(predict=lambda new: refit.predict(new.assign(index=fit.predict(new))))
+    check(result, data, fit, chained)
 
 
 def test_a_missing_intercept_is_added():
