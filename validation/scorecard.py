@@ -24,6 +24,7 @@ from study import markdown
 from tqdm import tqdm
 
 import pywrtest as wr
+from pywrtest.adaptive.impact._effects import impact_unmeasured
 from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 

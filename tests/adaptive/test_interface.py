@@ -1,5 +1,6 @@
 """A new kind of model needs one module, because the test never asks what kind it has."""
 
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +12,9 @@ from scipy import signal, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from toy_model import Ordinal
 
+import pywrtest as wr
 from pywrtest.adaptive._run import run_test
+from pywrtest.inputs.predictor._reading import read_predictor
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence, with_dependence
@@ -93,3 +96,23 @@ def test_it_holds_its_size_alone_and_within_any_dependence(shocks, dependence, w
     assert words in results[0].variant
     low, high = stats.binom.ppf([0.001, 0.999], 200, 0.1)
     assert low <= sum(result.pvalue <= 0.1 for result in results) <= high
+
+
+def test_it_gets_an_impact_on_its_linear_predictor():
+    X, grades = sample(3, 800, lambda X: 0.5 * (X[:, 0] + 1) * (X[:, 1] + 1))
+    fit, columns = Ordinal(X, grades), Columns(X, NAMES, ("",) * 3)
+    holder = wr.linear_model(columns, grades)  # Only its columns and its data are read.
+    predictor = partial(read_predictor, holder, fit, fit, Dependence(), fit.params)
+    summary = FitSummary("an ordinal model", fit.params, ("1|2", "2|3", "3|4", *NAMES))
+    bootstrap = Bootstrap.from_options(39, 0, 1, False, fit.threading)
+    result, _ = run_test(Problem(fit, columns, summary, predictor=predictor), bootstrap, 0.05, True)
+    product = np.column_stack([X, X[:, 0] * X[:, 1]])
+    own, mended = (
+        OrderedModel(grades, x, distr="logit").fit(method="newton", disp=False) for x in (X, product)
+    )
+    slopes = mended.params[:3] + mended.params[3] * np.array([*X.mean(axis=0)[1::-1], 0])
+    assert_allclose(result.impact.estimate, own.params[:3], atol=1e-6)
+    # The defaults take one Newton step, and treat the thresholds as a single intercept.
+    assert np.all(np.abs(result.impact.mended - slopes) < 0.5 * own.bse[:3])
+    assert_allclose(result.impact.std_error, own.bse[:3], rtol=0.15)
+    assert "on the linear predictor" in result._impact.sentence

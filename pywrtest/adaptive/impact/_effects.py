@@ -4,6 +4,7 @@ An effect is a weighted mean over the rows, of a derivative of the mean or of a 
 two means. Its standard error is that of the delta method, with the covariates held fixed.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -35,17 +36,23 @@ def measure_impact(problem: Problem, diagnosis: Diagnosis) -> Impact | None:
     """Return the impact of the findings, or None if it is not wanted or there are no effects."""
     if problem.predictor is None or not _measures_impact.get():
         return None
-    with np.errstate(all="ignore"), silenced():
-        additions = choose_additions(
-            Candidates(problem), diagnosis.found, diagnosis.ranked, diagnosis.change
-        )
-        if not additions:
-            return Impact(failure="no term could be written for what was found")
-        predictor = problem.predictor()
-        mended = _mend(problem, predictor, additions)
-        if mended is None:
-            return Impact(failure="the model could not be fitted with the findings added")
-        effects = _Effects(problem, predictor, mended).measure()
+    try:
+        with np.errstate(all="ignore"), silenced():
+            return _impact(problem, problem.predictor, diagnosis)
+    except MemoryError:  # The test itself is done, and its result must not be lost.
+        return Impact(failure="there was too little memory")
+
+
+def _impact(problem: Problem, read: Callable[[], Predictor], diagnosis: Diagnosis) -> Impact:
+    candidates = Candidates(problem)
+    additions = choose_additions(candidates, diagnosis.found, diagnosis.ranked, diagnosis.change)
+    if not additions:
+        return Impact(failure="no term could be written for what was found")
+    predictor = read()
+    mended = _mend(problem, predictor, additions)
+    if mended is None:
+        return Impact(failure="the model could not be fitted with the findings added")
+    effects = _Effects(problem, predictor, mended).measure()
     return Impact(
         effects,
         left_out=tuple(predictor.left_out.items()),

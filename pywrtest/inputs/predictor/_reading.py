@@ -205,6 +205,10 @@ class _Nonlinear(_Linear):
         columns = self.fit.covariates
         numbers = columns.select(np.flatnonzero(np.array(columns.factors) == ""))
         frame = pd.DataFrame(numbers.values, columns=list(numbers.names), copy=False)
+        data = _finder(model, columns)
+        for name in (set(columns.factors) - {""}) & set(data.positions):  # They name the levels.
+            if (factor := data.column(name)) is not None:
+                frame[name] = factor.array
         finder = VariableFinder(frame, None, set())
         return Terms(columns, finder, model._source.language, joins_powers=False)
 

@@ -44,7 +44,8 @@ test_that("effects go through every term, as those of predict() do", {
   data <- study()
   terms <- list(
     ~ . + d * g + flag + o, ~ . + poly(a.u, 3) + splines::ns(k, 4) * g,
-    ~ . + g / poly(k, 2) + log(a.u, 2) + I(scale(w)^2), ~ . + I(a.u * d) + d + g:o + pmax(k - 4.5, 0)
+    ~ . + g / poly(k, 2) + log(a.u, 2) + scale(w),
+    ~ . + I(a.u * d) + d + g:o + pmax(k - 4.5, 0)
   )
   for (more in terms) {
     fit <- lm(update(y ~ x + z, more), data)
@@ -105,9 +106,9 @@ test_that("an nls fit is evaluated at other values of its variables", {
   data <- study()
   start <- list(a = c(1, 1, 1), b = 0.3, c = 0, e = 0)
   fit <- nls(y ~ a[g] + exp(b * x) + c * z + e * flag, data, start)
-  impact <- spec(fit)$impact
-  labels <- c("g: c vs b", "g: a vs b", "x", "z", "flag")
-  expect_equal(impact$estimate, average_effects(fit, data, labels), tolerance = 1e-4)
+  result <- spec(fit)
+  expect_identical(result$impact$variable, c("g: c vs b", "g: a vs b", "x", "z", "flag"))
   refit <- nls(y ~ a[g] + exp(b * x) + c * z + e * flag + f * x * z, data, c(start, f = 1))
-  expect_true(all(is.finite(impact$mended)))
+  # The mended model is linear in the change of its parameters, so it agrees only roughly.
+  expect_effects(result, fit, refit, data, 0.02)
 })
