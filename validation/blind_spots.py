@@ -43,7 +43,12 @@ def _generator(*labels: object) -> np.random.Generator:
 
 def rejects(sample: Callable[[], Arguments], rng: np.random.Generator) -> float:
     """Return 1 or 0 for the verdict, or NaN if the model cannot be fitted or is refused."""
-    with warnings.catch_warnings(), influence_unchecked(), independence_unchecked(), impact_unmeasured():
+    with (
+        warnings.catch_warnings(),
+        influence_unchecked(),
+        independence_unchecked(),
+        impact_unmeasured(),
+    ):
         warnings.simplefilter("ignore")
         try:
             result = wr.spec_test(**sample(), n_boot=N_BOOT, rng=rng, n_jobs=1, progress=False)

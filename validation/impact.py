@@ -15,7 +15,16 @@ import pywrtest as wr
 from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED, N_BOOT, ROWS = 26, 39, 400
-KINDS = ("linear", "unequal variances", "clusters", "fixed effects", "series", "sampling weights", "logistic", "Poisson")
+KINDS = (
+    "linear",
+    "unequal variances",
+    "clusters",
+    "fixed effects",
+    "series",
+    "sampling weights",
+    "logistic",
+    "Poisson",
+)
 
 
 def sample(kind: str, is_randomised: bool, rng: np.random.Generator) -> dict[str, Any]:

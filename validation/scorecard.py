@@ -63,7 +63,13 @@ def _run_chunk(
     """Return a verdict for each sample (1 if rejected, 0 if not, x if refused), and a checksum."""
     verdicts, checksum = "", 0.0
     influence = nullcontext() if kind.has_wild_rows else influence_unchecked()
-    with warnings.catch_warnings(), influence, independence_unchecked(), context():
+    with (
+        warnings.catch_warnings(),
+        influence,
+        independence_unchecked(),
+        impact_unmeasured(),
+        context(),
+    ):
         warnings.simplefilter("ignore")
         for replication in replications:
             try:

@@ -146,6 +146,34 @@ def test_a_formula_a_fit_and_arrays_agree():
         np.testing.assert_allclose(spec(model).impact[COLUMNS[1:]], table, rtol=1e-6)
 
 
+def test_a_design_matrix_is_read_by_the_names_of_its_columns(added):
+    data = sample()
+    data["y"] += 0.1 * (data.u * (data.g == "b")) ** 2
+    formula = "y ~ x * z + np.log(x) + g * u"
+    fit = smf.ols(formula, data).fit()
+    X = pd.DataFrame(fit.model.exog, columns=fit.model.exog_names)
+    table = spec(sm.OLS(data.y, X).fit()).impact.set_index("variable")
+    labels = {"x": "x", "z": "z", "u": "u", "g[T.b]": "g: b vs a", "g[T.c]": "g: c vs a"}
+    assert set(table.index) == set(labels)
+
+    def columns(new):
+        return new.assign(**{"g[T.b]:u": new.u * (new.g == "b"), "g[T.b]": 1 * (new.g == "b")})
+
+    refit = smf.ols(with_terms(formula, added), columns(data)).fit()
+    for name, label in labels.items():
+        mended = average_effect(lambda new: refit.predict(columns(new)), data, label)
+        assert table.estimate[name] == pytest.approx(average_effect(fit.predict, data, label), 1e-4)
+        assert table.mended[name] == pytest.approx(mended, 1e-4)
+
+
+def test_two_functions_of_a_lost_variable_are_left_out():
+    data = sample()
+    X = data[["x", "z"]].assign(**{"np.log(u)": np.log(data.u), "np.sqrt(u)": data.u**0.5})
+    result = spec(wr.linear_model(X, data.y))
+    assert list(result.impact.variable) == ["x", "z"]
+    assert "np.log(u), np.sqrt(u) (the fit has not kept u)" in result._impact.sentence
+
+
 def test_effects_follow_the_units_and_not_the_order_of_the_rows():
     data, formula = sample(), "y ~ x + z + d + np.log(u)"
     before = spec(formula, data).impact

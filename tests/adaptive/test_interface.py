@@ -108,7 +108,8 @@ def test_it_gets_an_impact_on_its_linear_predictor():
     result, _ = run_test(Problem(fit, columns, summary, predictor=predictor), bootstrap, 0.05, True)
     product = np.column_stack([X, X[:, 0] * X[:, 1]])
     own, mended = (
-        OrderedModel(grades, x, distr="logit").fit(method="newton", disp=False) for x in (X, product)
+        OrderedModel(grades, x, distr="logit").fit(method="newton", disp=False)
+        for x in (X, product)
     )
     slopes = mended.params[:3] + mended.params[3] * np.array([*X.mean(axis=0)[1::-1], 0])
     assert_allclose(result.impact.estimate, own.params[:3], atol=1e-6)

@@ -93,6 +93,15 @@ class Design:
                 for j in columns:
                     terms.leave_out(j)
 
+    def product_equal_to(self, values: Array) -> int | None:
+        """Find the column that is searched as it stands, though it is a product of variables."""
+        design = self.terms.design.values
+        for j in np.flatnonzero((design[:64] == values[:64, None]).all(axis=0)).tolist():
+            product = self.terms.products.get(j, Product((), ()))
+            if len(product.parts) + len(product.discrete) > 1 and np.all(design[:, j] == values):
+                return int(j)
+        return None
+
     def _is_plain(self, product: Product, j: int) -> bool:
         own = self.terms.design.values[:, j]
         return not product.discrete and np.array_equal(product.parts[0].values, own)
@@ -204,4 +213,7 @@ class DesignSetting:
         return gradient
 
     def covariate(self, code: str, values: Array) -> Array | None:
-        return self.searched.after(self.move, code, values)
+        if (j := self.design.product_equal_to(values)) is None:
+            return self.searched.after(self.move, code, values)
+        change = self.index_change(np.eye(1, self.design.width, j)[0])
+        return values + change if change.any() else None

@@ -1,5 +1,6 @@
 """The `Predictor` of a fit: which effects it has, and how its index depends on its coefficients."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -240,6 +241,11 @@ def _finder(model: Model, columns: Columns) -> VariableFinder:
         }
         return VariableFinder(pd.DataFrame(plain, copy=False), None, set())
     finder = VariableFinder(source.data, source.used, set())
+    if source.formula is None:  # A design matrix may have a column np.log(x) beside the column x.
+        own = set(columns.names) & set(finder.positions)
+        for name in own:
+            if _is_call(name) and (names_in_code(name) - {name}) & own:
+                del finder.positions[name]
     if (
         source.language == "R"
     ):  # Columns of a model frame that are named after terms are no variables.
@@ -247,6 +253,11 @@ def _finder(model: Model, columns: Columns) -> VariableFinder:
         for name in [name for name in finder.positions if "(" in name and f"`{name}`" not in terms]:
             del finder.positions[name]
     return finder
+
+
+def _is_call(name: str) -> bool:
+    """Tell code such as np.log(x) from a label such as "height (cm)"."""
+    return re.match(r"[\w.]+\(", name) is not None
 
 
 def _names_in_offsets(formula: str) -> set[str]:

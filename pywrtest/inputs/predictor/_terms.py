@@ -14,12 +14,13 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.inputs.checks._leaks import names_in_code
+from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.predictor._curves import SMOOTH_FUNCTIONS, Curve, has_two_values, learn_curve
 from pywrtest.inputs.predictor._expressions import Expression
 from pywrtest.inputs.predictor._variables import Discrete, Numeric, Variable, as_variable
 from pywrtest.inputs.search._dummies import join_dummies
 from pywrtest.inputs.search._powers import bases_of_powers
-from pywrtest.inputs.search._variables import _AS_FACTOR, VariableFinder
+from pywrtest.inputs.search._variables import _AS_FACTOR, _USES_OTHER_ROWS, VariableFinder
 from pywrtest.inputs.tables._frames import is_factor
 from pywrtest.models._columns import Columns
 from pywrtest.models.interface._changes import VariableInfo
@@ -65,6 +66,9 @@ class Terms:
         self.parts: dict[str, Part] = {}
         self._sources: dict[str, list[str]] = {}  # the variables of each component
         self._main: dict[str, list[int]] = {}  # the columns of a component on its own
+        self._numbers = {
+            n for n, factor in zip(design.names, design.factors, strict=True) if not factor
+        }
         is_varying = design.is_varying()
         self._terms = {
             j: term
@@ -78,6 +82,7 @@ class Terms:
         if joins_powers:
             self._join_powers()
         self._join_dummies()
+        self._leave_out_relatives()
         self.products: dict[int, Product] = {}
         for j in self._terms:
             if product := self._product(j):
@@ -101,6 +106,9 @@ class Terms:
         return Expression.parse(code, self.variables, self.language)
 
     def _split(self, label: str, j: int) -> list[str]:
+        pieces = split_outside_brackets(label, ":")
+        if len(pieces) > 1 and self._numbers.issuperset(pieces):  # such as g[T.b]:x in an array
+            return pieces
         term = self.finder.split_term(label)
         is_name = len(term) == 1 and "(" not in label and not self.design.factors[j]
         return [label.strip("`")] if is_name else term
@@ -232,6 +240,19 @@ class Terms:
                 for name, other in self.variables.items()
             )
             self.variables = dict(renamed)
+
+    def _leave_out_relatives(self) -> None:
+        """If the data lack x, then log(x) cannot change while sqrt(x) is held fixed."""
+        by_name: dict[str, list[str]] = {}
+        for component in self._main:
+            names = names_in_code(component) - {component}
+            is_own = self._sources[component] in ([], [component]) and component.endswith(")")
+            is_number = not isinstance(self.variables.get(component), Discrete)
+            if is_own and is_number and len(names) == 1 and not _USES_OTHER_ROWS.search(component):
+                by_name.setdefault(names.pop(), []).append(component)
+        for name, components in by_name.items():
+            if len(components) > 1:
+                self.left_out.update(dict.fromkeys(components, f"the fit has not kept {name}"))
 
     # ---- The products ----
 
