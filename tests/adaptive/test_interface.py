@@ -106,14 +106,12 @@ def test_it_gets_an_impact_on_its_linear_predictor():
     summary = FitSummary("an ordinal model", fit.params, ("1|2", "2|3", "3|4", *NAMES))
     bootstrap = Bootstrap.from_options(39, 0, 1, False, fit.threading)
     result, _ = run_test(Problem(fit, columns, summary, predictor=predictor), bootstrap, 0.05, True)
-    product = np.column_stack([X, X[:, 0] * X[:, 1]])
-    own, mended = (
-        OrderedModel(grades, x, distr="logit").fit(method="newton", disp=False)
-        for x in (X, product)
-    )
-    slopes = mended.params[:3] + mended.params[3] * np.array([*X.mean(axis=0)[1::-1], 0])
+    own = OrderedModel(grades, X, distr="logit").fit(method="newton", disp=False)
     assert_allclose(result.impact.estimate, own.params[:3], atol=1e-6)
-    # The defaults take one Newton step, and treat the thresholds as a single intercept.
-    assert np.all(np.abs(result.impact.mended - slopes) < 0.5 * own.bse[:3])
+    # The default refit is one Newton step, which is a weighted regression of the working response.
+    design = np.column_stack([X, X[:, 0] * X[:, 1], np.ones(len(X))]) / fit.sd[:, None]
+    step = np.linalg.lstsq(design, fit.index / fit.sd + fit.scores, rcond=None)[0]
+    slopes = step[:3] + step[3] * np.array([X[:, 1].mean(), X[:, 0].mean(), 0])
+    assert_allclose(result.impact.mended, slopes, atol=1e-6)
     assert_allclose(result.impact.std_error, own.bse[:3], rtol=0.15)
     assert "on the linear predictor" in result._impact.sentence

@@ -252,5 +252,5 @@ def natural_spline(x: Array, knots: Array, data: Array | None = None) -> Array:
     low, extent = data.min(), np.ptp(data)
     t = (x - low) / extent
     positions = np.append(0, (knots - low) / extent)[:, None]
-    cubes = np.maximum(t - positions, 0) ** 3 / (1 - positions)
+    cubes = (np.maximum(t - positions, 0) ** 3 - np.maximum(t - 1, 0) ** 3) / (1 - positions)
     return np.vstack([t, cubes[:-1] - cubes[-1]])
