@@ -3,7 +3,6 @@
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.adaptive.diagnosis._candidates import natural_spline, spline_knots
 from pywrtest.models.interface._changes import Piece
 
 _RAMP_SHARE = 0.05  # of the rows on each side of a step, over which its jump is spread
@@ -24,7 +23,7 @@ def piece_columns(
     if shape == "log":
         return np.log(x + number)[None]
     if shape == "hinge":
-        return np.maximum(x - number, 0)[None] / np.ptp(data)
+        return scaled(np.maximum(x - number, 0), data.max() - np.array([number]))[None]
     if shape == "spline":
         return natural_spline(x, spline_knots(data, int(number), knots_ignore_ties), data)
     if shape == "step":
@@ -35,10 +34,25 @@ def piece_columns(
     raise NotImplementedError(f"There is no shape {shape!r}.")
 
 
-def scaled(x: Array, data: Array) -> Array:
+def scaled(x: Array, data: Array | None = None) -> Array:
     """Return x in its own units, as a formula would, unless powers of the `data` could overflow."""
-    largest = float(np.abs(data).max())
+    largest = float(np.abs(x if data is None else data).max())
     return x if 1e-40 < largest < 1e40 else x / largest
+
+
+def spline_knots(x: Array, df: int, ignore_ties: bool) -> Array:
+    """Return the inner knots that a formula gives to a natural spline with `df` columns."""
+    return np.quantile(np.unique(x) if ignore_ties else x, np.arange(1, df) / df)
+
+
+def natural_spline(x: Array, knots: Array, data: Array | None = None) -> Array:
+    """Return a basis of the cubic splines that are linear beyond the data, less the constant."""
+    data = x if data is None else data
+    low, extent = data.min(), np.ptp(data)
+    t = (x - low) / extent
+    positions = np.append(0, (knots - low) / extent)[:, None]
+    cubes = (np.maximum(t - positions, 0) ** 3 - np.maximum(t - 1, 0) ** 3) / (1 - positions)
+    return np.vstack([t, cubes[:-1] - cubes[-1]])
 
 
 def _ramp(x: Array, data: Array, knot: float) -> Array:

@@ -1,15 +1,14 @@
 """What "with the findings added" means: terms for each finding, and any other suggested change."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Variable
 from pywrtest.adaptive.diagnosis._candidates import Candidates
-from pywrtest.models.interface._changes import SUGGESTION_COST, Change
+from pywrtest.adaptive.diagnosis._preference import prefer
+from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._remainder import Remainder
 
 # A diffuse finding has no terms. It is represented by those of this many components, at most.
@@ -108,12 +107,12 @@ def _stand_ins(ranked: list[Component], n: int) -> list[Component]:
 def _best_terms(
     candidates: Candidates, component: Component, remainder: Remainder, needs_merit: bool
 ) -> Change | None:
-    """Return the terms that gain most beyond their cost, given those that are added already."""
-
-    def merits() -> Iterator[tuple[float, Change]]:
-        for change in candidates.for_writing(component, remainder):
-            directions: Array = remainder.directions_of(change.stacked_columns)
-            yield remainder.gain(directions) - SUGGESTION_COST * change.complexity, change
-
-    merit, best = max(merits(), key=lambda pair: pair[0], default=(0.0, None))
-    return best if merit > 0 or not needs_merit else None
+    """Choose terms as a suggestion is chosen, given those that are added already."""
+    changes = [
+        replace(change, gain=remainder.gain(remainder.directions_of(change.stacked_columns)))
+        for change in candidates.for_writing(component, remainder)
+    ]
+    best = max(changes, key=lambda change: change.merit, default=None)
+    if best is None or (needs_merit and best.merit <= 0):
+        return None
+    return prefer(candidates.model, changes) or best

@@ -12,7 +12,8 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.models._linear import fit_linear
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._score_model import PlottedResiduals, Refit, ScoreModel
+from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._transformations import best_transformation
@@ -92,23 +93,24 @@ class LeastSquares(FittedScores):
 
     def suggest(self, clues: Clues) -> Change | None:
         if clues.scale_is_suspect and self.may_transform_response:
-            transformation = best_transformation(self, clues)
-            if transformation:
-                return Change(response=transformation)
+            return best_transformation(self, clues) or clues.terms
         return clues.terms
 
     def plotted_residuals(self) -> PlottedResiduals:
         is_weighted = np.ptp(self.sd) > 1e-9 * self.sd[0]
+        index = "linear index" if self.null.fit.outcome else "fitted value"
         return PlottedResiduals(
             self.scores * self.sd.mean(),
             "weighted residual" if is_weighted else "residual",
             self.index,
-            "fitted value, less the fixed effects" if self.effects else "fitted value",
+            f"{index}, less the fixed effects" if self.effects else index,
+            basis=self.basis,
         )
 
     def plotted_term(self, columns: Array) -> Array | None:
         curves: Any = super().plotted_term(columns)
-        return curves * self.sensitivity
+        term, moved = curves[0], curves.sum(axis=0) * self.sensitivity
+        return np.array([term, moved - term])
 
 
 class IdenticalErrors(LeastSquares):
