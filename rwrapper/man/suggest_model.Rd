@@ -19,7 +19,8 @@ suggest_model(
   n_jobs = NULL,
   progress = NULL,
   weights = NULL,
-  weight_type = NULL
+  weight_type = NULL,
+  min_share = 0.005
 )
 }
 \arguments{
@@ -71,6 +72,9 @@ variances, \code{"sampling"} for inverse probabilities of selection, or \code{"f
 identical rows. By default they mean what the fit says, or else what the data make likelier,
 with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
 weights.}
+
+\item{min_share}{The least share of the residual variance that a change must explain, out of
+sample, to be worth a step.}
 }
 \value{
 A list that prints its steps. \code{formula} is the last model, for \code{\link[=update]{update()}}, and \code{link} its
@@ -80,9 +84,9 @@ link if it is generalized; \code{passes} says whether it passes; \code{steps} ha
 model changes; see \link{wrtest-result}.
 }
 \description{
-Follows the suggestions of \code{\link[=spec_test]{spec_test()}} until the model passes, or nothing helps. The terms are
-chosen by looking at the data, so p-values and standard errors of the final model on the same
-data are optimistic.
+Follows the suggestions of \code{\link[=spec_test]{spec_test()}} until the model passes, or little is left to gain. The
+terms are chosen by looking at the data, so p-values and standard errors of the final model on
+the same data are optimistic.
 }
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

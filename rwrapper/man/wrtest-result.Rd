@@ -74,10 +74,19 @@ the effect size that each of those adds.
 and a confidence interval for it.
 \item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
 test of the variance, it is a value for \code{variance}.
+\item \code{alternatives}: a data frame of up to three changes that the data cannot tell apart, of which
+the first is \code{suggestion}. It has each \code{formula} as text, and its \code{gain} in twice the log
+likelihood of new data.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
 \item \code{not_searched}: the kinds of departure that were left out because there were too many to try.
 A large p-value says nothing about them.
+\item \code{impact}: whether the findings matter, as a data frame with a row for each \code{variable} or
+contrast. \code{estimate} is its average effect on the response: for a number per unit, through all
+its terms, and for a factor or a 0/1 variable against the reference level. \code{mended} is the same
+with the findings added. \code{std_error} is that of \code{estimate}, robust to the dependence that the
+test allowed for, and \code{shift} is their difference in those standard errors. It has no rows if
+the model passes, and in a test of the variance.
 \item \code{influential_rows}: a data frame of the few outlying rows without which the verdict at the 5\%
 level clearly changes. It is usually empty. \code{row} is the row name, and \code{pvalue} is that of a
 second test, of the model refitted without all these rows.

@@ -14,7 +14,7 @@ from r_hosts import embedded
 from test_suggestion import OPTIONS, sample, spec
 
 import pywrtest as wr
-from pywrtest.adaptive.diagnosis._candidates import natural_spline, spline_knots
+from pywrtest.adaptive.diagnosis._pieces import natural_spline, spline_knots
 from pywrtest.adaptive.diagnosis._preference import standard_error
 from pywrtest.models.interface._changes import Change, Piece
 

@@ -15,7 +15,7 @@ from r_hosts import embedded
 from scipy.signal import lfilter
 
 import pywrtest as wr
-from pywrtest.adaptive.diagnosis._candidates import natural_spline
+from pywrtest.adaptive.diagnosis._pieces import natural_spline
 from pywrtest.inputs._validation import as_model
 
 OPTIONS = {"n_boot": 199, "rng": 0, "n_jobs": 1}
