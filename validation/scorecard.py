@@ -24,6 +24,7 @@ from study import markdown
 from tqdm import tqdm
 
 import pywrtest as wr
+from pywrtest.adaptive.impact._effects import impact_unmeasured
 from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
@@ -62,7 +63,13 @@ def _run_chunk(
     """Return a verdict for each sample (1 if rejected, 0 if not, x if refused), and a checksum."""
     verdicts, checksum = "", 0.0
     influence = nullcontext() if kind.has_wild_rows else influence_unchecked()
-    with warnings.catch_warnings(), influence, independence_unchecked(), context():
+    with (
+        warnings.catch_warnings(),
+        influence,
+        independence_unchecked(),
+        impact_unmeasured(),
+        context(),
+    ):
         warnings.simplefilter("ignore")
         for replication in replications:
             try:

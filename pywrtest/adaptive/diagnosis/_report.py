@@ -20,10 +20,15 @@ from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Diagnosis(NamedTuple):
-    """The fields of a `SpecResult` that describe the findings, and the change to suggest."""
+    """The fields of a `SpecResult` that describe the findings, and the change to suggest.
+
+    `found` lists the findings in order, and `ranked` all the components, the strongest first.
+    """
 
     fields: dict[str, Any]
     change: Change | None
+    found: list[Component]
+    ranked: list[Component]
 
 
 def diagnose(
@@ -105,7 +110,7 @@ def diagnose(
         **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
-    return Diagnosis(fields, change)
+    return Diagnosis(fields, change, *([components[k] for k in ks] for ks in (listed, ranked)))
 
 
 def diagnose_constant(
