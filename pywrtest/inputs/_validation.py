@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,7 @@ from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
 from pywrtest.inputs.formula._places import with_places
+from pywrtest.inputs.predictor._reading import read_predictor
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.search._treatments import add_clocks
@@ -144,6 +146,9 @@ def build_problem(
     singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
     problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
+    if request.target == "mean":
+        predictor = partial(read_predictor, model, models.mean, tested, dependence, summary.params)
+        problem = replace(problem, predictor=predictor)
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

@@ -10,9 +10,10 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import panel
+from linearmodels import iv, panel
 from numpy.testing import assert_allclose
 from r_hosts import embedded
+from sklearn.linear_model import LinearRegression
 
 import pywrtest as wr
 from pywrtest.inputs.refits import _refitter
@@ -85,6 +86,7 @@ BY_HAND = {
         "y ~ gap + z | unit",
         lambda f: pf.feols(f, D, {"CRV1": "unit"}, weights="u", ssc=pf.ssc(G_adj=False)),
     ),
+    "a spline with missing values in feols": ("wave ~ gap", lambda f: pf.feols(f, D)),
     "fepois": ("visits ~ x + z | t", lambda f: pf.fepois(f, D, "hetero", offset="u")),
     "PanelOLS": (
         "y ~ x + np.log(hours) + g + 1 + EntityEffects",
@@ -236,3 +238,56 @@ def test_a_result_from_before_fits_were_kept_says_so():
     assert len(old.tidy()) == 2 and "Fit" not in repr(old)
     with pytest.raises(ValueError, match="saved by a version"):
         old.fit  # noqa: B018
+
+
+@pytest.mark.parametrize("cov_type", ["HC1", "HAC"])
+def test_an_autoregression_keeps_its_lags_and_its_covariance(cov_type):
+    options = {"cov_type": cov_type, "cov_kwds": {"maxlags": 3} if cov_type == "HAC" else None}
+    y = D.x**2 + D.e
+    found = search(sm.tsa.AutoReg(y, 1, exog=D[["x"]]).fit(**options))
+    by_hand = sm.tsa.AutoReg(y, 1, exog=D[["x"]].assign(square=D.x**2)).fit(**options)
+    assert_allclose(estimates(found.fit), estimates(by_hand), atol=1e-10)
+
+
+def test_absorbed_effects_and_first_differences_are_kept():
+    effects = D[["unit"]].astype("category")
+    for make, table in [
+        (
+            lambda X: iv.AbsorbingLS(D.y, X, absorb=effects).fit(
+                cov_type="clustered", clusters=D.unit
+            ),
+            D,
+        ),
+        (
+            lambda X: panel.FirstDifferenceOLS(PANEL.y, X).fit(
+                cov_type="clustered", cluster_entity=True
+            ),
+            PANEL,
+        ),
+    ]:
+        X = table[["x", "z"]]
+        expected = make(X.assign(square=X.x**2))
+        assert_allclose(estimates(search(make(X)).fit), estimates(expected), atol=1e-8)
+
+
+@pytest.mark.parametrize("response", ["wave", "pay"])
+def test_scikit_learn_gets_a_pipeline_that_takes_the_same_table(response):
+    X, y = D[["x", "z"]], D[response]
+    first = LinearRegression().fit(X, y, sample_weight=D.u)
+    options = {"data": (X, y), "weights": D.u, "weight_type": "precision"}
+    found = wr.suggest_model(first, **options | OPTIONS)
+    assert wr.spec_test(found.fit, **options | OPTIONS).pvalue == found.steps.pvalue.iloc[-1]
+    by_hand = smf.wls(found.formula, D, weights=D.u).fit()
+    reopened = pickle.loads(pickle.dumps(found)).fit
+    assert_allclose(reopened.predict(X[:5]), by_hand.fittedvalues[:5])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_knot_has_few_digits_even_if_most_values_are_nearly_equal(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(600, 8))
+    X[:, 0] = np.where(rng.random(600) < 0.6, 1e-13 * X[:, 0], 3 * np.abs(X[:, 0]))
+    y = X[:, 1] - 2 * X[:, 0] + 8 * np.maximum(X[:, 0] - 1.5, 0) + rng.normal(size=600)
+    result = wr.spec_test(wr.lasso_model(X, y), **OPTIONS)
+    knots = re.findall(r"x1 - ([\d.]+)", " ".join(result.alternatives.formula))
+    assert knots and max(map(len, knots)) <= 5

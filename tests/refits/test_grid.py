@@ -1,8 +1,9 @@
 """A suggestion runs in its own library, at full rank, and predicts new rows as it fits old ones.
 
-Each test tries every term that could be suggested, and not only the one that its data call for.
-With WRTEST_WHOLE_GRID=1 they take every formula of `inputs/test_formula_grid.py`, and every class
-with each awkward formula, which needs some minutes.
+The tests try terms that could be suggested, and not only the one that their data call for: all of
+them beside each awkward formula, and one of each kind for each class. With WRTEST_WHOLE_GRID=1 they
+try all of them for every class and formula, and for the formulas of `inputs/test_formula_grid.py`.
+That takes about ten minutes.
 """
 
 import os
@@ -49,14 +50,14 @@ AWKWARD = [
     ("np.log(w) + gap", "scale(log(w)) + gap"),
     ("Q('my x') + C(k)", "`my x` + factor(k)"),
     ("g / x", "g / x"),
-    ("k + x + h", "k + x + h"),
     ("(x + k + h)**2", "(x + k + h)^2"),
 ]
+PLAIN = "k + x + h"
 PANEL = D.set_index(["unit", "t"])
 
 
-def check(fit, data=None, predicts_alike=None, *, may_be_empty=False, **options):
-    tried, found = faults(fit, data, predicts_alike, **options)
+def check(fit, data=None, predicts_alike=None, *, may_be_empty=False, few=not IS_WHOLE, **options):
+    tried, found = faults(fit, data, predicts_alike, few=few, **options)
     assert not found, "\n".join(f"{formula}: {fault}" for formula, fault in found.items())
     assert tried or may_be_empty
     return tried
@@ -129,8 +130,8 @@ R_CLASSES = {
     "plm, random": "plm::plm(y ~ {}, mends, index = c('unit', 't'), model = 'random')",
     "feols": "summary(fixest::feols(y ~ {} | unit, mends, weights = ~u), cluster = ~unit)",
     "fepois": "fixest::fepois(count ~ {}, mends, split = ~ t > 5)[[1]]",
-    "dynlm": "dynlm::dynlm(y ~ L(y, 1:2) + {}, ts(mends[vapply(mends, is.numeric, TRUE)]))",
-    "tslm": "forecast::tslm(ts(y) ~ trend + {}, mends)",
+    "dynlm": "dynlm::dynlm(y ~ L(y, 1:2) + {}, series)",
+    "tslm": "forecast::tslm(y ~ trend + {}, series, lambda = 1)",
     "geeglm": "geepack::geeglm(count ~ {}, poisson, na.omit(mends), id = unit, corstr = 'ar1')",
     "ols": "rms::ols(y ~ {}, mends)",
     "ols with a curve": "local({{pol <- rms::pol; rms::ols(y ~ pol(t, 2) + {}, mends)}})",
@@ -143,11 +144,8 @@ R_CLASSES = {
 
 
 def pairs(classes, language):
-    """Pair each class with one awkward formula in turn, or with all of them."""
-    formulas = [pair[language] for pair in AWKWARD]
-    if IS_WHOLE:
-        return [(name, terms) for name in classes for terms in formulas]
-    return [(name, formulas[k % len(formulas)]) for k, name in enumerate(classes)]
+    formulas = [PLAIN, *(pair[language] for pair in AWKWARD if IS_WHOLE)]
+    return [(name, terms) for name in classes for terms in formulas]
 
 
 def whole_grid():
@@ -165,6 +163,8 @@ def r(tmp_path_factory):
         data.to_csv(path, index=False)
         r(f"""{name} <- read.csv("{path}", check.names = FALSE, na.strings = "")
         {name}$flag <- {name}$flag == "True" """)
+    r("series <- ts(data.matrix(mends)); series[, 'y'] <- series[, 'y'] + 9")
+    r("merge.zoo <- zoo::merge.zoo")  # dynlm looks for it here, unless zoo is attached.
     r("if (!is.null(grid$day)) grid$day <- as.Date(grid$day)")
     return r
 
@@ -178,6 +178,12 @@ def in_r(r, code, data="mends", **options):
     return check(r(f"suppressWarnings({code})"), None, lambda fit: alike(fit)[0], **options)
 
 
+@pytest.mark.parametrize(("terms", "terms_in_r"), AWKWARD)
+def test_every_term_beside_an_awkward_formula(r, terms, terms_in_r):
+    in_statsmodels(smf.ols(f"y ~ {terms}", D).fit(), few=False)
+    in_r(r, f"lm(y ~ {terms_in_r}, mends)", few=False)
+
+
 @pytest.mark.parametrize(("name", "terms"), pairs(CLASSES, 0))
 def test_every_class_in_python(name, terms):
     CLASSES[name](terms)
@@ -189,7 +195,7 @@ def test_every_class_in_r(r, name, terms):
     if "fixest" in code and not r("isTRUE(requireNamespace('fixest', quietly = TRUE))")[0]:
         pytest.skip("fixest is on CRAN only, and is not installed")
     if (
-        IS_WHOLE
+        terms != PLAIN
         and r(
             f"inherits(try(suppressWarnings(wrtest:::read_model({code}, NULL)), TRUE), 'try-error')"
         )[0]
@@ -254,4 +260,4 @@ def test_classes_that_take_no_formula():
     ],
 )
 def test_variables_that_r_cannot_just_name(r, code):
-    assert len(in_r(r, code)) >= 5
+    assert len(in_r(r, code, few=False)) >= 5

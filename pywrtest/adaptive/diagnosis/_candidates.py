@@ -14,6 +14,7 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Factor, Number, Variable
+from pywrtest.adaptive.diagnosis._pieces import natural_spline, piece_columns, scaled, spline_knots
 from pywrtest.adaptive.diagnosis._writable import Term, multiply, writable_terms
 from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 from pywrtest.models.interface._problem import Problem
@@ -52,7 +53,7 @@ class Candidates:
     def for_measuring(self, component: Component, remainder: Remainder) -> Iterator[Change]:
         """Yield terms that do not depend on a variable's unit, origin or sign."""
         variables = [
-            replace(v, column=standardise(_scaled(v.column))) if isinstance(v, Number) else v
+            replace(v, column=standardise(scaled(v.column))) if isinstance(v, Number) else v
             for v in component.variables
         ]
         return self._changes(component, variables, remainder, to_write=False)
@@ -159,19 +160,14 @@ class Candidates:
         return not self.model.spans(columns)
 
 
-def _scaled(x: Array) -> Array:
-    """Return x in its own units, as a formula would, unless its powers could overflow in them."""
-    largest = float(np.abs(x).max())
-    return x if 1e-40 < largest < 1e40 else x / largest
-
-
 def _plain(v: Variable) -> _Term:
-    columns = v.dummies() if isinstance(v, Factor) else _scaled(v.column)[None]
+    columns = v.dummies() if isinstance(v, Factor) else scaled(v.column)[None]
     return _Term((Piece("plain", v.name),), columns)
 
 
 def _power(v: Number, power: int) -> _Term:
-    return _Term((Piece("power", v.name, (power,)),), _scaled(v.column)[None] ** power)
+    piece = Piece("power", v.name, (power,))
+    return _Term((piece,), piece_columns(piece, v.column))
 
 
 def _product(*terms: _Term) -> _Term:
@@ -210,19 +206,19 @@ class _Curves:
         number, x = self.number, self.x
         yield _Option([_power(number, 2)])
         yield from self._other_scale()
-        if len(number.distinct) <= _FEW_VALUES and len(levels := np.unique(x)) <= _FEW_VALUES:
-            yield self._option("factor", x == levels[1:, None], surcharge=-1)
+        if len(number.distinct) <= _FEW_VALUES and len(np.unique(x)) <= _FEW_VALUES:
+            yield self._shape("factor", surcharge=-1)
             return
         if self.info is not None and len(number.distinct) <= _MAX_LEVELS:
             levels, counts = np.unique(x, return_counts=True)
             if len(levels) <= _MAX_LEVELS and counts.min() >= _MIN_ROWS_IN_LEVEL:
-                yield self._option("factor", x == levels[1:, None], surcharge=-len(levels) / 3)
+                yield self._shape("factor", surcharge=-len(levels) / 3)
         yield _Option([_power(number, 2), _power(number, 3)], 0.3)
         margin = max(0.1, _MIN_ROWS_BEYOND_KNOT / len(x))
         knots = self._quantiles(np.linspace(margin, 1 - margin, 17 if len(x) < 10**4 else 7))
         if margin < 0.5 and len(knots):
             knot = self._best_knot(self._hinge, knots)
-            yield self._option("hinge", self._hinge(knot), knot, surcharge=1.3)
+            yield self._shape("hinge", knot, surcharge=1.3)
             knot = self._best_knot(self._step, knots)
             yield self._option("step", self._step(knot), knot, surcharge=3)  # Few effects jump.
         largest = 15 if self.info is None else 12
@@ -244,21 +240,25 @@ class _Curves:
             shifted = distance + np.quantile(distance, 0.1) + 1e-4 * self.extent
             yield self._option("log", np.log(shifted), surcharge=0.3)
         elif self.info.raw is not None:
-            yield self._option("raw", _scaled(self.info.raw), surcharge=0)
+            yield self._option("raw", scaled(self.info.raw), surcharge=0)
         elif low > 0 or (low == 0 and np.median(x) >= 1):
             added = () if low > 0 else (1.0,)
-            option = self._option("log", np.log(x + sum(added)), *added, surcharge=0.1)
+            option = self._shape("log", *added, surcharge=0.1)
             # The logarithm is the custom for a number with a long right tail, and is the safest
             # curve in that tail. So it is given up only if the data clearly tell against it.
             skewness = np.mean(standardise(x) ** 3)
             yield option._replace(allowance=float(np.clip(1 + skewness, 1, 3)))
+
+    def _shape(self, shape: str, *numbers: float, surcharge: float) -> _Option:
+        columns = piece_columns(Piece(shape, self.number.name, numbers), self.x)
+        return self._option(shape, columns, *numbers, surcharge=surcharge)
 
     def _option(self, shape: str, columns: Any, *numbers: float, surcharge: float) -> _Option:
         piece = Piece(shape, self.number.name, numbers)
         return _Option([_Term((piece,), np.atleast_2d(columns).astype(float))], surcharge)
 
     def _hinge(self, knots: Any) -> Array:
-        return _scaled(np.maximum(self.x - knots, 0))
+        return scaled(np.maximum(self.x - knots, 0))
 
     def _step(self, knots: Any) -> Array:
         if self.info is not None:
@@ -300,17 +300,3 @@ class _Curves:
             below, above = knots[max(best - 1, 0)], knots[min(best + 1, len(knots) - 1)]
             knots = np.union1d(self._usable(np.linspace(below, above, len(knots))), knot)
         return knot
-
-
-def spline_knots(x: Array, df: int, ignore_ties: bool) -> Array:
-    """Return the inner knots that a formula gives to a natural spline with `df` columns."""
-    return np.quantile(np.unique(x) if ignore_ties else x, np.arange(1, df) / df)
-
-
-def natural_spline(x: Array, knots: Array) -> Array:
-    """Return a basis of the cubic splines that are linear beyond the data, less the constant."""
-    low, extent = x.min(), np.ptp(x)
-    t = (x - low) / extent
-    positions = np.append(0, (knots - low) / extent)[:, None]
-    cubes = np.maximum(t - positions, 0) ** 3 / (1 - positions)
-    return np.vstack([t, cubes[:-1] - cubes[-1]])

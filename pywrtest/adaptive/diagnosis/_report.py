@@ -9,7 +9,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
-from pywrtest.adaptive.diagnosis._picture import pictures
+from pywrtest.adaptive.diagnosis._picture import Painter, pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
 from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
@@ -20,10 +20,15 @@ from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Diagnosis(NamedTuple):
-    """The fields of a `SpecResult` that describe the findings, and the change to suggest."""
+    """The fields of a `SpecResult` that describe the findings, and the change to suggest.
+
+    `found` lists the findings in order, and `ranked` all the components, the strongest first.
+    """
 
     fields: dict[str, Any]
     change: Change | None
+    found: list[Component]
+    ranked: list[Component]
 
 
 def diagnose(
@@ -105,7 +110,7 @@ def diagnose(
         **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
-    return Diagnosis(fields, change)
+    return Diagnosis(fields, change, *([components[k] for k in ks] for ks in (listed, ranked)))
 
 
 def diagnose_constant(
@@ -118,7 +123,7 @@ def diagnose_constant(
 ) -> Diagnosis:
     """Diagnose a model whose only `component` is the constant, which `change` would correct."""
     model, is_rejected = problem.model, pvalue <= level
-    change = change if is_rejected else None
+    change = replace(change, gain=_gain_of_constant(model)) if change and is_rejected else None
     effect = effect_size(model, [], True, is_rejected)
     listed = [0] if is_rejected else []
     shares = dict.fromkeys(listed, effect.of_constant)
@@ -128,7 +133,7 @@ def diagnose_constant(
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
-        "_departure": departure_plot(problem, component, finding, change),
+        "_departure": Painter(problem, change).of_component(component, finding),
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change)

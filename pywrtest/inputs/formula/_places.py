@@ -236,8 +236,8 @@ class _Layout:
         if not formula or not self.has_constant or any(self.design.factors):
             return not self.has_constant
         terms = split_outside_brackets(split_outside_brackets(formula, "|")[0], "~+")
-        if self.source.library == "linearmodels" and "|" not in formula:
-            return "1" not in terms
+        if self.source.library == "linearmodels" and "|" not in formula and "1" not in terms:
+            return True
         return any(
             parts[0] == "0" or "1" in parts[1:]
             for parts in (split_outside_brackets(term, "-") for term in terms)

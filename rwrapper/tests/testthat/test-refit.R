@@ -125,3 +125,14 @@ test_that("tidy() has a row for each model, and a saved result keeps its fit", {
   found[c("fit", "initial_formula")] <- NULL
   expect_equal(broom::tidy(found)$step, 0:1)
 })
+
+test_that("clusters and covariances are kept", {
+  needs_python()
+  d <- mendable()
+  fit <- estimatr::lm_robust(y ~ x + z, d, clusters = unit, se_type = "stata")
+  found <- searched(fit)
+  expect_equal(found$fit$std.error, update(fit, found$formula)$std.error)
+  skip_if_not_installed("fixest")
+  found <- searched(summary(fixest::feols(y ~ x + z | t, d), cluster = ~unit))
+  expect_equal(fixest::se(found$fit), fixest::se(fixest::feols(found$formula, d, ~unit)))
+})
