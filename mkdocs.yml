@@ -39,7 +39,9 @@ nav:
       - vignettes/power-study.md
   - Manual:
       - docs/choosing.md
+      - docs/fits.md
       - docs/formulas.md
+      - docs/refits.md
       - docs/dependent-data.md
       - docs/generalized-models.md
       - docs/weights.md

@@ -23,6 +23,8 @@ equations
     The same for a model whose refit is no projection of its rows, such as a Cox model.
 diagnosis
     What was found, how large it is, and what to fit instead.
+impact
+    How far the findings move the effect of each variable.
 influence
     The few outlying rows without which the verdict changes.
 """

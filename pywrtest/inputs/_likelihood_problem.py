@@ -1,5 +1,8 @@
 """The problem of the default test for a model with a `Likelihood`, and what such a model refuses."""
 
+from dataclasses import replace
+from functools import partial
+
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
@@ -8,6 +11,7 @@ from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
 from pywrtest.inputs.formula._places import with_places
+from pywrtest.inputs.predictor._reading import read_predictor
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
@@ -57,6 +61,10 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     has_own = set(own.variables) <= set(covariates.variables)
     covariates, variable_info = searched_variables(covariates, model, request.covariates)
     scores = maximum.score_model(covariates)
+    if scores.constant is not None:
+        raise ValueError(
+            f"A {maximum.likelihood.description} without an intercept cannot be tested. Add one."
+        )
     if reading.kind == "sampling":
         scores.adjustments += ("sampling weights",)
     tested = with_dependence(scores, dependence, covariates.values)
@@ -80,12 +88,15 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         lists_searched=request.covariates is not None,
         not_searched=not_searched,
     )
+    # The fit that is tested may treat ties otherwise than the user's own does.
+    reported = replace(model, _metadata=replace(model._metadata, params=maximum.params))
     problem = Problem(
         tested,
         searched,
         summary,
         with_places(variable_info, searched, model),
         knots_ignore_ties=model._source.language == "Python",
+        predictor=partial(read_predictor, reported, scores, tested, dependence, maximum.params),
     )
     return problem, with_reading(model, note="")
 

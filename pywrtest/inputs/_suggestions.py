@@ -19,6 +19,7 @@ from pywrtest.inputs.formula._writing import (
     STRATA_OUTSIDE_FORMULA,
     adds_intercept,
     change_in_words,
+    compact,
     is_code,
     is_stratified,
     quote_name,
@@ -36,6 +37,20 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
     """Return the fields of a result that say what to fit next."""
     if change is None:
         return {}
+    fields = _format_change(model, problem, change)
+    if "suggestion" in fields:
+        fields["_alternatives"] = tuple(
+            (
+                _format_change(model, problem, one)["suggestion"],
+                one.gain,
+                describe_change(model, problem, one),
+            )
+            for one in (change, *change.alternatives)
+        )
+    return fields
+
+
+def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
     source = model._source
     if change.link:
         return {"suggested_link": change.link}
@@ -121,16 +136,13 @@ def formula_of(model: Model) -> str:
 def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     """Fit the changed model. The new columns are added as they were tried, not evaluated."""
     source, design = model._source, design_of(model)
-    replaced = replaced_terms(change, problem.variable_info)
-    labels = design.terms or design.names
+    replaced = set(map(compact, replaced_terms(change, problem.variable_info)))
+    old_terms = [components_of(label, source.language) for label in design.terms or design.names]
     if change.strata:
-        own = (":".join(components_of(label, source.language)) for label in labels)
-        replaced += [term for term in own if is_stratified(term, problem.info(change.strata))]
-    design = design.select(
-        np.flatnonzero(
-            [":".join(components_of(label, source.language)) not in replaced for label in labels]
-        )
-    )
+        info, codes = problem.info(change.strata), map(":".join, old_terms)
+        replaced |= {compact(code) for code in codes if is_stratified(code, info)}
+    is_kept = [compact(":".join(term)) not in replaced for term in old_terms]
+    design = design.select(np.flatnonzero(is_kept))
     if adds_intercept(change, problem.variable_info):
         design = design.with_intercept()
     terms = write_terms(change, problem.variable_info, source.language)

@@ -36,7 +36,12 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
     if isinstance(result, SuggestedModel):
         names = ("formula", "link", "passes", "initial_pvalue", "steps", "influential_rows")
         no_fit = result._refit.note if result._refit and not result._refit.exists else None
-        more = {"initial_formula": result._initial_formula, "no_fit": no_fit, "text": repr(result)}
+        more: dict[str, Any] = {
+            "initial_formula": result._initial_formula,
+            "no_fit": no_fit,
+            "text": repr(result),
+        }
+        more["shares"] = np.array(result._shares)
         return {name: getattr(result, name) for name in names} | more
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
 
@@ -88,7 +93,9 @@ def _as_list(result: Result) -> dict[str, Any]:
     picture: dict[str, Any] = {"process": result._process and asdict(result._process)}
     if isinstance(result, SpecResult):
         parts["components"] = result.components
+        parts["impact"] = result.impact
         parts["influential_rows"] = result.influential_rows
+        parts["alternatives"] = result.alternatives
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.lines import Line2D
 
 from pywrtest._types import Array
 from pywrtest.results._pictures import Departure, Series
@@ -13,7 +15,7 @@ NULL = "#bbbbbb"
 _BAND = "#dddddd"
 _POINTS = "#4d6f8f"
 _SERIES = (OBSERVED, "#0072b2", "#e69f00", "#009e73", "#7b3294", "#444444")
-_MAX_TICK_LENGTH = 18
+_MAX_TICK_LENGTH, _LEGEND_WIDTH = 18, 84  # in characters
 
 
 def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
@@ -46,7 +48,7 @@ def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
     elif departure.log_x:
         _make_logarithmic(ax)
     else:
-        ax.locator_params(axis="x", nbins=5 if is_small else 8, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(5 if is_small else 8, steps=[1, 2, 5, 10]))
     ax.set_xlabel(departure.x_label, parse_math=False)
     ax.set_ylabel(departure.y_label, parse_math=False)
 
@@ -75,8 +77,6 @@ def _draw_ticks(ticks: tuple[str, ...], ax: Any, is_small: bool) -> None:
 
 def _make_logarithmic(ax: Any) -> None:
     """Use a logarithmic scale whose ticks are plain numbers."""
-    from matplotlib import ticker
-
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high < 5 * low:
@@ -89,8 +89,6 @@ def _make_logarithmic(ax: Any) -> None:
 
 def key_entries(departure: Departure) -> dict[str, Any]:
     """Return the label and the symbol of each kind of line and band in the panel."""
-    from matplotlib.lines import Line2D
-
     entries: dict[str, Any] = {}
     if len(departure.series) == 1:
         style: Any = {"marker": "o", "markersize": 5} if departure.line_label == "mean" else {}
@@ -105,8 +103,6 @@ def key_entries(departure: Departure) -> dict[str, Any]:
 
 def draw_keys(departure: Departure, ax: Any) -> None:
     """Explain the lines below the data, and name any series above them."""
-    from matplotlib.lines import Line2D
-
     low, high = ax.get_ylim()
     entries = key_entries(departure)
     below = above = 0.0
@@ -125,7 +121,9 @@ def draw_keys(departure: Departure, ax: Any) -> None:
 def _legend(ax: Any, entries: dict[str, Any], place: str, title: str = "") -> tuple[Any, int]:
     """Draw a legend in as few rows as fit, and return it with their number."""
     lengths = [len(label) + 7 for label in entries]
-    columns = len(entries) if sum(lengths) <= 88 else max(88 // max(lengths), 1)
+    columns = len(entries)
+    while columns > 1 and sum(map(max, np.array_split(lengths, columns))) > _LEGEND_WIDTH:
+        columns -= 1
     style = {"fontsize": "small", "title_fontsize": "small", "frameon": False, "columnspacing": 1.2}
     blanks = ["-"] * len(entries)
     legend = ax.legend(entries.values(), blanks, title=title, loc=place, ncols=columns, **style)

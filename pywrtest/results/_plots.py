@@ -2,17 +2,17 @@
 
 import math
 import textwrap
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from pywrtest.results._panel import NULL, OBSERVED, draw_keys, draw_panel, key_entries
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT, Departure
 from pywrtest.results._text import effect_whole
 
 try:
     import matplotlib.pyplot as plt
+
+    from pywrtest.results._panel import NULL, OBSERVED, draw_keys, draw_panel, key_entries
 except ImportError as error:
     raise ImportError("Plots need matplotlib; run `pip install matplotlib`.") from error
 
@@ -76,7 +76,8 @@ def _finding_number(result: Any, finding: Any, count: int) -> int:
         return 1
     if not count:
         raise ValueError('This result has no findings; leave `finding` out, or use `along="all"`.')
-    if isinstance(finding, bool) or not isinstance(finding, Integral) or not 1 <= finding <= count:
+    is_whole = isinstance(finding, int | np.integer) and not isinstance(finding, bool)
+    if not is_whole or not 1 <= finding <= count:
         allowed = "1, as there is one finding" if count == 1 else f"a number from 1 to {count}"
         raise ValueError(f"`finding` must be {allowed}; got {finding!r}.")
     if finding > 1 + len(result._later_departures):
@@ -146,7 +147,9 @@ def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
     shares = list(100 * findings["share"])
     names, colours = [], []
     for k, row in enumerate(findings.itertuples()):
-        names.append(f"{k + 1}. {row.component}: {shares[k]:.3g}% (p = {row.pvalue:.3g})")
+        name, size = f"{k + 1}. {row.component}:", f"{shares[k]:.3g}% (p = {row.pvalue:.3g})"
+        gap = " " if len(name + size) < 54 else "\n    "
+        names.append(textwrap.fill(name, 54, subsequent_indent="    ") + gap + size)
         colour = OBSERVED if k == shown else _OTHER_FINDINGS
         colours.append(colour if row.pvalue <= SIGNIFICANT else NULL)
     if len(findings) > 1:
@@ -158,8 +161,7 @@ def _draw_shares(result: Any, findings: Any, shown: int, ax: Any) -> None:
     ax.barh(places, shares, height=0.34, color=colours)
     interval = ax.plot([low, high], [places[-1]] * 2, color="black", linewidth=1, marker="|")
     for place, name in enumerate(names):
-        text = textwrap.fill(name, 54, subsequent_indent="    ")
-        ax.text(0.01 * width, place - 0.2, text, va="bottom", fontsize="small", parse_math=False)
+        ax.text(0.01 * width, place - 0.2, name, va="bottom", fontsize="small", parse_math=False)
     ax.set(xlim=(0, width), ylim=(max(len(shares), 4) - 0.1, -0.85), yticks=[])
     ax.set(xlabel=f"% of {effect_whole(result)}", title=f"Overall p = {result.pvalue:.3g}")
     ax.legend(interval, ["95% interval"], loc="lower right", frameon=False, fontsize="small")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pywrtest._types import Array
 from pywrtest.results import _text
+from pywrtest.results._impact import Impact, impact_table, with_impact
 from pywrtest.results._influence import Influence, influence_table, with_influence
 from pywrtest.results._pictures import Departure, Process
 
@@ -149,6 +150,10 @@ class SpecResult(Result):
     suggestion : str or None
         The formula, changed to correct the strongest departure. For a model without a formula, the
         columns to add. In a test of the variance, a value for `variance`.
+    alternatives : DataFrame
+        Up to three changes that the data cannot tell apart, the plainest first. The first is
+        `suggestion`, and the table is empty without one. Each `formula` is written as that is.
+        Its `gain` is the rise in twice the log likelihood that it should bring in new data.
     suggested_link : str or None
         A link to use instead of a new term, if another link does better than any term.
     advice : str
@@ -157,6 +162,13 @@ class SpecResult(Result):
     not_searched : tuple of str
         The kinds of departure that were left out because there were too many to try. A large
         p-value says nothing about them.
+    impact : DataFrame
+        Whether the findings matter, with a row for each variable or contrast of the model.
+        `estimate` is its average effect on the response: for a number per unit, through all its
+        terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
+        with the findings added. `std_error` is that of `estimate`, robust to the dependence that
+        the test allowed for, and `shift` is their difference in those standard errors. It is empty
+        if the model passes, and in a test of the variance.
     influential_rows : DataFrame
         The few outlying rows without which the verdict at the 5% level clearly changes. It is
         usually empty. `row` is the label in the index of the data or, if they have none, the
@@ -176,17 +188,31 @@ class SpecResult(Result):
     not_searched: tuple[str, ...] = ()
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
     _influence: Influence | None = None
+    _impact: Impact | None = None
+    _alternatives: tuple[tuple[str, float, str], ...] = ()  # a formula, its gain, and it in words
+
+    @property
+    def alternatives(self) -> pd.DataFrame:
+        rows = [row[:2] for row in self._alternatives]
+        return pd.DataFrame(rows, columns=["formula", "gain"]).astype(
+            {"formula": str, "gain": float}
+        )
 
     @property
     def components(self) -> pd.DataFrame:
         return pd.DataFrame(self._components, copy=True)
 
     @property
+    def impact(self) -> pd.DataFrame:
+        return impact_table(self._impact)
+
+    @property
     def influential_rows(self) -> pd.DataFrame:
         return influence_table(self._influence)
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = with_influence(_text.diagnosis_rows(self), self._influence)
+        rows = with_impact(_text.diagnosis_rows(self), self._impact)
+        rows = with_influence(rows, self._influence)
         if self.not_searched:
             rows.append(("Not searched", "; ".join(self.not_searched)))
         return _text.summary_rows(self, rows)

@@ -91,7 +91,8 @@ draw_page_labels <- function(x, picture, panels) {
 draw_shares <- function(x, picture, findings, shown) {
   shares <- 100 * findings$share
   numbers <- seq_along(shares)
-  names <- sprintf("%d. %s: %.3g%% (p = %.3g)", numbers, findings$component, shares, findings$pvalue)
+  sizes <- sprintf("%.3g%% (p = %.3g)", shares, findings$pvalue)
+  names <- paste0(numbers, ". ", findings$component, ": ", sizes)
   colours <- ifelse(numbers == shown, palette_of$observed, palette_of$other_findings)
   colours[findings$pvalue > picture$level] <- palette_of$null
   if (length(shares) > 1) {
@@ -119,7 +120,7 @@ draw_bar_names <- function(x, y, names) {
   room <- 0.94 * graphics::par("pin")[1]
   widths <- graphics::strwidth(names, "inches")
   size <- max(0.6, min(0.85, room / max(widths)))
-  for (k in which(size * widths > room)) names[k] <- wrapped(names[k], 0.7 * nchar(names[k]))
+  for (k in which(size * widths > room)) names[k] <- wrapped(names[k], 0.65 * nchar(names[k]))
   graphics::text(x, y, names, adj = c(0, 0), cex = size, xpd = NA)
 }
 

@@ -35,10 +35,19 @@
 #'   and a confidence interval for it.
 #' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
 #'   test of the variance, it is a value for `variance`.
+#' * `alternatives`: a data frame of up to three changes that the data cannot tell apart, of which
+#'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
+#'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try.
 #'   A large p-value says nothing about them.
+#' * `impact`: whether the findings matter, as a data frame with a row for each `variable` or
+#'   contrast. `estimate` is its average effect on the response: for a number per unit, through all
+#'   its terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
+#'   with the findings added. `std_error` is that of `estimate`, robust to the dependence that the
+#'   test allowed for, and `shift` is their difference in those standard errors. It has no rows if
+#'   the model passes, and in a test of the variance.
 #' * `influential_rows`: a data frame of the few outlying rows without which the verdict at the 5%
 #'   level clearly changes. It is usually empty. `row` is the row name, and `pvalue` is that of a
 #'   second test, of the model refitted without all these rows.

@@ -9,6 +9,7 @@ tidy.wrtest_suggestion <- function(x, ...) { # nolint: object_name_linter.
   first <- x[["initial_formula"]] %or% if (nrow(x$steps)) NA_character_ else deparse1(x$formula)
   table <- data.frame(
     step = seq_len(nrow(x$steps) + 1) - 1L, change = c(NA_character_, x$steps$change),
+    share = c(NA_real_, x[["shares"]])[seq_len(nrow(x$steps) + 1)],
     formula = c(first, x$steps$formula), p.value = c(x$initial_pvalue, x$steps$pvalue)
   )
   structure(table, class = c("tbl_df", "tbl", "data.frame"))

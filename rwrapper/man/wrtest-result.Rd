@@ -6,23 +6,34 @@
 \alias{print.wrtest}
 \title{The result of a test}
 \usage{
-\method{plot}{wrtest}(x, ...)
+\method{plot}{wrtest}(x, ..., finding = NULL, along = NULL)
 
 \method{print}{wrtest}(x, ...)
 }
 \arguments{
 \item{x}{The result of a test.}
 
-\item{...}{For \code{plot()}, graphical parameters of the first panel, such as \code{main}. \code{print()}
-ignores them.}
+\item{...}{For \code{plot()}, graphical parameters of the first panel, such as \code{main}, or with \code{along}
+of every panel. \code{print()} ignores them.}
+
+\item{finding}{For \code{\link[=spec_test]{spec_test()}}, the finding to draw, as \code{components} numbers it. By default the
+first.}
+
+\item{along}{For \code{\link[=spec_test]{spec_test()}}, the names of covariates along which to draw the residuals
+instead, on one page. \code{"all"} gives the fitted values and every covariate, or the 35 with the
+most evidence against the model.}
 }
 \value{
 \code{x}, invisibly.
 }
 \description{
 \code{plot()} draws the observed process among paths from its null law, or the
-statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} it draws the residuals along the
-strongest departure, beside the evidence for each.
+statistic among its bootstrap draws. For \code{\link[=spec_test]{spec_test()}} it draws the residuals along a finding,
+beside each finding's share of the residual variance. If nothing was found, it draws the
+strongest departure, beside the smallest p-values. The dashed curve is how the suggested term
+would move the fit. Residuals that are many, or those of a generalized linear model, are shown
+as means in bins. Each mean then has a band, within which 95\% of them lie if the model is
+right.
 
 A list of plain R values with the class \code{c("wrtest", "htest")}. It can be printed, plotted, saved
 or passed to \code{broom::tidy()} without Python. For \code{\link[=spec_test]{spec_test()}}, the row that \code{broom::tidy()}
@@ -63,10 +74,19 @@ the effect size that each of those adds.
 and a confidence interval for it.
 \item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
 test of the variance, it is a value for \code{variance}.
+\item \code{alternatives}: a data frame of up to three changes that the data cannot tell apart, of which
+the first is \code{suggestion}. It has each \code{formula} as text, and its \code{gain} in twice the log
+likelihood of new data.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
 \item \code{not_searched}: the kinds of departure that were left out because there were too many to try.
 A large p-value says nothing about them.
+\item \code{impact}: whether the findings matter, as a data frame with a row for each \code{variable} or
+contrast. \code{estimate} is its average effect on the response: for a number per unit, through all
+its terms, and for a factor or a 0/1 variable against the reference level. \code{mended} is the same
+with the findings added. \code{std_error} is that of \code{estimate}, robust to the dependence that the
+test allowed for, and \code{shift} is their difference in those standard errors. It has no rows if
+the model passes, and in a test of the variance.
 \item \code{influential_rows}: a data frame of the few outlying rows without which the verdict at the 5\%
 level clearly changes. It is usually empty. \code{row} is the row name, and \code{pvalue} is that of a
 second test, of the model refitted without all these rows.
@@ -79,5 +99,9 @@ result <- cvm_test(dist ~ speed, cars, seed = 1)
 result
 result$p.value
 plot(result)
+
+diagnosis <- spec_test(mpg ~ wt + hp, mtcars, seed = 1)
+plot(diagnosis, finding = 1)
+plot(diagnosis, along = "all")
 \dontshow{\}) # examplesIf}
 }

@@ -22,16 +22,17 @@ def every_change(problem):
         for some in combinations(variables, size):
             component = Component("", "curvature" if size == 1 else "interaction", some)
             forms = {}
-            for change in candidates.for_writing(component, problem.model.remainder):
+            for change in candidates.for_formula(component, problem.model.remainder):
                 forms[str([[piece.shape for piece in term] for term in change.terms])] = change
             yield from forms.values()
 
 
-def faults(fit, data=None, predicts_alike=None, **options):
+def faults(fit, data=None, predicts_alike=None, *, few=False, **options):
     """Return the formulas that were tried, and what is wrong with each one that fails.
 
     `predicts_alike` says whether a fit predicts a few rows as it does the same rows among all. It
-    is asked of a refit only if it holds for the user's own fit.
+    is asked of a refit only if it holds for the user's own fit. With `few`, only the first
+    spline, factor and product are tried, and the first change of all.
     """
     request = Request("spec_test", "mean", None, None, options.pop("covariates", None), None, None)
     first = as_model(fit, data, **options)
@@ -43,7 +44,8 @@ def faults(fit, data=None, predicts_alike=None, **options):
     if predicts_alike and not predicts_alike(fit):
         predicts_alike = None
     tried, found = [], {}
-    for change in every_change(problem):
+    changes = list(every_change(problem))
+    for change in _one_of_each(changes) if few else changes:
         try:
             changed = apply_change(model, problem, change)
         except (
@@ -60,6 +62,14 @@ def faults(fit, data=None, predicts_alike=None, **options):
         elif predicts_alike and not predicts_alike(outcome.fit):
             found[formula] = "it predicts a few rows otherwise"
     return tried, found
+
+
+def _one_of_each(changes):
+    def kind(change):
+        pieces = change.terms[0]
+        return len(pieces) > 1 or pieces[0].shape in ("spline", "factor") and pieces[0].shape
+
+    return {kind(change): change for change in reversed(changes)}.values()
 
 
 def on_few_rows(predict, data, rows):

@@ -27,7 +27,7 @@ def data():
     d = pd.DataFrame({"x": rng.normal(size=n), "z": rng.normal(size=n)}, index=np.arange(n)[::-1])
     life = rng.exponential(size=n) * np.exp(-0.5 * d.x - 0.6 * d.z**2)
     limit = rng.uniform(0, 3, n)
-    d = d.assign(time=np.ceil(50 * np.minimum(life, limit)), event=life < limit)
+    d = d.assign(time=np.ceil(1000 * np.minimum(life, limit)), event=life < limit)
     d = d.assign(arm=np.array(list("abc"))[np.arange(n) % 3], clinic=np.arange(n) % 20)
     return d.assign(w=rng.uniform(1, 2, n), entry=np.minimum(np.arange(n) % 4, d.time - 1))
 
@@ -80,7 +80,7 @@ def test_lifelines_refits_the_suggested_model(data, fitter):
 
 
 def test_lifelines_takes_the_suggested_strata_as_an_argument(data):
-    data = data.assign(time=(data.time / 25) ** np.where(data.arm == "a", 2.5, 0.7))
+    data = data.assign(time=(data.time / 500) ** np.where(data.arm == "a", 2.5, 0.7))
     fit = lifelines.CoxPHFitter().fit(data, "time", "event", formula="x + I(z**2) + arm")
     assert wr.suggest_model(fit, data, max_steps=1, **QUICK).fit.strata == "arm"
 

@@ -113,7 +113,7 @@ def test_weights_are_sampling_weights_unless_they_are_said_to_count_rows():
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 def test_a_fit_of_statsmodels_is_read_and_refitted(ties):
     data = trial(effect=lambda d: 0.5 * d.x + 0.6 * d.z**2)
-    data = data.assign(time=np.ceil(20 * data.time) + 1, entry=np.arange(300) % 3)
+    data = data.assign(time=np.ceil(300 * data.time) + 1, entry=np.arange(300) % 3)
     arguments = {"status": "event", "strata": "arm", "entry": "entry", "ties": ties}
     fit = PHReg.from_formula("time ~ x + z", data, **arguments).fit(groups=data.clinic)
     result = quick(fit)

@@ -17,29 +17,60 @@ GOLDEN_RATIO = (np.sqrt(5) - 1) / 2  # Its multiples spread points evenly, with 
 _TAIL = 0.025
 _NORMAL_QUANTILE = 1.96
 _POOLED_DF = 10  # The pooled variance counts as much as a bin's own with these degrees of freedom.
-_ROWS_FOR_FITTED_SHARE = 4000  # Among more rows, a sample tells what the fit takes from a bin.
+# Among more rows, a sample tells where to cut the bins, and what the fit takes from each.
+_SAMPLED_ROWS = 4000
 
 
 def bin_numbers(x: Array, count: int) -> Indices:
     """Put the rows into at most `count` bins of about equal size, numbered from 0 along `x`.
 
-    Tied values share a bin. If there are no more values than bins, each has its own.
+    Tied values share a bin, so each cut moves to the nearest place at which x changes.
     """
-    ordered = np.sort(x)
-    tolerance = 1e-9 * (ordered[-1] - ordered[0])
-    starts = np.flatnonzero(ordered[1:] - ordered[:-1] > tolerance) + 1
-    if len(starts) >= count:  # Each cut moves to the nearest place at which x changes.
-        wanted = np.arange(1, count) * (len(x) / count)
-        after = starts.searchsorted(wanted).clip(1, len(starts) - 1)
-        is_nearer = wanted - starts[after - 1] < starts[after] - wanted
-        starts = np.unique(starts[after - is_nearer])
-    edges = ordered[starts, None]
+    n = len(x)
+    ordered, starts = _runs(x[_spread_rows(n, _SAMPLED_ROWS)] if n > 2 * _SAMPLED_ROWS else x)
+    size = len(ordered) / count
+    # A bin of a few rows would have so wide a band that it flattened the rest of the picture.
+    starts = starts[(starts >= size / 4) & (starts <= len(ordered) - size / 4)]
+    if len(starts):
+        midpoints = (starts[1:] + starts[:-1]) / 2
+        starts = np.unique(starts[midpoints.searchsorted(np.arange(1, count) * size)])
+        starts = starts[starts - np.append(0, starts[:-1]) >= size / 4]
+    return _cut(x, ordered, starts)
+
+
+def value_numbers(x: Array) -> Indices:
+    """Number the few distinct values of `x` from 0, in increasing order."""
+    return _cut(x, *_runs(x))
+
+
+def count_runs(x: Array) -> int:
+    """Count the distinct values of `x`. Those that differ by rounding error alone are one."""
+    return len(_runs(x)[1]) + 1
+
+
+def _cut(x: Array, ordered: Array, starts: Indices) -> Indices:
+    """Number the bins that begin at these places among the sorted values; 255 at most."""
+    # An edge lies a little below its value, which other rows may miss by rounding error.
+    edges = (ordered[starts] - 0.25 * (ordered[starts] - ordered[starts - 1]))[:, None]
     # For so few edges, comparing with each is several times as fast as a binary search.
     parts = [
         (x[part] >= edges).view(np.uint8).sum(axis=0, dtype=np.uint8)
-        for part in chunk_slices(len(x), count, 2**18)
+        for part in chunk_slices(len(x), len(edges) + 1, 2**18)
     ]
     return np.concatenate(parts).astype(np.intp)
+
+
+def _runs(x: Array) -> tuple[Array, Indices]:
+    """Sort x, and find the places at which it changes by more than rounding error."""
+    ordered = np.sort(x)
+    tolerance = 1e-9 * (ordered[-1] - ordered[0])
+    return ordered, np.flatnonzero(ordered[1:] - ordered[:-1] > tolerance) + 1
+
+
+def _spread_rows(n: int, count: int) -> Indices:
+    """Pick rows evenly, but not at a fixed step, which could keep time with a cycle in the data."""
+    steps = np.arange(count)
+    return ((steps + steps * GOLDEN_RATIO % 1) * (n / count)).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +109,20 @@ class Bands:
         self.model = model
         self.residuals = residuals
         self._weights = np.ones(model.n) if residuals.precision is None else residuals.precision
-        self._terms = self._weights * (residuals.values - residuals.reference)
+        deviations = residuals.values - residuals.reference
+        # In this unit their squares cannot overflow.
+        self._unit = float(np.abs(deviations).max()) or 1.0
+        self._terms = self._weights * (deviations / self._unit)
         self._squares = self._terms**2
 
     def limits(self, bins: Bins) -> Limits:
         """Return the 2.5% and 97.5% points of each bin's mean."""
         reference = self.residuals.reference
-        sd = np.sqrt(self._variances(bins) * self._unfitted_shares(bins)) / bins.totals
+        if self.residuals.has_known_variance and not self._groupings:
+            sd = np.sqrt(self._unfitted_shares(bins) / bins.totals)
+        else:
+            variances = self._variances(bins) * self._unfitted_shares(bins)
+            sd = self._unit * np.sqrt(variances) / bins.totals
         if not self.residuals.are_squares:
             return Limits(reference - _NORMAL_QUANTILE * sd, reference + _NORMAL_QUANTILE * sd)
         shape = (reference / np.maximum(sd, 1e-6)) ** 2
@@ -92,11 +130,9 @@ class Bands:
         return Limits(*(quantiles * reference / shape))
 
     def _variances(self, bins: Bins) -> Array:
-        """Return the variance that the total of each bin would have if nothing had been fitted."""
+        """Estimate the variance that each bin's total would have if nothing had been fitted."""
         if self._groupings:
             own, df = max((self._clustered(bins, codes) for codes in self._groupings), key=_total)
-        elif self.residuals.has_known_variance:
-            return bins.totals
         else:
             own, df = bins.sums(self._squares), bins.totals * self._df_per_weight
         pooled = bins.totals * (own.sum() / bins.totals.sum())
@@ -161,10 +197,10 @@ class Bands:
         """Some rows, and the basis in them, orthonormal again and times the root of the weights."""
         basis, n = self.residuals.basis, self.model.n
         assert basis is not None
-        count = max(_ROWS_FOR_FITTED_SHARE, 20 * basis.shape[1])
-        if n <= count:
+        count = max(_SAMPLED_ROWS, 20 * basis.shape[1])
+        if n <= 2 * count:
             return slice(None), basis[:] * np.sqrt(self._weights)[:, None]
-        rows = np.unique((np.arange(count) * GOLDEN_RATIO % 1 * n).astype(np.intp))
+        rows = _spread_rows(n, count)
         part = basis[rows]
         sizes, vectors = np.linalg.eigh(part.T @ part)
         kept = sizes > 1e-10

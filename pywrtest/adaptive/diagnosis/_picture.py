@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Variable
@@ -20,7 +19,14 @@ from pywrtest.adaptive.diagnosis._axes import (
     numeric_axis,
     split_by,
 )
-from pywrtest.adaptive.diagnosis._bins import GOLDEN_RATIO, Bands, Bins, bin_numbers
+from pywrtest.adaptive.diagnosis._bins import (
+    GOLDEN_RATIO,
+    Bands,
+    Bins,
+    bin_numbers,
+    count_runs,
+    value_numbers,
+)
 from pywrtest.adaptive.diagnosis._findings import Finding
 from pywrtest.adaptive.statistic._search import Search
 from pywrtest.models.interface._changes import Change
@@ -30,7 +36,7 @@ from pywrtest.results._pictures import PLOTTED_COVARIATES, Departure, Series
 from pywrtest.results._smooth import bin_means, smooth
 
 _MAX_POINTS = 1000  # Among more, a small departure is lost, so they are averaged in bins.
-_MAX_TICKS, _MAX_BINS = 30, 40
+_MAX_TICKS, _MAX_BINS, _MAX_DEGREE = 30, 40, 12
 _FEW_VALUES = 12  # A number with no more values than this has a mean at each, and no smooth.
 _MAX_LEVELS = 200  # More levels than this are put into bins, in their order along the axis.
 
@@ -90,9 +96,8 @@ class Painter:
             return self.along(component.variables[0])
         departure = (finding.directions @ finding.before.scores) @ finding.directions
         if len(names) != 2:
-            label = "estimated departure, in standard deviations of a residual"
+            label = "the departure, as fitted to these residuals"
             return self._draw(Axis(departure, label, is_estimated=True))
-        # A factor splits the rows of a number. Otherwise the variable with fewer values does.
         by, along = sorted(component.variables, key=_suits_axis)
         axis = axis_of(along, self.problem, self.residuals)
         return self._draw(axis, split_by(by, self.problem, departure), names)
@@ -105,6 +110,8 @@ class Painter:
     def along_fit(self) -> Departure:
         if None not in self._made:
             index = np.array(self.residuals.index)
+            if np.ptp(index) < 1e-11 * max(np.abs(index).max(), np.abs(self.residuals.values[0])):
+                index[:] = index[0]  # A constant fit would be spread out by its rounding errors.
             self._made[None] = self._draw(numeric_axis(index, self.residuals.index_label))
         return self._made[None]
 
@@ -123,19 +130,28 @@ class Painter:
         residuals = self.residuals
         is_averaged = self.is_binned and residuals.precision is None
         has_ticks = 0 < len(axis.levels) <= _MAX_TICKS
-        many_levels = f" ({len(axis.levels):,} levels)" if axis.levels and not has_ticks else ""
+        remarks = [f"{len(axis.levels):,} levels"] if axis.levels and not has_ticks else []
+        if axis.is_sorted:  # They then rise even in noise.
+            remarks.append("sorted by mean")
+        if self.is_binned and axis.levels and not split and self._is_flat(series[0]):
+            remarks.append("means fitted exactly")
         return Departure(
             series,
-            axis.label + many_levels,
+            f"{axis.label} ({', '.join(remarks)})" if remarks else axis.label,
             f"mean {residuals.label} in bins" if is_averaged else residuals.label,
             residuals.reference,
             axis.levels if has_ticks else ("",) * min(len(axis.levels), _MAX_LEVELS),
             split.title if split else "",
             log_x=axis.is_logarithmic,
             line_label="mean" if is_discrete else "smooth",
-            band_label=f"95% range {residuals.hypothesis}" if self.is_binned else "",
+            band_label=f"95% range {residuals.hypothesis}" if series[0].lower is not None else "",
             variable=variables[0] if len(variables) == 1 else "",
         )
+
+    def _is_flat(self, series: Series) -> bool:
+        """Say whether all the means lie on the reference, as those of a factor in the model do."""
+        size = np.median(np.abs(self.residuals.values[:_MAX_POINTS]))
+        return bool(np.abs(series.y - self.residuals.reference).max() < 1e-4 * size)
 
     def _suggested_term(self, variables: tuple[str, ...]) -> Array | None:
         """Return the suggested term and the change in the fit, if it is in just these variables."""
@@ -165,9 +181,7 @@ class Painter:
             if suggested is not None:
                 centres, term, counts = bin_means(x, suggested[0, rows])
                 moved = bin_means(x, suggested[1, rows])[1]
-                curve = (
-                    moved if is_discrete else _suggested_curve(centres, term, moved, 1.0 * counts)
-                )
+                curve = moved if is_discrete else _suggested_curve(centres, term, moved, counts)
                 series = replace(series, curve_x=centres, curve_y=curve)
             yield series
 
@@ -176,44 +190,46 @@ class Painter:
     ) -> Iterator[Series]:
         """Yield means in bins, with their bands. The bins of all the series are numbered as one."""
         n, x = len(axis.values), axis.values
-        numbers, bounds = np.full(n, -1), [0]
-        for _, rows in parts:
-            own = _bins_along(axis, x[rows], len(parts), is_discrete)
-            numbers[rows] = own + bounds[-1]
-            bounds.append(bounds[-1] + int(own.max()) + 1)
-        numbers[numbers < 0] = bounds[-1]  # These rows are in no series that is shown.
+        numbered = [_bins_along(axis, x[rows], len(parts), is_discrete) for _, rows in parts]
+        bounds = np.cumsum([0, *(own.max() + 1 for own in numbered)])
+        numbers = numbered[0]
+        if len(numbers) < n:
+            numbers = np.full(n, bounds[-1])  # The rows of no series share one more bin.
+            for (_, rows), own, first in zip(parts, numbered, bounds, strict=False):
+                numbers[rows] = own + first
         bins = Bins.of(numbers, self.residuals.precision)
         centres, means = bins.means(x), bins.means(self.residuals.values)
         lower, upper = self._bands.limits(bins)
-        curves = None if suggested is None else np.array([bins.means(row) for row in suggested])
+        moved = None if suggested is None else bins.means(suggested[1])
         if len(axis.levels) > _MAX_LEVELS:
             centres *= (_MAX_LEVELS - 1) / (len(axis.levels) - 1)
+        span = 2 * (len(centres) / n) ** 0.2  # The bandwidth follows the rows, and not the bins.
         for k, (name, _) in enumerate(parts):
             own_bins = slice(bounds[k], bounds[k + 1])
             at, y, weights = centres[own_bins], means[own_bins], bins.totals[own_bins]
             if axis.levels:
                 at = at + _dodge(k, len(parts))
-            if is_discrete:
-                line = at, y
-            else:  # The bandwidth follows the number of rows, and not that of the bins.
-                line = smooth(at, y, 2 * (len(centres) / n) ** 0.2, weights)
-            series = Series(name, at, y, *line, lower=lower[own_bins], upper=upper[own_bins])
-            if curves is not None:
-                term, moved = curves[:, own_bins]
-                curve = moved if is_discrete else _suggested_curve(at, term, moved, weights)
-                series = replace(series, curve_x=at, curve_y=curve)
+            line = (at, y) if is_discrete else smooth(at, y, span, weights)
+            series = Series(name, at, y, *line)
+            if not axis.is_estimated:  # Along such an axis, even noise would leave the bands.
+                series = replace(series, lower=lower[own_bins], upper=upper[own_bins])
+            if moved is not None:
+                series = replace(series, curve_x=at, curve_y=moved[own_bins])
             yield series
 
 
-def _suits_axis(v: Variable) -> tuple[bool, int]:
-    return not has_levels(v) and count_values(v) > MAX_SERIES // 2, count_values(v)
+def _suits_axis(v: Variable) -> tuple[bool, bool, int]:
+    """Rank a number first, and then the variable with the most values that can all be named."""
+    count = count_values(v)
+    is_number = not has_levels(v) and count > MAX_SERIES // 2
+    return is_number, is_number or count <= _MAX_TICKS, count
 
 
 def _has_few_values(x: Array, n_series: int) -> bool:
     """Say whether x has so few values that each series has a few rows at each."""
     most = min(_FEW_VALUES, len(x) // (3 * n_series))
-    # The first rows settle it for most variables. Fitted values may differ by rounding alone.
-    return all(len(np.unique(standardise(part).round(7))) <= most for part in (x[:40], x))
+    # The first rows settle it for most variables.
+    return count_runs(x[:40]) <= most and count_runs(x) <= most
 
 
 def _parts(split: Split | None) -> list[tuple[str, Indices | slice]]:
@@ -231,7 +247,7 @@ def _bins_along(axis: Axis, x: Array, n_series: int, is_discrete: bool) -> Indic
         codes = x.astype(np.intp)
         return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     if is_discrete:
-        return bin_numbers(x, _FEW_VALUES)
+        return value_numbers(x)
     most = _MAX_BINS if n_series == 1 else _MAX_BINS // 3
     return bin_numbers(x, int(np.clip(np.sqrt(len(x) / n_series), 4, most)))
 
@@ -241,19 +257,25 @@ def _dodge(k: int, n_series: int) -> float:
     return 0.5 * ((k + 0.5) / n_series - 0.5)
 
 
-def _suggested_curve(x: Array, term: Array, moved: Array, weights: Array) -> Array:
+def _suggested_curve(x: Array, term: Array, moved: Array, counts: Indices) -> Array:
     """Return how the suggestion would move the fit, as a function of x.
 
-    `moved` also holds the small shifts of other covariates' terms, which must be smoothed away.
-    The new term and the model's own terms in x may be large and nearly cancel, so that the bias of
-    a smooth would swamp their sum. They are fitted first, which also keeps any corners.
+    `moved` also holds the small shifts of other covariates' terms, which would make it jagged. But
+    a smooth would flatten its bends and corners. So it is fitted by the new `term` and by a
+    polynomial, each degree of which must cut the error by a tenth. Only the rest is smoothed.
     """
-    if len(x) < 2:
+    if len(x) < 6:
         return moved
-    columns = np.column_stack([np.vander(standardise(x), 3), term / (np.abs(term).max() or 1)])
-    root = np.sqrt(weights / weights.max())
-    fitted = columns @ np.linalg.lstsq(columns * root[:, None], moved * root, rcond=1e-10)[0]
-    return fitted + smooth(x, moved - fitted, 2, weights)[1]
+    polynomials = np.polynomial.chebyshev.chebvander(2 * (x - x[0]) / np.ptp(x) - 1, _MAX_DEGREE)
+    columns = np.column_stack([term / (np.abs(term).max() or 1), polynomials])
+    root = np.sqrt(counts)
+    fits = []
+    for width in range(3, min(_MAX_DEGREE + 2, 3 + len(x) // 6) + 1):
+        design = columns[:, :width]
+        fitted = design @ np.linalg.lstsq(design * root[:, None], moved * root, rcond=1e-10)[0]
+        fits.append((np.hypot.reduce(root * (moved - fitted)) / 0.9**width, fitted))
+    fitted = min(fits, key=lambda fit: fit[0])[1]
+    return fitted + smooth(x, moved - fitted, 2, 1.0 * counts)[1]
 
 
 def _exponentiated(series: Series) -> Series:

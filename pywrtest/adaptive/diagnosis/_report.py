@@ -1,5 +1,6 @@
 """The diagnosis: where the evidence lies, with p-values that allow for having looked everywhere."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,20 +9,26 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
-from pywrtest.adaptive.diagnosis._picture import pictures
+from pywrtest.adaptive.diagnosis._picture import Painter, pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
 from pywrtest.adaptive.statistic._combination import NullEvidence
 from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
 
 
 class Diagnosis(NamedTuple):
-    """The fields of a `SpecResult` that describe the findings, and the change to suggest."""
+    """The fields of a `SpecResult` that describe the findings, and the change to suggest.
+
+    `found` lists the findings in order, and `ranked` all the components, the strongest first.
+    """
 
     fields: dict[str, Any]
     change: Change | None
+    found: list[Component]
+    ranked: list[Component]
 
 
 def diagnose(
@@ -67,7 +74,7 @@ def diagnose(
     change = None
     along_fit = [k for k in significant if components[k].kind == "fit"]
     if constant_found and (constant_leads or not findings[0].component.variables):
-        change = for_constant
+        change = for_constant and replace(for_constant, gain=_gain_of_constant(model))
     elif is_rejected:
         in_order = [components[k] for k in ranked]
         change = suggest_change(selector.candidates, findings, in_order, bool(along_fit))
@@ -103,7 +110,7 @@ def diagnose(
         **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
-    return Diagnosis(fields, change)
+    return Diagnosis(fields, change, *([components[k] for k in ks] for ks in (listed, ranked)))
 
 
 def diagnose_constant(
@@ -116,7 +123,7 @@ def diagnose_constant(
 ) -> Diagnosis:
     """Diagnose a model whose only `component` is the constant, which `change` would correct."""
     model, is_rejected = problem.model, pvalue <= level
-    change = change if is_rejected else None
+    change = replace(change, gain=_gain_of_constant(model)) if change and is_rejected else None
     effect = effect_size(model, [], True, is_rejected)
     listed = [0] if is_rejected else []
     shares = dict.fromkeys(listed, effect.of_constant)
@@ -126,10 +133,16 @@ def diagnose_constant(
         "_components": table,
         "effect_size": effect.total,
         "effect_interval": effect.interval,
-        "_departure": departure_plot(problem, component, finding, change),
+        "_departure": Painter(problem, change).of_component(component, finding),
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change)
+
+
+def _gain_of_constant(model: ScoreModel) -> float:
+    """Return what an intercept would bring, on the scale of `ScoreModel.gain`."""
+    before, after = model.scores, model.without_constant(model.scores)
+    return model.n * float(np.log((before @ before) / (after @ after + 1e-300)))
 
 
 def _curvatures_due_to_trends(selector: FindingSelector, sums: Array) -> list[int]:

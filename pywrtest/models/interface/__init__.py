@@ -5,5 +5,6 @@ suggestions of `_changes`. `_wrapper` is the base of a model that wraps another.
 covariates to search, which makes all that the test is given.
 
 `_equations` is for a model whose refit is no projection of its rows. `_likelihood` is what such a
-model supplies to be fitted from a formula or from another library's fit.
+model supplies to be fitted from a formula or from another library's fit, and
+`_likelihood_scores` is the base of its `ScoreModel`.
 """

@@ -11,12 +11,19 @@ from pywrtest.models.interface._remainder import Remainder
 
 # What each column of a suggested term must gain; see `ScoreModel.gain`.
 SUGGESTION_COST = 2.5
+# A change was chosen for its gain, so that gain is overstated. Unless its merit is this many
+# standard errors, it may as well harm the prediction of new rows as help it.
+CLEAR_GAIN = 1.25
 
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "log": np.log,
     "sqrt": np.sqrt,
     "inverse": np.reciprocal,
 }
+
+
+# The shapes of `Piece` whose first column is the straight line.
+HOLD_THE_LINE = ("spline", "polynomial", "bent line")
 
 
 def _always(_: Array) -> bool:
@@ -36,6 +43,9 @@ class Place(NamedTuple):
         Whether it is a term on its own, and whether its square is, as that would be written.
     needs_intercept
         Whether a factor or a spline must bring an intercept with it.
+    has_one_term
+        Whether the library allows it only one term, as R's rms does. Each curve is then of the
+        shape "polynomial", "bent line", "spline" or "factor", and replaces the term that it has.
     origin, unit
         Its powers are those of (x - origin) / unit.
     nested
@@ -57,6 +67,7 @@ class Place(NamedTuple):
     is_term: bool = True
     has_square: bool = False
     needs_intercept: bool = False
+    has_one_term: bool = False
     origin: float = 0.0
     unit: float = 1.0
     nested: str = ""
@@ -81,6 +92,7 @@ class VariableInfo(NamedTuple):
     finding: str = ""
     replaces: frozenset[str] = frozenset()
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
+    made_from: str = ""  # if it is a term such as log(x) that is searched beside x, the name of x
 
 
 class Piece(NamedTuple):
@@ -103,7 +115,7 @@ def multiplies_basis(pieces: tuple[Piece, ...], places: list[Place]) -> list[boo
         len(pieces) > 1
         and piece.shape == "plain"
         and place.basis is not None
-        and (has_factor or len(place.basis) == 1)
+        and (has_factor or place.has_one_term or len(place.basis) == 1)
         for piece, place in zip(pieces, places, strict=True)
     ]
 
@@ -129,6 +141,14 @@ class Change:
         Whether to make the variance a power of the mean.
     strata, time_term
         The name of a variable to stratify by, or of one whose coefficient is to change with time.
+    allowance
+        By how many standard errors it may fall short of the best change, and still be preferred.
+    gain
+        What it would bring, once that has been measured; see `ScoreModel.gain`.
+    is_clear
+        Whether its merit is at least `CLEAR_GAIN` times the standard error of that gain.
+    alternatives
+        Other changes that the data cannot tell from this one.
     """
 
     terms: tuple[tuple[Piece, ...], ...] = ()
@@ -140,6 +160,20 @@ class Change:
     power_variance: bool = False
     strata: str = ""
     time_term: str = ""
+    allowance: float = 1.0
+    gain: float = 0.0
+    is_clear: bool = True
+    alternatives: tuple["Change", ...] = ()
+
+    @property
+    def merit(self) -> float:
+        """Its gain, less the cost of its complexity."""
+        return self.gain - SUGGESTION_COST * self.complexity
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it adds."""
+        return sum(map(len, self.columns))
 
     @property
     def stacked_columns(self) -> Array:

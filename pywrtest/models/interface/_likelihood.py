@@ -14,12 +14,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models._newton import NotConverged, Objective
-from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._score_model import ScoreModel
-
-_GAIN_BY_CHANCE = 2  # of a column, in twice the log likelihood out of sample, as in the AIC
-# In a model of more rows times columns, terms are compared by one Newton step, and not by a refit.
-MAX_SIZE_FOR_REFITS = 200_000
 
 
 class Likelihood(ABC):
@@ -36,7 +31,7 @@ class Likelihood(ABC):
     absorbs_intercept : bool
         Whether the strata, or all the rows if there are none, have intercepts that cancel out.
     effect_scale : str
-        What a coefficient is, such as "log hazard ratio".
+        What the index measures, such as "the log hazard".
     """
 
     description: str
@@ -109,17 +104,6 @@ class Maximum(ABC):
     @abstractmethod
     def distance(self, index: Array) -> float:
         """Say how many standard errors away a linear predictor lies, with its offset."""
-
-    def gain(self, change: Change) -> float:
-        """Refit with the columns of `change`, and return what `ScoreModel.gain` asks for."""
-        columns = change.stacked_columns
-        labels = ("",) * len(columns)
-        design = self.design.beside(Columns(columns.T, labels, labels))
-        try:
-            refitted = self.likelihood.maximise(design, self.weights, self.offset)
-        except ValueError:
-            return -np.inf
-        return self.scaled_gain(refitted) - _GAIN_BY_CHANCE * change.complexity
 
     def scaled_gain(self, other: "Maximum") -> float:
         """Return the rise in twice the log likelihood, for Kish's effective number of rows."""

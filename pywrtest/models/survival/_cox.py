@@ -34,7 +34,7 @@ class Cox(Likelihood):
     description: str = "Cox model"
 
     absorbs_intercept = True
-    effect_scale = "log hazard ratio"
+    effect_scale = "the log hazard"
 
     @property
     def response(self) -> Array:  # type: ignore[override]

@@ -16,10 +16,10 @@ from pywrtest._types import Array
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import Change, Clues
-from pywrtest.models.interface._likelihood import MAX_SIZE_FOR_REFITS, Maximum
+from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood_scores import LikelihoodScores
 from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
-from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._cox_equations import CoxEquations
 from pywrtest.models.survival._hazard_ratios import hazard_ratio_picture
 
@@ -27,10 +27,9 @@ from pywrtest.models.survival._hazard_ratios import hazard_ratio_picture
 _ADDED_INFORMATION = 0.05
 
 
-class CoxScores(ScoreModel):
+class CoxScores(LikelihoodScores):
     """`has_time_terms` says whether the user's library can let a coefficient change with time."""
 
-    target = "mean"
     subject = "hazard"
     bootstrap_name = "draws of who fails in each risk set"
     whole = "the unexplained variation in who fails at each event"
@@ -43,19 +42,24 @@ class CoxScores(ScoreModel):
         unit = hazards.weights.mean()
         expected = hazards.expected() / unit
         root = np.sqrt(expected + _ADDED_INFORMATION * expected.mean() * hazards.weights / unit)
+        effects, slopes = None, None
         if strata is None:
-            effects, design = None, np.column_stack([np.ones(len(root)), hazards.columns])
+            design = np.column_stack([np.ones(len(root)), hazards.columns])
             basis = factorize(design * root[:, None], overwrite=True).q
         else:
-            effects = Effects([strata], diagonal(root))
-            basis = factorize(effects.remove(hazards.columns.T * root).T).q
-        super().__init__(hazards.scores() / (unit * root), maximum.index, 1 / root, basis)
-        self.maximum = maximum
-        self.equations = equations
+            effects, design = (
+                Effects([strata], diagonal(root)),
+                maximum.design.values[:, maximum.kept],
+            )
+            design -= design[0]
+            factors = factorize(effects.remove(design.T * root).T)
+            basis, slopes = factors.q, design[:, factors.kept] @ np.linalg.inv(factors.r)
+        scores = hazards.scores() / (unit * root)
+        super().__init__(maximum, equations, hazards.columns, 1 / root, scores, basis, slopes)
+        self.gain_scale = len(equations.times) / self.n
         self.covariates = covariates
         self.has_time_terms = has_time_terms
         self.effects = effects
-        self.response = maximum.likelihood.response
         risk_sets = equations.risk_sets
         ties = ", with Efron's method for ties" if risk_sets.has_ties else ""
         in_strata = f" in {strata.count:,} strata of {strata.name}" if strata else ""
@@ -117,10 +121,6 @@ class CoxScores(ScoreModel):
         return values
 
     # ---- The suggestion ----
-
-    def gain(self, change: Change) -> float:
-        is_small = self.maximum.design.values.size <= MAX_SIZE_FOR_REFITS
-        return self.maximum.gain(change) if is_small else super().gain(change)
 
     def suggest(self, clues: Clues) -> Change | None:
         if clues.leading_kind != "time":

@@ -48,7 +48,7 @@ class Censored(Likelihood):
 
     @property
     def effect_scale(self) -> str:  # type: ignore[override]
-        return "log time ratio" if self.distribution.is_logged else "uncensored response"
+        return "the log time" if self.distribution.is_logged else "the uncensored response"
 
     @cached_property
     def response(self) -> Array:  # type: ignore[override]

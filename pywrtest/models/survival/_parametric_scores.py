@@ -17,9 +17,9 @@ from pywrtest._types import Array
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._equations import Equations
-from pywrtest.models.interface._likelihood import MAX_SIZE_FOR_REFITS, Maximum
+from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood_scores import LikelihoodScores
 from pywrtest.models.interface._plotted import PlottedResiduals
-from pywrtest.models.interface._score_model import ScoreModel
 
 _BINS = 8  # along the index, in which the rows' information is averaged
 _ADDED_INFORMATION = 0.05  # as a share of the mean, for rows that are almost sure to be censored
@@ -96,7 +96,7 @@ class ParametricEquations(Equations):
         return self.contributions() @ self.covariance
 
 
-class ParametricScores(ScoreModel):
+class ParametricScores(LikelihoodScores):
     """`better_distribution` names one that fits clearly better than the model's, or returns ""."""
 
     subject = "location"
@@ -112,10 +112,8 @@ class ParametricScores(ScoreModel):
         expected = _smoothed(equations.derivatives.index_index, maximum.index + maximum.offset)
         root = np.sqrt(equations.weights * expected)
         basis = factorize(equations.columns * root[:, None], overwrite=True).q
-        super().__init__(equations.scores(0) / root, maximum.index, unit / root, basis)
-        self.maximum = maximum
-        self.equations = equations
-        self.response = maximum.likelihood.response
+        scores = equations.scores(0) / root
+        super().__init__(maximum, equations, equations.columns * unit, unit / root, scores, basis)
         self._better_distribution = better_distribution
 
     def hypotheses(self) -> tuple[str, str]:
@@ -125,13 +123,8 @@ class ParametricScores(ScoreModel):
             "the response depends on the covariates in some other way",
         )
 
-    def gain(self, change: Change) -> float:
-        is_small = self.maximum.design.values.size <= MAX_SIZE_FOR_REFITS
-        return self.maximum.gain(change) if is_small else super().gain(change)
-
     def advise(self, kinds: list[str], change: Change | None) -> str:
-        is_small = self.maximum.design.values.size <= MAX_SIZE_FOR_REFITS
-        if better := is_small and self._better_distribution():
+        if better := self.is_small and self._better_distribution():
             return (
                 f"the {better} distribution fits clearly better, and with censoring a wrong one "
                 "can look like a wrong form: try it too"

@@ -25,6 +25,8 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
+CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
+
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     """Convert a least-squares, autoregressive, mixed, generalized linear or Cox fit."""
@@ -90,10 +92,10 @@ def _check_kind(fit: Any) -> None:
     results = type(getattr(fit, "_results", fit)).__name__
     if "Regularized" in results or results.startswith("L1"):
         kind = f"regularised {kind} ({results})"
-    if kind not in ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS):
+    if kind not in CLASSES:
         raise TypeError(
-            f"Cannot test a statsmodels {kind} fit. Pass one from OLS, WLS, GLSAR, MixedLM, PHReg, "
-            f"{', '.join(GENERALIZED + AUTOREGRESSIONS)}; or use `nonlinear_model`."
+            f"Cannot test a statsmodels {kind} fit. Pass one from "
+            f"{', '.join(CLASSES)}; or use `nonlinear_model`."
         )
     if fit.model.endog is not None and fit.model.exog is None and kind not in AUTOREGRESSIONS:
         raise ValueError("This fit has no `exog`. Fit it again, with at least a column of ones.")
