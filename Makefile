@@ -6,13 +6,13 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test test-lowest lint pytest r-check r-check-cran validate scorecard reproduce bench vignettes docs version setup setup-python
+.PHONY: demo test test-lowest lint pytest survival-libraries r-check r-check-cran validate scorecard reproduce bench vignettes docs version setup setup-python
 .NOTPARALLEL:
 
 demo: setup-python
 	"$(PY)" examples/demo.py
 
-test: lint pytest r-check validate
+test: lint pytest survival-libraries r-check validate
 	"$(PY)" vignettes/build.py --check
 
 # The oldest dependencies have no wheels for Python 3.12: make test-lowest PYTHON=python3.10
@@ -29,6 +29,11 @@ lint: setup
 
 pytest: setup
 	OMP_NUM_THREADS=1 MPLBACKEND=Agg "$(PY)" -m pytest -n 2 --dist loadfile --doctest-modules pywrtest tests
+
+# lifelines needs an older pandas than .venv has, so it is tested in an environment of its own.
+survival-libraries: setup-python
+	@sh scripts/setup-survival.sh
+	OMP_NUM_THREADS=1 .venv/survival/bin/python -m pytest --noconftest tests/survival/libraries.py
 
 r-check: setup
 	sh scripts/check-r.sh

@@ -28,7 +28,10 @@ size <- setNames(as.numeric(arguments[-1]), c("n", "p", "draws", "repeats"))
 set.seed(1)
 x <- matrix(rnorm(size[["n"]] * size[["p"]]), size[["n"]])
 y <- rowSums(x) / sqrt(size[["p"]]) + rnorm(size[["n"]])
+life <- rexp(size[["n"]]) * exp(-rowSums(x) / sqrt(size[["p"]]))
+limit <- runif(size[["n"]], 0, 4)
 run <- switch(arguments[1],
+  coxph = function() survival::coxph(survival::Surv(pmin(life, limit), life < limit) ~ x),
   cvm = function() cvm_in_r(x, y, size[["draws"]]),
   dcov = function() energy::dcov.test(x, lm.fit(cbind(1, x), y)$residuals, R = size[["draws"]])
 )

@@ -150,6 +150,27 @@ def logistic() -> Iterator[Row]:
     )
 
 
+def survival_data(n: int, p: int) -> tuple[str, pd.DataFrame]:
+    """Return a formula and its data, of which about 30% are censored."""
+    X, rng = sample(n, p)[0], np.random.default_rng(2)
+    life = rng.exponential(size=n) * np.exp(-X.sum(axis=1) / np.sqrt(p))
+    limit = rng.uniform(0, 4, n)
+    data = pd.DataFrame(X).add_prefix("x").assign(time=np.minimum(life, limit), event=life < limit)
+    return f"Surv(time, event) ~ {' + '.join(data.columns[:p])}", data
+
+
+def survival() -> Iterator[Row]:
+    formula, data = survival_data(1000, 10)
+    linear = formula.replace("Surv(time, event)", "y")
+    theirs = seconds(partial(wr.spec_test, linear, data.assign(y=sample(1000, 10)[1]), rng=1), 21)
+    for name, family in [("Cox", None), ("Weibull", "weibull")]:
+        call = partial(wr.spec_test, formula, data, family=family, rng=1)
+        yield compare(f"`spec_test`, {name}, (1,000, 10)", call, 21, "least squares", theirs)
+    theirs = in_r("coxph", 10**6, 10, 0, 1)
+    call = partial(wr.spec_test, *survival_data(10**6, 10), rng=1)
+    yield compare("`spec_test`, Cox, (10⁶, 10)", call, 3, "R's `coxph` fit", theirs)
+
+
 def sparse_models() -> Iterator[Row]:
     """Five unit coefficients among columns whose neighbours have the correlation 0.6."""
     for n, p, repeats in [(200, 400, 5), (100, 1000, 5), (800, 500, 5), (500, 20_000, 1)]:
@@ -248,6 +269,7 @@ CASES = {
         million_rows,
         panel,
         logistic,
+        survival,
         sparse_models,
         more_draws,
         paper_timing,

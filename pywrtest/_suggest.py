@@ -216,9 +216,10 @@ def _reason_to_stop(tested: _Tested, level: float, steps_left: int, min_share: f
     if tested.change is None:
         return "is still rejected, but no change that was tried would predict new rows better"
     if (share := tested.share) < min_share:
+        whole = tested.problem.model.whole or "the residual variance"
         return (
             f"is still rejected, but the next change would explain only {percent(share)} of "
-            f"{tested.problem.model.whole or 'the residual variance'}, and `min_share` is {percent(min_share)}"
+            f"{whole}, and `min_share` is {percent(min_share)}"
         )
     if not tested.change.is_clear:
         return "is still rejected, but no change would clearly predict new rows better"

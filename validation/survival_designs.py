@@ -26,7 +26,7 @@ _STEPS = 40  # of the hazard of an effect that fades
 
 
 def _form(s: Sampler, X: np.ndarray, shape: str, size: float) -> np.ndarray:
-    """Draw a departure of the standard deviation `size`, beyond what is linear in the covariates."""
+    """Draw a departure of the standard deviation `size`, beyond the covariates' own terms."""
     for _ in range(50):
         x, z = X[:, s.rng.choice(X.shape[1], 2, replace=False)].clip(-3, 3).T
         values = FORMS[shape or s.rng.choice(list(FORMS))](x, z)

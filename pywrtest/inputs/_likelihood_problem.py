@@ -1,4 +1,4 @@
-"""The problem of the default test for a model with a `Likelihood`, and what such a model refuses."""
+"""The problem of the default test for a model with a `Likelihood`, and what that refuses."""
 
 from dataclasses import replace
 from functools import partial

@@ -114,8 +114,8 @@ def as_model(
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
-            "fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn or scikit-survival, "
-            "or the result of `linear_model` or a similar function."
+            "fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn or "
+            "scikit-survival, or the result of `linear_model` or a similar function."
         )
     if isinstance(model, LassoModel) and data is not None:
         raise ValueError("This sparse model holds its own data, so leave `data` out.")

@@ -9,7 +9,8 @@ survival_families <- c(
 )
 
 read_survival <- function(model) {
-  check_survival(model)
+  check_survival_terms(model$terms)
+  if (isTRUE(model[["fail"]])) abort("This cph fit did not converge. Try fewer terms.")
   formula <- model[["sformula"]] %or% stats::formula(model$terms)
   environment(formula) <- survival_scope(formula, environment(model$terms))
   written <- written_response(model, environment(formula))
@@ -35,13 +36,9 @@ read_survival <- function(model) {
   c(fit, list(formula = formula, dropped = attr(frame, "na.action")))
 }
 
-check_survival <- function(model) {
-  if (inherits(model, "coxphms")) refuse_states()
+refuse_penalty <- function(model) {
   check_survival_terms(model$terms)
-  if (inherits(model, c("coxph.penal", "survreg.penal"))) {
-    unsupported("Cannot test a penalised survival model. Fit it without the penalty.")
-  }
-  if (isTRUE(model[["fail"]])) abort("This cph fit did not converge. Try fewer terms.")
+  unsupported("Cannot test a penalised survival model. Fit it without the penalty.")
 }
 
 check_survival_terms <- function(formula) {

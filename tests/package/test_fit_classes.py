@@ -6,7 +6,7 @@ from collections import defaultdict
 from r_hosts import ROOT
 
 from pywrtest.inputs import _validation
-from pywrtest.inputs.adapters import _linearmodels, _pyfixest, _sklearn
+from pywrtest.inputs.adapters import _lifelines, _linearmodels, _pyfixest, _sklearn, _sksurv
 from pywrtest.inputs.adapters.statsmodels import _fits as _statsmodels
 
 
@@ -27,9 +27,12 @@ def test_the_table_lists_the_python_classes():
         "pyfixest": {name if name.startswith("fe") else "event_study" for name in functions},
         "linearmodels": {name for name in _linearmodels.CLASSES if not name.startswith("_")},
         "scikit-learn": set(_sklearn.CLASSES),
+        "lifelines": set(_lifelines.FAMILIES),
+        "scikit-survival": set(_sksurv.CLASSES),
     }
     assert listed("Python") == taken
-    assert set(taken) == set(_validation._ADAPTERS) - {"rpy2", "sklearn"} | {"scikit-learn"}
+    modules = {*_validation._ADAPTERS, *_validation._WITH_DATA} - {"rpy2", "sklearn", "sksurv"}
+    assert set(taken) == modules | {"scikit-learn", "scikit-survival"}
 
 
 def test_the_table_lists_the_r_classes():

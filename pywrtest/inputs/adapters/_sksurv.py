@@ -12,11 +12,13 @@ from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.tables._columns import as_columns
 from pywrtest.inputs.tables._survival import cox_likelihood
 
+CLASSES = ("CoxPHSurvivalAnalysis",)
+
 
 def convert_sksurv(given: Any, data: Any) -> Conversion:
     """Convert a fit, or a pipeline that ends in one. `data` is the (X, y) that it was given."""
     *earlier, fit = steps = steps_of(given)
-    if type(fit).__name__ != "CoxPHSurvivalAnalysis":
+    if type(fit).__name__ not in CLASSES:
         raise TypeError(
             f"Cannot test a scikit-survival {type(fit).__name__}. Pass a CoxPHSurvivalAnalysis."
         )

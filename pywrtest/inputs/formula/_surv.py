@@ -34,9 +34,9 @@ def is_survival(left: str, family: Any) -> bool:
     """Say whether the response is a survival time. Refuse a family that needs one if it is not."""
     if re.fullmatch(r"(?s)Surv\s*\(.*\)", left):
         return True
-    if isinstance(family, str) and (name := family.lower()) != "gaussian":
-        if name == "cox" or (name in DISTRIBUTIONS and DISTRIBUTIONS[name].is_logged):
-            raise ValueError(f'`family="{family}"` needs a survival time on the left. {_USAGE}')
+    name = family.lower() if isinstance(family, str) else ""
+    if name == "cox" or (name in DISTRIBUTIONS and DISTRIBUTIONS[name].is_logged):
+        raise ValueError(f'`family="{family}"` needs a survival time on the left. {_USAGE}')
     return False
 
 

@@ -73,7 +73,7 @@ class CoxScores(LikelihoodScores):
             )
         return (
             "the log hazard has the form of the model, and the hazards are proportional",
-            "the hazard depends on the covariates in some other way, or an effect changes with time",
+            "the hazard depends on the covariates otherwise, or an effect changes with time",
         )
 
     # ---- The findings ----

@@ -36,7 +36,7 @@ class Derivatives(NamedTuple):
 
 
 class ParametricEquations(Equations):
-    """The parameters are the coefficients of `columns`, and a log scale for each of any `scales`."""
+    """The parameters are the coefficients of `columns`, and a log scale for each of `scales`."""
 
     def __init__(
         self,

@@ -83,6 +83,22 @@ test_that("bilirubin needs its logarithm, and the mended fit is from the user's 
   }
 })
 
+test_that("the impact has the fit's estimates and robust errors, and the refit's estimates", {
+  needs_survival()
+  d <- transform(survival::pbc, pair = id %/% 2)
+  formula <- Surv(time, status == 2) ~ age + bili + albumin + strata(sex)
+  for (fit in list(coxph(formula, d, cluster = pair), survreg(formula, d, robust = TRUE))) {
+    result <- spec_test(fit, n_boot = 99, seed = 1)
+    age <- result$impact[result$impact$variable == "age", ]
+    expect_equal(age$estimate, coef(fit)[["age"]], tolerance = 1e-6)
+    # Ours has a small-sample factor.
+    expect_equal(age$std_error / sqrt(vcov(fit)["age", "age"]), 1, tolerance = 0.01)
+    if (sum(result$components$finding > 0) == 1) {
+      expect_equal(age$mended, coef(update(fit, result$suggestion))[["age"]], tolerance = 1e-6)
+    }
+  }
+})
+
 test_that("what cannot be honoured is refused by name", {
   needs_survival()
   d <- survival::lung
