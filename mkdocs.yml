@@ -33,6 +33,7 @@ nav:
       - Getting started in R: vignettes/getting-started-r.md
       - vignettes/panels-and-series.md
       - vignettes/generalized-models.md
+      - vignettes/survival-models.md
       - vignettes/sparse-models.md
       - vignettes/variance.md
       - vignettes/baseball.md
@@ -44,6 +45,7 @@ nav:
       - docs/refits.md
       - docs/dependent-data.md
       - docs/generalized-models.md
+      - docs/survival-models.md
       - docs/weights.md
       - docs/sparse-models.md
       - docs/r.md

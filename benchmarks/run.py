@@ -161,8 +161,7 @@ def survival_data(n: int, p: int) -> tuple[str, pd.DataFrame]:
 
 def survival() -> Iterator[Row]:
     formula, data = survival_data(1000, 10)
-    linear = formula.replace("Surv(time, event)", "y")
-    theirs = seconds(partial(wr.spec_test, linear, data.assign(y=sample(1000, 10)[1]), rng=1), 21)
+    theirs = seconds(fit_and(wr.spec_test, *sample(1000, 10)), 21)
     for name, family in [("Cox", None), ("Weibull", "weibull")]:
         call = partial(wr.spec_test, formula, data, family=family, rng=1)
         yield compare(f"`spec_test`, {name}, (1,000, 10)", call, 21, "least squares", theirs)

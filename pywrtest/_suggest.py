@@ -92,6 +92,8 @@ def suggest_model(
         the rows.
     family, link : str, optional
         Beside a formula, these make it a generalized linear model.
+        With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
+        distribution such as "weibull", "lognormal" or "loglogistic".
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing.

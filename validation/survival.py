@@ -13,6 +13,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 from corrections import switched_off
@@ -22,6 +23,7 @@ from study import HERE, markdown
 from survival_designs import FORMS, KINDS, survival
 
 import pywrtest as wr
+from pywrtest.adaptive.impact._effects import impact_unmeasured
 from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED = 2712  # It took no part in tuning.
@@ -118,7 +120,9 @@ def size(simulate: bool) -> pd.DataFrame:
 
 def power(simulate: bool) -> pd.DataFrame:
     """The last columns compare the tests on the first samples, which the rivals were given too."""
-    rivals, rows = _run("rivals", POWER, _rivals, simulate), _run("power", POWER, _ours, simulate)
+    rivals = _run("rivals", POWER, _rivals, simulate)
+    with patch("pywrtest.adaptive.diagnosis._report.suggest_change", return_value=None):
+        rows = _run("power", POWER, _ours, simulate)
     table = _rates(rows)
     rejected = rows[rows.pvalue <= LEVEL]
     is_right = (rejected["first"] == "time") == (rejected.design == "fading")
@@ -141,7 +145,7 @@ def main() -> None:
     for name in options.names or studies:
         path = HERE / "results" / f"survival-{name}.csv"
         if not options.report:
-            with warnings.catch_warnings(), influence_unchecked():
+            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
                 warnings.simplefilter("ignore")
                 studies[name](not options.partial).round(4).to_csv(path)
         print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")

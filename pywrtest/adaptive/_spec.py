@@ -42,7 +42,8 @@ def spec_test(
     """Test whether a model's form is right, and say where it is wrong. The recommended test.
 
     It looks for curvature along the fit and in each covariate, for interactions, and for
-    variables left out. The test of the mean holds whatever the variance of the errors.
+    variables left out. The test of the mean holds whatever the variance of the errors. In a Cox
+    model it also looks for effects that change with time.
 
     Parameters
     ----------
@@ -78,6 +79,8 @@ def spec_test(
         rows. With `cluster`, each cluster is a series. Rows that lack either are left out.
     family, link : str, optional
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
+        With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
+        distribution such as "weibull", "lognormal" or "loglogistic".
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing. Beside a fit from scikit-learn, its `sample_weight`.

@@ -144,6 +144,8 @@ class SpecResult(Result):
     effect_size : float
         The share of the residual variance that the findings explain out of sample, or 0 if the
         model passes. In a test of the variance, it is a share of the variance of |residual|^1.5.
+        In a Cox model it is a share of the unexplained variation in who fails at each event, and in
+        a parametric survival model of the variance of the score residuals.
     effect_interval : tuple of float
         A 95% confidence interval for the effect size. If the model passes, it shows how much the
         strongest of the departures that were searched could still explain.

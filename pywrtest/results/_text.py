@@ -58,6 +58,8 @@ def _format_names(names: Sequence[str], most: int = 12) -> str:
 
 def effect_whole(result: Any) -> str:
     """Say what the effect size is a share of."""
+    if result._whole:
+        return str(result._whole)
     return "the residual variance" if result.target == "mean" else "the variation in residual size"
 
 
@@ -69,7 +71,6 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     table = result.components
     interval = result.effect_interval
     whole = effect_whole(result)
-    whole = result._whole or whole
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:

@@ -11,8 +11,9 @@
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
-#'   nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
-#'   [lasso_model()]. Or a formula, with any fixed effects after a bar, as in `y ~ x | firm + year`.
+#'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
+#'   from [lasso_model()]. Or a formula, with any fixed effects after a bar, as in
+#'   `y ~ x | firm + year`, or with `Surv()` on its left.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
@@ -45,6 +46,8 @@
 #'   [spec_test()] can test. The family is `"gaussian"`, `"binomial"`, `"poisson"`,
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
+#'   With `Surv()` on the left the model is Cox's, unless `family` names a distribution of
+#'   `survival::survreg()`, such as `"weibull"`.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
 #'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
 #'   name needs no quotes, unless a variable outside the data has it too.

@@ -35,11 +35,19 @@ def hazard_ratio_picture(
     columns /= scales
     slopes = np.linalg.lstsq(columns.T @ columns, index @ columns, rcond=1e-10)[0] / scales
     shown = np.sort(np.argsort(-own.values.mean(axis=0), kind="stable")[:_MAX_CURVES])
-    curves = {own.names[j]: _curve(equations, own.values[:, j], slopes[j]) for j in shown}
+    contrasts = _contrasts(own.values, equations.hazards.expected())
+    curves = {own.names[j]: _curve(equations, contrasts[:, j], slopes[j]) for j in shown}
     if len(curves) > 1:
         return PlottedEstimates(curves, "time", f"log hazard ratio{against}", by=name)
     label = f"log hazard ratio of {own.names[0]}{against}"
     return PlottedEstimates(curves, "time", label, float(slopes[0]), "fitted")
+
+
+def _contrasts(dummies: Array, weights: Array) -> Array:
+    """Take the other dummies out of each, so that it compares its level with the reference."""
+    centred = dummies - np.average(dummies, axis=0, weights=weights)
+    inverse = np.linalg.pinv((centred.T * weights) @ centred)
+    return centred @ inverse / inverse.diagonal().clip(1e-300)
 
 
 def _curve(equations: CoxEquations, column: Array, slope: float) -> Estimate:
