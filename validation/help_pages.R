@@ -9,8 +9,8 @@
 #   --again=TEXT    the same, but only on pages with a verdict that contains TEXT
 #
 # A run that was stopped resumes if it is started without --again. Each fit runs, is refused in our
-# words, or fails; the exit status is 1 if any fails. Read the refusals too, since no script can tell
-# whether they are true. Each page runs in a forked process, so this needs Linux or macOS.
+# words, or fails; the exit status is 1 if any fails. Read the refusals too, since no script can
+# tell whether they are true. Each page runs in a forked process, so this needs Linux or macOS.
 
 default_packages <- c(
   "stats", "datasets", "splines", "MASS", "car", "AER", "nlme", "lme4", "plm", "estimatr", "survey",

@@ -10,7 +10,8 @@ is_field <- function(expression) function_name(expression) == "$"
 variables_in <- function(expression, skipping = character()) {
   name <- function_name(expression)
   if (is.name(expression) || name %in% c("$", "@", "[", "[[")) {
-    return(if (nzchar(label_of(expression))) stats::setNames(list(expression), label_of(expression)))
+    label <- label_of(expression)
+    return(if (nzchar(label)) stats::setNames(list(expression), label))
   }
   if (!is.call(expression) || name %in% c("::", ":::", "function", skipping)) return(NULL)
   found <- do.call(c, unname(lapply(as.list(expression)[-1], variables_in, skipping)))
@@ -40,8 +41,8 @@ evaluate_again <- function(expression, data, scope) {
   or_null(keeping_generator(eval(expression, data, scope)))
 }
 
-# Lets `weights`, `cluster` and `time` name variables without quotes, as in lm(). In the `frame` of a
-# test, each such argument is replaced by a one-sided formula, which is evaluated in the data.
+# Lets `weights`, `cluster` and `time` name variables without quotes, as in lm(). In the `frame` of
+# a test, each such argument is replaced by a one-sided formula, which is evaluated in the data.
 quote_bare_names <- function(frame, caller) {
   for (name in intersect(c("weights", "cluster", "time"), names(frame))) {
     code <- eval(call("substitute", as.name(name)), frame)

@@ -61,6 +61,18 @@ rms_functions <- function(formula) {
   lapply(stats::setNames(nm = called), function(name) getExportedValue("rms", name))
 }
 
+# Gives each rcs() the knots of the fit, which rms may have chosen after taking a `subset`.
+with_stored_knots <- function(frame, model) {
+  for (k in which(vapply(frame, function(x) identical(attr(x, "assume"), "rcspline"), TRUE))) {
+    knots <- model$Design$parms[[attr(frame[[k]], "name")]]
+    if (length(knots) == ncol(frame[[k]]) + 1 && !same_values(knots, attr(frame[[k]], "parms"))) {
+      x <- as.double(unclass(frame[[k]])[, 1])
+      frame[[k]] <- `attributes<-`(as.double(rms::rcs(x, knots)), attributes(frame[[k]]))
+    }
+  }
+  frame
+}
+
 # Returns the model frame, with the weights and the offset that the fit has stored.
 rms_frame <- function(model, formula, data) {
   chosen <- evaluate_again(model$call$subset, data, environment(formula))
@@ -68,7 +80,7 @@ rms_frame <- function(model, formula, data) {
     if (!is.data.frame(data)) data <- from_data(stats::get_all_vars(formula, data))
     data <- data[chosen, , drop = FALSE]
   }
-  whole <- from_data(frame_with(formula, data, list(), stats::na.pass))
+  whole <- with_stored_knots(from_data(frame_with(formula, data, list(), stats::na.pass)), model)
   dropped <- if (is.list(model$na.action)) model$na.action$omit else model$na.action
   frame <- without_unused_levels(whole[setdiff(seq_len(nrow(whole)), dropped), , drop = FALSE])
   check_unchanged(nrow(frame) == length(model$linear.predictors) && !anyNA(frame))

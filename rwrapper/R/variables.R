@@ -22,21 +22,17 @@ variables_for_core <- function(fit, options = list(), covariates = NULL) {
     lapply(stats::setNames(nm = unique(unlist(effects))), variable_named, fit)
   )
   found <- Filter(is_searchable, found[!duplicated(names(found))])
-  as_is <- Filter(function(component) is.null(component$variables), searched)
-  spellings <- c(
-    Map(spelling, names(found), found),
-    lapply(Filter(function(x) is.call(x$call), as_is), function(x) spelling(x$label, x$values, TRUE))
-  )
+  as_is <- Filter(function(x) is.call(x$call) && is.null(x$variables), searched)
+  spellings <- unlist(c(
+    Map(spelling, names(found), found), lapply(as_is, function(x) spelling(x$label, x$values, TRUE))
+  ))
   if (is.null(options$cluster) && is.null(options$time)) found <- c(found, factors_at_hand(fit))
   # A column of numbers is searched as such, even if a factor of the data has the same name.
   numbers <- covariates$names[covariates$names == covariates$terms]
   found <- found[!duplicated(names(found))]
   found <- found[!(names(found) %in% numbers & vapply(found, is_labels, TRUE))]
-  spellings <- unlist(spellings)
-  list(
-    variables = if (length(found)) list2DF(lapply(found, without_units)),
-    spellings = if (length(spellings)) list(names = array(names(spellings)), code = array(spellings))
-  )
+  if (length(spellings)) spellings <- list(names = array(names(spellings)), code = array(spellings))
+  list(variables = if (length(found)) list2DF(lapply(found, without_units)), spellings = spellings)
 }
 
 # Returns whether `x` is a date, a time or a duration: a number that R does not count as numeric.

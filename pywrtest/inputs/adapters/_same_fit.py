@@ -13,8 +13,8 @@ import numpy as np
 from pywrtest._linalg import project_out
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.checks._testable import check_testable
+from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family

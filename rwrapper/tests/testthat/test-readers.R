@@ -112,3 +112,14 @@ test_that("a fit that keeps no data takes them from `data`", {
   clustered <- without_data(estimatr::lm_robust(y ~ log(w) + x, gone, clusters = firm), d)
   expect_same_test(quick_spec(clustered, d[order(d$firm), ]), expected)
 })
+
+test_that("an rms spline keeps the knots that were chosen in a subset", {
+  needs_python()
+  skip_if_not_installed("rms")
+  d <- firm_years()
+  rcs <- rms::rcs
+  fit <- rms::ols(y ~ rcs(w, 4) + z, data = d, subset = w < 2.5)
+  result <- quick_spec(fit, cluster = FALSE)
+  expect_equal(unname(result$params), unname(coef(fit)))
+  expect_identical(result$searched, c("w", "z"))
+})
