@@ -17,7 +17,8 @@ from test_suggestion import OPTIONS, sample, spec
 import pywrtest as wr
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Number
-from pywrtest.adaptive.diagnosis._candidates import Candidates, natural_spline, spline_knots
+from pywrtest.adaptive.diagnosis._candidates import Candidates
+from pywrtest.adaptive.diagnosis._pieces import natural_spline, spline_knots
 from pywrtest.adaptive.diagnosis._preference import standard_error
 from pywrtest.inputs.formula._writing import write_terms
 from pywrtest.models.interface._changes import Change, Piece
