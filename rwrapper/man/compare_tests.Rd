@@ -25,12 +25,12 @@ compare_tests(
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
-\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
-one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
-\code{y ~ x | firm + year}.}
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
+nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
+\code{\link[=lasso_model]{lasso_model()}}. Or a formula, with any fixed effects after a bar, as in \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
+A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{tests}{Any of \code{"spec"}, \code{"cvm"}, \code{"tcvm"}, \code{"zheng"}, \code{"pcvm"} and \code{"dcov"}, or the
@@ -75,7 +75,8 @@ series. Rows that lack either are left out.}
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
 
 \item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
-values. A row is left out if its weight is zero or missing.}
+values. A row is left out if its weight is zero or missing. Here and in \code{cluster} and \code{time}, a
+name needs no quotes, unless a variable outside the data has it too.}
 
 \item{weight_type}{What the weights of the formula or the fit mean: \code{"precision"} for inverse
 variances, \code{"sampling"} for inverse probabilities of selection, or \code{"frequency"} for counts of

@@ -7,12 +7,12 @@
 reference_tests(model, data = NULL, n_boot = 199, seed = NULL)
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
-\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
-one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
-\code{y ~ x | firm + year}.}
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
+nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
+\code{\link[=lasso_model]{lasso_model()}}. Or a formula, with any fixed effects after a bar, as in \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
+A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{n_boot}{Permutations or bootstrap draws, for the tests that resample.}

@@ -19,16 +19,17 @@ suggest_model(
   n_jobs = NULL,
   progress = NULL,
   weights = NULL,
-  weight_type = NULL
+  weight_type = NULL,
+  min_share = 0.005
 )
 }
 \arguments{
-\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=aov]{aov()}}, \code{\link[=nls]{nls()}}, \code{\link[=glm]{glm()}}, \code{MASS::glm.nb()}, \code{survey::svyglm()},
-\code{plm::plm()}, \code{estimatr::lm_robust()}, \code{lme4::lmer()}, \code{nlme::lme()} or \code{nlme::gls()}; a sparse
-one from \code{\link[=lasso_model]{lasso_model()}} or glmnet. Or a formula, with any fixed effects after a bar, as in
-\code{y ~ x | firm + year}.}
+\item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
+nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
+\code{\link[=lasso_model]{lasso_model()}}. Or a formula, with any fixed effects after a bar, as in \code{y ~ x | firm + year}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
+A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{level}{A model passes when its p-value is above this.}
@@ -64,13 +65,17 @@ generator alone. By default it is drawn from R's generator, so \code{\link[=set.
 \item{progress}{Whether to show a bar. By default one appears in a terminal after two seconds.}
 
 \item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
-values. A row is left out if its weight is zero or missing.}
+values. A row is left out if its weight is zero or missing. Here and in \code{cluster} and \code{time}, a
+name needs no quotes, unless a variable outside the data has it too.}
 
 \item{weight_type}{What the weights of the formula or the fit mean: \code{"precision"} for inverse
 variances, \code{"sampling"} for inverse probabilities of selection, or \code{"frequency"} for counts of
 identical rows. By default they mean what the fit says, or else what the data make likelier,
 with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
 weights.}
+
+\item{min_share}{The least share of the residual variance that a change must explain, out of
+sample, to be worth a step.}
 }
 \value{
 A list that prints its steps. \code{formula} is the last model, for \code{\link[=update]{update()}}, and \code{link} its
@@ -80,9 +85,9 @@ link if it is generalized; \code{passes} says whether it passes; \code{steps} ha
 model changes; see \link{wrtest-result}.
 }
 \description{
-Follows the suggestions of \code{\link[=spec_test]{spec_test()}} until the model passes, or nothing helps. The terms are
-chosen by looking at the data, so p-values and standard errors of the final model on the same
-data are optimistic.
+Follows the suggestions of \code{\link[=spec_test]{spec_test()}} until the model passes, or little is left to gain. The
+terms are chosen by looking at the data, so p-values and standard errors of the final model on
+the same data are optimistic.
 }
 \examples{
 \dontshow{if (pywrtest_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -74,6 +74,9 @@ the effect size that each of those adds.
 and a confidence interval for it.
 \item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
 test of the variance, it is a value for \code{variance}.
+\item \code{alternatives}: a data frame of up to three changes that the data cannot tell apart, of which
+the first is \code{suggestion}. It has each \code{formula} as text, and its \code{gain} in twice the log
+likelihood of new data.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
 \item \code{not_searched}: the kinds of departure that were left out because there were too many to try.
