@@ -8,8 +8,12 @@ fixest_dependence <- function(model, data, rows, keep) {
   type <- attr(covariance, "vcov_type") %or% attr(covariance, "type", exact = TRUE)
   if (is.null(type) || type == "IID") return(NULL)
   if (startsWith(type, "Heteroskedasticity")) return(list(robust = TRUE))
+  if (!grepl("^(Newey-West|Clustered)", type)) return(vcov_refusal(type))
+  dependence_parts(model, covariance, type, data, rows, keep)
+}
+
+dependence_parts <- function(model, covariance, type, data, rows, keep) {
   is_serial <- startsWith(type, "Newey-West")
-  if (!is_serial && !startsWith(type, "Clustered")) return(vcov_refusal(type))
   labels <- or_null(vcov_variables(model, type, data, rows))
   if (!length(labels) || !gives_covariance(model, covariance)) {
     return(list(robust = TRUE, refusal = paste0(

@@ -43,7 +43,7 @@ check_fixest <- function(model) {
     abort("A fixest fit with `lean = TRUE` has no fitted values to check by. Fit it without.")
   }
   if (isTRUE(model$NA_model) || isFALSE(model$convStatus)) {
-    abort("This fixest fit failed or did not converge, often a sign of separation. Try fewer terms.")
+    abort("This fixest fit failed to converge, often a sign of separation. Try fewer terms.")
   }
 }
 

@@ -13,7 +13,8 @@ read_geeglm <- function(model) {
   name <- if (is.language(code)) sub("^.*[$]", "", deparse1(code)) else "`id`"
   fit$parts <- c(fit$parts, list(
     family = family_parts(model$family, NULL), robust = TRUE,
-    cluster = list(group_labels(name, model$id[fit$keep])), params = estimates_of(model$coefficients)
+    cluster = list(group_labels(name, model$id[fit$keep])),
+    params = estimates_of(model$coefficients)
   ))
   if (model$corstr != "independence") fit$parts$other_estimator <- TRUE
   as_fitted(fit, model)

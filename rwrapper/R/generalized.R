@@ -44,14 +44,7 @@ family_parts <- function(family, link, estimated = FALSE, response = 1) {
   if (!inherits(family, "family")) return(simple_options(list(name = family, link = link)))
   if (!is.null(link)) abort("A family object has its own link, so leave `link` out.")
   parts <- list(name = family$family, link = link_of(family))
-  if (parts$name == "quasi") {
-    # Unlike the gamma and inverse Gaussian families, quasi() allows zeros with their variances.
-    has_zeros <- isTRUE(family$varfun %in% c("mu^2", "mu^3")) && any(response == 0)
-    if (has_zeros || !has_named_variance(family)) {
-      return(c(parts, list(variance = own_variance(family))))
-    }
-    parts$name <- quasi_families[[family$varfun]]
-  }
+  if (parts$name == "quasi") return(quasi_parts(parts, family, response))
   if (startsWith(parts$name, "Tweedie")) {
     return(list(name = "tweedie", link = parts$link, power = round(log2(family$variance(2)), 12)))
   }
@@ -59,6 +52,16 @@ family_parts <- function(family, link, estimated = FALSE, response = 1) {
     parts$name <- "negative_binomial"
     if (!estimated) parts$alpha <- family$variance(1) - 1
   }
+  parts
+}
+
+quasi_parts <- function(parts, family, response) {
+  # Unlike the gamma and inverse Gaussian families, quasi() allows zeros with their variances.
+  has_zeros <- isTRUE(family$varfun %in% c("mu^2", "mu^3")) && any(response == 0)
+  if (has_zeros || !has_named_variance(family)) {
+    return(c(parts, list(variance = own_variance(family))))
+  }
+  parts$name <- quasi_families[[family$varfun]]
   parts
 }
 

@@ -1,5 +1,5 @@
-# Reading the fits of nlme::gnls(). They keep no data, so the mean is built again and checked against
-# the fitted values. The core calls back to R for it in every refit.
+# Reading the fits of nlme::gnls(). They keep no data, so the mean is built again and checked
+# against the fitted values. The core calls back to R for it in every refit.
 
 read_gnls <- function(model) {
   loadNamespace("nlme")
@@ -75,7 +75,8 @@ parameter_variables <- function(model, rows, scope) {
     }
     again <- from_data(stats::model.matrix(own[-2], rows))
     stored <- designs[[name]][rows_named(rownames(rows), rownames(designs[[name]])), , drop = FALSE]
-    check_unchanged(nrow(again) == nrow(stored) && same_values(qr.fitted(qr(again), stored), stored))
+    check_unchanged(nrow(again) == nrow(stored))
+    check_unchanged(same_values(qr.fitted(qr(again), stored), stored))
     all.vars(own[[3]])
   }) |> unlist()
 }

@@ -1,5 +1,5 @@
-# Reading the fits of rms::ols(), Glm() and lrm(). They need not keep their data, so each variable is
-# evaluated again. The core checks the model against the fitted values.
+# Reading the fits of rms::ols(), Glm() and lrm(). They need not keep their data, so each variable
+# is evaluated again. The core checks the model against the fitted values.
 
 read_rms <- function(model) {
   check_rms(model)

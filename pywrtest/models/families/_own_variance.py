@@ -61,12 +61,11 @@ class OwnVariance(Family):
         link = self.link
         start = link.index(np.full(1, self.typical_mean))
         half = (link.index(mean) - start) / 2
-        total = np.zeros(len(mean))
-        for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
-            index = start + half * (1 + node)
-            between = link.mean(index)
-            total += weight * (between - response) * link.slope(index) / self.variance(between)
-        return total * half
+        # All the nodes go in one call, because each call of a function in R is slow.
+        index = start + half * (1 + _NODES[:, None])
+        between = link.mean(index)
+        integrand = (between - response) * link.slope(index) / self.variance(between)
+        return _NODE_WEIGHTS @ integrand * half
 
     def is_on_boundary(self, response: Array) -> Mask:
         is_end = (response == 0) | (response == 1)

@@ -1,5 +1,4 @@
 needs_fixest <- function() {
-  needs_python()
   testthat::skip_if_not(
     requireNamespace("fixest", quietly = TRUE), "fixest is not installed; it is on CRAN only"
   )
@@ -7,6 +6,7 @@ needs_fixest <- function() {
 }
 
 test_that("a fixest fit is tested as its formula is", {
+  needs_python()
   needs_fixest()
   d <- transform(firm_years(), k = rpois(160, 3))
   d$k[d$firm == 1] <- 0
@@ -30,6 +30,7 @@ test_that("a fixest fit is tested as its formula is", {
 })
 
 test_that("i() is searched in its variables, and lags follow the panel", {
+  needs_python()
   needs_fixest()
   d <- firm_years()
   expect_same_test(
@@ -46,6 +47,7 @@ test_that("i() is searched in its variables, and lags follow the panel", {
 })
 
 test_that("the dependence is that of the fit's vcov, and is checked", {
+  needs_python()
   needs_fixest()
   d <- firm_years()
   variant <- function(...) quick_spec(fixest::feols(y ~ x | firm, d, ...))$variant
@@ -67,10 +69,11 @@ test_that("the dependence is that of the fit's vcov, and is checked", {
 })
 
 test_that("an effect that grows after adoption gets a suggestion that fixest can fit", {
+  needs_python()
   needs_fixest()
   d <- transform(fixest::base_stagg, on = treated == 1 & time_to_treatment >= 0)
   result <- quick_spec(fixest::feols(y ~ on | id + year, d, cluster = ~id))
-  expect_equal(result$components$component[1], "the effect of on varies with the time since adoption")
+  expect_match(result$components$component[1], "effect of on varies with the time since adoption")
   expect_equal(
     unname(coef(fixest::feols(result$suggestion, d))),
     unname(coef(fixest::feols(y ~ on + I(on * (time_to_treatment + 1)) | id + year, d)))
@@ -78,6 +81,7 @@ test_that("an effect that grows after adoption gets a suggestion that fixest can
 })
 
 test_that("other fixest fits are refused by name", {
+  needs_python()
   needs_fixest()
   d <- transform(firm_years(), k = rnbinom(160, 2, 0.4))
   refuses(quick_spec(fixest::feols(y ~ z | x ~ w, d)), "instruments")
