@@ -11,6 +11,7 @@ import numpy as np
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._report import diagnose_constant
+from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._evidence import constant_evidence
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._changes import Change
@@ -21,7 +22,7 @@ from pywrtest.results._result import SpecResult
 
 
 def run_constant_test(
-    problem: Problem, bootstrap: Bootstrap, level: float
+    problem: Problem, bootstrap: Bootstrap, level: float, with_impact: bool
 ) -> tuple[SpecResult, Change | None]:
     """Return the result, and the change to suggest, for a model that has a `constant`."""
     model = problem.model
@@ -45,11 +46,13 @@ def run_constant_test(
         calibration["pvalue"],
         level,
     )
+    needs_impact = with_impact and calibration["pvalue"] <= level
     result = SpecResult(
         method=f"Adaptive specification test of the {model.target}",
         statistic_name="S",
         variant="; ".join([model.bootstrap_name, *model.adjustments]),
         not_searched=problem.summary.not_searched,
+        _impact=measure_impact(problem, diagnosis) if needs_impact else None,
         **calibration,
         **diagnosis.fields,
         **problem.summary.result_fields(model),

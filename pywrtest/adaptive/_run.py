@@ -43,7 +43,7 @@ def run_test(
     except NothingToTest:
         if problem.model.constant is None:
             raise
-        return run_constant_test(problem, bootstrap, level)
+        return run_constant_test(problem, bootstrap, level, with_impact)
     searches = [_ScoredSearch(problem, scorer) for scorer in scorers]
 
     def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:

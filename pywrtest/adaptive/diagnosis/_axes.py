@@ -60,13 +60,14 @@ def axis_of(v: Variable, problem: Problem, residuals: PlottedResiduals) -> Axis:
         return numeric_axis(_raw_values(v, problem), v.name)
     codes, names = _levels(v, problem)
     if all(_is_number(name) for name in names):
-        return Axis(codes, v.name, names)
+        return Axis(codes.astype(float), v.name, names)
     # Other levels are put in order of their mean residual, unless the model makes those equal.
     weights = np.ones(len(codes)) if residuals.precision is None else residuals.precision
     means = np.bincount(codes, residuals.values * weights) / np.bincount(codes, weights)
     order = (means / np.abs(residuals.values).mean()).round(4).argsort(kind="stable")
     is_sorted = len(order) > 2 and bool(np.any(np.diff(order) < 0))
-    return Axis(order.argsort()[codes], v.name, tuple(names[k] for k in order), is_sorted=is_sorted)
+    places = order.argsort()[codes].astype(float)
+    return Axis(places, v.name, tuple(names[k] for k in order), is_sorted=is_sorted)
 
 
 def numeric_axis(x: Array, label: str) -> Axis:

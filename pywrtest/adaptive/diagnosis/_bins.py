@@ -143,7 +143,9 @@ class Bands:
     def _clustered(self, bins: Bins, codes: Indices) -> tuple[Array, Array]:
         """Return the cluster-robust variance of each bin's total, and its number of clusters."""
         totals = sparse.csr_array((self._terms, (codes, bins.numbers)))
-        return np.bincount(totals.indices, totals.data**2), np.bincount(totals.indices)
+        return np.bincount(totals.indices, totals.data**2), np.bincount(totals.indices).astype(
+            float
+        )
 
     @cached_property
     def _groupings(self) -> list[Indices]:

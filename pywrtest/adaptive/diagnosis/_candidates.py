@@ -86,7 +86,7 @@ class Candidates:
                 yield option._replace(terms=missing + option.terms)
             return
         # The product of x and log(x) is only a curve in x.
-        distinct = {self.problem.info(v.name).made_from or v.name: v for v in variables}
+        distinct = {(self._source_of(v) or v).name: v for v in variables}
         if len(distinct) > 1:
             for option in self._written_products(list(distinct.values())):
                 yield option._replace(terms=missing + option.terms)
@@ -114,7 +114,7 @@ class Candidates:
 
         A product of two variables as they are is the custom, and so has the larger allowance.
         """
-        sources = [(isinstance(v, Number) and self._source_of(v)) or v for v in variables]
+        sources = [self._source_of(v) or v for v in variables]
         for pair in combinations(sources, 2):
             for option in _products(list(pair)):
                 yield option._replace(allowance=2.0)
@@ -129,10 +129,12 @@ class Candidates:
                 product = _product(*map(_plain, sources))
                 yield _Option([product, square, _product(square, _plain(other))], 1)
 
-    def _source_of(self, term: Number) -> Number | None:
+    def _source_of(self, term: Variable) -> Number | None:
         """Return the searched number of which `term` is a monotone function, if there is one."""
         name, covariates = self.problem.info(term.name).made_from, self.problem.covariates
-        if name not in covariates.names or covariates.factors[j := covariates.names.index(name)]:
+        if isinstance(term, Factor) or name not in covariates.names:
+            return None
+        if covariates.factors[j := covariates.names.index(name)]:
             return None
         x = covariates.values[:, j]
         steps = np.diff(term.column[x.argsort()])

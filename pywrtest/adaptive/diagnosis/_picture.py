@@ -275,7 +275,7 @@ def _suggested_curve(x: Array, term: Array, moved: Array, counts: Indices) -> Ar
         fitted = design @ np.linalg.lstsq(design * root[:, None], moved * root, rcond=1e-10)[0]
         fits.append((np.hypot.reduce(root * (moved - fitted)) / 0.9**width, fitted))
     fitted = min(fits, key=lambda fit: fit[0])[1]
-    return fitted + smooth(x, moved - fitted, 2, 1.0 * counts)[1]
+    return fitted + smooth(x, moved - fitted, 2, counts.astype(float))[1]
 
 
 def _exponentiated(series: Series) -> Series:

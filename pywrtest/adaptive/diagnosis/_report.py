@@ -136,7 +136,7 @@ def diagnose_constant(
         "_departure": Painter(problem, change).of_component(component, finding),
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
-    return Diagnosis(fields, change)
+    return Diagnosis(fields, change, [component] if is_rejected else [], [component])
 
 
 def _gain_of_constant(model: ScoreModel) -> float:

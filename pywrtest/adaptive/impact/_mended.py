@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._linalg import gram_schmidt, project_out
-from pywrtest._types import Array
+from pywrtest._types import Array, Mask
 from pywrtest.adaptive.basis._variables import Factor
 from pywrtest.adaptive.diagnosis._pieces import piece_columns
 from pywrtest.adaptive.impact._additions import Additions
@@ -59,7 +59,7 @@ class Mended:
         """The searched variables from which the added terms are made."""
         return {piece.variable for term in self._terms for piece in term}
 
-    def _independent(self, columns: Array) -> Array:
+    def _independent(self, columns: Array) -> Mask:
         model = self.predictor.model
         if not len(columns):
             return np.zeros(0, dtype=bool)
@@ -83,9 +83,8 @@ class Mended:
         for piece, values in zip(term, moved, strict=True):
             variable, data = self.additions.variables.get(piece.variable), self._argument(piece)[1]
             if isinstance(variable, Factor):
-                factors.append(
-                    replace(variable, column=data if values is None else values).dummies()
-                )
+                codes: Any = data if values is None else values
+                factors.append(replace(variable, column=codes).dummies())
             else:
                 factors.append(piece_columns(piece, data, values, self.problem.knots_ignore_ties))
         return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)

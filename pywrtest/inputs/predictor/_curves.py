@@ -88,7 +88,9 @@ def _nodes(x: Array, y: Array) -> tuple[Array, Array]:
     distinct, rows = np.unique(x, return_index=True)
     if len(distinct) > _MAX_NODES:
         by_rank = np.linspace(0, len(distinct) - 1, _MAX_NODES // 2).astype(np.intp)
-        by_value = np.searchsorted(distinct, np.linspace(*distinct[[0, -1]], _MAX_NODES // 2))
+        by_value = np.searchsorted(
+            distinct, np.linspace(distinct[0], distinct[-1], _MAX_NODES // 2)
+        )
         rows = rows[np.union1d(by_rank, by_value.clip(max=len(distinct) - 1))]
     # Between points that nearly coincide, the slope would be rounding error.
     rows = rows[np.diff(x[rows], prepend=-np.inf) > 1e-9 * np.ptp(distinct)]

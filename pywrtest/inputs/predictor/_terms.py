@@ -168,7 +168,7 @@ class Terms:
             return np.asarray(column, dtype=object if is_factor(column) else float)
 
         expression = Expression.parse(component, names, self.language)
-        values = expression and expression.evaluate(read, read)
+        values: Any = expression and expression.evaluate(read, read)
         return values if np.shape(values) == (len(self.design.values),) else None
 
     def _find_reference(self, component: str) -> None:
@@ -334,6 +334,6 @@ def _factor_of_columns(name: str, coding: Columns) -> Discrete:
         is_truth = levels[1:] in (("True",), ("TRUE",))
         return Discrete(name, codes, codes, levels, labels=("", name) if is_truth else ())
     # A sum with irrational coefficients tells the rows of any other coding apart.
-    keys = sum(column * np.sqrt(j + np.pi) for j, column in enumerate(values.T))
-    codes, distinct = pd.factorize(keys, sort=True)
+    sums: Any = sum(column * np.sqrt(j + np.pi) for j, column in enumerate(values.T))
+    codes, distinct = pd.factorize(sums, sort=True)
     return Discrete(name, codes, codes, tuple(f"level {k + 1}" for k in range(len(distinct))))

@@ -68,7 +68,7 @@ class Discrete:
             return self.labels[level]
         return f"{self.name}: {self.levels[level]} vs {self.levels[self.reference]}"
 
-    def determines(self, values: Array) -> bool:
+    def determines(self, values: Array | Indices) -> bool:
         """Say whether `values` are constant within each level."""
         own = values[self.examples]
         tolerance = 1e-9 * np.ptp(own)

@@ -50,7 +50,7 @@ class Differences:
     @cached_property
     def roots(self) -> Array:
         """The root of the weight of each row's difference, or zero if none ends in that row."""
-        return (self.previous >= 0) * (1.0 if self.weights is None else np.sqrt(self.weights))
+        return np.where(self.previous >= 0, 1.0 if self.weights is None else self.weights**0.5, 0.0)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
