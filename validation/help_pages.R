@@ -92,8 +92,7 @@ run_page <- function(code, package, folder, seconds) {
   seen <- character()
   step <- 0
   keep <- function(fit, text) {
-    is_fit <- (is.list(fit) || isS4(fit)) && is.object(fit) && !inherits(fit, not_fits)
-    if (is_fit && !paste(step, text) %in% seen) {
+    if (is_fit(fit) && !paste(step, text) %in% seen) {
       seen <<- c(seen, paste(step, text))
       record <- list(
         fit = fit, code = text, objects = objects_for(fit, text), packages = .packages(),
@@ -119,6 +118,8 @@ run_page <- function(code, package, folder, seconds) {
   }
   "finished"
 }
+
+is_fit <- function(x) (is.list(x) || isS4(x)) && is.object(x) && !inherits(x, not_fits)
 
 # These classes come from update() too.
 not_fits <- c(

@@ -46,21 +46,25 @@ evaluate_again <- function(expression, data, scope) {
 quote_bare_names <- function(frame, caller) {
   for (name in intersect(c("weights", "cluster", "time"), names(frame))) {
     code <- eval(call("substitute", as.name(name)), frame)
-    if (!is.language(code) || function_name(code) == "~") next
-    value <- tryCatch(get(name, frame), error = identity)
-    is_bare <- inherits(value, "error") || (is.name(code) && is.function(value))
-    if (is_bare || (name == "weights" && column_outranks(value, code, frame$data))) {
+    if (is.language(code) && function_name(code) != "~" && is_bare_name(name, code, frame)) {
       assign(name, eval(call("~", code), caller), frame)
     }
   }
 }
 
+is_bare_name <- function(argument, code, frame) {
+  value <- tryCatch(get(argument, frame), error = identity)
+  if (inherits(value, "error")) return(TRUE)
+  if (!is.name(code)) return(FALSE)
+  if (is.function(value)) return(TRUE)
+  argument == "weights" && column_outranks(value, label_of(code), frame$data)
+}
+
 # Says whether a column of `data` is meant, when a variable outside has the same name. The variable
 # is an ordinary argument, and so comes first if it can serve.
-column_outranks <- function(value, code, data) {
-  name <- label_of(code)
-  if (!is.name(code) || !is.data.frame(data) || !name %in% names(data)) return(FALSE)
-  if (is.null(value) || is_string(value) || inherits(value, "formula")) return(FALSE)
+column_outranks <- function(value, name, data) {
+  if (!is.data.frame(data) || !name %in% names(data)) return(FALSE)
+  if (any(is.null(value), is_string(value), inherits(value, "formula"))) return(FALSE)
   if (NROW(value) != nrow(data)) return(TRUE)
   if (!same_values(value, data[[name]])) {
     caution(

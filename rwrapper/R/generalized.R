@@ -57,7 +57,7 @@ family_parts <- function(family, link, estimated = FALSE, response = 1) {
 
 quasi_parts <- function(parts, family, response) {
   # Unlike the gamma and inverse Gaussian families, quasi() allows zeros with their variances.
-  has_zeros <- isTRUE(family$varfun %in% c("mu^2", "mu^3")) && any(response == 0)
+  has_zeros <- any(family$varfun %in% c("mu^2", "mu^3") & response == 0)
   if (has_zeros || !has_named_variance(family)) {
     return(c(parts, list(variance = own_variance(family))))
   }

@@ -18,7 +18,7 @@ run_test <- function(name, arguments) {
     return(call_core(name, c(list(model = parts), sparse_options(options))))
   }
   fit <- read_model(arguments$model, arguments$data, family, weights)
-  if (is_fit && !keeps_no_data(arguments$model)) check_data_is_read(arguments$data, options)
+  if (is_fit) check_data_is_read(arguments$model, arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,
     variance = function(value, ...) read_variance(value, fit, options$variance_start),
@@ -58,7 +58,8 @@ with_formulas <- function(reply) {
 }
 
 # Checks that, if `data` was given with a fit, one of the options names a variable.
-check_data_is_read <- function(data, options) {
+check_data_is_read <- function(model, data, options) {
+  if (keeps_no_data(model)) return(invisible())
   names_variables <- function(value) {
     inherits(value, "formula") || (is.character(value) && !all(value %in% c("constant", "power")))
   }

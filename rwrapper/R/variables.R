@@ -129,9 +129,7 @@ variables_behind <- function(component, fit, place) {
     return(NULL)
   }
   found <- Filter(is_searchable, lapply(leaves, leaf_values, fit, component$scope, place))
-  # A function of a date is a number, such as a spline, or else labels, such as the weekday.
-  labels_dates <- is_labels(component$values) && any(vapply(found, has_units, TRUE))
-  if (!length(found) || labels_dates || has_units(component$values)) return(NULL)
+  if (!length(found) || is_calendar_term(component$values, found)) return(NULL)
   if (!gives_component(found, fit$keep, component)) {
     # Something like x - mean(x) was computed before any rows were dropped.
     whole <- lapply(leaves[names(found)], evaluate_again, place()$data, component$scope)
@@ -140,6 +138,12 @@ variables_behind <- function(component, fit, place) {
     }
   }
   lapply(found, take_rows, fit$keep)
+}
+
+# Returns whether a term is a date, or labels made from one, such as the weekday. A date stands in
+# only for numbers, such as a spline in it.
+is_calendar_term <- function(values, variables) {
+  has_units(values) || (is_labels(values) && any(vapply(variables, has_units, TRUE)))
 }
 
 # Returns a variable in the rows of `fit$frame`, or NULL if it has no value for each row.

@@ -28,7 +28,7 @@ firm_years <- function() {
   d <- expand.grid(year = c(1:5, 7, 9, 10), firm = 1:20)
   d <- transform(
     d, x = rnorm(160), w = runif(160, 1, 3), z = rbinom(160, 1, 0.5), h = gl(4, 1, 160),
-    other = sample(firm)
+    other = sample(d$firm)
   )
   d$y <- d$x + d$z + rnorm(20)[d$firm] + rnorm(160)
   d$x[7] <- NA

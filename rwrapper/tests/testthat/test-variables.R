@@ -1,7 +1,7 @@
 series <- function(n = 120) {
   set.seed(1)
   d <- data.frame(t = seq_len(n), x = runif(n, 1, 5), z = rnorm(n))
-  transform(d, y = log(x) + rnorm(n), day = as.Date("2020-01-01") + t)
+  transform(d, y = log(d$x) + rnorm(n), day = as.Date("2020-01-01") + d$t)
 }
 
 test_that("a term that uses other rows is searched as the column that it makes", {
