@@ -22,21 +22,17 @@ variables_for_core <- function(fit, options = list(), covariates = NULL) {
     lapply(stats::setNames(nm = unique(unlist(effects))), variable_named, fit)
   )
   found <- Filter(is_searchable, found[!duplicated(names(found))])
-  as_is <- Filter(function(component) is.null(component$variables), searched)
-  spellings <- c(
-    Map(spelling, names(found), found),
-    lapply(Filter(function(x) is.call(x$call), as_is), function(x) spelling(x$label, x$values, TRUE))
-  )
+  as_is <- Filter(function(x) is.call(x$call) && is.null(x$variables), searched)
+  spellings <- unlist(c(
+    Map(spelling, names(found), found), lapply(as_is, function(x) spelling(x$label, x$values, TRUE))
+  ))
   if (is.null(options$cluster) && is.null(options$time)) found <- c(found, factors_at_hand(fit))
   # A column of numbers is searched as such, even if a factor of the data has the same name.
   numbers <- covariates$names[covariates$names == covariates$terms]
   found <- found[!duplicated(names(found))]
   found <- found[!(names(found) %in% numbers & vapply(found, is_labels, TRUE))]
-  spellings <- unlist(spellings)
-  list(
-    variables = if (length(found)) list2DF(lapply(found, without_units)),
-    spellings = if (length(spellings)) list(names = array(names(spellings)), code = array(spellings))
-  )
+  if (length(spellings)) spellings <- list(names = array(names(spellings)), code = array(spellings))
+  list(variables = if (length(found)) list2DF(lapply(found, without_units)), spellings = spellings)
 }
 
 # Returns whether `x` is a date, a time or a duration: a number that R does not count as numeric.
@@ -133,9 +129,7 @@ variables_behind <- function(component, fit, place) {
     return(NULL)
   }
   found <- Filter(is_searchable, lapply(leaves, leaf_values, fit, component$scope, place))
-  # A function of a date is a number, such as a spline, or else labels, such as the weekday.
-  labels_dates <- is_labels(component$values) && any(vapply(found, has_units, TRUE))
-  if (!length(found) || labels_dates || has_units(component$values)) return(NULL)
+  if (!length(found) || is_calendar_term(component$values, found)) return(NULL)
   if (!gives_component(found, fit$keep, component)) {
     # Something like x - mean(x) was computed before any rows were dropped.
     whole <- lapply(leaves[names(found)], evaluate_again, place()$data, component$scope)
@@ -144,6 +138,12 @@ variables_behind <- function(component, fit, place) {
     }
   }
   lapply(found, take_rows, fit$keep)
+}
+
+# Returns whether a term is a date, or labels made from one, such as the weekday. A date stands in
+# only for numbers, such as a spline in it.
+is_calendar_term <- function(values, variables) {
+  has_units(values) || (is_labels(values) && any(vapply(variables, has_units, TRUE)))
 }
 
 # Returns a variable in the rows of `fit$frame`, or NULL if it has no value for each row.
