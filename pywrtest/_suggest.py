@@ -73,7 +73,8 @@ def suggest_model(
     ----------
     model : str, Model or fit
         A formula, the result of `linear_model` or `generalized_linear_model`, or a fit from
-        another library that `spec_test` takes. Its mean must be linear or generalized linear.
+        another library that `spec_test` takes. It must have a linear predictor, as linear,
+        generalized linear and survival models do.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name, or
         that its formula needs and that it has not kept.

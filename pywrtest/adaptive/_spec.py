@@ -50,10 +50,10 @@ def spec_test(
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
         `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
-        pyfixest, linearmodels, scikit-learn or, through rpy2, R.
+        pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or, through rpy2, R.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
-        one from scikit-learn, ``(X, y)``.
+        one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.
     target : {"mean", "variance"}, default "mean"
         The function to test. A test of the variance supposes that the mean is right, and that
         the standardised errors are identically distributed.

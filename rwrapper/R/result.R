@@ -32,7 +32,8 @@
 #'   adjusted p-values. Its column `finding` numbers the distinct ones, and `share` is the part of
 #'   the effect size that each of those adds.
 #' * `effect_size`, `effect_interval`: the share of the residual variance that the findings explain,
-#'   and a confidence interval for it.
+#'   and a confidence interval for it. In a Cox model it is a share of the unexplained variation in
+#'   who fails at each event.
 #' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
 #'   test of the variance, it is a value for `variance`.
 #' * `alternatives`: a data frame of up to three changes that the data cannot tell apart, of which

@@ -71,7 +71,8 @@ A result of \code{\link[=spec_test]{spec_test()}} also has these elements.
 adjusted p-values. Its column \code{finding} numbers the distinct ones, and \code{share} is the part of
 the effect size that each of those adds.
 \item \code{effect_size}, \code{effect_interval}: the share of the residual variance that the findings explain,
-and a confidence interval for it.
+and a confidence interval for it. In a Cox model it is a share of the unexplained variation in
+who fails at each event.
 \item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
 test of the variance, it is a value for \code{variance}.
 \item \code{alternatives}: a data frame of up to three changes that the data cannot tell apart, of which

@@ -64,8 +64,9 @@ dcov_test(
 }
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
-nlme, survey or glmnet, as listed on the manual's page "Fits that can be tested"; or from
-\code{\link[=lasso_model]{lasso_model()}}. Or a formula, with any fixed effects after a bar, as in \code{y ~ x | firm + year}.}
+nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
+from \code{\link[=lasso_model]{lasso_model()}}. Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
 A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
@@ -108,7 +109,9 @@ series. Rows that lack either are left out.}
 \item{family, link}{Beside a formula, these make it a generalized linear model, which only
 \code{\link[=spec_test]{spec_test()}} can test. The family is \code{"gaussian"}, \code{"binomial"}, \code{"poisson"},
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
-a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.}
+a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.
+With \code{Surv()} on the left the model is Cox's, unless \code{family} names a distribution of
+\code{survival::survreg()}, such as \code{"weibull"}.}
 
 \item{kernel}{\code{"gaussian"} or \code{"quartic"}. The quartic, at its default bandwidth, reproduces the
 tables of Tan, Guo and Zhu. With many covariates it has less power than the Gaussian.}

@@ -184,3 +184,22 @@ def test_a_true_model_is_seldom_rejected(kind):
         (verdicts,) = scorecard.run(cells, seed=5, scale=0.5, jobs=1).verdicts
     assert "x" not in verdicts and len(verdicts) == 100
     assert verdicts.count("1") <= stats.binom.ppf(0.999, 100, 0.05)
+
+
+def test_the_impact_is_in_log_hazard_ratios(pbc):
+    result = quick(PBC, pbc, n_boot=99)
+    impact, mended = result.impact.set_index("variable"), quick(result.suggestion, pbc).params
+    assert_allclose(impact.estimate, result.params)
+    assert_allclose(impact.mended["albumin"], mended[2])
+    assert_allclose(impact.mended["bili"], mended[1] + mended[5] * np.mean(1 / pbc.bili), rtol=1e-4)
+    assert "on the log hazard of bili" in " ".join(repr(result).split())
+
+
+def test_the_effect_size_does_not_depend_on_the_censoring():
+    """A missing term of standard deviation 0.4 has a share near 0.4² / (1 + 0.4²) = 0.14."""
+    data = trial(8000, effect=lambda d: 0.5 * d.x + 0.4 * np.sign(d.x * d.z))
+    data["term"] = np.sign(data.x * data.z)
+    for end in (0.3, 10):
+        cut = data.assign(time=data.time.clip(upper=end), event=data.event & (data.time < end))
+        result = quick("Surv(time, event) ~ x + z", cut, covariates=["term"])
+        assert 0.11 < result.effect_size < 0.17

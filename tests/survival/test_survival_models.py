@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 from pywrtest._parallel import Workers
 from pywrtest.adaptive.equations._functions import function_groups
+from pywrtest.adaptive.equations._information import Information, straightened
 from pywrtest.adaptive.equations._scorers import _parts
 from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.inputs._validation import as_model, build_problem
@@ -117,7 +118,7 @@ def test_the_parts_of_the_rows_are_nearly_their_score_residuals():
     assert np.median(errors) < 0.15
 
 
-def test_the_pass_over_many_rows_gives_the_same_sums(monkeypatch):
+def test_the_pass_over_many_rows_gives_the_same_sums():
     problem = problem_of(FORMULA, sample(400))
     equations, units = problem.model.equations, Groups("units", np.arange(400) % 50)
     workers = Workers.from_options(1, False)
@@ -153,8 +154,27 @@ def test_a_censored_fit_maximises_the_literal_likelihood(family, law):
         return -np.log(np.where(kind == 0, errors.pdf(np.log(time)), between)).sum()
 
     point = np.append(maximum.params, maximum.theta)
-    assert_allclose(-loss(point), maximum.log_likelihood)
+    assert_allclose(-loss(point), maximum.log_likelihoods.sum())
     assert_allclose(optimize.approx_fprime(point, loss, 1e-7), 0, atol=1e-4)
     step = np.array([0, 0, 1e-4])
     curvature = (loss(point + step) + loss(point - step) - 2 * loss(point)) / 1e-8
     assert_allclose(maximum.equations.hessian[-1, -1], curvature, rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", [None, "exponential"])
+def test_a_straightened_sum_is_near_the_root_of_its_likelihood_ratio(family):
+    """A few rows fail far too early, which makes some score statistics far too large."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": rng.lognormal(size=80), "z": rng.normal(size=80)})
+    data["time"] = rng.exponential(size=80) * np.where((data.x > 2) & (data.z > 0), 0.1, 1)
+    problem = problem_of("Surv(time) ~ x + z", data, family=family)
+    model, (search,) = problem.model, plan_searches(problem, slice(None))
+    values = [group.values for group in function_groups(search, Workers.from_options(1, False))]
+    variances, bends = Information.of(search, model.equations, values)
+    own = slice(9, len(values[0]))
+    sd = np.sqrt(variances[own])
+    t = values[0][own] @ model.equations.scores(0) / sd
+    refits = (model._refit_with(function[None]) for function in values[0][own])
+    roots = np.sign(t) * np.sqrt([model.maximum.gains(refit).sum() for refit in refits])
+    errors = straightened(t, bends[own] * sd) - roots
+    assert np.linalg.norm(errors) < 0.5 * np.linalg.norm(t - roots)

@@ -31,7 +31,8 @@ def convert_sksurv(given: Any, data: Any) -> Conversion:
     X = table if earlier else X
     for step in earlier:
         X = step.transform(X)
-    design, fields = as_columns(X, "X"), getattr(getattr(y, "dtype", None), "names", None) or ()
+    design = as_columns(X, "X")
+    fields = list(getattr(getattr(y, "dtype", None), "names", None) or ())
     if len(fields) != 2 or design.values.shape != (len(y), len(fit.coef_)):
         raise ValueError(
             "The fit does not match `data`. Give `data=(X, y)` as it was fitted to them, where y "

@@ -72,6 +72,8 @@ class Maximum(ABC):
         The others are zero.
     theta, theta_names
         Any other parameters.
+    log_likelihoods
+        Each row's term in the log likelihood, with its weight.
     residuals
         Each row's derivative of its log likelihood in its linear predictor, before its weight.
     """
@@ -82,7 +84,7 @@ class Maximum(ABC):
     offset: Array
     params: Array
     kept: Indices
-    log_likelihood: float
+    log_likelihoods: Array
     residuals: Array
     theta: Array = field(default_factory=lambda: np.empty(0))
     theta_names: tuple[str, ...] = ()
@@ -105,10 +107,13 @@ class Maximum(ABC):
     def distance(self, index: Array) -> float:
         """Say how many standard errors away a linear predictor lies, with its offset."""
 
-    def scaled_gain(self, other: "Maximum") -> float:
-        """Return the rise in twice the log likelihood, for Kish's effective number of rows."""
+    def gains(self, other: "Maximum") -> Array:
+        """Return each row's part in the rise of twice the log likelihood, from here to `other`.
+
+        It is scaled to Kish's effective number of rows.
+        """
         scale = self.weights.sum() / (self.weights @ self.weights)
-        return float(2 * (other.log_likelihood - self.log_likelihood) * scale)
+        return 2 * scale * (other.log_likelihoods - self.log_likelihoods)
 
 
 class Monotone(NotConverged):

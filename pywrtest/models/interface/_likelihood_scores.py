@@ -1,5 +1,6 @@
 """What the `ScoreModel`s of all likelihoods share: changes that are judged by a full refit."""
 
+from collections.abc import Hashable
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +42,7 @@ class LikelihoodScores(ScoreModel):
         self.columns = columns
         self.response = maximum.likelihood.response
         self.effect_scale = maximum.likelihood.effect_scale
+        self._known_gains: dict[Hashable, Array] = {}
 
     @property
     def is_small(self) -> bool:
@@ -49,11 +51,18 @@ class LikelihoodScores(ScoreModel):
     def gain(self, change: Change) -> float:
         if not self.is_small:
             return super().gain(change)
-        try:
-            refitted = self._refit_with(change.stacked_columns)
-        except ValueError:  # Its likelihood is monotone.
-            return -np.inf
-        return self.maximum.scaled_gain(refitted) - _GAIN_BY_CHANCE * change.complexity
+        return float(self.gain_by_row(change).sum()) - _GAIN_BY_CHANCE * change.complexity
+
+    def gain_by_row(self, change: Change) -> Array:
+        if not self.is_small:
+            return super().gain_by_row(change)
+        if change.terms not in self._known_gains:
+            try:
+                gains = self.maximum.gains(self._refit_with(change.stacked_columns))
+            except ValueError:  # Its likelihood is monotone.
+                gains = np.full(self.n, -np.inf)
+            self._known_gains[change.terms] = gains
+        return self._known_gains[change.terms]
 
     def _refit_with(self, columns: Array) -> Maximum:
         own, labels = self.maximum, ("",) * len(columns)

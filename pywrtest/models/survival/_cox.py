@@ -78,6 +78,8 @@ class Cox(Likelihood):
         params = np.zeros(len(design.names))
         params[factors.kept] = np.linalg.solve(factors.r, point)
         hazards = objective.at(point)
+        log_likelihoods = np.zeros(len(weights))
+        log_likelihoods[self.risk_sets.events] = -objective.loss(point)
         return CoxMaximum(
             likelihood=self,
             design=design,
@@ -85,7 +87,7 @@ class Cox(Likelihood):
             offset=offset,
             params=params,
             kept=factors.kept,
-            log_likelihood=-float(objective.loss(point).sum()),
+            log_likelihoods=log_likelihoods,
             residuals=self.failed - hazards.expected() / weights,
             hazards=hazards,
         )
@@ -120,7 +122,7 @@ class _PartialLikelihood(IndexObjective):
     def loss(self, point: Array) -> Array:
         hazards, events = self.at(point), self.risk_sets.events
         own = self.weights[events] * hazards.index[events]
-        return hazards.event_weights * np.log(hazards.totals) - own
+        return hazards.event_weights * self.risk_sets.tie_means(np.log(hazards.totals)) - own
 
     def derivatives(self, point: Array) -> tuple[Array, Array]:
         hazards, scale = self.at(point), self.weights.mean()

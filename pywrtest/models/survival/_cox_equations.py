@@ -69,7 +69,7 @@ class Hazards:
         information = np.zeros((self.columns.shape[1],) * 2)
         parts = (self.columns, self.expected()), (self.means(self.columns), -self.event_weights)
         for values, weights in parts:
-            for rows in chunk_slices(*values.shape, 2**16):
+            for rows in chunk_slices(len(values), values.shape[1], 2**16):
                 information += (values[rows].T * weights[rows]) @ values[rows]
         return information
 

@@ -89,8 +89,8 @@ class Censored(Likelihood):
         with np.errstate(all="ignore"):
             equations = objective.equations(point)
             # The density of a response depends on its unit, as that of its logarithm does not.
-            exact = weights @ (self.low == self.high) * np.log(objective.unit)
-            log_likelihood = -float(objective.loss(point).sum()) * weights.mean() - exact
+            exact = weights * (self.low == self.high) * np.log(objective.unit)
+            log_likelihoods = -objective.loss(point) * weights.mean() - exact
         return CensoredMaximum(
             likelihood=self,
             design=design,
@@ -98,8 +98,8 @@ class Censored(Likelihood):
             offset=offset,
             params=params,
             kept=factors.kept,
-            log_likelihood=log_likelihood,
-            residuals=equations.derivatives.index / objective.unit,
+            log_likelihoods=log_likelihoods,
+            residuals=equations.derivatives.location / objective.unit,
             theta=log_scales + np.log(objective.unit),
             theta_names=("log scale",) if len(names) == 1 else tuple(names),
             equations=equations,
@@ -164,7 +164,11 @@ class _CensoredLikelihood(IndexObjective):
         def information_slopes() -> Array:
             with np.errstate(all="ignore"):
                 moved = self._derivatives(index + 1e-4 * scale, scale)
-            return self.weights * (moved.index_index - derivatives.index_index) / (1e-4 * scale)
+            return (
+                self.weights
+                * (moved.location_location - derivatives.location_location)
+                / (1e-4 * scale)
+            )
 
         return ParametricEquations(
             derivatives, self.columns, self.strata, self.weights, information_slopes
@@ -240,7 +244,7 @@ class CensoredMaximum(Maximum):
                 continue
             try:
                 other = replace(own, family=family, scale=None)
-                gain = self.scaled_gain(other.maximise(self.design, self.weights, self.offset))
+                gain = self.gains(other.maximise(self.design, self.weights, self.offset)).sum()
             except ValueError:
                 continue
             if gain > most:

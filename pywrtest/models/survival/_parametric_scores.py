@@ -28,10 +28,10 @@ _ADDED_INFORMATION = 0.05  # as a share of the mean, for rows that are almost su
 class Derivatives(NamedTuple):
     """Those of each row's log likelihood in its index and its log scale; then minus the second."""
 
-    index: Array
+    location: Array
     scale: Array
-    index_index: Array
-    index_scale: Array
+    location_location: Array
+    location_scale: Array
     scale_scale: Array
 
 
@@ -58,11 +58,13 @@ class ParametricEquations(Equations):
 
     def contributions(self) -> Array:
         """Return each row's derivatives in the parameters."""
-        return self._by_parameter(self.derivatives.index, self.derivatives.scale)
+        return self._by_parameter(self.derivatives.location, self.derivatives.scale)
 
     @cached_property
     def hessian(self) -> Array:
-        of_scales = self._by_parameter(self.derivatives.index_scale, self.derivatives.scale_scale)
+        of_scales = self._by_parameter(
+            self.derivatives.location_scale, self.derivatives.scale_scale
+        )
         return np.vstack([self.columns.T @ self.slopes(0), self._dummies.T @ of_scales])
 
     @cached_property
@@ -70,16 +72,18 @@ class ParametricEquations(Equations):
         return np.linalg.inv(self.hessian)
 
     def scores(self, pattern: int) -> Array:
-        return self.weights * self.derivatives.index
+        return self.weights * self.derivatives.location
 
     def slopes(self, pattern: int) -> Array:
-        return self._by_parameter(self.derivatives.index_index, self.derivatives.index_scale)
+        return self._by_parameter(
+            self.derivatives.location_location, self.derivatives.location_scale
+        )
 
     def information(self, functions: Array, pattern: int) -> tuple[Array, Array]:
         """Take nothing off for the scale. Its observed share grows with the sum itself, and could
         leave no variance at all."""
         width = self.columns.shape[1]
-        known = functions**2 @ (self.weights * self.derivatives.index_index)
+        known = functions**2 @ (self.weights * self.derivatives.location_location)
         slopes = functions @ self.slopes(pattern)[:, :width]
         taken = np.linalg.solve(self.hessian[:width, :width], slopes.T)
         return known, known - np.einsum("kp,pk->k", slopes, taken)
@@ -109,7 +113,9 @@ class ParametricScores(LikelihoodScores):
         unit: float,
         better_distribution: Callable[[], str],
     ) -> None:
-        expected = _smoothed(equations.derivatives.index_index, maximum.index + maximum.offset)
+        expected = _smoothed(
+            equations.derivatives.location_location, maximum.index + maximum.offset
+        )
         root = np.sqrt(equations.weights * expected)
         basis = factorize(equations.columns * root[:, None], overwrite=True).q
         scores = equations.scores(0) / root
