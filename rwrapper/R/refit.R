@@ -93,7 +93,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
-  call <- if (inherits(fit$model, "clogit")) fit$model$userCall else stats::getCall(fit$model)
+  call <- users_call(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]
   if (!is.na(fitter) && !identical(or_null(eval(call[[1]], scope)), eval(str2lang(fitter)))) {
@@ -107,6 +107,11 @@ first_recipe <- function(fit, change, arguments, caller) {
   recipe <- list(call = call, formula = formula, scope = scope)
   if (is.list(call$data)) recipe <- with_argument(recipe, "data", call$data)
   adjustment_of(fit$model)(recipe, fit)
+}
+
+# The `call` of a clogit fit is the one that it made to coxph().
+users_call <- function(model) {
+  if (inherits(model, "clogit")) model$userCall else stats::getCall(model)
 }
 
 # Gives an argument a value, by way of a variable so that the printed call stays short.

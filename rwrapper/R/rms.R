@@ -60,7 +60,9 @@ check_rms <- function(model) {
 
 # Returns the functions of rms that a formula calls, such as rcs(), in case rms is not attached.
 rms_functions <- function(formula) {
-  transformations <- c("asis", "pol", "lsp", "rcs", "catg", "scored", "matrx", "gTrans", "%ia%", "strat")
+  transformations <- c(
+    "asis", "pol", "lsp", "rcs", "catg", "scored", "matrx", "gTrans", "%ia%", "strat"
+  )
   called <- setdiff(intersect(all.names(formula), transformations), all.vars(formula))
   lapply(stats::setNames(nm = called), function(name) getExportedValue("rms", name))
 }

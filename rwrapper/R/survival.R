@@ -76,7 +76,7 @@ written_response <- function(model, scope) {
 survival_frame <- function(model, formula, written) {
   frame <- model[["model"]]
   if (is.null(frame) || !is.null(written) || !is.null(model$call$cluster)) {
-    given <- as.list(model$call)[intersect(c("weights", "subset", "cluster", "id"), names(model$call))]
+    given <- as.list(model$call)[names(model$call) %in% c("weights", "subset", "cluster", "id")]
     data <- data_in_call(model, environment(formula))
     call <- c(quote(stats::model.frame), formula, given, written = written)
     call <- as.call(c(call, list(data = data, na.action = quote(stats::na.omit))))
@@ -108,7 +108,7 @@ survival_design <- function(model, frame, strata) {
   labels <- attr(terms, "term.labels")
   idle <- c(strata, grep("^cluster[(]", labels, value = TRUE))
   # A product with the strata is coded as it is beside their own term.
-  interacts <- length(strata) && any(rowSums(attr(terms, "factors")[strata, , drop = FALSE] > 0) > 1)
+  interacts <- any(vapply(strata, function(name) sum(attr(terms, "factors")[name, ] > 0) > 1, TRUE))
   if (any(labels %in% idle) && !interacts) {
     kept <- c(attr(terms, "intercept"), setdiff(labels, idle))
     terms <- stats::terms(stats::reformulate(kept, terms[[2]]))
@@ -119,7 +119,8 @@ survival_design <- function(model, frame, strata) {
   columns <- fit$parts$columns
   kept <- !columns$terms %in% idle
   if (!all(kept)) {
-    values <- structure(columns$values[, kept, drop = FALSE], dimnames = list(NULL, columns$names[kept]))
+    values <- columns$values[, kept, drop = FALSE]
+    colnames(values) <- columns$names[kept]
     fit$parts$columns <- matrix_columns(values, columns$factors[kept], columns$terms[kept])
   }
   fit$terms <- whole
@@ -193,9 +194,10 @@ check_times <- function(formula, data, is_logged) {
   times <- tryCatch(
     in_words(eval(formula[[2]], data, environment(formula)), "Cannot evaluate the formula"),
     warning = function(w) {
+      cause <- sub(",? (converted to )?NA.*", "", conditionMessage(w))
       abort(
-        "Cannot read ", deparse1(formula[[2]]), ": ", sub(",? (converted to )?NA.*", "", conditionMessage(w)),
-        ". Correct or drop those rows. The event must be coded 0/1, 1/2 or FALSE/TRUE."
+        "Cannot read ", deparse1(formula[[2]]), ": ", cause, ". Correct or drop those rows. The ",
+        "event must be coded 0/1, 1/2 or FALSE/TRUE."
       )
     }
   )

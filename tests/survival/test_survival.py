@@ -45,7 +45,7 @@ def test_bilirubin_needs_its_logarithm(pbc, family):
     result = quick(PBC, pbc, family=family, n_boot=99)
     assert result.components.component[0] == "curvature in bili"
     assert result.suggestion == f"{PBC} + np.log(bili)"
-    whole = "score residuals" if family else "who fails at each event"
+    whole = "score residuals" if family else "variation in who fails"
     assert whole in " ".join(repr(result).split())
 
 

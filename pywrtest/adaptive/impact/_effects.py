@@ -46,6 +46,8 @@ def measure_impact(problem: Problem, diagnosis: Diagnosis) -> Impact | None:
 def _impact(problem: Problem, read: Callable[[], Predictor], diagnosis: Diagnosis) -> Impact:
     candidates = Candidates(problem)
     additions = choose_additions(candidates, diagnosis.found, diagnosis.ranked, diagnosis.change)
+    if not additions and diagnosis.found and all(one.is_modified for one in diagnosis.found):
+        return Impact(failure="an effect that changes has no single mended value; see the plot")
     if not additions:
         return Impact(failure="no term could be written for what was found")
     predictor = read()

@@ -32,7 +32,7 @@ class CoxScores(LikelihoodScores):
 
     subject = "hazard"
     bootstrap_name = "draws of who fails in each risk set"
-    whole = "the unexplained variation in who fails at each event"
+    whole = "the unexplained variation in who fails"
     equations: CoxEquations
 
     def __init__(

@@ -42,3 +42,13 @@ without_data <- function(call, d) {
   rm("gone", envir = scope)
   unserialize(serialize(fit, NULL))
 }
+
+needs_survival <- function(...) {
+  needs_python()
+  for (package in c("survival", ...)) testthat::skip_if_not_installed(package)
+}
+
+expect_same_estimates <- function(fit) {
+  ours <- suppressWarnings(quick_spec(fit))$params
+  testthat::expect_equal(unname(ours), unname(stats::coef(fit)), tolerance = 1e-6)
+}

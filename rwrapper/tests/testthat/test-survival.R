@@ -1,16 +1,6 @@
-needs_survival <- function(...) {
-  needs_python()
-  for (package in c("survival", ...)) skip_if_not_installed(package)
-}
-
 # The formulas find survival's functions here, as they would if it were attached.
 for (name in c("Surv", "strata", "cluster", "coxph", "clogit", "survreg", "pspline", "frailty")) {
   assign(name, if (requireNamespace("survival", quietly = TRUE)) getExportedValue("survival", name))
-}
-
-expect_same_estimates <- function(fit) {
-  ours <- suppressWarnings(quick_spec(fit))$params
-  expect_equal(unname(ours), unname(coef(fit)), tolerance = 1e-6)
 }
 
 test_that("the estimates are those of coxph", {
