@@ -111,9 +111,18 @@ def test_only_a_lagged_response_counts_as_feedback():
     rng = np.random.default_rng(0)
     x, errors = signal.lfilter([1], [1, -0.6], rng.normal(size=(2, 2001)))
     lagged = wr.linear_model(np.column_stack([x[1:], errors[:-1]]), errors[1:])
-    share, persistence = problem_of(lagged, time=True).model._feedback
+    ((share, persistence),) = problem_of(lagged, time=True).model._feedback
     assert (share, persistence) == pytest.approx((1 - 0.6**2, 0.6), abs=0.08)
-    assert problem_of(wr.linear_model(x, errors), time=True).model._feedback[0] < 0.005
+    static = problem_of(wr.linear_model(x, errors), time=True).model._feedback
+    assert sum(share for share, _ in static) < 0.005
+
+
+def test_the_feedback_of_two_lags_persists_as_the_response_does():
+    y = lfilter([1], [1, -0.6, -0.2], np.random.default_rng(0).normal(size=3000))
+    model = wr.linear_model(np.column_stack([y[1:-1], y[:-2]]), y[2:])
+    last, earlier = problem_of(model, time=True).model._feedback
+    assert last == pytest.approx((1, 0), abs=0.05)  # The two lags reveal the last error itself.
+    assert earlier[1] == pytest.approx(0.6 / (1 - 0.2), abs=0.05)  # the autocorrelation of y
 
 
 def test_a_narrowed_search_says_so_beside_its_bound():

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from pywrtest._linalg import squared_norms
+from pywrtest._linalg import project_out, squared_norms
 from pywrtest._types import Array
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._series import Timeline
@@ -36,14 +36,12 @@ class Filtered(Whitened):
         self.shrinkage = inner.shrinkage
 
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
-        """Add to the random signs a faint path that persists as the feedback does."""
+        """Add to the random signs faint paths that persist as the feedback does."""
         errors = super().draw_errors(generator, size)
-        share, persistence = self._feedback
-        if not share:
-            return errors
-        shocks = generator.normal(0, np.sqrt(_SQUARED_T * share / self.n), (self.n, size))
-        bands = np.array([np.ones(self.n), np.full(self.n, -persistence)])
-        errors[:, self.timeline.order] += linalg.solve_banded((1, 0), bands, shocks).T
+        for share, persistence in self._feedback:
+            shocks = generator.normal(0, np.sqrt(_SQUARED_T * share / self.n), (self.n, size))
+            bands = np.array([np.ones(self.n), np.full(self.n, -persistence)])
+            errors[:, self.timeline.order] += linalg.solve_banded((1, 0), bands, shocks).T
         return errors
 
     def variances(self, influence: Array, fit: ScoreModel) -> Array:
@@ -60,12 +58,28 @@ class Filtered(Whitened):
         return squared_norms(weights * (step @ fit.scores)[order]) * (self.n / fit.residual_df)
 
     @cached_property
-    def _feedback(self) -> tuple[float, float]:
-        """The share of the last period's score that the model's columns reveal, beyond chance, and
-        the autocorrelation of the combination that reveals it."""
-        earlier = self.timeline.earlier(1)
-        coordinates = np.where(earlier >= 0, self.scores[earlier], 0) @ self.basis
-        share = max(float(squared_norms(coordinates)) - len(coordinates), 0) / self.n
-        column = self.basis @ coordinates
-        products = column @ np.where(earlier >= 0, column[earlier], 0)
-        return share, float(products / (column @ column + 1e-300))
+    def _feedback(self) -> list[tuple[float, float]]:
+        """For each lag, the share of that period's score that the model's columns reveal, beyond
+        chance, and the autocorrelation of the combination that reveals it.
+
+        With several lags of the response, the combination that reveals the last score is that score
+        itself, which does not persist. So each further lag is sought in the remaining combinations,
+        for as long as it is revealed far beyond chance.
+        """
+        previous, width = self.timeline.earlier(1), self.basis.shape[1]
+        found: list[tuple[float, float]] = []
+        used = np.empty((width, 0))
+        for lag in range(1, width + 1):
+            earlier = self.timeline.earlier(lag)
+            coordinates = project_out(
+                np.where(earlier >= 0, self.scores[earlier], 0) @ self.basis, used
+            )
+            chance = width if lag == 1 else 3 * width
+            share = (float(squared_norms(coordinates)) - chance) / self.n
+            if share <= 0:
+                break
+            column = self.basis @ coordinates
+            products = column @ np.where(previous >= 0, column[previous], 0)
+            found.append((share, float(products / (column @ column + 1e-300))))
+            used = np.column_stack([used, coordinates / np.linalg.norm(coordinates)])
+        return found
