@@ -118,7 +118,7 @@ def test_only_a_lagged_response_counts_as_feedback():
 
 
 def test_the_feedback_of_two_lags_persists_as_the_response_does():
-    y = lfilter([1], [1, -0.6, -0.2], np.random.default_rng(0).normal(size=3000))
+    y = signal.lfilter([1], [1, -0.6, -0.2], np.random.default_rng(0).normal(size=3000))
     model = wr.linear_model(np.column_stack([y[1:-1], y[:-2]]), y[2:])
     last, earlier = problem_of(model, time=True).model._feedback
     assert last == pytest.approx((1, 0), abs=0.05)  # The two lags reveal the last error itself.
