@@ -9,8 +9,8 @@
 #   --again=TEXT    the same, but only on pages with a verdict that contains TEXT
 #
 # A run that was stopped resumes if it is started without --again. Each fit runs, is refused in our
-# words, or fails; the exit status is 1 if any fails. Read the refusals too, since no script can tell
-# whether they are true. Each page runs in a forked process, so this needs Linux or macOS.
+# words, or fails; the exit status is 1 if any fails. Read the refusals too, since no script can
+# tell whether they are true. Each page runs in a forked process, so this needs Linux or macOS.
 
 default_packages <- c(
   "stats", "datasets", "splines", "MASS", "car", "AER", "nlme", "lme4", "plm", "estimatr", "survey",
@@ -92,8 +92,7 @@ run_page <- function(code, package, folder, seconds) {
   seen <- character()
   step <- 0
   keep <- function(fit, text) {
-    is_fit <- (is.list(fit) || isS4(fit)) && is.object(fit) && !inherits(fit, not_fits)
-    if (is_fit && !paste(step, text) %in% seen) {
+    if (is_fit(fit) && !paste(step, text) %in% seen) {
       seen <<- c(seen, paste(step, text))
       record <- list(
         fit = fit, code = text, objects = objects_for(fit, text), packages = .packages(),
@@ -119,6 +118,8 @@ run_page <- function(code, package, folder, seconds) {
   }
   "finished"
 }
+
+is_fit <- function(x) (is.list(x) || isS4(x)) && is.object(x) && !inherits(x, not_fits)
 
 # These classes come from update() too.
 not_fits <- c(

@@ -10,7 +10,8 @@ is_field <- function(expression) function_name(expression) == "$"
 variables_in <- function(expression, skipping = character()) {
   name <- function_name(expression)
   if (is.name(expression) || name %in% c("$", "@", "[", "[[")) {
-    return(if (nzchar(label_of(expression))) stats::setNames(list(expression), label_of(expression)))
+    label <- label_of(expression)
+    return(if (nzchar(label)) stats::setNames(list(expression), label))
   }
   if (!is.call(expression) || name %in% c("::", ":::", "function", skipping)) return(NULL)
   found <- do.call(c, unname(lapply(as.list(expression)[-1], variables_in, skipping)))
@@ -40,26 +41,30 @@ evaluate_again <- function(expression, data, scope) {
   or_null(keeping_generator(eval(expression, data, scope)))
 }
 
-# Lets `weights`, `cluster` and `time` name variables without quotes, as in lm(). In the `frame` of a
-# test, each such argument is replaced by a one-sided formula, which is evaluated in the data.
+# Lets `weights`, `cluster` and `time` name variables without quotes, as in lm(). In the `frame` of
+# a test, each such argument is replaced by a one-sided formula, which is evaluated in the data.
 quote_bare_names <- function(frame, caller) {
   for (name in intersect(c("weights", "cluster", "time"), names(frame))) {
     code <- eval(call("substitute", as.name(name)), frame)
-    if (!is.language(code) || function_name(code) == "~") next
-    value <- tryCatch(get(name, frame), error = identity)
-    is_bare <- inherits(value, "error") || (is.name(code) && is.function(value))
-    if (is_bare || (name == "weights" && column_outranks(value, code, frame$data))) {
+    if (is.language(code) && function_name(code) != "~" && is_bare_name(name, code, frame)) {
       assign(name, eval(call("~", code), caller), frame)
     }
   }
 }
 
+is_bare_name <- function(argument, code, frame) {
+  value <- tryCatch(get(argument, frame), error = identity)
+  if (inherits(value, "error")) return(TRUE)
+  if (!is.name(code)) return(FALSE)
+  if (is.function(value)) return(TRUE)
+  argument == "weights" && column_outranks(value, label_of(code), frame$data)
+}
+
 # Says whether a column of `data` is meant, when a variable outside has the same name. The variable
 # is an ordinary argument, and so comes first if it can serve.
-column_outranks <- function(value, code, data) {
-  name <- label_of(code)
-  if (!is.name(code) || !is.data.frame(data) || !name %in% names(data)) return(FALSE)
-  if (is.null(value) || is_string(value) || inherits(value, "formula")) return(FALSE)
+column_outranks <- function(value, name, data) {
+  if (!is.data.frame(data) || !name %in% names(data)) return(FALSE)
+  if (any(is.null(value), is_string(value), inherits(value, "formula"))) return(FALSE)
   if (NROW(value) != nrow(data)) return(TRUE)
   if (!same_values(value, data[[name]])) {
     caution(
