@@ -13,7 +13,6 @@ CAUTION = (
     "The terms were chosen by looking at these data, so p-values after the search, here and in "
     "the final fit, are optimistic."
 )
-_NOT_STORED = StoredFit(None, "this result was saved by a version that did not keep one")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +26,8 @@ class SuggestedModel:
     fit : object
         The last model, fitted by the library that made the first, with its weights, offsets,
         clusters and covariance, and with the suggested link. After a formula or a `Model` it is a
-        `Model`. If the library cannot fit it, this raises a `ValueError` that says why.
+        `Model`. If the library cannot fit it, this raises a `ValueError` that says why. It is
+        None in a result that version 0.3.0 or an earlier one saved.
     link : str or None
         The link of the last model, if it is a generalized linear model.
     passes : bool
@@ -55,7 +55,7 @@ class SuggestedModel:
 
     @property
     def fit(self) -> Any:
-        return (self._refit or _NOT_STORED).get()
+        return self._refit.get() if self._refit else None
 
     def tidy(self) -> pd.DataFrame:
         """Return a table with a row for each model of the search, the first included.

@@ -205,7 +205,7 @@ def test_the_columns_that_a_step_adds_are_those_of_its_term():
     problem = problem_of("y ~ a + w", data)
     number = Number.learn("w", data.w.to_numpy(), slice(None))
     component = Component("", "curvature", (number,))
-    changes = Candidates(problem).for_writing(component, problem.model.remainder)
+    changes = Candidates(problem).for_formula(component, problem.model.remainder)
     single = [change for change in changes if change.width == 1]
     assert len(single) == 4
     for change in single:

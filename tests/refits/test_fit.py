@@ -231,13 +231,12 @@ def test_tidy_has_a_row_for_each_model():
     assert table.change[1] == "add I(x**2)" and pd.isna(table.change[0])
 
 
-def test_a_result_from_before_fits_were_kept_says_so():
+def test_a_result_from_before_fits_were_kept_has_none():
     old = replace(wr.suggest_model("y ~ x + z", D, **OPTIONS))
     del vars(old)["_refit"], vars(old)["_initial_formula"]
     old = pickle.loads(pickle.dumps(old))
     assert len(old.tidy()) == 2 and "Fit" not in repr(old)
-    with pytest.raises(ValueError, match="saved by a version"):
-        old.fit  # noqa: B018
+    assert old.fit is None
 
 
 @pytest.mark.parametrize("cov_type", ["HC1", "HAC"])

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._linalg import factorize, project_out, spans, squared_norms
+from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
@@ -113,7 +114,7 @@ class _Layout:
         term = self._matrix_behind(name)
         if not term:
             is_quoted = info.code != name and info.code == quote_name(name, self.source.language)
-            is_variable = self._is_column(name) and "(" not in name
+            is_variable = name not in self.positions or (self._is_column(name) and "(" not in name)
             if is_quoted and not is_variable and is_code(name, self.source.formula):
                 return info._replace(code=name, raw_code=name)
             return info
@@ -196,7 +197,7 @@ class _Layout:
             line=line,
             basis=None if own_term or not line else columns,
             curves=tuple(curves),
-            curves_width=sum(len(self.main_terms[term]) for term in curves),
+            curves_width=self._rank_of(curves),
             can_replace=partial(self._can_replace, self.main_terms.get(line, [])),
         )
         square = write_piece(Piece("power", name, (2,)), info, self.source.language, place)
@@ -249,7 +250,8 @@ class _Layout:
             call = _BASIS.fullmatch(term) or re.fullmatch(
                 r"(?:scale|center|standardize)\((.*)\)", term
             )
-            if call and compact(split_outside_brackets(call[1], ",")[0]) == compact(code):
+            argument = compact(split_outside_brackets(call[1], ",")[0]) if call else ""
+            if call and compact(code) in (argument, f"I({argument})"):
                 return term
         return ""
 
@@ -267,6 +269,15 @@ class _Layout:
 
         values = self.design.values
         return [term for term, own in self.main_terms.items() if is_function(values[:, own])]
+
+    def _rank_of(self, terms: list[str]) -> int:
+        """Return the rank of some terms beside a constant, which a spline's columns may hold."""
+        own = [j for term in terms for j in self.main_terms[term]]
+        return (
+            int(np.linalg.matrix_rank(standardise(self.design.values[:, own].T), 1e-7))
+            if own
+            else 0
+        )
 
     def _is_in_coded_product(self, component: str) -> bool:
         """Say whether a term multiplies factors, which would get more dummies if it were gone."""

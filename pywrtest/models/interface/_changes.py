@@ -59,7 +59,7 @@ class Place(NamedTuple):
     can_replace
         Whether a spline, given as rows, would do nearly as well without that term as with it.
     curves, curves_width
-        The terms that a factor replaces, and the number of their columns.
+        The terms that a factor replaces, and the rank of their columns.
     """
 
     barred: frozenset[str] = frozenset()
