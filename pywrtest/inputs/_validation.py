@@ -90,7 +90,8 @@ def as_model(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
-        model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
+        model = checked_model(convert_sklearn(model, data, weights, weight_type))
+        model, data = _made_by("sklearn", model), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = checked_model(adapter(model, weight_type))

@@ -33,13 +33,8 @@ run_test <- function(name, arguments) {
   fit$parts <- c(fit$parts, Filter(length, variables_for_core(fit, options, request$covariates)))
   fit$parts$row_names <- function(positions) array(row_names_at(fit, positions))
   fit$parts <- c(fit$parts, writing_parts(fit))
-  if (name == "suggest_model") {
-    further <- covariate_variables(options$covariates, request$covariates, fit)
-    refits <- refitter(fit, arguments, further, caller)
-    fit$parts$refit <- refits$refit
-  }
-  reply <- with_formulas(call_core(name, c(list(model = fit$parts), request)))
-  if (name == "suggest_model") with_refit(reply, refits) else reply
+  if (name == "suggest_model") return(run_search(fit, request, arguments, caller))
+  with_formulas(call_core(name, c(list(model = fit$parts), request)))
 }
 
 # For a sparse model the core refuses every option that names variables, whatever its value. Each

@@ -15,9 +15,7 @@ adjustment_of <- function(model) {
 # One fit of a `split` becomes a fit to its rows, and keeps a `vcov` that summary() gave it.
 adjust_fixest <- function(recipe, fit) {
   model <- fit$model
-  if (!identical(or_null(eval(recipe$call[[1]], recipe$scope)), get(model$method, asNamespace("fixest")))) {
-    recipe$call[[1]] <- call("::", quote(fixest), as.name(model$method))
-  }
+  recipe$call <- calling(paste0("fixest::", model$method), recipe$call, recipe$scope)
   splits <- grep("split", names(recipe$call), value = TRUE)
   if (length(splits)) {
     recipe$call <- recipe$call[!names(recipe$call) %in% c(splits, "subset")]
@@ -32,6 +30,11 @@ adjust_fixest <- function(recipe, fit) {
 
 # Our formula shows a Box-Cox transformation, which tslm() takes as its argument `lambda`.
 adjust_tslm <- function(recipe, fit) {
+  # It looks for the y of log(y) outside its data.
+  data <- evaluate_again(recipe$call$data, NULL, recipe$scope)
+  for (name in intersect(all.vars(recipe$formula[[2]]), colnames(data))) {
+    assign(name, data[, name], envir = recipe$scope)
+  }
   if (is.null(fit$model$lambda)) return(recipe)
   if (identical(recipe$formula[[2]], fit$formula[[2]])) {
     recipe$call$formula[[2]] <- recipe$formula[[2]][[2]]

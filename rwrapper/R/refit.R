@@ -21,9 +21,10 @@ refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
   store$refit <- function(formula, link, width, weight_type) {
     change <- list(formula = formula, link = link, width = width)
-    if (!nzchar(link) && formula == fit$parts$description && identical(arguments$model, fit$model)) {
-      store$fit <- if (!inherits(fit$model, "formula")) fit$model
-      if (!is.null(store$fit)) return(list(is_first = TRUE))
+    is_unchanged <- !nzchar(link) && formula == fit$parts$description
+    if (is_unchanged && (is.list(arguments$model) || isS4(arguments$model))) {
+      store$fit <- fit$model
+      return(list(is_first = TRUE))
     }
     outcome <- refit_model(fit, change, arguments, further, caller)
     store$fit <- outcome$model
@@ -53,7 +54,8 @@ refit_model <- function(fit, change, arguments = list(), further = list(), calle
 try_refit <- function(expression) {
   warnings <- character()
   note <- function(condition) {
-    if (!inherits(condition, "wrtest_warning")) warnings <<- c(warnings, conditionMessage(condition))
+    is_ours <- inherits(condition, "wrtest_warning")
+    if (!is_ours) warnings <<- c(warnings, conditionMessage(condition))
     invokeRestart(if (inherits(condition, "warning")) "muffleWarning" else "muffleMessage")
   }
   tryCatch(
@@ -94,9 +96,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   call <- stats::getCall(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]
-  if (!is.na(fitter) && !identical(or_null(eval(call[[1]], scope)), eval(str2lang(fitter)))) {
-    call[[1]] <- str2lang(fitter)
-  }
+  if (!is.na(fitter)) call <- calling(fitter, call, scope)
   call[[intersect(formula_arguments, names(call))[1]]] <- formula
   # The formula may have been written in one place, and the model fitted in another.
   for (name in setdiff(all.vars(call), all.vars(formula))) {
@@ -105,6 +105,13 @@ first_recipe <- function(fit, change, arguments, caller) {
   recipe <- list(call = call, formula = formula, scope = scope)
   if (is.list(call$data)) recipe <- with_argument(recipe, "data", call$data)
   adjustment_of(fit$model)(recipe, fit)
+}
+
+# Makes `call` one of `fitter`, but keeps its own name for that function if the name still finds it.
+calling <- function(fitter, call, scope) {
+  fitter <- str2lang(fitter)
+  if (!identical(or_null(eval(call[[1]], scope)), eval(fitter))) call[[1]] <- fitter
+  call
 }
 
 # Gives an argument a value, by way of a variable so that the printed call stays short.
@@ -176,12 +183,14 @@ fit_recipe <- function(recipe, fit, change) {
   if (is.null(fit$parts$family)) return(eval(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
   if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
-  if (!inherits(fit$model, c("glm", "formula")) || inherits(fit$model, "lrm")) {
-    return(eval(recipe$call, recipe$scope)) # It gives the error again.
-  }
+  eval(with_start(recipe$call, fit, change), recipe$scope)
+}
+
+# Starts a generalized linear fit from a constant mean, which is valid for any link.
+with_start <- function(call, fit, change) {
+  if (!grepl("(^|::)(svyglm|geeglm|glm|glm.nb|Glm)$", deparse1(call[[1]]))) return(call)
   link <- link_named(if (nzchar(change$link)) change$link else fit$parts$family$link %or% "log")
-  intercept <- signif(link$linkfun(mean(fit$parts$response)), 3)
-  recipe$call$start <- c(intercept, numeric(change$width - 1))
-  if (is.null(recipe$call$control) && !inherits(fit$model, "geeglm")) recipe$call$maxit <- 200
-  eval(recipe$call, recipe$scope)
+  call$start <- c(signif(link$linkfun(mean(fit$parts$response)), 3), numeric(change$width - 1))
+  if (is.null(call$control) && !inherits(fit$model, "geeglm")) call$maxit <- 200
+  call
 }

@@ -15,8 +15,13 @@ tidy.wrtest_suggestion <- function(x, ...) { # nolint: object_name_linter.
   structure(table, class = c("tbl_df", "tbl", "data.frame"))
 }
 
-# Adds the fit that the core has checked to its reply, or warns that there is none.
-with_refit <- function(reply, refits) {
+# Runs the search, in which the core calls back for each refit. The reply gets the last fit, which
+# the core has checked.
+run_search <- function(fit, request, arguments, caller) {
+  further <- covariate_variables(arguments$covariates, request$covariates, fit)
+  refits <- refitter(fit, arguments, further, caller)
+  model <- c(fit$parts, list(refit = refits$refit))
+  reply <- with_formulas(call_core("suggest_model", c(list(model = model), request)))
   if (!is.null(reply$no_fit)) caution("`$fit` is NULL, because ", reply$no_fit, ".")
   reply["fit"] <- list(if (is.null(reply$no_fit)) refits$fit)
   reply[names(reply) != "no_fit"]

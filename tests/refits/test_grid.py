@@ -74,8 +74,9 @@ def in_pyfixest(fit):
 
 def in_linearmodels(fit, data=PANEL):
     predicts_alike = on_few_rows(lambda fit, new: fit.predict(data=new), data, FEW)
-    # It keeps only the columns of a spline, and no term can be written in those.
-    return check(fit, None, predicts_alike, may_be_empty="bs(" in str(fit.model.formula))
+    # It keeps only the columns of a spline or a product, and no term can be written in those.
+    has_lost_x = any(code in str(fit.model.formula) for code in ("bs(", "g / x"))
+    return check(fit, None, predicts_alike, may_be_empty=has_lost_x)
 
 
 FAMILIES = sm.families
@@ -186,6 +187,8 @@ def test_every_term_beside_an_awkward_formula(r, terms, terms_in_r):
 
 @pytest.mark.parametrize(("name", "terms"), pairs(CLASSES, 0))
 def test_every_class_in_python(name, terms):
+    if name == "MixedLM" and "Q(" in terms:
+        pytest.skip("MixedLM cannot drop missing values beside Q()")
     CLASSES[name](terms)
 
 
@@ -230,7 +233,7 @@ def test_arrays_get_a_formula_in_their_columns():
 
 
 def test_classes_that_take_no_formula():
-    X, some = D[["k", "my x", "w"]], PANEL[["k", "x"]]
+    X, some = D[["my x", "k", "w"]], PANEL[["k", "x"]]
     for estimator, y in [
         (make_pipeline(StandardScaler(), LinearRegression()), D.y),
         (LogisticRegression(C=np.inf, tol=1e-8), D.event),
@@ -256,6 +259,7 @@ def test_classes_that_take_no_formula():
         "lm(y ~ when + g, transform(mends, when = as.POSIXct('2020-01-01') + 3600 * x))",
         "lm(y ~ day, transform(mends, day = as.Date('2020-01-01') + year))",
         "plm::plm(y ~ lag(x, 0:1), mends, index = c('unit', 't'))",
+        "forecast::tslm(y ~ w, series)",
         "estimatr::lm_lin(y ~ h, ~x, mends)",
     ],
 )

@@ -38,6 +38,20 @@ _RMS = ("ols", "Glm", "lrm")
 _FORGET_KNOTS = ("linearmodels", "plm", "svyglm", *_RMS)
 # An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
 _CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
+_TEMPLATES = {
+    **dict.fromkeys(
+        _RMS,
+        (
+            ("polynomial", "pol({x}, {0})"),
+            ("bent line", "lsp({x}, {0})"),
+            ("factor", "catg({raw})"),
+        ),
+    ),
+    # tslm() looks for the argument of a bare log() outside its data.
+    "tslm": (("log", "I(log({x_plus_constant}))"),),
+}
+# These use formulaic, whose splines cannot take Q("my x").
+_NEED_BACKTICKS = ("pyfixest", "linearmodels", "sklearn")
 _MAX_LEVELS = 100
 
 
@@ -157,6 +171,7 @@ class _Layout:
         place = Place(
             barred=frozenset(barred),
             is_coded=is_coded,
+            templates=_TEMPLATES.get(self.source.library, ()),
             has_one_term=self.source.library in _RMS,
             is_term=bool(own_term) or name.startswith("("),  # The sum of some dummies.
             needs_intercept=not self._refuses_intercept and self._needs_intercept(),
@@ -178,6 +193,9 @@ class _Layout:
             is_multiplied = any(line in term for term in self.terms if len(term) > 1)
             barred |= (_CURVES if is_multiplied else {"log", "step"}) | {"raw"}
         nested = ""
+        quoted = re.fullmatch(r"Q\('([^`'\\]*)'\)", info.code)
+        if quoted and self.source.library in _NEED_BACKTICKS:
+            nested = f"`{quoted[1]}`"
         if self.source.language == "R" and (scaled := _SCALING.fullmatch(info.code)):
             # R keeps the centre and the scale for new rows only if scale() is the outermost call.
             # Powers and splines of its argument span the same columns, beside the line.

@@ -42,8 +42,6 @@ _TEMPLATES = {
         "step": "I({x} > {0})",
         "spline": "splines::ns({x}, df = {0})",
         "factor": "factor({raw})",
-        "polynomial": "pol({x}, {0})",
-        "bent line": "lsp({x}, {0})",
         "sqrt": "sqrt({x})",
         "inverse": "I(1 / {x})",
     },
@@ -105,8 +103,7 @@ def write_piece(piece: Piece, info: VariableInfo, language: str, place: Place) -
     numbers = [f"{number:.15g}" for number in piece.numbers]
     constant = piece.numbers[0] if numbers else 0
     templates = {"plain": "{x}", "raw": "{raw}"} | _TEMPLATES[language]
-    if place.has_one_term:
-        templates["factor"] = "catg({raw})"
+    templates.update(place.templates)
     return templates[piece.shape].format(
         *numbers,
         x=x,

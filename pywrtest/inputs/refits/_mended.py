@@ -118,6 +118,8 @@ def _variables_behind(stored: pd.DataFrame) -> dict[str, Any]:
     for label, column in stored.items():
         name, values = str(label), column.to_numpy()
         variables[name] = values
+        if quoted := re.fullmatch(r"""Q\((['"])(.*)\1\)""", name):
+            variables.setdefault(quoted[2], values)
         call = re.fullmatch(r"(?:np\.)?(\w+)\((\w+)\)", name)
         if call and call[1] in _INVERSES:
             variables.setdefault(call[2], _INVERSES[call[1]](values))

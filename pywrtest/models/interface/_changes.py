@@ -50,6 +50,8 @@ class Place(NamedTuple):
         Its powers are those of (x - origin) / unit.
     nested
         Its code within another function, if that is not its usual code.
+    templates
+        Pairs of a shape and its code, where the library needs other code than its language does.
     knots_among
         Its values, if a spline must be written with its knots; otherwise the library places them.
     line
@@ -71,6 +73,7 @@ class Place(NamedTuple):
     origin: float = 0.0
     unit: float = 1.0
     nested: str = ""
+    templates: tuple[tuple[str, str], ...] = ()
     knots_among: Array | None = None
     line: str | None = None
     basis: Array | None = None

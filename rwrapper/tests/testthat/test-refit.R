@@ -83,7 +83,8 @@ test_that("a formula gives the fit that its user would make", {
   expect_equal(coef(found$fit), coef(lm(found$formula, d, weights = u)))
   found <- suggest_model(y ~ x + z | unit, d, n_boot = 39, seed = 1)
   expected <- coef(lm(y ~ x + z + I(x^2) + factor(unit), d))[2:4]
-  expect_equal(coef(found$fit)[names(expected)], expected)
+  slopes <- coef(found$fit)[grepl("x|z", names(coef(found$fit)))]
+  expect_equal(unname(slopes), unname(expected))
   expect_s3_class(suggest_model(wave ~ z, d, n_boot = 39, seed = 1)$fit, "lm")
 })
 
@@ -135,4 +136,14 @@ test_that("clusters and covariances are kept", {
   skip_if_not_installed("fixest")
   found <- searched(summary(fixest::feols(y ~ x + z | t, d), cluster = ~unit))
   expect_equal(fixest::se(found$fit), fixest::se(fixest::feols(found$formula, d, ~unit)))
+})
+
+test_that("a link that glm() cannot start is started from a constant", {
+  d <- mendable()
+  d$count <- rpois(360, 0.05 + 3 * d$u^8 / 256)
+  d$v <- d$u^8
+  expect_error(suppressWarnings(glm(count ~ v + z, poisson("identity"), d)), "starting values")
+  change <- list(formula = "count ~ v + z", link = "identity", width = 3)
+  outcome <- refit_model(read_model(glm(count ~ v + z, poisson, d), NULL), change)
+  expect_equal(outcome$model$family$link, "identity")
 })
