@@ -5,7 +5,7 @@ run_test <- function(name, arguments) {
   quote_bare_names(parent.frame(), caller) # This must come before `arguments` is evaluated.
   options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link", "weights"))]
   weights <- arguments[["weights"]]
-  is_fit <- is.list(arguments$model) || isS4(arguments$model)
+  is_fit <- is_fitted(arguments$model)
   check_weights_have_formula(weights, is_fit)
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
@@ -36,6 +36,8 @@ run_test <- function(name, arguments) {
   if (name == "suggest_model") return(run_search(fit, request, arguments, caller))
   with_formulas(call_core(name, c(list(model = fit$parts), request)))
 }
+
+is_fitted <- function(model) is.list(model) || isS4(model)
 
 # For a sparse model the core refuses every option that names variables, whatever its value. Each
 # such option that was given is therefore sent as TRUE.

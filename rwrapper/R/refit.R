@@ -22,7 +22,7 @@ refitter <- function(fit, arguments, further, caller) {
   store$refit <- function(formula, link, width, weight_type) {
     change <- list(formula = formula, link = link, width = width)
     is_unchanged <- !nzchar(link) && formula == fit$parts$description
-    if (is_unchanged && (is.list(arguments$model) || isS4(arguments$model))) {
+    if (is_unchanged && is_fitted(arguments$model)) {
       store$fit <- fit$model
       return(list(is_first = TRUE))
     }
