@@ -41,6 +41,7 @@ nav:
       - docs/choosing.md
       - docs/fits.md
       - docs/formulas.md
+      - docs/refits.md
       - docs/dependent-data.md
       - docs/generalized-models.md
       - docs/weights.md

@@ -37,7 +37,9 @@ class Step(NamedTuple):
         return {
             self.variable_of(piece)
             for piece in self.pieces
-            if piece.shape != "plain" or self.variable_of(piece) != piece.variable
+            if piece.shape != "plain"
+            or self.variable_of(piece) != piece.variable
+            or self.problem.info(piece.variable).place().basis is not None
         }
 
     def is_curve_in(self, name: str) -> bool:

@@ -79,6 +79,12 @@ class Source:
         the expressions that are variables in their own right, such as d$x and time(y).
     lost_index
         Whether the user's data had an index that the fit has not kept.
+    library
+        The Python library that made the fit, or its class in R.
+    narrowed
+        For a fit from R, the variables of whose range `subset` has cut off a part.
+    refit
+        In a search that R has asked for, the function by which R fits a mended model.
     """
 
     total: int
@@ -94,6 +100,9 @@ class Source:
     weights: WeightReading = WeightReading()
     spellings: tuple[tuple[str, str], ...] = ()
     lost_index: bool = False
+    library: str = ""
+    narrowed: tuple[str, ...] = ()
+    refit: Callable[..., Any] | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

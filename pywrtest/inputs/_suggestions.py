@@ -11,10 +11,15 @@ from pywrtest._linalg import spans
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    adds_intercept,
     change_in_words,
+    compact,
+    is_code,
     quote_name,
+    replaced_terms,
     rewrite_formula,
     write_terms,
 )
@@ -54,11 +59,15 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
     if source.formula is None:
         return {"suggestion": describe_change(model, problem, change)}
-    return {
-        "suggestion": rewrite_formula(
-            source.formula, change, problem.variable_info, source.language
-        )
-    }
+    return {"suggestion": changed_formula(model, problem, change)}
+
+
+def changed_formula(model: Model, problem: Problem, change: Change) -> str:
+    """Return the model's formula after the change, as its own library reads it."""
+    source = model._source
+    return rewrite_formula(
+        formula_of(model), change, problem.variable_info, source.language, source.library
+    )
 
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
@@ -88,6 +97,8 @@ def with_formula(model: Model) -> Model:
         quoted = re.fullmatch("`([^`]*)`", name)
         label = quoted[1] if quoted else name
         is_variable = quoted or not source.formula or not re.search(r"[(:\[]", name)
+        if source.language == "Python" and is_code(name, source.formula):
+            continue
         if is_variable and not own.factors[j] and label not in frame:
             frame[label] = own.values[layout, j]
     for groups in fit.effects.groups if fit.effects else ():
@@ -117,17 +128,19 @@ def formula_of(model: Model) -> str:
 
 def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     """Fit the changed model. The new columns are added as they were tried, not evaluated."""
-    source, fit = model._source, model._fit
-    mean: Any = fit.mean
-    design = replace(mean.design, names=fit.names)
-    if change.intercept:
+    source, design = model._source, design_of(model)
+    replaced = set(map(compact, replaced_terms(change, problem.variable_info)))
+    old_terms = (components_of(label, source.language) for label in design.terms or design.names)
+    is_kept = [compact(":".join(term)) not in replaced for term in old_terms]
+    design = design.select(np.flatnonzero(is_kept))
+    if adds_intercept(change, problem.variable_info):
         design = design.with_intercept()
     terms = write_terms(change, problem.variable_info, source.language)
     for term, columns in zip(terms, change.columns, strict=True):
         width = len(columns)
         names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
         design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
-    formula = rewrite_formula(formula_of(model), change, problem.variable_info, source.language)
+    formula = changed_formula(model, problem, change)
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link)

@@ -22,6 +22,7 @@ from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
 from pywrtest.inputs.adapters._linearmodels import convert_linearmodels
 from pywrtest.inputs.adapters._pyfixest import convert_pyfixest
+from pywrtest.inputs.adapters._remembered import remembered
 from pywrtest.inputs.adapters._same_fit import Conversion, checked_model
 from pywrtest.inputs.adapters._sklearn import convert_sklearn
 from pywrtest.inputs.adapters.r._embedded import convert_r
@@ -40,6 +41,7 @@ from pywrtest.inputs.checks._testable import (
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._weights import read_weight_type
+from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.predictor._reading import read_predictor
 from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
@@ -73,7 +75,8 @@ def as_model(
 
     Beside a fit, `data` holds the variables that other options name.
     """
-    weight_type = read_weight_type(weight_type)
+    memory = remembered(model)
+    weight_type = read_weight_type(weight_type) or memory.weight_type
     if isinstance(model, str):
         return formula_model(model, data, read_family(family, link), weights, weight_type)
     is_sklearn = comes_from(model, "sklearn")
@@ -87,10 +90,12 @@ def as_model(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
-        model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
+        model = checked_model(convert_sklearn(model, data, weights, weight_type))
+        model, data = _made_by("sklearn", model), None
     for library, adapter in _ADAPTERS.items():
         if comes_from(model, library):
             model = checked_model(adapter(model, weight_type))
+            model = _made_by(library, memory.applied_to(model))
     if not isinstance(model, Model):
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
@@ -102,6 +107,11 @@ def as_model(
     if weight_type:
         model = with_weight_type(model, weight_type)
     return model if data is None else with_data(model, frame_for_fit(data, model))
+
+
+def _made_by(library: str, model: Model) -> Model:
+    source = model._source
+    return model if source.library else replace(model, _source=replace(source, library=library))
 
 
 def comes_from(value: Any, library: str) -> bool:
@@ -131,6 +141,7 @@ def build_problem(
     if tested.constant is None:  # Otherwise that at least is left to test.
         check_has_covariates(covariates, model._fit)
         check_not_saturated(searched.values, models.tested)
+    variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=not_searched)
     singly = needs_single_rows(tested)

@@ -99,6 +99,7 @@ describe_for_python <- function(fit) {
   fit <- read_model(fit, NULL)
   if (!is.null(fit$parts$wide)) return(list(model = fit$parts))
   fit$parts$row_names <- array(row_names_at(fit, seq_len(fit$total)))
+  fit$parts <- c(fit$parts, writing_parts(fit))
   behind <- variables_for_core(fit, list(cluster = FALSE))
   fit$parts$spellings <- behind$spellings
   variables <- all_variables(fit)

@@ -1,7 +1,7 @@
 """The terms that could correct each kind of departure, with the complexity of each."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, reduce
 from itertools import combinations
@@ -15,6 +15,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Factor, Number, Variable
 from pywrtest.adaptive.diagnosis._pieces import natural_spline, piece_columns, scaled, spline_knots
+from pywrtest.adaptive.diagnosis._writable import Term, multiply, writable_terms
 from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder
@@ -61,8 +62,18 @@ class Candidates:
         """Yield terms as a person would write them, with round knots and the plain logarithm."""
         return self._changes(component, list(component.variables), remainder, to_write=True)
 
+    def for_formula(self, component: Component, remainder: Remainder) -> Iterator[Change]:
+        """Yield those of the same terms that the model's own formula can take at full rank."""
+        variables = list(component.variables)
+        return self._changes(component, variables, remainder, to_write=True, in_formula=True)
+
     def _changes(
-        self, component: Component, variables: list[Variable], remainder: Remainder, to_write: bool
+        self,
+        component: Component,
+        variables: list[Variable],
+        remainder: Remainder,
+        to_write: bool,
+        in_formula: bool = False,
     ) -> Iterator[Change]:
         if component.kind not in ("trend", "curvature", "interaction"):
             return
@@ -70,8 +81,12 @@ class Candidates:
         missing = [_plain(v) for v, lacks in zip(variables, is_missing, strict=True) if lacks]
         max_columns = min(_MAX_COLUMNS, self.model.residual_df // 3)
         for terms, surcharge, allowance in self._options(variables, missing, remainder, to_write):
-            new = [term for term in terms if not (to_write and self.model.spans(term.columns))]
-            width = sum(len(term.columns) for term in new)
+            new: Sequence[Term]
+            if in_formula:
+                new = writable_terms(terms, variables, self.problem, remainder)
+            else:
+                new = [term for term in terms if not (to_write and self.model.spans(term.columns))]
+            width = sum(len(columns) for _, columns in new)
             if 0 < width <= max_columns:
                 pieces, columns = zip(*new, strict=True)
                 yield Change(pieces, columns, complexity=width + surcharge, allowance=allowance)
@@ -158,9 +173,6 @@ def _power(v: Number, power: int) -> _Term:
 
 
 def _product(*terms: _Term) -> _Term:
-    def multiply(a: Array, b: Array) -> Array:
-        return (a[:, None] * b).reshape(-1, a.shape[1])
-
     pieces = tuple(piece for term in terms for piece in term.pieces)
     return _Term(pieces, reduce(multiply, [term.columns for term in terms]))
 
@@ -275,8 +287,10 @@ class _Curves:
             (len(self.x) * np.array([0.1, 0.4, 0.6, 0.9])).astype(int)
         ]
         spread = min(q90 - q10, 10 * (q60 - q40) or np.inf) or self.extent
-        digits = math.ceil(1.5 - math.log10(spread))
-        return np.array([round(knot, digits) for knot in knots.tolist()])
+        # If most values are nearly equal, a knot far from them must not get all of their digits.
+        scales = np.maximum(np.abs(knots - q40) / 10, max(spread, 1e-9 * self.extent))
+        digits = np.ceil(1.5 - np.log10(scales)).astype(int)
+        return np.array(list(map(round, knots.tolist(), digits.tolist())))
 
     def _best_knot(self, function: Callable[[Any], Array], knots: Array) -> float:
         """Find the best of `knots`, and then the best of a finer grid between its neighbours."""

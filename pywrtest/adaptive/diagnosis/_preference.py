@@ -20,7 +20,7 @@ _SHARE_OF_GAIN, _SHARE_OF_VARIANCE = 0.1, 0.005
 # With few rows hardly any can. A change must still bring this share of the best one's gain.
 _LEAST_SHARE = 1 / 3
 # Textbook forms come first, and a cube counts as a hinge does. A step is last, as few effects jump.
-_OBSCURITY = {"hinge": 1, "spline": 2, "step": 3}
+_OBSCURITY = {"hinge": 1, "bent line": 1, "spline": 2, "step": 3}
 
 
 def prefer(model: ScoreModel, changes: list[Change]) -> Change | None:
@@ -68,7 +68,7 @@ def standard_error(model: ScoreModel, one: Change, other: Change | None = None) 
 
 def _obscurity(change: Change) -> int:
     def of_piece(piece: Piece) -> int:
-        is_cube = piece.shape == "power" and piece.numbers[0] > 2
+        is_cube = piece.shape in ("power", "polynomial") and piece.numbers[0] > 2
         return 1 if is_cube else _OBSCURITY.get(piece.shape, 0)
 
     return max(of_piece(piece) for term in change.terms for piece in term)

@@ -61,7 +61,7 @@ def single_curve(problem: Problem, name: str, several: Change, least_gain: float
 def _with_gains(
     candidates: Candidates, component: Component, gain_of: Callable[[Change], float]
 ) -> list[Change]:
-    changes = candidates.for_writing(component, candidates.model.remainder)
+    changes = candidates.for_formula(component, candidates.model.remainder)
     return [replace(change, gain=gain_of(change)) for change in changes]
 
 

@@ -22,6 +22,66 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
 }
 
 
+# The shapes of `Piece` whose first column is the straight line.
+HOLD_THE_LINE = ("spline", "polynomial", "bent line")
+
+
+def _always(_: Array) -> bool:
+    return True
+
+
+class Place(NamedTuple):
+    """How a variable stands in the model's formula. The defaults are for a model without one.
+
+    Attributes
+    ----------
+    barred
+        The shapes of `Piece` that cannot be written.
+    is_coded
+        Whether a formula makes dummies of it.
+    is_term, has_square
+        Whether it is a term on its own, and whether its square is, as that would be written.
+    needs_intercept
+        Whether a factor or a spline must bring an intercept with it.
+    has_one_term
+        Whether the library allows it only one term, as R's rms does. Each curve is then of the
+        shape "polynomial", "bent line", "spline" or "factor", and replaces the term that it has.
+    origin, unit
+        Its powers are those of (x - origin) / unit.
+    nested
+        Its code within another function, if that is not its usual code.
+    templates
+        Pairs of a shape and its code, where the library needs other code than its language does.
+    knots_among
+        Its values, if a spline must be written with its knots; otherwise the library places them.
+    line
+        The term that holds its straight line, and that a spline replaces; "" if none does.
+    basis
+        The columns of that term as rows, if the term is not the variable itself, as poly(x, 2) is.
+    can_replace
+        Whether a spline, given as rows, would do nearly as well without that term as with it.
+    curves, curves_width
+        The terms that a factor replaces, and the rank of their columns.
+    """
+
+    barred: frozenset[str] = frozenset()
+    is_coded: bool = False
+    is_term: bool = True
+    has_square: bool = False
+    needs_intercept: bool = False
+    has_one_term: bool = False
+    origin: float = 0.0
+    unit: float = 1.0
+    nested: str = ""
+    templates: tuple[tuple[str, str], ...] = ()
+    knots_among: Array | None = None
+    line: str | None = None
+    basis: Array | None = None
+    can_replace: Callable[[Array], bool] = _always
+    curves: tuple[str, ...] = ()
+    curves_width: int | None = None
+
+
 class VariableInfo(NamedTuple):
     """How a searched variable is written. It may be searched on the scale that the model uses."""
 
@@ -29,6 +89,7 @@ class VariableInfo(NamedTuple):
     raw_code: str  # for the variable itself, such as x
     raw: Array | None = None  # its values in the user's own units, if those differ
     has_curve: bool = False  # whether the model already has a curve in it
+    place: Callable[[], Place] = Place  # how it stands in the formula
     # If it counts the periods of a treatment, what a departure in it is called, and the two
     # variables whose interaction it stands in for.
     finding: str = ""
@@ -48,6 +109,18 @@ class Piece(NamedTuple):
     shape: str
     variable: str
     numbers: tuple[float, ...] = ()
+
+
+def multiplies_basis(pieces: tuple[Piece, ...], places: list[Place]) -> list[bool]:
+    """Say which pieces of a product stand for their `Place.basis`, as in poly(x, 2):g."""
+    has_factor = any(place.is_coded for place in places)
+    return [
+        len(pieces) > 1
+        and piece.shape == "plain"
+        and place.basis is not None
+        and (has_factor or place.has_one_term or len(place.basis) == 1)
+        for piece, place in zip(pieces, places, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,7 +75,10 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     response = parts["response"]
     is_nonlinear = "mean" in parts
     source = Source(parts["total"], parts["used"] - 1, language="R")  # R counts rows from 1.
-    source = replace(source, row_names=row_names)
+    source = replace(source, row_names=row_names, refit=parts.get("refit"))
+    source = replace(
+        source, narrowed=tuple(parts.get("narrowed") or ()), library=parts.get("class", "")
+    )
     if not is_nonlinear:
         source = replace(source, formula=parts["description"])
     if spellings := parts.get("spellings"):
