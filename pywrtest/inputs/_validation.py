@@ -104,7 +104,8 @@ def as_model(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
-        model, data = checked_model(convert_sklearn(model, data, weights, weight_type)), None
+        model = checked_model(convert_sklearn(model, data, weights, weight_type))
+        model, data = _made_by("sklearn", model), None
     elif library_with_data:
         model, data = checked_model(_WITH_DATA[library_with_data](model, data)), None
     for library, adapter in _ADAPTERS.items():

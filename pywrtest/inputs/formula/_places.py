@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._linalg import factorize, project_out, spans, squared_norms
+from pywrtest._ordering import standardise
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
@@ -32,11 +33,25 @@ _USUAL_DEVIATIONS = (1e-2, 1e3)
 _MIN_SHARE_OF_GAIN = 0.8
 # A library places knots among all rows, so few of those may lie beyond the rows of the fit.
 _MAX_SHARE_BEYOND = 0.05
-_RMS = ("ols", "Glm", "lrm")
+_RMS = ("ols", "Glm", "lrm", "cph")
 # These place the knots afresh among the rows that they predict.
 _FORGET_KNOTS = ("linearmodels", "plm", "svyglm", *_RMS)
 # An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
 _CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
+_TEMPLATES = {
+    **dict.fromkeys(
+        _RMS,
+        (
+            ("polynomial", "pol({x}, {0})"),
+            ("bent line", "lsp({x}, {0})"),
+            ("factor", "catg({raw})"),
+        ),
+    ),
+    # tslm() looks for the argument of a bare log() outside its data.
+    "tslm": (("log", "I(log({x_plus_constant}))"),),
+}
+# These use formulaic, whose splines cannot take Q("my x").
+_NEED_BACKTICKS = ("pyfixest", "linearmodels", "sklearn")
 _MAX_LEVELS = 100
 
 
@@ -116,7 +131,7 @@ class _Layout:
         term = self._matrix_behind(name)
         if not term:
             is_quoted = info.code != name and info.code == quote_name(name, self.source.language)
-            is_variable = self._is_column(name) and "(" not in name
+            is_variable = name not in self.positions or (self._is_column(name) and "(" not in name)
             if is_quoted and not is_variable and is_code(name, self.source.formula):
                 return info._replace(code=name, raw_code=name)
             return info
@@ -159,6 +174,7 @@ class _Layout:
         place = Place(
             barred=frozenset(barred),
             is_coded=is_coded,
+            templates=_TEMPLATES.get(self.source.library, ()),
             has_one_term=self.source.library in _RMS,
             is_term=bool(own_term) or name.startswith("("),  # The sum of some dummies.
             needs_intercept=not self._refuses_intercept and self._needs_intercept(),
@@ -180,6 +196,9 @@ class _Layout:
             is_multiplied = any(line in term for term in self.terms if len(term) > 1)
             barred |= (_CURVES if is_multiplied else {"log", "step"}) | {"raw"}
         nested = ""
+        quoted = re.fullmatch(r"Q\('([^`'\\]*)'\)", info.code)
+        if quoted and self.source.library in _NEED_BACKTICKS:
+            nested = f"`{quoted[1]}`"
         if self.source.language == "R" and (scaled := _SCALING.fullmatch(info.code)):
             # R keeps the centre and the scale for new rows only if scale() is the outermost call.
             # Powers and splines of its argument span the same columns, beside the line.
@@ -199,7 +218,7 @@ class _Layout:
             line=line,
             basis=None if own_term or not line else columns,
             curves=tuple(curves),
-            curves_width=sum(len(self.main_terms[term]) for term in curves),
+            curves_width=self._rank_of(curves),
             can_replace=partial(self._can_replace, self.main_terms.get(line, [])),
         )
         square = write_piece(Piece("power", name, (2,)), info, self.source.language, place)
@@ -252,7 +271,8 @@ class _Layout:
             call = _BASIS.fullmatch(term) or re.fullmatch(
                 r"(?:scale|center|standardize)\((.*)\)", term
             )
-            if call and compact(split_outside_brackets(call[1], ",")[0]) == compact(code):
+            argument = compact(split_outside_brackets(call[1], ",")[0]) if call else ""
+            if call and compact(code) in (argument, f"I({argument})"):
                 return term
         return ""
 
@@ -270,6 +290,15 @@ class _Layout:
 
         values = self.design.values
         return [term for term, own in self.main_terms.items() if is_function(values[:, own])]
+
+    def _rank_of(self, terms: list[str]) -> int:
+        """Return the rank of some terms beside a constant, which a spline's columns may hold."""
+        own = [j for term in terms for j in self.main_terms[term]]
+        return (
+            int(np.linalg.matrix_rank(standardise(self.design.values[:, own].T), 1e-7))
+            if own
+            else 0
+        )
 
     def _is_in_coded_product(self, component: str) -> bool:
         """Say whether a term multiplies factors, which would get more dummies if it were gone."""

@@ -73,6 +73,23 @@ test_that("bilirubin needs its logarithm, and the mended fit is from the user's 
   }
 })
 
+test_that("clogit, cph and tobit refit their own suggestions", {
+  needs_survival("rms", "AER")
+  set.seed(1)
+  d <- data.frame(x = rnorm(300), z = rnorm(300), set = rep(1:100, 3))
+  d <- transform(d, time = rexp(300) * exp(-x / 2 - z^2), y = pmax(x + z^2 + rnorm(300), 0))
+  d$case <- as.double(d$time == ave(d$time, d$set, FUN = min))
+  fits <- list(
+    clogit(case ~ x + z + strata(set), d), rms::cph(Surv(time) ~ x + z, d),
+    AER::tobit(y ~ x + z, data = d)
+  )
+  for (fit in fits) {
+    mended <- suggest_model(fit, max_steps = 1, n_boot = 39, seed = 1)$fit
+    expect_equal(class(mended), class(fit))
+    expect_gt(mended$loglik[2], fit$loglik[2] + 10)
+  }
+})
+
 test_that("the impact has the fit's estimates and robust errors, and the refit's estimates", {
   needs_survival()
   d <- transform(survival::pbc, pair = id %/% 2)
