@@ -1,5 +1,6 @@
 """Survival models as their users meet them: formulas, findings, suggestions and refusals."""
 
+import pickle
 import warnings
 
 import matplotlib.pyplot as plt
@@ -184,6 +185,13 @@ def test_a_true_model_is_seldom_rejected(kind):
         (verdicts,) = scorecard.run(cells, seed=5, scale=0.5, jobs=1).verdicts
     assert "x" not in verdicts and len(verdicts) == 100
     assert verdicts.count("1") <= stats.binom.ppf(0.999, 100, 0.05)
+
+
+@pytest.mark.parametrize("family", [None, "weibull"])
+def test_the_suggested_fit_can_be_stored_and_tested_again(pbc, family):
+    found = wr.suggest_model(PBC, pbc, family=family, max_steps=1, n_boot=39, rng=1)
+    restored = pickle.loads(pickle.dumps(found.fit))
+    assert_allclose(quick(restored).statistic, quick(found.formula, pbc, family=family).statistic)
 
 
 def test_the_impact_is_in_log_hazard_ratios(pbc):

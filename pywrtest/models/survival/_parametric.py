@@ -1,7 +1,7 @@
 """The fit of a censored regression: the response, or its logarithm, is an index plus an error."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -159,20 +159,17 @@ class _CensoredLikelihood(IndexObjective):
 
     def equations(self, point: Array) -> ParametricEquations:
         index, scale = self._located(point)
+        slopes = partial(self._information_slopes, index, scale)
         derivatives = self._derivatives(index, scale)
+        return ParametricEquations(derivatives, self.columns, self.strata, self.weights, slopes)
 
-        def information_slopes() -> Array:
-            with np.errstate(all="ignore"):
-                moved = self._derivatives(index + 1e-4 * scale, scale)
-            return (
-                self.weights
-                * (moved.location_location - derivatives.location_location)
-                / (1e-4 * scale)
+    def _information_slopes(self, index: Array, scale: Array) -> Array:
+        step = 1e-4 * scale
+        with np.errstate(all="ignore"):
+            low, high = (
+                self._derivatives(x, scale).location_location for x in (index, index + step)
             )
-
-        return ParametricEquations(
-            derivatives, self.columns, self.strata, self.weights, information_slopes
-        )
+        return self.weights * (high - low) / step
 
     def _derivatives(self, index: Array, scale: Array) -> Derivatives:
         low, high = (self.low - index) / scale, (self.high - index) / scale
