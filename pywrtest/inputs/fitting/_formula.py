@@ -47,11 +47,7 @@ def formula_model(
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
     frame = as_frame(data)
     scope = FormulaScope(frame)
-    mean, effects = split_effects(formula)
-    sides = split_outside_brackets(mean, "~")
-    if len(sides) != 2 or not all(sides):
-        raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
-    response_text, terms_text = sides
+    response_text, terms_text, effects = split_formula(formula)
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
     left = _parse_response(response_text, scope, family)
     warn_of_ignored_powers(terms_text)
@@ -88,6 +84,15 @@ def formula_model(
         absorb=[labels.take(rows) for labels in absorb],
         family=family,
     )
+
+
+def split_formula(formula: str) -> tuple[str, str, str]:
+    """Return the response, the terms, and any fixed effects."""
+    mean, effects = split_effects(formula)
+    sides = split_outside_brackets(mean, "~")
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
+    return sides[0], sides[1], effects
 
 
 def weights_in_frame(weights: Any, frame: pd.DataFrame) -> Array:

@@ -11,6 +11,7 @@ from pywrtest.inputs._model import Model, Source, with_metadata
 from pywrtest.inputs.fitting._formula import (
     check_finite_terms,
     other_columns,
+    split_formula,
     usable_rows,
     weights_in_frame,
 )
@@ -23,7 +24,6 @@ from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._surv import is_survival, survival_response
 from pywrtest.inputs.formula._syntax import (
     expand_dot,
-    split_effects,
     split_outside_brackets,
     warn_of_ignored_powers,
 )
@@ -93,16 +93,13 @@ def likelihood_formula_model(
         raise ValueError("This model has no `link`; its `family` says everything. Leave it out.")
     frame = as_frame(data)
     scope = FormulaScope(frame)
-    mean, effects = split_effects(formula)
-    sides = split_outside_brackets(mean, "~")
-    if len(sides) != 2 or not all(sides):
-        raise ValueError(f'The formula must have the form "y ~ x1 + x2"; got {formula!r}.')
+    left, terms_text, effects = split_formula(formula)
     if effects:
         raise ValueError(
             f"This model cannot absorb fixed effects after a bar. Write strata({effects}) in a Cox "
             "model, or add them as factors."
         )
-    response, terms = kind.read(sides[0], scope, family), split_terms(sides[1], frame)
+    response, terms = kind.read(left, scope, family), split_terms(terms_text, frame)
     warn_of_ignored_powers(terms.ordinary)
     groupings, values = terms.strata + terms.clusters, weights.values
     excluded = response.names | {labels.name for labels in groupings}
@@ -120,7 +117,7 @@ def likelihood_formula_model(
     likelihood = response.likelihood(rows, tuple(one.take(rows).groups() for one in terms.strata))
     design = right.columns(rows, booleans_as_factors=True)
     check_finite_terms(design, "data")
-    source = Source(len(frame), rows, frame, frame.index, response_name=sides[0], formula=formula)
+    source = Source(len(frame), rows, frame, frame.index, response_name=left, formula=formula)
     model = fit_likelihood(
         likelihood,
         design,

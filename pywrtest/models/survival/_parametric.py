@@ -125,7 +125,7 @@ class _CensoredLikelihood(IndexObjective):
                 "The model is a perfect fit, so there is nothing to test. Check that the response "
                 "is not constant or computed from the covariates."
             )
-        self.law, self.columns, self.weights = model.distribution.law, columns, weights
+        self.family, self.columns, self.weights = model.family, columns, weights
         self.low, self.high = low / self.unit, high / self.unit
         self.entry = None
         if model.entry is not None:
@@ -134,6 +134,10 @@ class _CensoredLikelihood(IndexObjective):
         self.strata = None
         if not self.fixed_scale:
             self.strata = model.combined_strata or Groups("", np.zeros(len(low), np.intp))
+
+    @property
+    def law(self) -> Law:
+        return DISTRIBUTIONS[self.family].law
 
     def start(self) -> Array:
         count = self.strata.count if self.strata else 0
