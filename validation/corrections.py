@@ -231,7 +231,9 @@ SWITCHES = {
 }
 
 # Only the p-value is wanted, and the diagnosis of a rejection takes longer than the test.
-_NO_DIAGNOSIS = Diagnosis({"_components": None, "_departure": None, "effect_size": 0.0}, None)
+_NO_DIAGNOSIS = Diagnosis(
+    {"_components": None, "_departure": None, "effect_size": 0.0}, None, [], []
+)
 
 
 @contextmanager
