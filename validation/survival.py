@@ -33,20 +33,26 @@ POWER = {
     shape: kind(survival, events=150, censored=0.4, shape=shape, t=4)
     for shape in (*FORMS, "fading")
 }
-REPLICATIONS = {"size": 1000, "power": 1000, "rivals": 500}
+REPLICATIONS = {"size": 1000, "power": 1000, "rivals": 250}
 CHUNKS = {"size": 50, "power": 50, "rivals": 250}
-METS_REPLICATIONS = 40  # of each wrong form. One takes over a second.
+METS_REPLICATIONS = 40  # of each wrong form. It is slow.
 
-# mets tests the form of each covariate, and Bonferroni's correction joins those tests.
+# mets tests the form of each covariate as its gofZ.phreg does, but with fewer draws. Bonferroni's
+# correction joins those tests.
 _RIVALS = """library(survival)
 all <- read.csv(commandArgs(TRUE)[1])
 if (min(all$replication) < as.numeric(commandArgs(TRUE)[2])) suppressMessages(library(mets))
 formula <- Surv(y, event) ~ x0 + x1 + x2 + x3
+numbers <- function(data) Filter(function(x) length(unique(x)) > 2, data[paste0("x", 0:3)])
+form <- function(x, data) {
+  steps <- cumContr(x, breaks = 50, equi = FALSE)
+  gofM.phreg(formula, data, modelmatrix = steps, n.sim = 200)$pval.last
+}
 for (data in split(all, all$replication)) {
   set.seed(number <- data$replication[1])
   zph <- tryCatch(cox.zph(coxph(formula, data))$table["GLOBAL", "p"], error = function(e) NA)
   forms <- NA
-  if (number < as.numeric(commandArgs(TRUE)[2])) try(forms <- gofZ.phreg(formula, data)$res[, 2])
+  if (number < as.numeric(commandArgs(TRUE)[2])) try(forms <- sapply(numbers(data), form, data))
   cat("result", number, zph, min(length(forms) * forms, 1), "\\n")
 }"""
 
