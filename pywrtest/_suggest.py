@@ -204,11 +204,16 @@ def _reason_to_stop(tested: _Tested, level: float, steps_left: int, min_share: f
         return "is still rejected, and `max_steps` is reached"
     if tested.change is None:
         return "is still rejected, but no change that was tried would predict new rows better"
-    if (share := tested.share) < min_share:
+    change = describe_change(tested.fit, tested.problem, tested.change)
+    if tested.share < min_share:
         return (
-            f"is still rejected, but the next change would explain only {percent(share)} of the "
-            f"residual variance, and `min_share` is {percent(min_share)}"
+            f"is still rejected, but the next change ({change}) would explain only "
+            f"{percent(tested.share)} of the residual variance, and `min_share` is "
+            f"{percent(min_share)}"
         )
     if not tested.change.is_clear:
-        return "is still rejected, but no change would clearly predict new rows better"
+        return (
+            f"is still rejected, but the next change ({change}) would not clearly predict new rows "
+            "better"
+        )
     return ""

@@ -41,6 +41,8 @@ class Impact:
         What the effects are differences in, if that is not the response.
     failure
         Why there is no mended model, if there is none.
+    caveat
+        A sentence on whose estimates these are.
     """
 
     effects: tuple[Effect, ...] = ()
@@ -48,6 +50,7 @@ class Impact:
     incomplete: tuple[str, ...] = ()
     scale: str = ""
     failure: str = ""
+    caveat: str = ""
 
     @property
     def sentence(self) -> str:
@@ -55,6 +58,8 @@ class Impact:
         if self.failure:
             return f"not measured, because {self.failure}"
         sentences = [self._verdict() if self.effects else "no effect could be measured"]
+        if self.caveat and self.effects:
+            sentences.append(self.caveat)
         if self.incomplete and self.effects:
             sentences.append(f"Not fully added: {'; '.join(self.incomplete)}")
         by_reason: dict[str, list[str]] = {}

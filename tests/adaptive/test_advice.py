@@ -176,7 +176,7 @@ def test_no_step_is_taken_for_a_gain_that_may_be_chance():
     assert spec(formula, savings).suggestion  # Its gain rests on a few huge fortunes.
     search = wr.suggest_model(formula, savings, **OPTIONS)
     assert search.steps.empty and not search.passes
-    assert "no change would clearly predict" in " ".join(repr(search).split())
+    assert "would not clearly predict" in " ".join(repr(search).split())
 
 
 def test_one_curve_takes_the_place_of_several():
@@ -211,6 +211,20 @@ def test_the_columns_that_a_step_adds_are_those_of_its_term():
     for change in single:
         (term,) = write_terms(change, problem.variable_info, "Python")
         assert_allclose(change.columns[0][0], patsy.dmatrix(term, data)[:, 1])
+
+
+def test_a_change_of_scale_explains_no_more_than_the_findings_do():
+    air = public("datasets", "airquality")
+    result = spec("Ozone ~ Wind + Temp", air)
+    search = wr.suggest_model("Ozone ~ Wind + Temp", air, max_steps=1, **OPTIONS)
+    assert search.steps.change[0].startswith("model ")
+    assert 0.05 < search.tidy().share[1] < result.effect_size + 0.02
+
+
+def test_few_rows_get_no_large_spline_and_a_scaled_variable_is_no_curve():
+    result = spec("mpg ~ scale(disp)", public("datasets", "mtcars"))
+    assert "beyond what" not in repr(result) and len(result.alternatives)
+    assert not result.alternatives.formula.str.contains("df=[69]").any()
 
 
 def test_a_rejection_without_a_significant_finding_says_so():

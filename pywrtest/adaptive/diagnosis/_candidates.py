@@ -25,6 +25,7 @@ _FEW_VALUES = 8  # A number with no more values than this gets no knots, and may
 _MAX_LEVELS, _MIN_ROWS_IN_LEVEL = 24, 5
 _MAX_COLUMNS = 100
 _MIN_ROWS_BEYOND_KNOT = 12
+_ROWS_PER_DF = 8  # of a spline that is suggested
 
 
 class _Term(NamedTuple):
@@ -229,6 +230,7 @@ class _Curves:
             usable = self._inside(knots)
             # With knots that coincide, the spline that is written would not have full rank.
             is_writable = len(usable) == len(knots) and df < len(number.distinct)
+            is_writable &= len(x) >= _ROWS_PER_DF * df
             if len(usable) > 1 and (is_writable or self.info is None):
                 # A spline's columns go together, and count for less than one each.
                 surcharge = 0.4 - 0.55 * len(usable)

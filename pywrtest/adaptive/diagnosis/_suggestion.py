@@ -41,8 +41,10 @@ def suggest_change(
         covariates=candidates.problem.covariates.variables,
     )
     change = model.suggest(clues)
-    if change and not change.gain and findings:  # The model has not measured its own change.
-        return replace(change, gain=max(model.remainder.gain(findings[0].directions), 0))
+    # A change that has no columns, such as another scale, is credited with what it corrects.
+    if change and not change.gain and findings:
+        gain = model.remainder.gain(findings[0].directions) * model.gain_scale
+        return replace(change, gain=max(gain, terms.gain if terms else 0))
     return change
 
 

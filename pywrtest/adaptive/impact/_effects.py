@@ -58,6 +58,7 @@ def _impact(problem: Problem, read: Callable[[], Predictor], diagnosis: Diagnosi
         left_out=tuple(predictor.left_out.items()),
         incomplete=tuple(dict.fromkeys(mended.additions.incomplete)),
         scale=predictor.model.effect_scale,
+        caveat=predictor.caveat,
     )
 
 

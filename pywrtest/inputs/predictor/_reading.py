@@ -51,11 +51,14 @@ def read_sparse_predictor(model: Model, fitted: ScoreModel, selected: tuple[str,
     """Return that of the unpenalised fit which is tested, without effects for its controls."""
     predictor = _Linear(model, fitted, ())
     predictor.hidden = set(model._fit.names) - set(selected)
+    predictor.caveat = "These are the estimates without the penalty"
     return predictor
 
 
 class _Linear:
     """An index that is a linear combination of the model's columns."""
+
+    caveat = ""
 
     def __init__(self, model: Model, own: ScoreModel, clusters: tuple[Groups, ...]) -> None:
         fit, source = model._fit, model._source

@@ -315,6 +315,8 @@ def _build_variable(
         for component, scale in single_columns.items():
             column = Columns(scale, (name,), ("",))
             if _STANDARDISED.match(component) and _is_linear_in(scale[:, 0], values):
+                if len(uses) == 1:
+                    return Columns(values[:, None], (name,), ("",)), info
                 continue  # The same curves are simpler to write in the variable itself.
             if is_monotone_in(column, values)[0]:
                 return column, VariableInfo(component, code, raw=values, has_curve=True)

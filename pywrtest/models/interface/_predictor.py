@@ -63,8 +63,11 @@ class Predictor(Protocol):
         The coefficients that the user's library gave, if they are not those of `model`.
     left_out
         The variables that have no comparison, with the reason for each.
+    caveat
+        A sentence to print, if the effects are not those of the user's own estimates.
     """
 
+    caveat: str
     model: ScoreModel
     shares: Array
     reported: Array | None

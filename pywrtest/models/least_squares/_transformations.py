@@ -32,7 +32,6 @@ def best_transformation(model: FittedScores, clues: Clues) -> Change | None:
     variance = squared_norms(before.residualize(y)) / squared_norms(before.scores)
     best_loss = model.n * np.log(variance * squared_norms(after.scores)) + _COST * len(term_basis)
     curvature_left = _curvature(after, clues.index, term_basis[:0])
-    initial_loss = model.n * np.log(variance * squared_norms(before.scores))
     best = None
     for name, power in _POWERS.items():
         if power <= 0 and y.min() == 0:
@@ -48,7 +47,7 @@ def best_transformation(model: FittedScores, clues: Clues) -> Change | None:
             and curvature <= curvature_left + _TOLERATED_CURVATURE
             and _prediction_error(model, z, power) <= squared_norms(model.scores)
         ):
-            best, best_loss = Change(response=name, gain=max(initial_loss - loss, 0)), loss
+            best, best_loss = Change(response=name), loss
     return best
 
 
