@@ -10,7 +10,12 @@ from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.influence._search import InfluenceSearch
 from pywrtest.inputs._model import Model, fit_of
 from pywrtest.inputs._sample import ModelSample
-from pywrtest.inputs._suggestions import describe_change, formula_of, with_formula
+from pywrtest.inputs._suggestions import (
+    describe_change,
+    formula_of,
+    in_users_variables,
+    with_formula,
+)
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._independence import independence_unchecked
@@ -150,7 +155,7 @@ def suggest_model(
     first = as_model(model, data, family, link, weights, weight_type)
     refitter = Refitter(model, first, request, data=data, weights=weights)
     current = test(with_formula(refitter.start()))
-    initial_formula = formula_of(current.fit)
+    initial_formula = in_users_variables(formula_of(current.fit), first)
     initial_influence = current.influence()
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
@@ -172,14 +177,15 @@ def suggest_model(
             reason = f"is still rejected, and it was not possible to {description}"
             break
         shares.append(share)
-        steps.append((description, formula_of(current.fit), current.pvalue))
+        formula = in_users_variables(formula_of(current.fit), first)
+        steps.append((in_users_variables(description, first), formula, current.pvalue))
 
     passes = current.pvalue > level
     influence = current.influence() if steps else initial_influence
     verdict = f"passes only because of {influence.subject}" if passes and influence else reason
     outcome = fit_of(current.fit).outcome
     final_link = outcome.family.link.name if outcome else None
-    formula = formula_of(current.fit)
+    formula = in_users_variables(formula_of(current.fit), first)
     refitted = refitter.final(current.fit, is_changed=bool(steps))
     return SuggestedModel(
         formula,

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import linalg, optimize, special, stats
 
 import pywrtest as wr
@@ -22,8 +23,8 @@ MAX_SHIFT = 12  # of a linear predictor behind a link; beyond it the responses a
 class Setting(NamedTuple):
     """A kind of model.
 
-    `law` is that of the response. `dependence` is "clusters", "effects", "mixed" or "series", and
-    the first three have groups of `size` rows. `fit` may be "nonlinear" or "sparse".
+    `law` is that of the response. `dependence` is "clusters", "effects", "mixed", "differences" or
+    "series", and all but the last have groups of `size` rows. `fit` may be "nonlinear" or "sparse".
     """
 
     n: int
@@ -53,16 +54,18 @@ SETTINGS = {
     "logistic": Setting(600, "binary"),
     "counts": Setting(200, "counts"),
     "gamma": Setting(200, "gamma"),
+    "Tweedie": Setting(200, "Tweedie"),
     "clusters": Setting(300, "normal", "clusters", 6),
     "clusters, 20": Setting(200, "normal", "clusters", 10),
     "clusters, counts": Setting(300, "counts", "clusters", 6),
     "effects": Setting(300, "normal", "effects", 6),
+    "first differences": Setting(300, "normal", "differences", 6),
     "mixed": Setting(240, "normal", "mixed", 6),
     "series": Setting(150, "normal", "series"),
     "many rows": Setting(3200),
 }
 
-_FAMILIES = {"binary": "binomial", "counts": "poisson", "gamma": "gamma"}
+_FAMILIES = {"binary": "binomial", "counts": "poisson", "gamma": "gamma", "Tweedie": "tweedie"}
 _SERIAL, _INTRACLASS = 0.7, 0.4  # the correlations of dependent errors
 _ALPHA = 0.5  # the overdispersion of the counts, and the squared variation of a gamma response
 
@@ -86,7 +89,7 @@ class Planted:
         ones = np.ones((len(self.X), 1))
         if self.setting.law == "variance":
             return ones
-        if self.setting.dependence == "effects":
+        if self.setting.dependence in ("effects", "differences"):
             return np.hstack([np.eye(self.labels.max() + 1)[self.labels], self.X])
         if self.setting.fit == "nonlinear":
             growth = np.exp(0.4 * self.X[:, :1].clip(-3, 3))
@@ -100,6 +103,8 @@ class Planted:
             return special.expit(predictor) * special.expit(-predictor), self.sd
         if law == "counts":
             return np.exp(predictor), np.sqrt(1 + _ALPHA * np.exp(predictor))
+        if law == "Tweedie":  # Its variance is twice the mean to the power 1.5.
+            return np.exp(predictor / 2), np.sqrt(2) * self.sd
         return np.ones(len(predictor)), self.sd
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
@@ -108,6 +113,9 @@ class Planted:
         if self.setting.dependence == "series":
             innovations = (columns[1:] - _SERIAL * columns[:-1]) / np.sqrt(1 - _SERIAL**2)
             return np.vstack([columns[:1], innovations])
+        if self.setting.dependence == "differences":
+            changes = np.diff(columns, axis=0, prepend=0)
+            return changes * (np.arange(len(columns)) % size > 0)[:, None]
         if self.setting.dependence == "mixed":
             root = linalg.sqrtm(np.linalg.inv(_INTRACLASS + (1 - _INTRACLASS) * np.eye(size)))
             return (root @ columns.reshape(-1, size, columns.shape[1])).reshape(columns.shape)
@@ -149,6 +157,12 @@ class Planted:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 return {"model": MixedLM(y, self.design(), labels).fit()}
+        if setting.dependence == "differences":
+            return {"model": _first_differences(y, X, setting.size)}
+        if setting.law == "Tweedie":
+            from statsmodels.api import GLM, families
+
+            return {"model": GLM(y, self.design(), families.Tweedie(var_power=1.5)).fit()}
         if setting.dependence:
             options |= {"time": True} if setting.dependence == "series" else {"cluster": labels}
         if setting.law in _FAMILIES:
@@ -170,6 +184,8 @@ class Planted:
         if self.setting.dependence == "series":
             for i in range(1, n):
                 shocks[i] = _SERIAL * shocks[i - 1] + np.sqrt(1 - _SERIAL**2) * shocks[i]
+        elif self.setting.dependence == "differences":  # Each group is a random walk.
+            shocks = shocks.reshape(-1, self.setting.size).cumsum(axis=1).ravel()
         elif self.setting.dependence:
             shared = rng.normal(size=n)[self.labels]
             shocks = np.sqrt(_INTRACLASS) * shared + np.sqrt(1 - _INTRACLASS) * shocks
@@ -180,9 +196,22 @@ class Planted:
                 np.exp(predictor) * special.gammaincinv(1 / _ALPHA, special.ndtr(shocks)) * _ALPHA
             )
             return rng.poisson(rates) if law == "counts" else rates
+        if law == "Tweedie":  # a total of a Poisson number of gamma amounts
+            root = np.exp(predictor / 2)
+            return rng.gamma(rng.poisson(root), root)
         if law == "variance":  # The term is in the log variance.
             return self.predictor + np.exp(amount * self.term / 2) * shocks
         return predictor + self.sd * shocks
+
+
+def _first_differences(y: np.ndarray, X: np.ndarray, size: int) -> Any:
+    from linearmodels import FirstDifferenceOLS
+
+    rows = pd.MultiIndex.from_arrays(np.divmod(np.arange(len(y)), size), names=["firm", "year"])
+    # A real covariate may never change within a firm, and linearmodels refuses such a column.
+    changes = np.diff(X.reshape(-1, size, X.shape[1]), axis=1).any(axis=(0, 1))
+    table = pd.DataFrame(X[:, changes], rows).add_prefix("x")
+    return FirstDifferenceOLS(pd.Series(y, rows), table, check_rank=False).fit()
 
 
 def _curve(X: np.ndarray, beta: np.ndarray) -> np.ndarray:

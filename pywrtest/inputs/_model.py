@@ -85,6 +85,12 @@ class Source:
         For a fit from R, the variables of whose range `subset` has cut off a part.
     refit
         In a search that R has asked for, the function by which R fits a mended model.
+    panel
+        The names of the unit and the time, if the fit has them as its index.
+    is_transformed
+        Whether the library transforms the response, by an argument and not in the formula.
+    derived
+        Pairs of a column that the library has added to the data, and code that gives its values.
     """
 
     total: int
@@ -103,6 +109,9 @@ class Source:
     library: str = ""
     narrowed: tuple[str, ...] = ()
     refit: Callable[..., Any] | None = None
+    panel: tuple[str, ...] = ()
+    is_transformed: bool = False
+    derived: tuple[tuple[str, str], ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
@@ -153,11 +162,14 @@ class FitMetadata:
         The fit's own estimates, if they differ from those of our refit, as a mixed model's do.
     refusal
         If the fit's type of covariance is not supported, the message of the error to raise.
+    drift
+        The estimate of the intercept of a fit in first differences, if it has one.
     """
 
     dependence: Dependence = Dependence()
     params: Array | None = None
     refusal: str = ""
+    drift: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

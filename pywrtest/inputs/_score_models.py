@@ -69,4 +69,4 @@ def _may_transform_response(model: Model) -> bool:
     formula = model._source.formula
     response = "" if formula is None else split_outside_brackets(formula, "~")[0]
     is_name = re.fullmatch(r"[\w.]*|`[^`]*`|Q\([^()]*\)", response) is not None
-    return model._fit.mean.linear and is_name
+    return model._fit.mean.linear and is_name and not model._source.is_transformed

@@ -59,7 +59,14 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
     if source.formula is None:
         return {"suggestion": describe_change(model, problem, change)}
-    return {"suggestion": changed_formula(model, problem, change)}
+    return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
+
+
+def in_users_variables(formula: str, model: Model) -> str:
+    """Write out the columns that only the library's own copy of the data has."""
+    for name, code in model._source.derived:
+        formula = code.join(re.split(rf"(?<![\w.]){name}\b", formula))
+    return formula
 
 
 def changed_formula(model: Model, problem: Problem, change: Change) -> str:

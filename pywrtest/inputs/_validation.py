@@ -137,19 +137,22 @@ def build_problem(
     models = score_models(model, request.target, variance, identical_errors)
     tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
-    searched, variable_info, not_searched = add_clocks(model, tested, space) if has_own else space
+    searched, variable_info, not_searched, unclocked = add_clocks(model, tested, space, has_own)
     if tested.constant is None:  # Otherwise that at least is left to test.
         check_has_covariates(covariates, model._fit)
-        check_not_saturated(searched.values, models.tested)
+        check_not_saturated(searched.values, models.tested, unclocked)
     variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
-    summary = replace(summary, searched=searched.variables, not_searched=not_searched)
+    summary = replace(summary, searched=searched.variables, not_searched=unclocked + not_searched)
     singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
     problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
     if request.target == "mean":
         predictor = partial(read_predictor, model, models.mean, tested, dependence, summary.params)
         problem = replace(problem, predictor=predictor)
+    if (drift := model._metadata.drift) is not None:
+        params, names = np.append(drift, summary.params), ("(Intercept)", *summary.param_names)
+        problem = replace(problem, summary=replace(summary, params=params, param_names=names))
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

@@ -124,6 +124,7 @@ formula_columns <- function(formula, fit, argument) {
   extends <- length(added) %in% seq_len(length(parts) - 1)
   if (extends) formula[[2]] <- Reduce(function(a, b) call("+", a, b), added)
   warn_of_idle_powers(formula[[2]])
+  formula[[2]] <- with_lags_apart(formula[[2]], fit, environment(formula))
   columns <- terms_columns(formula, fit, argument)
   if (extends) with_own(columns, fit) else columns
 }
@@ -201,6 +202,12 @@ mirrors_response <- function(x, fit) {
 }
 
 evaluate_variable <- function(expression, fit, scope, argument) {
+  check_operators_exist(expression, fit, scope, argument)
+  evaluate <- if (reads_other_rows(expression, fit)) evaluate_lags else evaluate_in_rows
+  evaluate(expression, fit, scope, argument)
+}
+
+evaluate_in_rows <- function(expression, fit, scope, argument) {
   value <- fit$frame[[deparse1(expression)]]
   if (is.null(value)) {
     # The x of d$x is not a variable of its own.

@@ -5,6 +5,8 @@ read_dynlm <- function(model) {
   if (isTRUE(model$twostage)) refuse_instruments("a dynlm fit")
   # The terms' own environment has functions such as d(), which would hide the user's variables.
   scope <- parent.env(environment(model$terms))
+  operators <- as.list(environment(model$terms))
+  operators <- operators[names(operators) %in% c("L", "d", "trend", "season", "harmon")]
   environment(model$terms) <- scope
   frame <- series_frame(model)
   weights <- if (!is.null(model$weights)) as.double(model$weights)
@@ -15,7 +17,28 @@ read_dynlm <- function(model) {
   fit$parts$time <- list(time_labels("the series", periods[fit$keep]))
   fit$labels <- NULL
   fit$call <- list()
+  fit$lags <- list(operators = c(operators, lag = stats::lag), evaluate = evaluate_in_series)
   with_series_data(fit, model, scope)
+}
+
+# Evaluates an expression on whole series, and matches its periods to the fit's, as dynlm does.
+evaluate_in_series <- function(expression, fit, scope) {
+  whole <- fit[["whole_series"]]
+  if (is.null(whole) && is.null(fit$data)) return(NULL)
+  data <- whole$data
+  if (is.matrix(data)) data <- lapply(stats::setNames(nm = colnames(data)), function(x) data[, x])
+  value <- eval(expression, c(as.list(fit$data), as.list(data)), scope)
+  if (!inherits(value, c("ts", "zoo"))) {
+    return(in_model_rows(value, fit) %or% abort(
+      deparse1(expression), " is not a time series, so its periods are not known. Make its ",
+      "variables ts or zoo objects."
+    ))
+  }
+  take_rows(plain_series(list(value))[[1]], match_periods(fit$model$index, zoo::index(value)))
+}
+
+match_periods <- function(ours, theirs) {
+  match(round(as.double(ours), 6), round(as.double(theirs), 6))
 }
 
 series_frame <- function(model) {
@@ -48,7 +71,9 @@ with_single_lags <- function(fit) {
   for (term in unique(columns$terms[duplicated(columns$terms)])) {
     call <- str2lang(term)
     own <- which(columns$terms == term)
-    lags <- suppressWarnings(as.double(substring(columns$names[own], nchar(term) + 1)))
+    # Each name ends in its lag. Once xts is loaded, some of zoo's own code may come before that.
+    endings <- sub(".*[)][.]?", "", columns$names[own])
+    lags <- suppressWarnings(as.double(endings))
     if (function_name(call) != "L" || anyNA(lags)) next
     series <- match.call(function(x, k) NULL, call)$x
     labels <- vapply(lags, function(k) deparse1(call("L", series, k)), "")
@@ -69,12 +94,13 @@ with_series_data <- function(fit, model, scope) {
   again <- suppressWarnings(evaluate_again(call, NULL, scope))
   if (!same_values(as.double(again$residuals), as.double(model$residuals))) return(fit)
   data <- evaluate_again(call$data, NULL, scope)
+  fit$whole_series <- list(data = data)
   series <- data
   if (!inherits(data, c("ts", "zoo"))) {
     series <- evaluate_again(as.name(all.vars(fit$formula)[1]), data, scope)
   }
   index <- if (inherits(series, c("ts", "zoo"))) zoo::index(series) else seq_len(NROW(series))
-  rows <- match(round(as.double(model$index), 6), round(as.double(index), 6))
+  rows <- match_periods(model$index, index)
   if (anyNA(rows)) return(fit)
   fit$dropped <- setdiff(seq_along(index), rows)
   if (NROW(data) == length(index)) {

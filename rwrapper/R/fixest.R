@@ -26,6 +26,12 @@ read_fixest <- function(model) {
   fit$inputs <- fit$parts$columns$values
   check_unchanged(!anyNA(fit$inputs))
   fit$parts <- c(fit$parts, fixest_dependence(model, data, rows, fit$keep))
+  if (!is.null(model$panel.id)) {
+    fit$lags <- list(
+      operators = fixest_lags(model, data),
+      evaluate = function(expression, fit, scope) take_rows(eval(expression, data, scope), rows)
+    )
+  }
   chosen <- fixest_sample(model, rows)
   call <- list(data = data, subset = if (length(chosen) < nrow(data)) chosen)
   c(fit, list(formula = formula, dropped = which(!chosen %in% rows), call = call))
@@ -34,9 +40,9 @@ read_fixest <- function(model) {
 check_fixest <- function(model) {
   if (isTRUE(model[["is_iv"]]) || isTRUE(model[["iv"]])) refuse_instruments("a fixest fit")
   if (!model$method_type %in% c("feols", "feglm") || isTRUE(model$is_fit)) {
+    name <- if (isTRUE(model$is_fit)) sub("([.]fit)?$", ".fit", model$method) else model$method
     unsupported(
-      "Cannot test a fixest fit from ", model$method, if (isTRUE(model$is_fit)) ".fit", "(). Use ",
-      "feols(), fepois() or feglm(), with a formula."
+      "Cannot test a fixest fit from ", name, "(). Use feols(), fepois() or feglm(), with a formula."
     )
   }
   if (isTRUE(model$lean)) {
@@ -63,9 +69,8 @@ fixest_data <- function(model) {
   data
 }
 
-# Returns an environment that has the functions of a fixest formula. Its own lags work only within
-# an estimation.
-fixest_scope <- function(model, data) {
+# Returns the operators l(), f() and d(). Those of fixest work only within an estimation.
+fixest_lags <- function(model, data) {
   lagged <- function(x, k = 1, fill = NA) {
     ids <- lapply(model$panel.id, function(id) eval(str2lang(id), data, model$call_env))
     stopifnot(length(x) == nrow(data))
@@ -75,13 +80,18 @@ fixest_scope <- function(model, data) {
       duplicate.method = model$panel.duplicate.method %or% "none"
     )
   }
+  list(
+    l = lagged,
+    f = function(x, k = 1, fill = NA) lagged(x, -k, fill),
+    d = function(x, k = 1, fill = NA) x - lagged(x, k, fill)
+  )
+}
+
+# Returns an environment that has the functions of a fixest formula.
+fixest_scope <- function(model, data) {
   own <- asNamespace("fixest")
   functions <- mget(intersect(c("i", "sunab", "sunab_att", "bin", "ref"), names(own)), own)
-  if (!is.null(model$panel.id)) {
-    functions$l <- lagged
-    functions$f <- function(x, k = 1, fill = NA) lagged(x, -k, fill)
-    functions$d <- function(x, k = 1, fill = NA) x - lagged(x, k, fill)
-  }
+  if (!is.null(model$panel.id)) functions <- c(functions, fixest_lags(model, data))
   # A variable of the user's that has such a name must stay visible, unless the formula calls it.
   text <- deparse1(stats::formula(model))
   is_called <- vapply(paste0("\\b", names(functions), "\\("), grepl, TRUE, text)

@@ -13,6 +13,8 @@ read_tslm <- function(model) {
   others <- setdiff(names(data), names(fit$frame))
   fit$frame[others] <- data[periods, others, drop = FALSE]
   if (!is.null(model$lambda)) {
+    # A suggestion extends the formula as it was written, since update() keeps `lambda`.
+    fit$parts$written <- deparse1(fit$formula)
     fit$formula[[2]] <- bquote(forecast::BoxCox(.(fit$formula[[2]]), .(as.double(model$lambda))))
   }
   fit$labels <- NULL

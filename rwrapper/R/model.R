@@ -5,6 +5,7 @@
 #   complete   the positions of the rows of `frame` among the `total` that `subset` chose
 #   inputs     the matrix that a variance function receives
 #   labels     the row names of `frame`, where the fit has them
+#   lags       the library's own operators for lags, if it has any; see lags.R
 # It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
 #
 # The core checks its refit against the `fitted` values, without random effects, which every reader

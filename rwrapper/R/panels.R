@@ -60,6 +60,8 @@ read_plm <- function(model) {
   fit$frame[setdiff(names(index), names(frame))] <- index[setdiff(names(index), names(frame))]
   # plm sorts the rows, but does not always sort their names with them.
   fit$labels <- NULL
+  fit$lags <- list(operators = list(lag = stats::lag, lead = plm::lead), evaluate = evaluate_in_panel)
+  fit$parts$index_names <- array(names(index)[1:2])
   ways <- lapply(1:2, function(k) group_labels(names(index)[k], index[[k]][fit$keep]))
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
   if (kind == "fd") return(with_differences(fit, model, index))
@@ -80,6 +82,33 @@ read_plm <- function(model) {
   fit$fitted <- fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
   dropped <- attr(model$model, "na.action")
   c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+}
+
+# Evaluates an expression on the variables of the whole panel, as plm does.
+evaluate_in_panel <- function(expression, fit, scope) {
+  data <- data_of(fit)
+  if (!is.data.frame(data) || is.null(or_null(locate_rows(fit, data)))) return(NULL)
+  if (!inherits(data, "pdata.frame")) {
+    index <- names(fit$index)[1:2]
+    if (!all(index %in% names(data))) {
+      index <- evaluate_again(fit$call$index, NULL, environment(fit$formula))
+    }
+    # A variable from outside the data must be sorted with them.
+    for (name in setdiff(all.vars(expression), names(data))) {
+      value <- get0(name, scope)
+      if (is.atomic(value) && NROW(value) == nrow(data)) data[[name]] <- value
+    }
+    data <- suppressWarnings(plm::pdata.frame(as.data.frame(data), index))
+  }
+  used <- stats::setNames(nm = intersect(all.vars(expression), names(data)))
+  value <- eval(expression, lapply(used, function(name) data[[name]]), scope)
+  if (!length(used) || NROW(value) != nrow(data)) {
+    abort(
+      "plm can shift only the columns of its data, and ", deparse1(expression), " is not made of ",
+      "them. Make it a column of the data, and name that."
+    )
+  }
+  take_rows(without_index(value), match(panel_key(fit$index), panel_key(attr(data, "index"))))
 }
 
 # Returns the residuals of a plm fit on the scale of the response. plm stores them times the roots

@@ -26,6 +26,7 @@
 #' @param covariates What to look for a departure in: a one-sided formula, names of variables, a
 #'   matrix or a data frame. It may hold variables that the model left out. By default, the
 #'   model's own non-constant columns. `~ . + z` adds to those, and `~ .` is every other column.
+#'   Beside a fit from plm, dynlm or fixest, it may use that library's lags and differences.
 #' @param errors `"heteroscedastic"`, or `"iid"` for more power where the standardised errors are
 #'   known to be identically distributed.
 #' @param n_boot The number of bootstrap draws.

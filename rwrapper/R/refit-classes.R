@@ -28,20 +28,14 @@ adjust_fixest <- function(recipe, fit) {
   recipe
 }
 
-# Our formula shows a Box-Cox transformation, which tslm() takes as its argument `lambda`.
+# A tslm fit keeps the value of its `lambda`, even if that was estimated.
 adjust_tslm <- function(recipe, fit) {
   # It looks for the y of log(y) outside its data.
   data <- evaluate_again(recipe$call$data, NULL, recipe$scope)
   for (name in intersect(all.vars(recipe$formula[[2]]), colnames(data))) {
     assign(name, data[, name], envir = recipe$scope)
   }
-  if (is.null(fit$model$lambda)) return(recipe)
-  if (identical(recipe$formula[[2]], fit$formula[[2]])) {
-    recipe$call$formula[[2]] <- recipe$formula[[2]][[2]]
-    recipe$call$lambda <- as.double(fit$model$lambda)
-  } else {
-    recipe$call$lambda <- NULL
-  }
+  if (!is.null(fit$model$lambda)) recipe$call$lambda <- as.double(fit$model$lambda)
   recipe
 }
 

@@ -21,7 +21,7 @@ refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
   store$refit <- function(formula, link, width, weight_type) {
     change <- list(formula = formula, link = link, width = width)
-    is_unchanged <- !nzchar(link) && formula == fit$parts$description
+    is_unchanged <- !nzchar(link) && formula == (fit$parts$written %or% fit$parts$description)
     if (is_unchanged && is_fitted(arguments$model)) {
       store$fit <- fit$model
       return(list(is_first = TRUE))
@@ -99,7 +99,9 @@ first_recipe <- function(fit, change, arguments, caller) {
   if (!is.na(fitter)) call <- calling(fitter, call, scope)
   call[[intersect(formula_arguments, names(call))[1]]] <- formula
   # The formula may have been written in one place, and the model fitted in another.
-  for (name in setdiff(all.vars(call), all.vars(formula))) {
+  # tslm() forgets where its formula was written, so the same goes for its variables.
+  found <- if (!inherits(fit$model, "tslm")) all.vars(formula)
+  for (name in setdiff(all.vars(call), found)) {
     if (!exists(name, scope)) scope[[name]] <- or_null(get(name, caller))
   }
   recipe <- list(call = call, formula = formula, scope = scope)

@@ -40,8 +40,8 @@
 #'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
-#' * `not_searched`: the kinds of departure that were left out because there were too many to try.
-#'   A large p-value says nothing about them.
+#' * `not_searched`: the kinds of departure that were left out because there were too many to try,
+#'   or for want of a treatment's time of adoption. A large p-value says nothing about them.
 #' * `impact`: whether the findings matter, as a data frame with a row for each `variable` or
 #'   contrast. `estimate` is its average effect on the response: for a number per unit, through all
 #'   its terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same

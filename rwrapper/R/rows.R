@@ -67,14 +67,13 @@ holds_values <- function(theirs, ours) {
 
 # Finds the rows of a plm fit in `data`. plm sorts them, so they are matched by individual and time.
 locate_in_panel <- function(fit, data) {
-  key <- function(index) paste(index[[1]], index[[2]], sep = "\r")
   names <- names(fit$index)[1:2]
   index <- attr(data, "index") %or% if (all(names %in% names(data))) data[names]
   if (is.null(index)) {
     given <- evaluate_again(fit$call$index, NULL, environment(fit$formula))
     index <- or_null(attr(plm::pdata.frame(data, given), "index"))
   }
-  rows <- match(key(fit$index), key(index))
+  rows <- match(panel_key(fit$index), panel_key(index))
   if (anyNA(rows)) return(NULL)
   response <- evaluate_again(fit$formula[[2]], data, environment(fit$formula))
   lagged <- any(all.names(fit$formula[[2]]) %in% c("lag", "lead", "diff"))
@@ -84,6 +83,8 @@ locate_in_panel <- function(fit, data) {
   }
   if (same) list(rows = rows, size = nrow(index))
 }
+
+panel_key <- function(index) paste(index[[1]], index[[2]], sep = "\r")
 
 candidate_rows <- function(fit, data, size) {
   candidates <- list(

@@ -19,7 +19,7 @@ variables_for_core <- function(fit, options = list(), covariates = NULL) {
   effects <- lapply(fit$parts$absorb, function(labels) all.vars(or_null(str2lang(labels$name))))
   found <- c(
     do.call(c, unname(lapply(searched, `[[`, "variables"))),
-    lapply(stats::setNames(nm = unique(unlist(effects))), variable_named, fit)
+    lapply(stats::setNames(nm = unique(c(unlist(effects), fit$parts$index_names))), variable_named, fit)
   )
   found <- Filter(is_searchable, found[!duplicated(names(found))])
   as_is <- Filter(function(x) is.call(x$call) && is.null(x$variables), searched)

@@ -1,5 +1,7 @@
 """Models that look saturated but still claim something: a constant effect, or no intercept."""
 
+import calendar
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,6 +26,10 @@ def adoption(years=30, states=24, growth=0.0, cycle=0.0, cohorts=(0.25, 0.5, 0.7
     y = (since > 0) * effect + rng.normal(size=states)[state] + rng.normal(size=len(state))
     columns = {"state": state, "year": 1990 + year, "treated": (since > 0) * 1, "since": since}
     return pd.DataFrame(columns).assign(y=y)
+
+
+def relabelled(data, label):
+    return data.assign(year=(data.year - 1990).map(label))
 
 
 def searched(formula, data, **options):
@@ -65,6 +71,16 @@ def test_a_treatment_that_comes_and_goes_has_only_the_clock_of_the_periods():
         lambda d: (TWO_WAY, d.assign(year=5 * d.year)),
         lambda d: (TWO_WAY, d.set_index(["state", "year"])),
         lambda d: ("y ~ treated + C(year) | state", d),
+        lambda d: ("y ~ treated | state + region^year", d.assign(region=d.state % 3)),
+        lambda d: ("y ~ treated | state + region:t2", d.assign(region=d.state % 3, t2=d.year)),
+        lambda d: ("y ~ treated | a^b + year", d.assign(a=d.state % 4, b=d.state // 4)),
+        lambda d: ("y ~ treated | state + qtr^yr", d.assign(yr=d.year // 4, qtr=d.year % 4)),
+        lambda d: ("y ~ treated | state + yr + qtr", d.assign(yr=d.year // 4, qtr=d.year % 4)),
+        lambda d: (TWO_WAY, relabelled(d, lambda k: f"w{k + 5}")),
+        lambda d: (TWO_WAY, relabelled(d, lambda k: f"2001m{k + 3}")),
+        lambda d: (TWO_WAY, relabelled(d, lambda k: f"Q{k % 4 + 1} {2001 + k // 4}")),
+        lambda d: (TWO_WAY, relabelled(d, lambda k: f"{1 + k % 2}/{1 + k // 2}/2001")),
+        lambda d: (TWO_WAY, relabelled(d, lambda k: calendar.month_abbr[k + 1])),
     ],
 )
 def test_every_spelling_has_the_same_clock_and_can_write_it(respell):
@@ -78,6 +94,65 @@ def test_every_spelling_has_the_same_clock_and_can_write_it(respell):
         f"y ~ {problem.info(name).code}", data, cluster=False
     ).model.null.fit.covariates
     assert_array_equal(written.values[:, 0], plain.since)
+
+
+def test_the_clock_of_the_periods_counts_the_quarters_of_each_year():
+    plain = adoption(10)
+    data = plain.assign(yr=plain.year // 4, qtr=plain.year % 4 + 1)
+    problem = problem_of("y ~ treated | state + yr^qtr", data, cluster="state")
+    written = searched(f"y ~ 0 + {problem.info('periods of treated').code}", data, cluster=False)
+    assert_array_equal(list(written.values())[-1], plain.treated * (plain.year - 1991))
+
+
+@pytest.mark.parametrize("kind", ["float64", "Int64", "boolean"])
+def test_a_missing_treatment_costs_the_suggestion_only_its_own_row(kind):
+    data = adoption(8, growth=6)
+    data["treated"] = data.treated.astype(kind).mask(data.index.isin([0, 7]))
+    result = quick(TWO_WAY, data, cluster="state")
+    expected = quick("y ~ treated + since | state + year", data, cluster="state")
+    mended = quick(result.suggestion, data, cluster="state")
+    assert mended.nobs == len(data) - 2
+    assert_allclose(mended.params, expected.params)
+
+
+def test_a_clock_that_is_not_searched_is_named_with_its_remedy():
+    data = adoption(10).assign(x=np.sin(np.arange(240)), even=lambda d: d.state % 2)
+
+    def left_out(formula, rows=data, **options):
+        phrases = quick(formula, rows, cluster="state", **options).not_searched
+        return " ".join(phrase for phrase in phrases if "the effect of" in phrase)
+
+    assert left_out("y ~ treated + x + even | state + year") == left_out("y ~ treated + x") == ""
+    assert "effect of treated (to test them in a panel" in left_out("y ~ treated + x | state")
+    assert "own covariates" in left_out(TWO_WAY, covariates="x")
+    assert "number the periods" in left_out(TWO_WAY, relabelled(data, "qwertyuiop".__getitem__))
+    assert "give it up" in left_out(TWO_WAY, data.assign(treated=data.treated * (data.x > -0.5)))
+    with pytest.raises(ValueError, match="saturated.*a time named year or period"):
+        quick("y ~ treated | state", data, cluster="state")
+
+
+@pytest.mark.parametrize(
+    ("name", "effects"), [("FirstDifferenceOLS", ""), ("PanelOLS", " + EntityEffects")]
+)
+def test_the_index_of_a_panel_gives_the_time(name, effects):
+    kind = getattr(pytest.importorskip("linearmodels"), name)
+    data = adoption(8, growth=24).set_index(["state", "year"])
+    result = quick(kind.from_formula(f"y ~ treated{effects}", data).fit())
+    assert result.components.component[0] == SINCE
+    formulas = (result.suggestion, f"y ~ treated + since{effects}")
+    assert_allclose(*(kind.from_formula(x, data).fit().resids for x in formulas), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_suggestion_for_an_event_study_is_in_the_users_variables():
+    pf = pytest.importorskip("pyfixest")
+    data = adoption(8, growth=12)
+    cohort = data.year.where(data.treated == 1).groupby(data.state).transform("min").fillna(0)
+    data = data[["y", "state", "year"]].assign(g=cohort.astype(int))
+    fit = pf.event_study(data, "y", "state", "year", "g")
+    search = wr.suggest_model(fit, max_steps=1, n_boot=39, rng=1)
+    assert search.formula == quick(fit).suggestion
+    assert_allclose(pf.feols(search.formula, data).resid(), search.fit.resid(), atol=1e-6)
 
 
 def test_a_product_adopted_at_once_has_one_clock():

@@ -63,6 +63,7 @@ def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion
     source = replace(
         source, data=data, response_name=str(response.columns[0]), formula=panel.formula
     )
+    source = replace(source, panel=(entity.name, time.name))
     y = as_vector(response, "dependent")
     description = panel.formula or f"a linearmodels {kind} fit"
     weights = read_weights(panel.weights.values2d[:, 0], weight_type, fit._cov_type != "Unadjusted")

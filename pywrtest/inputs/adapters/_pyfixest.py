@@ -19,6 +19,7 @@ from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._syntax import split_outside_brackets, warn_of_misreading
+from pywrtest.inputs.formula._writing import quote_name
 from pywrtest.inputs.tables._labels import Labels, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._columns import Columns
@@ -171,7 +172,16 @@ def _read_source(fit: Any) -> Source:
     used = np.setdiff1d(np.arange(total), dropped)
     source = Source(total, used) if len(used) == len(data) else Source(len(data))
     layout = source.spread(np.arange(len(data)))
+    source = replace(source, derived=_event_study_columns(fit))
     return replace(source, data=data.iloc[layout], response_name=str(fit._depvar), lost_index=True)
+
+
+def _event_study_columns(fit: Any) -> tuple[tuple[str, str], ...]:
+    """Return the treatment that `event_study` adds to its copy of the data, with its code."""
+    if fit._method != "twfe":
+        return ()
+    time, cohort = (quote_name(name, "Python") for name in (fit._tname, fit._gname))
+    return (("is_treated", f"I(1 * ({time} >= {cohort}) * ({cohort} > 0))"),)
 
 
 def _read_dependence(fit: Any) -> Dependence:

@@ -76,8 +76,10 @@ def check_has_covariates(covariates: Columns, fit: Fit) -> None:
     raise NothingToTest(f"There is nothing to test: no covariate varies. {remedy}.")
 
 
-def check_not_saturated(covariates: Array, model: ScoreModel) -> None:
-    """Refuse a model that spans every function of the covariates."""
+def check_not_saturated(
+    covariates: Array, model: ScoreModel, not_searched: tuple[str, ...] = ()
+) -> None:
+    """Refuse a model that spans every function of the covariates, and say what else it claims."""
     most = model.basis.shape[1] + (min(model.effects.rank, _MAX_PATTERNS) if model.effects else 0)
     # The first few rows usually have more distinct patterns than the model could span.
     for rows in (covariates[: 4 * most + 20], covariates):
@@ -92,6 +94,7 @@ def check_not_saturated(covariates: Array, model: ScoreModel) -> None:
             f"The model of the {model.target} is saturated: it has a free value for each of the "
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
             "other variables in `covariates`."
+            + "".join(f" The search leaves out {phrase}." for phrase in not_searched)
         )
 
 

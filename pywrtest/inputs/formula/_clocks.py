@@ -8,34 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._types import Array, Mask
+from pywrtest._types import Mask
 from pywrtest.inputs._model import Source
 from pywrtest.inputs.formula._writing import quote_name
-from pywrtest.inputs.tables._labels import Labels
+from pywrtest.inputs.tables._periods import Ordering
 
 _SINCE_ADOPTION = {
     "Python": "I(({t} + 1 - {t}.where({on} == 1).groupby({unit}).transform('min'))"
     ".clip(0).fillna(0))",
     # fixest would take an unquoted min for a variable.
-    "R": 'pmax({t} + 1 - ave(ifelse({on} == 1, {t}, Inf), {unit}, FUN = "min"), 0)',
+    # pmin() turns NA into Inf, so that one missing value does not spread to its whole unit.
+    "R": "pmax({t} + 1 - ave(pmin(ifelse({on} == 1, {t}, NA), Inf, na.rm = TRUE), {unit}, "
+    'FUN = "min"), 0)',
 }
 _PERIOD_NUMBER = {"Python": "{}.rank(method='dense')", "R": "as.integer(factor({}))"}
 _AS_FACTOR = re.compile(r"(?:C|factor|as\.factor)\(\s*`?([^`(),]*)`?\s*(?:,.*)?\)")
 
 
 class ClockWriter:
-    """It writes the clocks of a panel, whose `periods` have these `numbers`, counted from 1."""
+    """It writes the clocks of a panel. Its `units` and its `time` may have several variables."""
 
-    def __init__(self, source: Source, units: Labels, periods: Labels, numbers: Array) -> None:
+    def __init__(self, source: Source, units: tuple[str, ...], time: tuple[Ordering, ...]) -> None:
         self.source = source
         self.language = source.language
         self.units = units
-        self.periods = periods
-        # If the periods are consecutive numbers, such as years, they can be written as they are.
-        self.origin: float | None = None
-        if periods.values.dtype.kind in "if":
-            origins = periods.values.to_numpy(dtype=float) - numbers
-            self.origin = None if np.ptp(origins) else float(origins[0])
+        self.time = time
         self._column = ""  # the code of any column of the data, through which to reach their index
 
     def indicator(
@@ -63,18 +60,37 @@ class ClockWriter:
 
     def calendar(self, indicator: str, start: float) -> str:
         """Return the number of periods since the period `start`, in the treated rows."""
-        origin = start + (self.origin or 0)
+        period, origin = self._period()
+        origin += start
         sign = "-" if origin >= 0 else "+"
-        return f"I({indicator} * ({self._period} {sign} {abs(origin):.15g}))"
+        return f"I({indicator} * ({period} {sign} {abs(origin):.15g}))"
 
     def since_adoption(self, indicator: str) -> str:
-        unit = self._variable(self.units.name)
-        return _SINCE_ADOPTION[self.language].format(t=self._period, on=indicator, unit=unit)
+        unit = ", ".join(map(self._variable, self.units))
+        if len(self.units) > 1 and self.language == "Python":
+            unit = f"[{unit}]"
+        return _SINCE_ADOPTION[self.language].format(t=self._period()[0], on=indicator, unit=unit)
 
-    @property
-    def _period(self) -> str:
-        code = self._variable(self.periods.name)
-        return _PERIOD_NUMBER[self.language].format(code) if self.origin is None else code
+    def _period(self) -> tuple[str, float]:
+        """Return code that counts the periods, and by how much it exceeds `period_numbers`."""
+        code, origin = self._count(self.time[0])
+        for part in self.time[1:]:
+            size, (inner, inner_origin) = part.numbers.max(), self._count(part)
+            code, origin = f"({size:.15g} * {code} + {inner})", size * (origin + 1) + inner_origin
+        return code, origin
+
+    def _count(self, part: Ordering) -> tuple[str, float]:
+        code, values = self._variable(part.labels.name), part.labels.values
+        if part.listed and self.language == "R":
+            return f"match({code}, c({', '.join(map(self._literal, part.listed))}))", 0
+        if part.listed:
+            places = {label: k + 1 for k, label in enumerate(part.listed)}
+            return f"{code}.astype('str').map({places!r})", 0
+        if values.dtype.kind in "if":
+            origins = values.to_numpy(dtype=float) - part.numbers
+            if not np.ptp(origins):  # Consecutive numbers, such as years, are written as they are.
+                return code, float(origins[0])
+        return _PERIOD_NUMBER[self.language].format(code), 0
 
     def _variable(self, name: str) -> str:
         """A formula from linearmodels, which has no bar, cannot name a level of the index."""

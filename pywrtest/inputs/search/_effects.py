@@ -22,11 +22,15 @@ MAX_SEARCHED_LEVELS = 24
 
 
 class SearchedEffects(NamedTuple):
-    """The covariates with the absorbed factors that are searched, and a phrase for each other."""
+    """The covariates with the absorbed factors that are searched, and a phrase for each other.
+
+    `unclocked` has the phrases for the treatments whose changes over time are not searched.
+    """
 
     covariates: Columns
     variable_info: dict[str, VariableInfo]
     not_searched: tuple[str, ...]
+    unclocked: tuple[str, ...] = ()
 
 
 def add_absorbed_factors(

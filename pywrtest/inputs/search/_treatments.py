@@ -5,35 +5,36 @@ still claims that the effect is the same in every period and at every time since
 claim gets a *clock*: a variable that is zero in the untreated rows, and counts periods in the rest.
 """
 
-import re
 from collections.abc import Iterator
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pywrtest._types import Array, Mask
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._alignment import frame_of
 from pywrtest.inputs.formula._clocks import ClockWriter
 from pywrtest.inputs.search._effects import SearchedEffects, unsearched_slopes
+from pywrtest.inputs.search._panels import Panel, PanelFinder
 from pywrtest.inputs.search._variables import VariableFinder
-from pywrtest.inputs.tables._frames import decode_arrow_dictionary
-from pywrtest.inputs.tables._labels import Labels
+from pywrtest.inputs.tables._periods import Ordering, period_numbers
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._changes import VariableInfo
 from pywrtest.models.interface._score_model import ScoreModel
 
-_NAME_OF_A_TIME = re.compile(r"(?i)year|yr|time|period|date|quarter|month|week|day|wave|^t$")
-
-
-class _Panel(NamedTuple):
-    """Two factors of the model, as its units and its periods."""
-
-    units: Labels
-    periods: Labels
+# What a result says of the treatments whose clocks are not searched.
+_NOT_WANTED = (
+    "changes over time in the effect of {} (to test them, keep the model's own covariates)"
+)
+_NO_TIME = (
+    "changes over time in the effect of {} (to test them in a panel, use a formula with fixed "
+    "effects for the unit and for a time named year or period)"
+)
+_NO_ADOPTION = (
+    "changes in the effect of {} with the time since adoption (if some units give it up, put its "
+    "lags in `covariates`; if none does, number the periods in the order of time)"
+)
 
 
 class _Clock(NamedTuple):
@@ -42,14 +43,37 @@ class _Clock(NamedTuple):
     info: VariableInfo
 
 
-def add_clocks(model: Model, tested: ScoreModel, searched: SearchedEffects) -> SearchedEffects:
-    """Add the clocks of each treatment in the model to the variables that are `searched`."""
+class _Timing(NamedTuple):
+    """A panel with its periods in some order, and the time since adoption if there is one."""
+
+    panel: Panel
+    order: tuple[Ordering, ...]
+    since: Array | None
+
+
+def add_clocks(
+    model: Model, tested: ScoreModel, searched: SearchedEffects, is_wanted: bool
+) -> SearchedEffects:
+    """Add the clocks of each treatment to the variables that are `searched`, if that `is_wanted`.
+
+    A treatment in a panel that does not get both its clocks gets a phrase in `not_searched`.
+    """
     own, covariates = model._fit.covariates, searched.covariates
     treatments = list(_indicators(own)) if tested.target == "mean" else []
-    panels = _likeliest_panels(_factors(model, covariates), model, tested) if treatments else []
-    clocks = [
-        clock for j in treatments if panels for clock in _clocks(model, j, panels, covariates)
-    ]
+    if not treatments:
+        return searched
+    finder = PanelFinder(model, tested, covariates)
+    panels, is_panel = finder.likeliest() if is_wanted else [], finder.looks_like_panel()
+    clocks: list[_Clock] = []
+    left_out: dict[str, list[str]] = {}
+    for j in treatments:
+        is_on = own.values[:, j] == 1
+        timing = _find_timing(is_on, panels)
+        if timing:
+            clocks += _clocks(model, j, timing, covariates)
+        if is_panel and _lacks_a_clock(is_on, timing, model):
+            phrase = _NO_ADOPTION if timing else _NO_TIME if is_wanted else _NOT_WANTED
+            left_out.setdefault(phrase, []).append(":".join(_components(model, j)))
     for clock in clocks:
         # A term that the model has from an earlier suggestion is this very clock.
         is_other = [not np.array_equal(x, clock.values) for x in covariates.values.T]
@@ -61,49 +85,36 @@ def add_clocks(model: Model, tested: ScoreModel, searched: SearchedEffects) -> S
         covered = set(map(unsearched_slopes, clocks[0].info.replaces))
         not_searched = tuple(phrase for phrase in not_searched if phrase not in covered)
     variable_info = searched.variable_info | {clock.name: clock.info for clock in clocks}
-    return SearchedEffects(covariates, variable_info, not_searched)
+    unclocked = tuple(phrase.format(", ".join(names)) for phrase, names in left_out.items())
+    return SearchedEffects(covariates, variable_info, not_searched, unclocked)
 
 
-def _factors(model: Model, covariates: Columns) -> list[Labels]:
-    """Return the labels of each factor, absorbed or not, that is a variable of the data."""
-    frame, rows = frame_of(model)
+def _find_timing(is_on: Mask, panels: list[Panel]) -> _Timing | None:
+    """Return the first panel in which the treatment stays on, or else one that has a sure time."""
+    for panel in panels:
+        for order in panel.periods.orders:
+            since = _time_since_adoption(is_on, panel.units.groups, period_numbers(order))
+            if since is not None:
+                return _Timing(panel, order, since)
+    sure = (panel for panel in panels if panel.has_periods)
+    return next((_Timing(panel, panel.periods.orders[0], None) for panel in sure), None)
+
+
+def _lacks_a_clock(is_on: Mask, timing: _Timing | None, model: Model) -> bool:
+    """Say whether a treatment switches within the units and the periods, yet has no adoption."""
+    if timing and timing.since is not None:
+        return False
     effects = model._fit.effects
-    names = [groups.name.replace("`", "") for groups in effects.groups] if effects else []
-    found = []
-    for name in dict.fromkeys([*names, *filter(None, covariates.factors)]):
-        if name in frame.index.names:
-            values = pd.Series(frame.index.get_level_values(name))
-        elif list(frame.columns).count(name) == 1:
-            values = decode_arrow_dictionary(frame[name])
-        else:
-            continue
-        found.append(Labels(name, values).take(rows))
-    return found
+    factors = list(effects.groups) if effects else []
+    if timing:
+        factors += [timing.panel.units.groups, timing.panel.periods.groups]
+    return all(np.isin(groups.codes[~is_on], groups.codes[is_on]).any() for groups in factors)
 
 
-def _likeliest_panels(factors: list[Labels], model: Model, tested: ScoreModel) -> list[_Panel]:
-    """Say which factor may be the time, by its name and by the clusters.
-
-    The treatment cannot always tell: if the units are numbered in their order of adoption, it also
-    switches on once along the units of each period.
-    """
-    effects = model._fit.effects
-    absorbed = {groups.name.replace("`", "") for groups in effects.groups} if effects else set()
-
-    def is_clustered(labels: Labels) -> bool:
-        return any(labels.groups().nested_in(way).all() for way in tested.units.ways)
-
-    scored = [
-        ((_is_time(periods), is_clustered(units) - is_clustered(periods)), _Panel(units, periods))
-        for units, periods in permutations(factors, 2)
-        if _is_time(periods) or {units.name, periods.name} <= absorbed
-    ]
-    best = max((score for score, _ in scored), default=None)
-    return [panel for score, panel in scored if score == best]
-
-
-def _is_time(labels: Labels) -> bool:
-    return labels.values.dtype.kind == "M" or bool(_NAME_OF_A_TIME.search(labels.name))
+def _components(model: Model, j: int) -> list[str]:
+    own = model._fit.covariates
+    finder = VariableFinder(*frame_of(model), forbidden=set())
+    return finder.split_term((own.terms or own.names)[j])
 
 
 def _indicators(own: Columns) -> Iterator[int]:
@@ -117,31 +128,23 @@ def _indicators(own: Columns) -> Iterator[int]:
             yield j
 
 
-def _clocks(model: Model, j: int, panels: list[_Panel], covariates: Columns) -> list[_Clock]:
+def _clocks(model: Model, j: int, timing: _Timing, covariates: Columns) -> list[_Clock]:
     """Return the clocks of the model's column `j` that take several values in the treated rows.
 
     A treatment that stays on once it is adopted has both clocks. Any other has that of the periods,
     unless those are searched as a factor already.
     """
-    own, language = model._fit.covariates, model._source.language
-    is_on = own.values[:, j] == 1
-    for panel in panels:
-        periods = _period_numbers(panel.periods, language)
-        since = _time_since_adoption(is_on, panel.units.groups(), periods)
-        if since is not None:
-            break
-    else:
-        panel = panels[0]
-        if not _is_time(panel.periods) or panel.periods.name in covariates.variables:
-            return []
-        periods = _period_numbers(panel.periods, language)
-
+    is_on = model._fit.covariates.values[:, j] == 1
+    panel, order, since = timing
+    periods, time = period_numbers(order), ":".join(panel.periods.names)
+    if since is None and time in covariates.variables:
+        return []
     if not np.isin(periods[~is_on], periods[is_on]).any():
         return []  # It only marks some periods, which have effects of their own.
 
     finder = VariableFinder(*frame_of(model), forbidden=set())
-    components = finder.split_term((own.terms or own.names)[j])
-    writer = ClockWriter(model._source, panel.units, panel.periods, periods)
+    components = _components(model, j)
+    writer = ClockWriter(model._source, panel.units.names, order)
     treatment = writer.indicator(components, is_on, finder.column, finder.positions)
     name, start = ":".join(components), periods[is_on].min() - 1
     calendar = is_on * (periods - start)
@@ -149,7 +152,7 @@ def _clocks(model: Model, j: int, panels: list[_Panel], covariates: Columns) -> 
 
     def clock(variable: str, values: Array, code: str, how: str) -> _Clock:
         finding = f"the effect of {name} varies {how}"
-        pair = frozenset((name, panel.periods.name))
+        pair = frozenset((name, time))
         return _Clock(variable, values, VariableInfo(code, code, finding=finding, replaces=pair))
 
     how = "over the periods"
@@ -160,17 +163,6 @@ def _clocks(model: Model, j: int, panels: list[_Panel], covariates: Columns) -> 
         variable, code = f"time since adoption of {name}", writer.since_adoption(treatment)
         clocks.append(clock(variable, since, code, "with the time since adoption"))
     return [one for one in clocks if np.ptp(one.values[is_on])]
-
-
-def _period_numbers(periods: Labels, language: str) -> Array:
-    """Number the distinct periods from 1, in the order in which a formula would sort them."""
-    codes, levels = pd.factorize(periods.values, sort=language == "R")
-    if language == "R":
-        return codes + 1.0
-    try:
-        return pd.Series(levels).rank().to_numpy(dtype=float)[codes]
-    except TypeError:  # Labels of several types have no order but that of their text.
-        return pd.Series(levels).astype(str).rank().to_numpy(dtype=float)[codes]
 
 
 def _time_since_adoption(is_on: Mask, units: Groups, periods: Array) -> Array | None:

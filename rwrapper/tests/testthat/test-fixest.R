@@ -41,6 +41,10 @@ test_that("i() is searched in its variables, and lags follow the panel", {
   d <- transform(d, before = at(x, -1), after = at(w, 1), change = y - at(y, -1))
   lagged <- fixest::feols(d(y) ~ l(x, 0:1) + f(w), d, panel.id = ~ firm + year, cluster = ~firm)
   expect_same_test(quick_spec(lagged), quick_spec(change ~ x + before + after, d, cluster = ~firm))
+  expect_same_test(
+    quick_spec(lagged, covariates = ~ l(w) + d(w)),
+    quick_spec(lagged, covariates = cbind(at(d$w, -1), d$w - at(d$w, -1)))
+  )
   slopes <- fixest::feols(y ~ x | firm[w], d, cluster = ~firm)
   expect_equal(quick_spec(slopes)$searched, c("x", "w"))
   expect_equal(quick_spec(slopes)$params[["x"]], coef(slopes)[["x"]], tolerance = 1e-6)
@@ -87,6 +91,7 @@ test_that("other fixest fits are refused by name", {
   refuses(quick_spec(fixest::feols(y ~ z | x ~ w, d)), "instruments")
   refuses(quick_spec(fixest::feols(c(y, w) ~ x, d)), "multiple estimations")
   refuses(quick_spec(fixest::fenegbin(k ~ x, d)), "fenegbin")
+  refuses(quick_spec(fixest::feols.fit(d$y, cbind(w = d$w))), "from feols.fit\\(\\)")
   refuses(quick_spec(fixest::feols(y ~ x, d, lean = TRUE)), "lean")
   many <- data.frame(id = rep(1:400, 4), t = rnorm(1600), x = rnorm(1600), y = rnorm(1600))
   refuses(quick_spec(fixest::feols(y ~ x | id[t], many)), "400 varying slopes")

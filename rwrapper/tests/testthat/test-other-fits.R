@@ -8,6 +8,7 @@ test_that("plm's first differences are tested in levels", {
     result <- quick_spec(fit)
     expect_match(result$variant, paste(length(residuals(fit)), "first differences within firm"))
     expect_equal(result$params[["x"]], coef(fit)[["x"]])
+    expect_equal(result$params[names(coef(fit))], coef(fit))
     expect_equal(result$components$component[1], "curvature in x")
   }
   expect_equal(coef(differenced(result$suggestion))[["I(x^2)"]], 1, tolerance = 0.2)
@@ -23,6 +24,18 @@ test_that("a treatment's clock is written as R reads it", {
   result <- quick_spec(y ~ on | firm + year, d, cluster = ~firm)
   expect_match(result$components$component[1], "effect of on varies with the time since adoption")
   expect_equal(eval(result$suggestion[[3]][[2]][[3]], d), d$since)
+
+  d <- transform(d, wave = paste0("w", period + 5), region = firm %% 3)
+  d$on[d$period == 1 & d$firm == 2] <- NA
+  result <- quick_spec(y ~ on | firm + region^wave, d, cluster = ~firm)
+  expect_equal(eval(result$suggestion[[3]][[2]][[3]], d), d$since)
+
+  skip_if_not_installed("plm")
+  differenced <- function(formula) plm::plm(formula, d, index = c("firm", "period"), model = "fd")
+  expect_equal(
+    residuals(differenced(quick_spec(differenced(y ~ on))$suggestion)),
+    residuals(differenced(y ~ on + since))
+  )
 })
 
 test_that("a geeglm fit has its clusters and its own estimates", {

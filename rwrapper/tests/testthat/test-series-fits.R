@@ -42,6 +42,41 @@ test_that("a tslm fit is a series with its gaps, on the scale of its lambda", {
   expect_match(quick_spec(fit)$model, "BoxCox(approval, 0)", fixed = TRUE)
 })
 
+test_that("a suggestion for a tslm fit leaves the transformation to its lambda", {
+  needs_python()
+  skip_if_not_installed("forecast")
+  set.seed(1)
+  sales <- ts(exp((1:60 / 20)^2 + rnorm(60, sd = 0.1)))
+  fit <- forecast::tslm(sales ~ trend, lambda = 0)
+  expected <- unname(coef(lm(log(sales) ~ poly(1:60, 2, raw = TRUE))))
+  expect_equal(unname(coef(update(fit, quick_spec(fit)$suggestion))), expected)
+  search <- suggest_model(fit, max_steps = 1, n_boot = 39, seed = 1)
+  expect_equal(unname(coef(search$fit)), expected)
+  expect_equal(coef(update(fit, search$formula)), coef(search$fit))
+})
+
+test_that("an option takes lags as dynlm does", {
+  needs_python()
+  needs_dynlm()
+  fit <- dynlm::dynlm(front ~ L(kms, 2), data = datasets::Seatbelts, end = c(1980, 12))
+  now <- 3:144
+  expected <- quick_spec(fit, covariates = with(belts, cbind(rear[now - 1], rear[now - 2])))
+  expect_same_test(quick_spec(fit, covariates = ~ L(rear, 1:2)), expected)
+  expect_same_test(quick_spec(fit, covariates = ~ lag(rear, -1) + L(rear, 2)), expected)
+  expect_same_test(
+    quick_spec(fit, covariates = ~ d(rear)), quick_spec(fit, covariates = diff(belts$rear)[now - 1])
+  )
+  refuses(quick_spec(fit, covariates = ~ L(rear, 3)), "missing in 1 of the model's rows")
+})
+
+test_that("each of several lags is named by its lag, whatever else is loaded", {
+  needs_python()
+  needs_dynlm()
+  skip_if_not_installed("forecast") # This loads xts, which changes the names of dynlm's columns.
+  fit <- dynlm::dynlm(front ~ L(front, c(2, 12)), data = datasets::Seatbelts)
+  expect_equal(quick_spec(fit)$searched, c("L(front, 2)", "L(front, 12)"))
+})
+
 test_that("a gnls fit is tested as the nls fit with its weights", {
   needs_python()
   skip_if_not_installed("nlme")

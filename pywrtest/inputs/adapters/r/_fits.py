@@ -80,7 +80,10 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         source, narrowed=tuple(parts.get("narrowed") or ()), library=parts.get("class", "")
     )
     if not is_nonlinear:
-        source = replace(source, formula=parts["description"])
+        source = replace(source, formula=parts.get("written") or parts["description"])
+    source = replace(
+        source, panel=tuple(parts.get("index_names", ())), is_transformed="written" in parts
+    )
     if spellings := parts.get("spellings"):
         pairs = zip(spellings["names"], spellings["code"], strict=True)
         source = replace(source, spellings=tuple(pairs))
@@ -207,8 +210,10 @@ def _convert_differences(
         **options,
     )
     # With an intercept, a column that rises by one in each period has no estimate of its own.
-    params = read_start(parts["params"]).reindex(model.names, fill_value=0).to_numpy()
-    model = replace(model, _metadata=replace(model._metadata, params=params))
+    estimates = read_start(parts["params"])
+    params = estimates.reindex(model.names, fill_value=0).to_numpy()
+    drift = estimates.get("(Intercept)")
+    model = replace(model, _metadata=replace(model._metadata, params=params, drift=drift))
     return Conversion(model, parts["fitted"], _LINEAR_TOLERANCE)
 
 
