@@ -48,7 +48,8 @@ model's non-constant columns; if it has an argument \code{fitted}, that receives
 
 \item{covariates}{What to look for a departure in: a one-sided formula, names of variables, a
 matrix or a data frame. It may hold variables that the model left out. By default, the
-model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
+model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.
+Beside a fit from plm, dynlm or fixest, it may use that library's lags and differences.}
 
 \item{n_boot}{The number of bootstrap draws.}
 

@@ -41,7 +41,8 @@ Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call n
 
 \item{covariates}{What to look for a departure in: a one-sided formula, names of variables, a
 matrix or a data frame. It may hold variables that the model left out. By default, the
-model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
+model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.
+Beside a fit from plm, dynlm or fixest, it may use that library's lags and differences.}
 
 \item{cluster}{Groups within which the errors may depend in any way: a name, a one-sided formula
 of one or two variables, or their labels. There must be at least 10. By default those of the

@@ -79,8 +79,8 @@ the first is \code{suggestion}. It has each \code{formula} as text, and its \cod
 likelihood of new data.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
 the family seems to be wrong.
-\item \code{not_searched}: the kinds of departure that were left out because there were too many to try.
-A large p-value says nothing about them.
+\item \code{not_searched}: the kinds of departure that were left out because there were too many to try,
+or for want of a treatment's time of adoption. A large p-value says nothing about them.
 \item \code{impact}: whether the findings matter, as a data frame with a row for each \code{variable} or
 contrast. \code{estimate} is its average effect on the response: for a number per unit, through all
 its terms, and for a factor or a 0/1 variable against the reference level. \code{mended} is the same

@@ -80,7 +80,8 @@ model's non-constant columns; if it has an argument \code{fitted}, that receives
 
 \item{covariates}{What to look for a departure in: a one-sided formula, names of variables, a
 matrix or a data frame. It may hold variables that the model left out. By default, the
-model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.}
+model's own non-constant columns. \code{~ . + z} adds to those, and \code{~ .} is every other column.
+Beside a fit from plm, dynlm or fixest, it may use that library's lags and differences.}
 
 \item{bandwidth}{The bandwidth, in standard deviations of the covariates. For \code{d} covariates the
 default is \code{c * n^(-1 / (4 + d))}, with \code{c = 1.06} for the Gaussian kernel and \code{c = 2} for the
