@@ -42,7 +42,8 @@ check_fixest <- function(model) {
   if (!model$method_type %in% c("feols", "feglm") || isTRUE(model$is_fit)) {
     name <- if (isTRUE(model$is_fit)) sub("([.]fit)?$", ".fit", model$method) else model$method
     unsupported(
-      "Cannot test a fixest fit from ", name, "(). Use feols(), fepois() or feglm(), with a formula."
+      "Cannot test a fixest fit from ", name, "(). Use feols(), fepois() or feglm(), with a ",
+      "formula."
     )
   }
   if (isTRUE(model$lean)) {

@@ -74,7 +74,8 @@ in_all_rows <- function(expression, fit, scope, argument) {
   if (!is.null(lags) && is.null(fit$frame[[deparse1(expression)]])) {
     abort(
       "`", argument, "` needs all the rows of the data for ", deparse1(expression), ", but they ",
-      "are gone or do not match the model's. Pass the `data` that it was fitted to, or fit it again."
+      "are gone or do not match the model's. Pass the `data` that it was fitted to, or fit it ",
+      "again."
     )
   }
   evaluate_in_rows(expression, fit, scope, argument)

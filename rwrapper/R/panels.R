@@ -60,7 +60,8 @@ read_plm <- function(model) {
   fit$frame[setdiff(names(index), names(frame))] <- index[setdiff(names(index), names(frame))]
   # plm sorts the rows, but does not always sort their names with them.
   fit$labels <- NULL
-  fit$lags <- list(operators = list(lag = stats::lag, lead = plm::lead), evaluate = evaluate_in_panel)
+  operators <- list(lag = stats::lag, lead = plm::lead)
+  fit$lags <- list(operators = operators, evaluate = evaluate_in_panel)
   fit$parts$index_names <- array(names(index)[1:2])
   ways <- lapply(1:2, function(k) group_labels(names(index)[k], index[[k]][fit$keep]))
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]

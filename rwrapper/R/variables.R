@@ -17,9 +17,10 @@ variables_for_core <- function(fit, options = list(), covariates = NULL) {
   is_plain <- function(x) is.numeric(x$values) && x$label == make.names(x$label)
   searched <- Filter(function(x) !is_plain(x) || x$label %in% in_products, searched)
   effects <- lapply(fit$parts$absorb, function(labels) all.vars(or_null(str2lang(labels$name))))
+  effects <- union(unlist(effects), fit$parts$index_names)
   found <- c(
     do.call(c, unname(lapply(searched, `[[`, "variables"))),
-    lapply(stats::setNames(nm = unique(c(unlist(effects), fit$parts$index_names))), variable_named, fit)
+    lapply(stats::setNames(nm = effects), variable_named, fit)
   )
   found <- Filter(is_searchable, found[!duplicated(names(found))])
   as_is <- Filter(function(x) is.call(x$call) && is.null(x$variables), searched)
