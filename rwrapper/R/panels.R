@@ -89,18 +89,7 @@ read_plm <- function(model) {
 evaluate_in_panel <- function(expression, fit, scope) {
   data <- data_of(fit)
   if (!is.data.frame(data) || is.null(or_null(locate_rows(fit, data)))) return(NULL)
-  if (!inherits(data, "pdata.frame")) {
-    index <- names(fit$index)[1:2]
-    if (!all(index %in% names(data))) {
-      index <- evaluate_again(fit$call$index, NULL, environment(fit$formula))
-    }
-    # A variable from outside the data must be sorted with them.
-    for (name in setdiff(all.vars(expression), names(data))) {
-      value <- get0(name, scope)
-      if (is.atomic(value) && NROW(value) == nrow(data)) data[[name]] <- value
-    }
-    data <- suppressWarnings(plm::pdata.frame(as.data.frame(data), index))
-  }
+  if (!inherits(data, "pdata.frame")) data <- as_panel(data, fit, all.vars(expression), scope)
   used <- stats::setNames(nm = intersect(all.vars(expression), names(data)))
   value <- eval(expression, lapply(used, function(name) data[[name]]), scope)
   if (!length(used) || NROW(value) != nrow(data)) {
@@ -110,6 +99,19 @@ evaluate_in_panel <- function(expression, fit, scope) {
     )
   }
   take_rows(without_index(value), match(panel_key(fit$index), panel_key(attr(data, "index"))))
+}
+
+# Indexes and sorts the data as plm did. Those of the `variables` that are in `scope` join them.
+as_panel <- function(data, fit, variables, scope) {
+  index <- names(fit$index)[1:2]
+  if (!all(index %in% names(data))) {
+    index <- evaluate_again(fit$call$index, NULL, environment(fit$formula))
+  }
+  for (name in setdiff(variables, names(data))) {
+    value <- get0(name, scope)
+    if (is.atomic(value) && NROW(value) == nrow(data)) data[[name]] <- value
+  }
+  suppressWarnings(plm::pdata.frame(as.data.frame(data), index))
 }
 
 # Returns the residuals of a plm fit on the scale of the response. plm stores them times the roots
