@@ -199,7 +199,7 @@ def test_only_the_default_test_takes_sampling_weights():
 
 
 def test_repeated_rows_are_named_when_memory_runs_out(monkeypatch):
-    def exhaust(*_):
+    def exhaust(*_, **__):
         raise MemoryError
 
     monkeypatch.setattr(_spec, "run_test", exhaust)
