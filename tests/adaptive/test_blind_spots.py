@@ -121,7 +121,8 @@ def test_the_feedback_of_two_lags_persists_as_the_response_does():
     y = signal.lfilter([1], [1, -0.6, -0.2], np.random.default_rng(0).normal(size=3000))
     model = wr.linear_model(np.column_stack([y[1:-1], y[:-2]]), y[2:])
     last, earlier = problem_of(model, time=True).model._feedback
-    assert last == pytest.approx((1, 0), abs=0.05)  # The two lags reveal the last error itself.
+    # The lags lack only the part of the last error that comes from a third lag.
+    assert last[0] == pytest.approx(1 - 0.2**2, abs=0.02) and last[1] < 0
     assert earlier[1] == pytest.approx(0.6 / (1 - 0.2), abs=0.05)  # the autocorrelation of y
 
 

@@ -117,8 +117,7 @@ def test_the_suggested_curve_is_what_a_refit_changes(n, family, terms):
     moved = (after.mu - before.mu) * theirs.link.deriv(before.mu)
     (series,) = result._departure.series
     nearest = np.abs(data.x.to_numpy()[:, None] - series.curve_x).argmin(axis=1)
-    precision = theirs.weights(before.mu)  # The picture's means are weighted by it.
-    expected = np.bincount(nearest, precision * moved) / np.bincount(nearest, precision)
+    expected = np.bincount(nearest, moved) / np.bincount(nearest)
     assert np.corrcoef(series.curve_y, expected)[0, 1] > 0.98
     assert np.polyfit(series.curve_y, expected, 1)[0] == pytest.approx(1, abs=0.15)
 

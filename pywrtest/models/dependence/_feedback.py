@@ -62,9 +62,9 @@ class Filtered(Whitened):
         """For each lag, the share of that period's score that the model's columns reveal, beyond
         chance, and the autocorrelation of the combination that reveals it.
 
-        With several lags of the response, the combination that reveals the last score is that score
-        itself, which does not persist. So each further lag is sought in the remaining combinations,
-        for as long as it is revealed far beyond chance.
+        With several lags of the response, the combination that reveals the last score is nearly
+        that score itself, which does not persist. So each further lag is sought in the remaining
+        combinations, for as long as it is revealed far beyond chance.
         """
         previous, width = self.timeline.earlier(1), self.basis.shape[1]
         found: list[tuple[float, float]] = []

@@ -53,7 +53,7 @@ class QuasiLikelihoodScores(GlmSuggestions, LeastSquares):
         return replace(ScoreModel.plotted_residuals(self), hypothesis=hypothesis)
 
     def plotted_term(self, columns: Array) -> Array | None:
-        return ScoreModel.plotted_term(self, columns)
+        return self.refitted_term(columns)
 
 
 class Gaussian(GlmSuggestions, LeastSquares):

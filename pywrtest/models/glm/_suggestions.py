@@ -14,6 +14,7 @@ from pywrtest.models.glm._effects import GlmEffects
 from pywrtest.models.glm._fit import fit_generalized
 from pywrtest.models.interface._changes import CLEAR_GAIN, SUGGESTION_COST, Change, Clues, Piece
 from pywrtest.models.interface._remainder import MAX_LEVERAGE
+from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 
 _BINOMIAL_LINKS = ("logit", "probit", "cloglog", "loglog", "cauchit")
@@ -111,6 +112,18 @@ class GlmSuggestions(GlmEffects):
     @cached_property
     def _losses(self) -> Array:
         return _losses_left_out(self.null.fit)
+
+    def refitted_term(self, columns: Array) -> Array | None:
+        """Show how a full refit changes the means, on the scale of the working residuals."""
+        if not self._is_small:
+            return ScoreModel.plotted_term(self, columns)
+        try:
+            estimates = self.mended(columns, Change(), np.full(self.n, 1 / self.n))
+        except ValueError:
+            return None
+        family, term = self.outcome.family, estimates.added @ columns
+        moved = family.mean(estimates.linear_predictor) - self.outcome.mean
+        return np.array([term, moved / family.link.slope(self.linear_predictor) - term])
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
         suspect = f"the {self.outcome.family.link.name} link itself is the suspect"
