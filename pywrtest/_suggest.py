@@ -10,7 +10,12 @@ from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.influence._search import InfluenceSearch
 from pywrtest.inputs._model import Model, fit_of
 from pywrtest.inputs._sample import ModelSample
-from pywrtest.inputs._suggestions import describe_change, formula_of, with_formula
+from pywrtest.inputs._suggestions import (
+    describe_change,
+    formula_of,
+    in_users_variables,
+    with_formula,
+)
 from pywrtest.inputs._validation import as_model, build_problem
 from pywrtest.inputs._weight_type import explaining_memory_errors
 from pywrtest.inputs.checks._independence import independence_unchecked
@@ -159,7 +164,7 @@ def suggest_model(
     first = as_model(model, data, family, link, weights, weight_type)
     refitter = Refitter(model, first, request, data=data, weights=weights)
     current = test(with_formula(refitter.start()))
-    initial_formula = formula_of(current.fit)
+    initial_formula = in_users_variables(formula_of(current.fit), first)
     initial_influence = current.influence()
     initial_pvalue = current.pvalue
     steps: list[tuple[str, str, float]] = []
@@ -181,14 +186,15 @@ def suggest_model(
             reason = f"is still rejected, and it was not possible to {description}"
             break
         shares.append(share)
-        steps.append((description, formula_of(current.fit), current.pvalue))
+        formula = in_users_variables(formula_of(current.fit), first)
+        steps.append((in_users_variables(description, first), formula, current.pvalue))
 
     passes = current.pvalue > level
     influence = current.influence() if steps else initial_influence
     verdict = f"passes only because of {influence.subject}" if passes and influence else reason
     outcome = fit_of(current.fit).outcome
     final_link = outcome.family.link.name if outcome else None
-    formula = formula_of(current.fit)
+    formula = in_users_variables(formula_of(current.fit), first)
     refitted = refitter.final(current.fit, is_changed=bool(steps))
     return SuggestedModel(
         formula,
@@ -218,12 +224,16 @@ def _reason_to_stop(tested: _Tested, level: float, steps_left: int, min_share: f
         )
     if tested.change is None:
         return "is still rejected, but no change that was tried would predict new rows better"
-    if (share := tested.share) < min_share:
+    change = describe_change(tested.fit, tested.problem, tested.change)
+    if tested.share < min_share:
         whole = tested.problem.model.whole or "the residual variance"
         return (
-            f"is still rejected, but the next change would explain only {percent(share)} of "
-            f"{whole}, and `min_share` is {percent(min_share)}"
+            f"is still rejected, but the next change ({change}) would explain only "
+            f"{percent(tested.share)} of {whole}, and `min_share` is {percent(min_share)}"
         )
     if not tested.change.is_clear:
-        return "is still rejected, but no change would clearly predict new rows better"
+        return (
+            f"is still rejected, but the next change ({change}) would not clearly predict new rows "
+            "better"
+        )
     return ""

@@ -53,6 +53,7 @@ for (data in split(all, all$replication)) {
   zph <- tryCatch(cox.zph(coxph(formula, data))$table["GLOBAL", "p"], error = function(e) NA)
   forms <- NA
   if (number < as.numeric(commandArgs(TRUE)[2])) try(forms <- sapply(numbers(data), form, data))
+  if (!length(forms)) forms <- NA
   cat("result", number, zph, min(length(forms) * forms, 1), "\\n")
 }"""
 

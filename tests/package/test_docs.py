@@ -124,6 +124,8 @@ def test_troubleshooting_quotes_real_messages():
     trees = (ast.parse(read(path)) for path in (ROOT / "pywrtest").rglob("*.py"))
     nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
     messages = "\n".join(str(node.value) for node in nodes)
+    for path in (ROOT / "rwrapper" / "R").glob("*.R"):
+        messages += re.sub(r"(?m)^\s*#.*", "", read(path))
     cells = re.findall(r'(?m)^\| (".*?) \|', read("docs/troubleshooting.md"))
     quoted = re.findall(r'"(.*?)"', " ".join(cells))
     assert quoted
