@@ -68,9 +68,8 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     if reading.kind == "sampling":
         scores.adjustments += ("sampling weights",)
     tested = with_dependence(scores, dependence, covariates.values)
-    searched, variable_info, not_searched = add_absorbed_factors(
-        model, tested, covariates, variable_info, is_wanted=has_own
-    )
+    space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
+    searched = space.covariates
     if not (scores.equations and scores.equations.modifier):
         check_not_saturated(searched.values, scores)
     for note in notes:
@@ -86,7 +85,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         notes=notes,
         searched=searched.variables,
         lists_searched=request.covariates is not None,
-        not_searched=not_searched,
+        not_searched=space.not_searched,
     )
     # The fit that is tested may treat ties otherwise than the user's own does.
     reported = replace(model, _metadata=replace(model._metadata, params=maximum.params))
@@ -94,7 +93,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         tested,
         searched,
         summary,
-        with_places(variable_info, searched, model),
+        with_places(space.variable_info, searched, model),
         knots_ignore_ties=model._source.language == "Python",
         predictor=partial(read_predictor, reported, scores, tested, dependence, maximum.params),
     )
