@@ -2,7 +2,7 @@
 
 Where a function rests on a few events, its score statistic is far from normal. The signed root of
 the likelihood ratio is much nearer, and the first term of the difference between the two needs no
-refit. Without it, a true Cox model of 50 events is rejected twice as often as it should be
+refit. Without it, a true Cox model of 50 events is rejected too often
 ("straightened sums" in validation/corrections.py).
 """
 

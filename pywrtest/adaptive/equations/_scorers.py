@@ -144,7 +144,7 @@ def _restoring_factors(equations: Equations, units: Groups) -> Array:
     """Give each unit the size that its scores would have in a fit without their own rows.
 
     A long survivor has both a large score and a large leverage. Without this, a true Weibull model
-    of 50 events is rejected nearly one time in five ("leverage of survivors" in
+    of 50 events is rejected about one time in four ("leverage of survivors" in
     validation/corrections.py).
     """
     squares = equations.scores(0) ** 2 + 1e-300
