@@ -104,3 +104,6 @@ class Binary(GlmSuggestions, FittedScores):
 
     def plotted_residuals(self) -> PlottedResiduals:
         return replace(super().plotted_residuals(), has_known_variance=True)
+
+    def plotted_term(self, columns: Array) -> Array | None:
+        return self.refitted_term(columns)
