@@ -1,8 +1,8 @@
 """Cross-validated error on public data, before and after `suggest_model`. It needs R and mgcv.
 
 The search is run afresh in each training fold. The error is the mean square for least squares, on
-the response's own scale, and the mean deviance otherwise. No constant was chosen on these data,
-but the output on CPS1988, SwissLabor and airquality was read while the method was written.
+the response's own scale, and the mean deviance otherwise. The constants were chosen on other
+data, but the suggestions on these were read while the method was written.
 """
 
 import subprocess

@@ -41,6 +41,8 @@ class Impact:
         What the effects are differences in, if that is not the response.
     failure
         Why there is no mended model, if there is none.
+    curved
+        The variables in which a curve was added.
     caveat
         A sentence on whose estimates these are.
     """
@@ -51,6 +53,7 @@ class Impact:
     scale: str = ""
     failure: str = ""
     caveat: str = ""
+    curved: tuple[str, ...] = ()
 
     @property
     def sentence(self) -> str:
@@ -72,17 +75,19 @@ class Impact:
 
     def _verdict(self) -> str:
         ranked = sorted(self.effects, key=lambda effect: -round(abs(effect.shift), 6))
-        largest, moving = ranked[0], [effect for effect in ranked if abs(effect.shift) >= _MOVES]
+        largest = ranked[0]
+        moving = [effect for effect in ranked if round(abs(effect.shift), 1) >= _MOVES]
         scale = f" on {self.scale}" if self.scale else ""
+        none = f"no average effect{scale}" + (" that was measured" if self.left_out else "")
         if abs(largest.shift) < _SLIGHT:
             bound = max(np.ceil(10 * abs(largest.shift)) / 10, 0.1)
             return (
-                f"with the findings added, no average effect{scale} moves by much "
+                f"with the findings added, {none} moves by much "
                 f"(at most {bound:.1f} standard errors)"
             )
         if not moving:
             return (
-                f"with the findings added, no average effect{scale} moves by {_MOVES:.0f} standard "
+                f"with the findings added, {none} moves by {_MOVES:.0f} standard "
                 f"errors; the largest move is that of {largest.label} {_describe(largest, '')}"
             )
         # The many levels of one factor must not crowd out the other variables.
@@ -94,7 +99,13 @@ class Impact:
             parts.append(
                 f"{more:,} more {'moves' if more == 1 else 'move'} by {_MOVES:.0f} or more"
             )
-        return f"with the findings added, the average effect{scale} of {'; '.join(parts)}"
+        text = f"with the findings added, the average effect{scale} of {'; '.join(parts)}"
+        if curved := [one.label for one in (first, *others) if one.variable in self.curved]:
+            text += (
+                f". No one slope describes a curve, so for {_list(curved)} read the plot rather "
+                "than the average"
+            )
+        return text
 
 
 def _describe(effect: Effect, unit: str) -> str:

@@ -89,7 +89,7 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     if not lines:
         lines = [_SPREAD_OUT]
     elif findings["pvalue"].min() > SIGNIFICANT:
-        lines = [f"{_SPREAD_OUT}. The strongest is", *lines]
+        lines = [f"{_SPREAD_OUT}. The strongest: {lines[0]}", *lines[1:]]
     rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]]
     effect_size = f"{percent(result.effect_size)} of {whole}"
     if interval:

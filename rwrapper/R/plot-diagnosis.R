@@ -106,8 +106,12 @@ draw_shares <- function(x, picture, findings, shown) {
   usual <- if (x$target == "mean") "the residual variance" else "the variation in residual size"
   open_panel(c(0, max(interval, shares, 1e-3)), 1, list(
     ylim = c(max(last, 4) + 0.7, 0.3), yaxt = "n", ylab = "",
-    xlab = paste("% of", picture$whole %or% usual), main = sprintf("Overall p = %.3g", x$p.value)
+    xlab = "", main = sprintf("Overall p = %.3g", x$p.value)
   ))
+  label <- paste("% of", picture$whole %or% usual)
+  room <- graphics::par("pin")[1] / graphics::strwidth(label, "inches")
+  if (room < 1) label <- wrapped(label, 0.7 * nchar(label))
+  graphics::title(xlab = label)
   graphics::rect(0, places - 0.17, shares, places + 0.17, col = colours, border = NA)
   graphics::segments(interval[1], last, interval[2])
   graphics::segments(interval, last - 0.08, y1 = last + 0.08)

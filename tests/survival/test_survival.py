@@ -211,3 +211,14 @@ def test_the_effect_size_does_not_depend_on_the_censoring():
         cut = data.assign(time=data.time.clip(upper=end), event=data.event & (data.time < end))
         result = quick("Surv(time, event) ~ x + z", cut, covariates=["term"])
         assert 0.11 < result.effect_size < 0.17
+
+
+def test_a_fit_whose_optimiser_failed_is_refused_as_such(pbc):
+    fit = PHReg(pbc.time, pbc[["age", "albumin"]], 1 * (pbc.status == 2)).fit()
+    fit.params[:] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        quick(fit)
+
+
+def test_an_average_slope_of_a_curve_comes_with_a_caution(pbc):
+    assert "for bili read the plot" in " ".join(repr(quick(PBC, pbc)).split())

@@ -24,6 +24,12 @@ def piece_columns(
         return np.log(x + number)[None]
     if shape == "hinge":
         return scaled(np.maximum(x - number, 0), data.max() - np.array([number]))[None]
+    if shape == "polynomial":
+        return scaled(x, data) ** np.arange(1, number + 1)[:, None]
+    if shape == "bent line":
+        return np.vstack(
+            [scaled(x, data), piece_columns(piece._replace(shape="hinge"), data, moved)]
+        )
     if shape == "spline":
         return natural_spline(x, spline_knots(data, int(number), knots_ignore_ties), data)
     if shape == "step":

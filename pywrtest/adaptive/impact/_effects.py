@@ -61,6 +61,7 @@ def _impact(problem: Problem, read: Callable[[], Predictor], diagnosis: Diagnosi
         incomplete=tuple(dict.fromkeys(mended.additions.incomplete)),
         scale=predictor.model.effect_scale,
         caveat=predictor.caveat,
+        curved=mended.curved,
     )
 
 

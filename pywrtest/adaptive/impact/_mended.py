@@ -59,6 +59,12 @@ class Mended:
         """The searched variables from which the added terms are made."""
         return {piece.variable for term in self._terms for piece in term}
 
+    @property
+    def curved(self) -> tuple[str, ...]:
+        """Those of them in which a term is not a straight line."""
+        pieces = (piece for term in self._terms for piece in term if piece.shape != "plain")
+        return tuple(dict.fromkeys(piece.variable for piece in pieces))
+
     def _independent(self, columns: Array) -> Mask:
         model = self.predictor.model
         if not len(columns):

@@ -103,7 +103,8 @@ class Piece(NamedTuple):
 
     `shape` is "plain" for the column that was searched, such as log(x), and "raw" for x itself; or
     it is "power", "log", "hinge", "step", "spline" or "factor". `numbers` holds the power, what is
-    added before the logarithm is taken, a knot, or a spline's degrees of freedom.
+    added before the logarithm is taken, a knot, or a spline's degrees of freedom. The shapes
+    "polynomial" and "bent line" are powers or a hinge together with the straight line.
     """
 
     shape: str

@@ -140,7 +140,8 @@ class CoxScores(LikelihoodScores):
                 "hazard ratio; to keep one, estimate it in separate periods of follow-up"
             )
         if change and change.time_term:
-            return "fit the suggestion with the argument tt = function(x, t, ...) x * log(t)"
+            time = "t" if self.equations.times.min() > 0 else "t + 1"
+            return f"fit the suggestion with the argument tt = function(x, t, ...) x * log({time})"
         if "time" not in kinds:
             return ""
         return (

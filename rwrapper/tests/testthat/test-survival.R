@@ -123,3 +123,28 @@ test_that("what cannot be honoured is refused by name", {
   d$age <- rev(d$age)
   refuses(quick_spec(fit), "not the maximum-likelihood fit")
 })
+
+test_that("the terms that are written for rms have the impact of their refits", {
+  needs_survival("rms")
+  set.seed(1)
+  d <- data.frame(x = rnorm(400), z = rnorm(400))
+  d$time <- rexp(400) * exp(-d$x / 2 - d$z^2)
+  fits <- list(rms::cph(Surv(time) ~ x + z, d), coxph(Surv(time) ~ x + z, d))
+  results <- lapply(fits, spec_test, n_boot = 39, seed = 1)
+  expect_match(deparse1(results[[1]]$suggestion), "pol(z, 2)", fixed = TRUE)
+  expect_equal(results[[1]]$impact$mended, results[[2]]$impact$mended, tolerance = 1e-4)
+
+  pbc <- survival::pbc
+  bent <- spec_test(rms::cph(Surv(time, status == 2) ~ bili, pbc), n_boot = 99, seed = 1)
+  expect_identical(bent$suggestion[[3]][[1]], quote(lsp))
+  knot <- bent$suggestion[[3]][[3]]
+  slopes <- coef(coxph(Surv(time, status == 2) ~ bili + pmax(bili - knot, 0), pbc))
+  beyond <- mean(sign(pbc$bili - knot) + 1) / 2
+  expect_equal(bent$impact$mended, slopes[[1]] + slopes[[2]] * beyond, tolerance = 1e-4)
+})
+
+test_that("an event at time zero gets a function of time that is finite", {
+  needs_survival()
+  fit <- coxph(Surv(time - 1, status) ~ karno, survival::veteran)
+  expect_match(spec_test(fit, n_boot = 199, seed = 1)$advice, "log(t + 1)", fixed = TRUE)
+})

@@ -51,6 +51,11 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
         description = f"a statsmodels {kind} fit"
     source = _read_source(inner.data, len(exog))
     source = replace(source, response_name=str(inner.endog_names), formula=formula)
+    if not np.isfinite(np.asarray(fit.params)[: exog.shape[1]]).all():
+        raise ValueError(
+            f"This {kind} fit has estimates that are NaN or infinite, so its optimiser failed. "
+            'Fit it again, for example with `method="bfgs"` or with rescaled covariates.'
+        )
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
