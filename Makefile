@@ -32,8 +32,7 @@ pytest: setup
 
 # lifelines needs an older pandas than .venv has, so it is tested in an environment of its own.
 survival-libraries: setup-python
-	@sh scripts/setup-survival.sh
-	OMP_NUM_THREADS=1 .venv/survival/bin/python -m pytest --noconftest tests/survival/libraries.py
+	sh scripts/test-survival.sh
 
 r-check: setup
 	sh scripts/check-r.sh

@@ -1,5 +1,5 @@
 """The fits of lifelines and scikit-survival. `make survival-libraries` runs these tests, in the
-environment that scripts/setup-survival.sh builds."""
+environment that scripts/test-survival.sh builds."""
 
 import lifelines
 import numpy as np
