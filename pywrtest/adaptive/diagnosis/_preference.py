@@ -1,7 +1,7 @@
 """Which of several changes to prefer, when the data can hardly tell them apart.
 
-This is the one-standard-error rule of Breiman, Friedman, Olshen and Stone (1984, section 3.4.3):
-of the changes that do nearly as well as the best, take the one that is easiest to interpret.
+This is the one-standard-error rule of cross-validation: of the changes that do nearly as well as
+the best, take the one that is easiest to interpret.
 """
 
 from collections.abc import Hashable
@@ -58,7 +58,7 @@ def is_near_equal(model: ScoreModel, change: Change, best: Change) -> bool:
 def standard_error(model: ScoreModel, one: Change, other: Change | None = None) -> float:
     """Return the standard error of the gain of `one` change, less that of any `other`.
 
-    As in Vuong's (1989) test, it comes from each row's part in that difference. It allows for
+    As in Vuong's test, it comes from each row's part in that difference. It allows for
     unequal variances, and for the model's clusters.
     """
     parts = model.gain_by_row(one) - (model.gain_by_row(other) if other else 0)

@@ -139,9 +139,8 @@ class GlmSuggestions(GlmEffects):
 def _losses_left_out(fit: Fit) -> Array:
     """Return the loss of each row in a fit without it, to second order in its linear predictor.
 
-    This is the approximate leave-one-out loss of Rad and Maleki (2020), with the loss expanded so
-    that it stays finite for any link. In the fit's own loss, a cubic that bends to reach one far
-    row would seem to be the best term.
+    The row is left out by one Newton step, and the expansion keeps its loss finite for any link.
+    By the fit's own loss, a cubic that bends to reach one far row would seem to be the best term.
     """
     assert fit.outcome is not None
     outcome = fit.outcome
