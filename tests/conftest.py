@@ -84,3 +84,7 @@ LIBRARY_PATH = os.environ.get("LD_LIBRARY_PATH", "")
 def pytest_runtest_setup():
     """Starting rpy2 puts R's libraries first, and child Pythons then load the wrong ones."""
     os.environ["LD_LIBRARY_PATH"] = LIBRARY_PATH
+
+
+# These tests need an environment of their own; see `make survival-libraries`.
+collect_ignore = ["survival/libraries.py"]

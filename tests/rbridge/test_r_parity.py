@@ -150,6 +150,7 @@ def test_a_result_prints_the_same_and_has_the_same_fields():
         "_process",
         "_dropped_for",
         "_chosen",
+        "_whole",
     }
     assert set(theirs.names) == public | {"p.value", "data.name"}
 

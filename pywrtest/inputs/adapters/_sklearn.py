@@ -200,7 +200,16 @@ def _strength(estimator: Any) -> float:
         return float(getattr(estimator, "alpha", 0))
     if getattr(estimator, "penalty", "") in (None, "none"):
         return 0.0
-    return float(1 / np.ravel(estimator.C_ if hasattr(estimator, "C_") else estimator.C)[0])
+    # Later versions of scikit-learn deprecate C, and state its inverse as `alpha`.
+    if _is_cross_validated(estimator):
+        alpha = estimator.alpha_ if hasattr(estimator, "alpha_") else 1 / estimator.C_
+        return float(np.ravel(alpha)[0])
+    inverse = getattr(estimator, "C", "deprecated")
+    return float(estimator.alpha if isinstance(inverse, str) else 1 / inverse)
+
+
+def _is_cross_validated(estimator: Any) -> bool:
+    return type(estimator).__name__.endswith("CV")
 
 
 def _l1_ratio(estimator: Any) -> float:
@@ -228,7 +237,9 @@ def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyG
     Return None if the estimates are not its optimum, and warn that weights would then go unnoticed.
     """
     is_average = not getattr(estimator, "refit", True)
-    has_stopped = not hasattr(estimator, "C_") and np.max(estimator.n_iter_) >= estimator.max_iter
+    has_stopped = (
+        not _is_cross_validated(estimator) and np.max(estimator.n_iter_) >= estimator.max_iter
+    )
     if is_average or has_stopped:
         reason = "averages those of its folds" if is_average else "stopped before it converged"
         warn(
@@ -243,7 +254,7 @@ def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyG
 
     intercept = np.full(1, np.nan)  # The other solver stops without a look at the intercept.
     if estimator.solver == "liblinear":  # It penalises the intercept, as a constant column's slope.
-        constant = estimator.intercept_scaling
+        constant = 1 if estimator.intercept_scaling == "deprecated" else estimator.intercept_scaling
         intercept = derivative(np.ravel(estimator.intercept_) / constant) / constant
     slopes = derivative(_as_dense_vector(estimator.coef_)) * scales
     return PenaltyGradient(np.append(intercept, slopes), np.append(0, centres))

@@ -32,11 +32,11 @@ average_effects <- function(fit, data, labels, weights = rep(1, nrow(data)), ...
 
 expect_effects <- function(result, fit, refit, data, tolerance = 1e-4, ...) {
   impact <- result$impact
-  expect_identical(sum(result$components$finding > 0), 1L)
-  expect_false(grepl("Left out", attr(result, "text")))
+  testthat::expect_identical(sum(result$components$finding > 0), 1L)
+  testthat::expect_false(grepl("Left out", attr(result, "text")))
   expected <- lapply(list(fit, refit), average_effects, data, impact$variable, ...)
   gaps <- cbind(impact$estimate, impact$mended) - do.call(cbind, expected)
-  expect_lt(max(abs(gaps) / impact$std_error), 10 * tolerance)
+  testthat::expect_lt(max(abs(gaps) / impact$std_error), 10 * tolerance)
 }
 
 test_that("effects go through every term, as those of predict() do", {
