@@ -92,7 +92,10 @@ def _checksum(sample: Arguments) -> float:
     model = sample["model"]
     if isinstance(model, str):
         return float(sample["data"].y.mean())
-    return float(np.mean(model.response if isinstance(model, wr.Model) else model.model.endog))
+    if isinstance(model, wr.Model):
+        return float(np.mean(model.response))
+    inner = model.model  # of statsmodels, or else of linearmodels
+    return float(np.mean(inner.endog if hasattr(inner, "endog") else inner.dependent.values2d))
 
 
 def run(
