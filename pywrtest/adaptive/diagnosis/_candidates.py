@@ -50,6 +50,7 @@ class Candidates:
         self.problem = problem
         self.model = problem.model
         self._model_lacks = cache(self._is_left_out)
+        self._source_of = cache(self._find_source)
 
     def for_measuring(self, component: Component, remainder: Remainder) -> Iterator[Change]:
         """Yield terms that do not depend on a variable's unit, origin or sign."""
@@ -145,7 +146,7 @@ class Candidates:
                 product = _product(*map(_plain, sources))
                 yield _Option([product, square, _product(square, _plain(other))], 1)
 
-    def _source_of(self, term: Variable) -> Number | None:
+    def _find_source(self, term: Variable) -> Number | None:
         """Return the searched number of which `term` is a monotone function, if there is one."""
         name, covariates = self.problem.info(term.name).made_from, self.problem.covariates
         if isinstance(term, Factor) or name not in covariates.names:

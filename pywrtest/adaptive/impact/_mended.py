@@ -10,6 +10,7 @@ from pywrtest._linalg import gram_schmidt, project_out
 from pywrtest._types import Array, Mask
 from pywrtest.adaptive.basis._variables import Factor
 from pywrtest.adaptive.diagnosis._pieces import piece_columns
+from pywrtest.adaptive.diagnosis._writable import multiply
 from pywrtest.adaptive.impact._additions import Additions
 from pywrtest.models.interface._changes import Piece
 from pywrtest.models.interface._predictor import TOLERANCE, Predictor, Setting
@@ -93,7 +94,7 @@ class Mended:
                 factors.append(replace(variable, column=codes).dummies())
             else:
                 factors.append(piece_columns(piece, data, values, self.problem.knots_ignore_ties))
-        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)
+        return reduce(multiply, factors)
 
     def _powers(self, change: Array | float) -> Array:
         index = self.predictor.model.index

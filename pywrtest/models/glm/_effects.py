@@ -7,6 +7,7 @@ import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
+from pywrtest.models._fit import Fit
 from pywrtest.models.families._family import Family
 from pywrtest.models.glm._fit import fit_generalized
 from pywrtest.models.interface._changes import Change
@@ -27,8 +28,17 @@ class GlmEffects(FittedScores):
         mean: Any = fit.mean
         outcome: Any = fit.outcome
         family = replace(outcome.family, link_name=change.link or outcome.family.link_name)
+        refitted = self.fit_with(columns, family)
+        own, added = np.split(refitted.params, [len(fit.params)])
+        return Estimates(mean.design.values @ own, added, refitted.fitted, _scale_of(family))
+
+    def fit_with(self, columns: Array, family: Family) -> Fit:
+        """Fit the same rows again in `family`, with further `columns`, which are given as rows."""
+        fit = self.null.fit
+        mean: Any = fit.mean
+        outcome: Any = fit.outcome
         labels = ("",) * len(columns)
-        refitted = fit_generalized(
+        return fit_generalized(
             mean.design.beside(Columns(columns.T, labels, labels)),
             outcome.response,
             outcome.weights,
@@ -36,8 +46,6 @@ class GlmEffects(FittedScores):
             fit.effects.groups if fit.effects else (),
             family,
         )
-        own, added = np.split(refitted.params, [len(fit.params)])
-        return Estimates(mean.design.values @ own, added, refitted.fitted, _scale_of(family))
 
 
 def _scale_of(family: Family) -> Scale:

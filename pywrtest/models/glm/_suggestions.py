@@ -2,16 +2,13 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pywrtest._linalg import squared_norms
 from pywrtest._types import Array
-from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._effects import GlmEffects
-from pywrtest.models.glm._fit import fit_generalized
 from pywrtest.models.interface._changes import CLEAR_GAIN, SUGGESTION_COST, Change, Clues, Piece
 from pywrtest.models.interface._remainder import MAX_LEVERAGE
 from pywrtest.models.interface._score_model import ScoreModel
@@ -92,18 +89,10 @@ class GlmSuggestions(GlmEffects):
         """Return each row's rise in twice the quasi-likelihood, when it is left out of the fit."""
         fit, outcome = self.null.fit, self.outcome
         columns = change.stacked_columns if change.terms else np.empty((0, self.n))
-        mean: Any = fit.mean
-        labels = ("",) * len(columns)
         link = change.link or outcome.family.link_name
+        family = replace(outcome.family, link_name=link, estimates_alpha=False)
         try:
-            refitted = fit_generalized(
-                mean.design.beside(Columns(columns.T, labels, labels)),
-                outcome.response,
-                outcome.weights,
-                fit.offset,
-                fit.effects.groups if fit.effects else (),
-                replace(outcome.family, link_name=link, estimates_alpha=False),
-            )
+            refitted = self.fit_with(columns, family)
         except ValueError:  # It did not converge, or some rows were separated.
             return np.full(self.n, -np.inf)
         dispersion = 1 if outcome.is_binary else np.mean(fit.weights * fit.residuals**2)
