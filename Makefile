@@ -6,14 +6,19 @@ PY := $(CURDIR)/.venv/bin/python
 export R_LIBS := $(CURDIR)/.venv/R-library$(if $(R_LIBS),:$(R_LIBS))
 export RETICULATE_PYTHON := $(PY)
 
-.PHONY: demo test test-lowest lint pytest survival-libraries r-check r-check-cran validate scorecard reproduce bench vignettes docs version setup setup-python
-.NOTPARALLEL:
+.PHONY: demo test test-lowest lint pytest survival-libraries r-check r-check-cran validate scorecard reproduce bench vignettes check-vignettes docs version setup setup-python
 
 demo: setup-python
 	"$(PY)" examples/demo.py
 
-test: lint pytest survival-libraries r-check validate
-	"$(PY)" vignettes/build.py --check
+# Most checks use one core, so two run at a time. Each prints its output when it ends, if this make
+# is new enough to hold it back.
+CHECKS := lint pytest r-check check-vignettes survival-libraries validate
+HOLD_OUTPUT := $(if $(filter output-sync,$(.FEATURES)),--output-sync=target)
+
+test: setup
+	@OMP_NUM_THREADS=1 $(MAKE) --no-print-directory --jobs=2 $(HOLD_OUTPUT) \
+		--assume-old=setup --assume-old=setup-python $(CHECKS)
 
 # The oldest dependencies have no wheels for Python 3.12: make test-lowest PYTHON=python3.10
 test-lowest: setup
@@ -58,6 +63,9 @@ bench: setup
 
 vignettes: setup
 	"$(PY)" vignettes/build.py
+
+check-vignettes: setup
+	"$(PY)" vignettes/build.py --check
 
 docs:
 	@sh scripts/setup-python.sh '.[docs]'
