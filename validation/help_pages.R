@@ -236,6 +236,10 @@ start_python <- function() {
 
 # The report ---------------------------------------------------------------------------------------
 
+# These refusals say that a fit leaves nothing to test: it has no covariate, fits its data exactly,
+# or has too few rows, events, periods or clusters for any test.
+nothing_to_test <- "saturated|nothing to test|perfect fit|^Too few"
+
 report <- function(verdicts, finished) {
   cat("Fits that run, by class:\n")
   print(sort(table(verdicts$class[verdicts$verdict == "runs"], dnn = NULL), decreasing = TRUE))
@@ -251,6 +255,11 @@ report <- function(verdicts, finished) {
   cat(sprintf(
     "\n%d fits from %d pages, of which %d were cut short: %d run, %d are refused and %d fail.\n",
     nrow(verdicts), length(finished), sum(!finished), counts[1], counts[2], counts[3]
+  ))
+  is_empty <- verdicts$verdict == "refused" & grepl(nothing_to_test, verdicts$message)
+  cat(sprintf(
+    "%d have nothing to test, and %.1f%% of the other %d run.\n",
+    sum(is_empty), 100 * counts[1] / sum(!is_empty), sum(!is_empty)
   ))
 }
 

@@ -18,6 +18,7 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
+  if (is_list_of_fits(model)) model <- as_one_fit(model, data)
   if (inherits(model, "formula") && is_survival_formula(model)) {
     model <- fit_survival_formula(model, data, family, weights)
     family <- NULL
@@ -53,7 +54,7 @@ read_any <- function(model, data, family, weights) {
 # in its call.
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
-  if (inherits(model, c("fixest", "rms", "coxph", "survreg"))) return(TRUE)
+  if (inherits(model, c("geese", "fixest", "rms", "coxph", "survreg"))) return(TRUE)
   inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
 }
 
@@ -117,15 +118,20 @@ reader_of <- function(model) {
     "dynlm lm" = read_dynlm,
     "tslm lm" = read_tslm,
     "geeglm gee glm lm" = read_geeglm,
+    geese = read_geese,
     "ols rms lm" = ,
     "lrm rms glm" = ,
     "Glm rms glm lm" = read_rms,
     "clogit coxph" = ,
     "cph rms coxph" = ,
+    "psm rms survreg" = ,
     "coxph.null coxph" = ,
     "tobit survreg" = ,
     coxph = ,
     survreg = read_survival,
+    "svycoxph coxph" = ,
+    "svysurvreg survreg" = read_survey_survival,
+    "svrepcoxph svycoxph coxph" = refuse_design("svyrep.design"),
     "coxphms coxph" = refuse_states(),
     "coxph.penal coxph" = refuse_penalty(model),
     "survreg.penal survreg" = refuse_penalty(model),

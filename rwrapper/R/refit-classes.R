@@ -9,6 +9,7 @@ adjustment_of <- function(model) {
     ols = ,
     Glm = ,
     cph = ,
+    psm = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe
   )

@@ -10,6 +10,8 @@ fitters <- c(
   dynlm = "dynlm::dynlm", tslm = "forecast::tslm", geeglm = "geepack::geeglm", ols = "rms::ols",
   Glm = "rms::Glm", lrm = "rms::lrm", cph = "rms::cph", coxph = "survival::coxph",
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
+  psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
+  svysurvreg = "survey::svysurvreg",
   tobit = "AER::tobit"
 )
 

@@ -1,4 +1,4 @@
-# Reading weights: the option `weights` beside a formula, and the design of a survey::svyglm fit.
+# Reading weights: the option `weights` beside a formula, and the design of a fit to a survey.
 
 # Returns the values of `weights`, which is a name, a one-sided formula or a vector.
 weight_values <- function(weights, data) {
@@ -49,12 +49,22 @@ check_weights_have_formula <- function(weights, is_fit) {
 
 # Reads a fit to a survey. Its primary sampling units are the clusters.
 read_svyglm <- function(model) {
-  design <- model$survey.design
+  fit <- with_design(read_glm(model), model$survey.design)
+  fit$call <- list(data = model$data[names(model$data) != ".survey.prob.weights"])
+  fit
+}
+
+read_survey_survival <- function(model) {
+  fit <- with_design(read_survival(model), model$survey.design)
+  fit$call <- list(data = model$survey.design$variables)
+  fit
+}
+
+with_design <- function(fit, design) {
   if (!inherits(design, "survey.design2")) refuse_design(class(design)[1])
-  fit <- read_glm(model)
   rows <- match(rownames(fit$frame), rownames(design$variables))[fit$keep]
   if (anyNA(rows) || nrow(design$variables) != nrow(design$cluster)) {
-    abort("The rows of this svyglm fit cannot be found in its design. Fit it again.")
+    abort("The rows of this fit cannot be found in its design. Fit it again.")
   }
   strata <- design$strata[[1]][rows]
   # Different strata may use the same labels for their units.
@@ -62,13 +72,12 @@ read_svyglm <- function(model) {
   if (anyDuplicated(units)) fit$parts$cluster <- list(group_labels(names(design$cluster)[1], units))
   fit$parts$weight_type <- "sampling"
   fit$parts$strata <- length(unique(strata))
-  fit$call <- list(data = model$data[names(model$data) != ".survey.prob.weights"])
   fit
 }
 
 refuse_design <- function(kind) {
   unsupported(
-    "Cannot test a svyglm fit to a design of class \"", kind, "\": the test needs the primary ",
+    "Cannot test a fit to a design of class \"", kind, "\": the test needs the primary ",
     "sampling units of a design from svydesign(), and cannot use replicate weights, two phases or ",
     "joint probabilities. Pass a formula with `weights`, `weight_type = \"sampling\"` and any ",
     "`cluster`."

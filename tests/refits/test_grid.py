@@ -134,6 +134,7 @@ R_CLASSES = {
     "dynlm": "dynlm::dynlm(y ~ L(y, 1:2) + {}, series)",
     "tslm": "forecast::tslm(y ~ trend + {}, series, lambda = 1)",
     "geeglm": "geepack::geeglm(count ~ {}, poisson, na.omit(mends), id = unit, corstr = 'ar1')",
+    "geese": "geepack::geese(count ~ {}, id = unit, data = mends, family = poisson)",
     "ols": "rms::ols(y ~ {}, mends)",
     "ols with a curve": "local({{pol <- rms::pol; rms::ols(y ~ pol(t, 2) + {}, mends)}})",
     "Glm": "rms::Glm(count ~ {}, poisson, mends)",

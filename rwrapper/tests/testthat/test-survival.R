@@ -148,3 +148,21 @@ test_that("an event at time zero gets a function of time that is finite", {
   fit <- coxph(Surv(time - 1, status) ~ karno, survival::veteran)
   expect_match(spec_test(fit, n_boot = 199, seed = 1)$advice, "log(t + 1)", fixed = TRUE)
 })
+
+test_that("psm and the survival fits to a survey are tested as coxph and survreg are", {
+  needs_survival("rms", "survey")
+  trial <- transform(survival::veteran, w = 1 + age %% 7 / 2, ward = seq_along(age) %% 30)
+  formula <- survival::Surv(time, status) ~ karno + age
+  expect_same_test(
+    quick_spec(rms::psm(formula, trial)), quick_spec(survival::survreg(formula, trial)), 1e-6
+  )
+  design <- survey::svydesign(~ward, weights = ~w, data = trial)
+  expect_same_test(
+    quick_spec(survey::svycoxph(formula, design)),
+    quick_spec(survival::coxph(formula, trial, weights = w, cluster = ward)), 1e-6
+  )
+  expect_same_test(
+    quick_spec(survey::svysurvreg(formula, design)),
+    quick_spec(survival::survreg(formula, trial, weights = w, cluster = ward)), 1e-6
+  )
+})
