@@ -10,8 +10,9 @@ from pywrtest._types import Array
 from pywrtest.adaptive._constant import run_constant_test
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
+from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
-from pywrtest.adaptive.equations._scorers import equation_scorers
+from pywrtest.adaptive.equations._scorers import part_scorers
 from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
 from pywrtest.adaptive.statistic._evidence import Statistics, Summary
@@ -36,9 +37,11 @@ def run_test(
     The data and the draws are scored alike. The same draws calibrate the statistic and adjust the
     p-values of the diagnosis, which names departures that are significant at `level`.
     """
+    parts: list[Problem] = []
     try:
         if problem.model.equations:
-            scorers = equation_scorers(problem, problem.model.equations, bootstrap.workers)
+            paired = part_scorers(problem, bootstrap.workers)
+            parts, scorers = [part for part, _ in paired], [scorer for _, scorer in paired]
         elif needs_blocks(problem):
             scorers = block_scorers(problem, bootstrap.workers)
         else:
@@ -59,11 +62,18 @@ def run_test(
     draws = bootstrap.run(replicate, searches[0].data.scores.shape[1], scorers[0].min_batch)
     columns = np.hsplit(draws.values, len(searches))
     combined = [one.combine(own) for one, own in zip(searches, columns, strict=True)]
-    found = verdict(combined, [scorer.search.prior for scorer in scorers])
+    n_parts = len(parts) if problem.parts else 1
+    found = verdict(combined, [scorer.search.prior / n_parts for scorer in scorers])
     calibration = replace(draws, values=found.draws[:, None]).calibrate(found.statistic)
 
     scorer, observed = searches[found.strongest].for_diagnosis()
-    diagnosis = diagnose(problem, scorer, observed, found.null, calibration["pvalue"], level)
+    if problem.parts:
+        order = sorted(range(len(parts)), key=lambda k: k != found.strongest)
+        searched = [Searched(parts[k], *searches[k].for_diagnosis(), found.nulls[k]) for k in order]
+        diagnosis = diagnose_parts(searched, calibration["pvalue"], level)
+    else:
+        null = found.nulls[found.strongest]
+        diagnosis = diagnose(problem, scorer, observed, null, calibration["pvalue"], level)
     not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
     needs_impact = with_impact and calibration["pvalue"] <= level
     subject = problem.model.subject or problem.model.target

@@ -91,7 +91,8 @@ class Candidates:
             width = sum(len(columns) for _, columns in new)
             if 0 < width <= max_columns:
                 pieces, columns = zip(*new, strict=True)
-                yield Change(pieces, columns, complexity=width + surcharge, allowance=allowance)
+                complexity, part = (width + surcharge) * self.model.df_of_column, self.problem.part
+                yield Change(pieces, columns, complexity, allowance=allowance, part=part)
 
     def _options(
         self, variables: list[Variable], missing: list[_Term], remainder: Remainder, to_write: bool
@@ -300,7 +301,7 @@ class _Curves:
         for _ in range(2):
             columns = self.remainder.new_part(function(knots[:, None]))
             explained = (columns @ self.remainder.scores) ** 2 / (squared_norms(columns) + 1e-6)
-            best = int(explained.argmax())
+            best = int(explained.reshape(-1, len(knots)).sum(axis=0).argmax())  # over predictors
             knot = float(knots[best])
             below, above = knots[max(best - 1, 0)], knots[min(best + 1, len(knots) - 1)]
             knots = np.union1d(self._usable(np.linspace(below, above, len(knots))), knot)

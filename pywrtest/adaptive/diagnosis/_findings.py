@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from pywrtest._linalg import chunk_slices, squared_norms
+from pywrtest._linalg import chunk_slices, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._joint_tests import Component
@@ -141,6 +141,15 @@ class FindingSelector:
             ]
         return findings
 
+    def pvalues_beside(self, directions: Array, significant: list[int]) -> Array:
+        """Return the components' p-values once `directions` in the scores are allowed for."""
+        if not directions.any() or all(self.components[k].kind == "diffuse" for k in significant):
+            return np.full(len(self.components), float(directions.any() and bool(significant)))
+        new = project_out(directions, self.model.nuisance)
+        new /= np.sqrt(squared_norms(directions) + 1e-300)[:, None]
+        left = self._evidence_left(self.model.remainder.after(orthonormal(new)), significant)
+        return self.null.pvalues(self.evidence.of_components(left), self.evidence.kind_numbers)
+
     def best_functions(self, number: int, log_evidence: Array) -> Indices:
         """Return the numbers of the functions in a component's joint test of most evidence."""
         tests = np.flatnonzero(self.evidence.owners == number)
@@ -179,8 +188,8 @@ class FindingSelector:
         """Yield the columns and the complexity of each, the simplest first."""
         if component.kind == "fit":
             powers = standardise(self.model.index) ** np.array([[2], [3]])
-            yield powers[:1], 1
-            yield powers, 2
+            yield powers[:1], self.model.df_of_column
+            yield powers, 2 * self.model.df_of_column
         for change in self.candidates.for_measuring(component, remainder):
             yield change.stacked_columns, change.complexity
 

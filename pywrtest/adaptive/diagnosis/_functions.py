@@ -33,7 +33,7 @@ class FunctionCache:
             new = new[:0]
         along, others = new[new < N_ALONG_FIT], new[new >= N_ALONG_FIT]
         if len(along):
-            functions = self.model.residualize(self._along_fit[along]) / np.sqrt(self.model.n)
+            functions = self.model.residualize(self._along_fit[0, along]) / np.sqrt(self.model.n)
             self._made.update(zip(along.tolist(), functions, strict=True))
         if len(others):
             functions = self._from_dictionary(others - N_ALONG_FIT)
@@ -42,22 +42,29 @@ class FunctionCache:
 
     @cached_property
     def _along_fit(self) -> Array:
-        return along_fit(self.model.index)
+        return np.array(list(map(along_fit, self.model.indices)))
 
     def _from_equations(self, numbers: Indices) -> Array:
         """Return functions as the model's `remainder` takes them, which is not in its rows."""
         model, dictionary, modified = self.model, self.search.dictionary, self.search.modified
-        own = numbers - N_ALONG_FIT
+        patterns, plain = np.zeros_like(numbers), numbers
+        if len(model.indices) > 1:
+            patterns, plain = np.divmod(numbers, self.search.n_plain)
+        own = plain - N_ALONG_FIT
         is_along, is_fixed = own < 0, own < len(dictionary.values)
         is_listed = is_fixed & ~is_along
         functions = np.empty((len(numbers), model.n))
         if is_along.any():
-            functions[is_along] = self._along_fit[numbers[is_along]]
+            functions[is_along] = self._along_fit[patterns[is_along], plain[is_along]]
         if dictionary.has_every_row:
             functions[is_listed] = dictionary.unprojected[own[is_listed]]
         elif is_listed.any():
             functions[is_listed] = dictionary.evaluate(own[is_listed])
-        if is_fixed.any():
+        if len(model.indices) > 1:
+            for pattern in np.unique(patterns).tolist():
+                is_own = patterns == pattern
+                functions[is_own] = model.modified(functions[is_own], pattern)
+        elif is_fixed.any():
             functions[is_fixed] = model.remainder.residualize(functions[is_fixed])
         if modified:
             for k in np.flatnonzero(~is_fixed):

@@ -23,12 +23,15 @@ class Diagnosis(NamedTuple):
     """The fields of a `SpecResult` that describe the findings, and the change to suggest.
 
     `found` lists the findings in order, and `ranked` all the components, the strongest first.
+    `directions` holds those of all the findings. A model with `parts` has a diagnosis of each.
     """
 
     fields: dict[str, Any]
     change: Change | None
     found: list[Component]
     ranked: list[Component]
+    directions: Array = np.empty((0, 0))
+    parts: tuple[tuple[Problem, "Diagnosis"], ...] = ()
 
 
 def diagnose(
@@ -38,8 +41,13 @@ def diagnose(
     null: NullEvidence,
     pvalue: float,
     level: float,
+    echo: Array | None = None,
 ) -> Diagnosis:
-    """Diagnose the data, from the `observed` statistics of one search."""
+    """Diagnose the data, from the `observed` statistics of one search.
+
+    If another part of the model has been diagnosed first, `echo` holds the directions in which its
+    findings move these scores. Only what is significant beside those is then a finding.
+    """
     model, evidence = problem.model, scorer.search.evidence
     is_rejected = pvalue <= level
     of_tests = evidence.of_tests(observed.mean_squares)[:, 0]
@@ -59,6 +67,10 @@ def diagnose(
     adjusted = np.maximum(null.pvalues(log_evidence, kind_numbers), pvalue)
 
     significant = [k for k in ranked if adjusted[k] <= level]
+    if echo is not None:
+        adjusted = np.maximum(adjusted, selector.pvalues_beside(echo, significant))
+        significant = [k for k in significant if adjusted[k] <= level]
+        is_rejected = bool(significant)
     # The constant is orthogonal to every test function, so it is always a distinct finding.
     constant_found = observed.constant is not None and bool(adjusted[constant] <= level)
     if is_rejected and not significant and not constant_found:
@@ -110,7 +122,9 @@ def diagnose(
         **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
-    return Diagnosis(fields, change, *([components[k] for k in ks] for ks in (listed, ranked)))
+    found, in_order = ([components[k] for k in ks] for ks in (listed, ranked))
+    directions = np.vstack([np.empty((0, model.n)), *(one.directions for one in findings)])
+    return Diagnosis(fields, change, found, in_order, directions)
 
 
 def diagnose_constant(

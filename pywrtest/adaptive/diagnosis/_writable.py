@@ -124,4 +124,5 @@ def _has_full_rank(
     replaced = place.curves_width if piece.shape == "factor" else 0
     if replaced is None or len(columns) == 1:
         return True
-    return len(remainder.directions_of(columns)) == len(columns) - replaced
+    rank = (len(columns) - replaced) * problem.model.df_of_column
+    return len(remainder.directions_of(columns)) == rank

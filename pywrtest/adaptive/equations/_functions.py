@@ -27,10 +27,11 @@ class FunctionGroup(NamedTuple):
 def function_groups(search: Search, workers: Workers) -> list[FunctionGroup]:
     """Return all the functions of a search, in the order of their numbers."""
     dictionary, modified = search.dictionary, search.modified
-    along = along_fit(search.model.index)
-    if dictionary.has_every_row:
-        groups = [_held(np.vstack([along, dictionary.unprojected]), 0)]
-    else:
+
+    def in_predictor(pattern: int, index: Array) -> FunctionGroup:
+        along = along_fit(index)
+        if dictionary.has_every_row:
+            return _held(np.vstack([along, dictionary.unprojected]), pattern)
 
         def products(matrices: Sequence[Any], rows: Indices) -> list[Array]:
             swept = sweep(search, matrices, rows, workers, is_scaled=False)
@@ -38,7 +39,9 @@ def function_groups(search: Search, workers: Workers) -> list[FunctionGroup]:
                 np.vstack([_times(along, m), own]) for m, own in zip(matrices, swept, strict=True)
             ]
 
-        groups = [FunctionGroup(0, None, products)]
+        return FunctionGroup(pattern, None, products)
+
+    groups = [in_predictor(k, index) for k, index in enumerate(search.model.indices)]
     if modified:
         bases = np.array([modified.base(k) for k in range(modified.n_bases)])
         groups += [_held(bases, k + 1) for k in range(modified.modifier.patterns)]

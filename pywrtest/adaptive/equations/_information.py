@@ -35,11 +35,12 @@ class Information(NamedTuple):
         known, left = np.hstack([equations.information(v, k) for k, v in enumerate(values)])
         is_left = left > _SPANNED * known.clip(0) + 1e-10
         model = search.model
-        new = np.vstack([model.residualize(values[0][:N_ALONG_FIT]), search.dictionary.values])
-        cubes = new * new
-        cubes *= new
         third = np.zeros(len(left))
-        third[: len(new)] = cubes @ (equations.information_slopes() / model.sensitivity**3)
+        for k, slopes in enumerate(np.atleast_2d(equations.information_slopes())):
+            new = np.vstack([model.residualize(values[k][:N_ALONG_FIT]), search.dictionary.values])
+            cubes = new * new
+            cubes *= new
+            third[k * len(new) : (k + 1) * len(new)] = cubes @ (slopes / model.sensitivity**3)
         return cls(left * is_left, third / np.where(is_left, left, np.inf) ** 2)
 
 

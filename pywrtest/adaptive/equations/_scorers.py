@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pywrtest._checks import NothingToTest
 from pywrtest._linalg import squared_norms
 from pywrtest._parallel import Workers
 from pywrtest._random import signs
@@ -31,9 +32,10 @@ _MAX_LEVERAGE = 0.5  # A larger correction would let one row rule the draws.
 _NOTHING = np.empty(0)
 
 
-def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -> list[Scorer]:
+def equation_scorers(problem: Problem, workers: Workers, layout: Layout) -> list[Scorer]:
     """Draw from the model if it can, and the rows are independent and few enough to hold."""
-    layout = Layout(problem)
+    equations = problem.model.equations
+    assert equations is not None
     scorers: list[Scorer] = []
     for search in plan_searches(problem, layout.training_rows):
         groups = function_groups(search, workers)
@@ -41,6 +43,18 @@ def equation_scorers(problem: Problem, equations: Equations, workers: Workers) -
             scorers.append(ModelScorer(search, equations, groups))
         else:
             scorers.append(MultiplierScorer(search, equations, groups, layout))
+    return scorers
+
+
+def part_scorers(problem: Problem, workers: Workers) -> list[tuple[Problem, Scorer]]:
+    """Return the scorer of each part that has anything to test. They share the blocks of rows."""
+    layout, scorers = Layout(problem), []
+    for part in problem.parts or (problem,):
+        try:
+            scorers += [(part, scorer) for scorer in equation_scorers(part, workers, layout)]
+        except NothingToTest:
+            if not scorers and (not problem.parts or part is problem.parts[-1]):
+                raise
     return scorers
 
 
@@ -147,7 +161,9 @@ def _restoring_factors(equations: Equations, units: Groups) -> Array:
     of 50 events is rejected about one time in four ("leverage of survivors" in
     validation/corrections.py).
     """
-    squares = equations.scores(0) ** 2 + 1e-300
+    squares = sum(equations.scores(k) ** 2 for k in range(equations.n_predictors)) + np.array(
+        1e-300
+    )
     restored = squares / (1 - equations.leverage().clip(0, _MAX_LEVERAGE)) ** 2
     return np.sqrt(units.sums(restored) / units.sums(squares))
 

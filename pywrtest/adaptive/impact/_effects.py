@@ -17,6 +17,7 @@ from pywrtest.adaptive.diagnosis._candidates import Candidates
 from pywrtest.adaptive.diagnosis._report import Diagnosis
 from pywrtest.adaptive.impact._additions import Additions, choose_additions
 from pywrtest.adaptive.impact._mended import Mended
+from pywrtest.adaptive.impact._several import impact_on_means
 from pywrtest.models.interface._estimates import Scale
 from pywrtest.models.interface._predictor import Comparison, NoEffect, Predictor
 from pywrtest.models.interface._problem import Problem
@@ -44,8 +45,13 @@ def measure_impact(problem: Problem, diagnosis: Diagnosis) -> Impact | None:
 
 
 def _impact(problem: Problem, read: Callable[[], Predictor], diagnosis: Diagnosis) -> Impact:
-    candidates = Candidates(problem)
-    additions = choose_additions(candidates, diagnosis.found, diagnosis.ranked, diagnosis.change)
+    parts = [
+        (part, choose_additions(Candidates(part), own.found, own.ranked, own.change))
+        for part, own in diagnosis.parts or [(problem, diagnosis)]
+    ]
+    if problem.model.means and any(additions for _, additions in parts):
+        return impact_on_means(problem, read(), problem.model.means, parts)
+    additions = parts[0][1]
     if not additions and diagnosis.found and all(one.is_modified for one in diagnosis.found):
         return Impact(failure="an effect that changes has no single mended value; see the plot")
     if not additions:

@@ -15,22 +15,17 @@ from pywrtest.adaptive.impact._additions import Additions
 from pywrtest.models.interface._changes import Piece
 from pywrtest.models.interface._predictor import TOLERANCE, Predictor, Setting
 from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
 
 
-class Mended:
-    """The refit. It raises a `ValueError` if the model cannot be fitted with the additions.
+class AddedColumns:
+    """The columns that `additions` bring to a `model`. Those that are not redundant are `kept`."""
 
-    Attributes
-    ----------
-    estimates
-        The fit, whose `added` has a coefficient for each column that is not redundant.
-    coefficients
-        Those of the model's own terms.
-    """
-
-    def __init__(self, problem: Problem, predictor: Predictor, additions: Additions) -> None:
+    def __init__(
+        self, problem: Problem, predictor: Predictor, additions: Additions, model: ScoreModel
+    ) -> None:
         self.problem, self.predictor, self.additions = problem, predictor, additions
-        model = predictor.model
+        self.model = model
         self._terms = list(dict.fromkeys(t for _, change in additions.terms for t in change.terms))
         blocks = [self._term_at(term, [None] * len(term)) for term in self._terms]
         if additions.along_fit:
@@ -49,11 +44,8 @@ class Mended:
             columns[varying] -= columns[varying].mean(axis=1, keepdims=True)
         columns /= self._units[:, None]
         self._columns = columns
-        self._kept = self._independent(columns)
-        self.estimates = model.mended(columns[self._kept], additions.other, predictor.shares)
-        self.coefficients = predictor.coefficients(self.estimates.index)
-        self._added = np.zeros(len(columns))
-        self._added[self._kept] = self.estimates.added
+        self.kept = self._independent(columns)
+        self.independent = columns[self.kept]
 
     @property
     def variables(self) -> set[str]:
@@ -67,7 +59,7 @@ class Mended:
         return tuple(dict.fromkeys(piece.variable for piece in pieces))
 
     def _independent(self, columns: Array) -> Mask:
-        model = self.predictor.model
+        model = self.model
         if not len(columns):
             return np.zeros(0, dtype=bool)
         shifts = model.score_shift(columns)
@@ -97,7 +89,7 @@ class Mended:
         return reduce(multiply, factors)
 
     def _powers(self, change: Array | float) -> Array:
-        index = self.predictor.model.index
+        index = self.model.index
         standardised = (index - index.mean() + change) / (index.std() or 1.0)
         return np.array([standardised**2, standardised**2 * standardised])
 
@@ -119,6 +111,47 @@ class Mended:
                 changes.append((own, (columns - self._blocks[k]) / self._units[own, None]))
         return changes
 
+    def is_identified(self, own: Array, added: Array) -> bool:
+        """Say whether an effect with these gradients is the same whichever columns are dropped.
+
+        It is not if, say, an added interaction has an empty cell.
+        """
+        if self.kept.all():
+            return True
+        of_own, of_added = self._redundancies
+        gaps = added[~self.kept] - of_own @ own - of_added @ added[self.kept]
+        size = self.predictor.size(own) + np.abs(added).sum()
+        return bool(np.all(np.abs(gaps) <= TOLERANCE * size))
+
+    @cached_property
+    def _redundancies(self) -> tuple[Array, Array]:
+        """Each dropped column as a combination of the model's own columns and the added ones."""
+        model = self.model
+        shifts = model.expected_scores(self._columns)
+        new = project_out(shifts, model.basis)
+        of_added = np.linalg.lstsq(new[self.kept].T, new[~self.kept].T, rcond=None)[0].T
+        rest = shifts[~self.kept] - of_added @ shifts[self.kept]
+        return self.predictor.responses_to(model.slopes @ (rest @ model.basis).T).T, of_added
+
+
+class Mended(AddedColumns):
+    """The refit. It raises a `ValueError` if the model cannot be fitted with the additions.
+
+    Attributes
+    ----------
+    estimates
+        The fit, whose `added` has a coefficient for each column that is not redundant.
+    coefficients
+        Those of the model's own terms.
+    """
+
+    def __init__(self, problem: Problem, predictor: Predictor, additions: Additions) -> None:
+        super().__init__(problem, predictor, additions, predictor.model)
+        self.estimates = self.model.mended(self.independent, additions.other, predictor.shares)
+        self.coefficients = predictor.coefficients(self.estimates.index)
+        self._added = np.zeros(len(self.kept))
+        self._added[self.kept] = self.estimates.added
+
     def index_change(self, setting: Setting, changes: list[tuple[slice, Array]]) -> Array:
         """Return how far a setting moves the mended index, given its `column_changes`."""
         own = setting.index_change(self.coefficients)
@@ -130,25 +163,3 @@ class Mended:
         for place, change in changes:
             gradient[place] = change @ weights
         return gradient
-
-    def is_identified(self, own: Array, added: Array) -> bool:
-        """Say whether an effect with these gradients is the same whichever columns are dropped.
-
-        It is not if, say, an added interaction has an empty cell.
-        """
-        if self._kept.all():
-            return True
-        of_own, of_added = self._redundancies
-        gaps = added[~self._kept] - of_own @ own - of_added @ added[self._kept]
-        size = self.predictor.size(own) + np.abs(added).sum()
-        return bool(np.all(np.abs(gaps) <= TOLERANCE * size))
-
-    @cached_property
-    def _redundancies(self) -> tuple[Array, Array]:
-        """Each dropped column as a combination of the model's own columns and the added ones."""
-        model = self.predictor.model
-        shifts = model.expected_scores(self._columns)
-        new = project_out(shifts, model.basis)
-        of_added = np.linalg.lstsq(new[self._kept].T, new[~self._kept].T, rcond=None)[0].T
-        rest = shifts[~self._kept] - of_added @ shifts[self._kept]
-        return self.predictor.responses_to(model.slopes @ (rest @ model.basis).T).T, of_added

@@ -84,12 +84,12 @@ class NullEvidence(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """The statistic S and its draws, the number of the search to diagnose, and that one's null."""
+    """The statistic S and its draws, the number of the search to diagnose, and each one's null."""
 
     statistic: float
     draws: Array
     strongest: int
-    null: NullEvidence
+    nulls: list[NullEvidence]
 
 
 def verdict(searches: Sequence[Combined], priors: Sequence[float]) -> Verdict:
@@ -104,5 +104,7 @@ def verdict(searches: Sequence[Combined], priors: Sequence[float]) -> Verdict:
     calibrated, statistic = np.logaddexp.reduce(totals), float(np.logaddexp.reduce(plain))
     strongest = int(np.lexsort((-plain, bootstrap_pvalue(totals[:, 0], calibrated[1:])))[0])
     maxima = np.max(log_priors[:, None] + [one.largest for one in searches], axis=0)[1:]
-    null = NullEvidence(searches[strongest].calibrations, maxima - log_priors[strongest])
-    return Verdict(statistic, statistic + (calibrated[1:] - calibrated[0]), strongest, null)
+    nulls = [
+        NullEvidence(one.calibrations, maxima - log_priors[k]) for k, one in enumerate(searches)
+    ]
+    return Verdict(statistic, statistic + (calibrated[1:] - calibrated[0]), strongest, nulls)

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pywrtest._checks import NothingToTest
 from pywrtest._types import Indices, Mask
 from pywrtest.adaptive.basis._along_fit import N_ALONG_FIT
@@ -35,6 +37,11 @@ class Search:
     prior: float = 1.0
     modified: Modified | None = None
 
+    @property
+    def n_plain(self) -> int:
+        """The number of test functions in one predictor, without any that are `modified`."""
+        return N_ALONG_FIT + len(self.dictionary.values)
+
     def restricted_to(self, is_left: Mask) -> "Search":
         """Return the search without the test functions of which nothing is left.
 
@@ -48,7 +55,7 @@ class Search:
             if len(left):
                 df = max(test.df * len(left) / len(test.functions), 1)
                 tests.append(test._replace(functions=left, df=df))
-        return replace(self, evidence=_evidence_of(tests, self.dictionary, self.modified))
+        return replace(self, evidence=_evidence_of(tests, len(is_left)))
 
 
 def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
@@ -64,13 +71,24 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
     def search(model: ScoreModel, weighting: Weighting | None, prior: float) -> Search:
         dictionary = Dictionary.build(model, problem.covariates.values, variables, rows)
         tests, modified = joint_tests(model, dictionary), None
-        if model.equations and model.equations.modifier:
+        count = N_ALONG_FIT + len(dictionary.values)
+        if model.equations and model.equations.predictors:
+            starts = count * np.arange(model.equations.n_predictors)
+            tests = [
+                t._replace(
+                    functions=(t.functions[:, None] + starts).ravel(), df=t.df * model.df_of_column
+                )
+                for t in tests
+            ]
+            count *= len(starts)
+        elif model.equations and model.equations.modifier:
             index = model.index if len(variables) > 1 and model.has_signal(rows) else None
-            first = N_ALONG_FIT + len(dictionary.values)
-            modified = Modified(model.equations.modifier, variables, index, first)
+            modified = Modified(model.equations.modifier, variables, index, count)
             tests += modified.joint_tests()
-        evidence = _evidence_of(tests, dictionary, modified)
-        return Search(model, dictionary, evidence, weighting, prior, modified)
+            count += modified.count
+        if problem.part:
+            tests = [_in_part(test, problem.part) for test in tests]
+        return Search(model, dictionary, _evidence_of(tests, count), weighting, prior, modified)
 
     weighting = estimate_weighting(problem.model, variables, rows)
     if weighting is None:
@@ -89,14 +107,15 @@ def _with_finding(v: Variable, problem: Problem) -> Variable:
     return v
 
 
-def _evidence_of(
-    tests: list[JointTest], dictionary: Dictionary, modified: Modified | None
-) -> Evidence:
+def _in_part(test: JointTest, part: str) -> JointTest:
+    label = f"{test.component.label}, in the {part} part"
+    return test._replace(component=test.component._replace(label=label))
+
+
+def _evidence_of(tests: list[JointTest], n_functions: int) -> Evidence:
     if not tests:
         raise NothingToTest(
             "There is nothing to test: the model already contains every departure that "
             "`spec_test` looks for. Name other variables in `covariates`."
         )
-    return Evidence.of(
-        tests, N_ALONG_FIT + len(dictionary.values) + (modified.count if modified else 0)
-    )
+    return Evidence.of(tests, n_functions)

@@ -153,6 +153,8 @@ class Change:
         Whether its merit is at least `CLEAR_GAIN` times the standard error of that gain.
     alternatives
         Other changes that the data cannot tell from this one.
+    part
+        The `Problem.part` whose formula it changes.
     """
 
     terms: tuple[tuple[Piece, ...], ...] = ()
@@ -168,6 +170,7 @@ class Change:
     gain: float = 0.0
     is_clear: bool = True
     alternatives: tuple["Change", ...] = ()
+    part: str = ""
 
     @property
     def merit(self) -> float:

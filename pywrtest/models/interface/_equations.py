@@ -6,7 +6,8 @@ model states it. For a test function w, the part of row i in the sum of w times 
 
     w[i] * scores[i] - (w @ slopes) @ influence[i].
 
-A model may also have further scores, for effects that change with something other than a covariate.
+A model may also have further scores, for effects that change with something other than a covariate,
+or for several linear predictors that share a formula. Each set of scores is called a pattern.
 """
 
 from abc import ABC, abstractmethod
@@ -40,6 +41,24 @@ class Modifier(NamedTuple):
     prior: float
 
 
+class Predictors(NamedTuple):
+    """Linear predictors that share a formula. Pattern k holds the scores of predictor k.
+
+    Every test function is tried in each of them, and its sums are tested jointly.
+
+    Attributes
+    ----------
+    indices
+        A row for each predictor, with the values that rank the rows along its fit.
+    df
+        The number that are free. A multinomial model lists a predictor for each of its k
+        categories, so that none is the reference, and has k - 1.
+    """
+
+    indices: Array
+    df: int
+
+
 class Equations(ABC):
     """The estimating equations at the fit, with the rows' weights included.
 
@@ -47,6 +66,10 @@ class Equations(ABC):
     ----------
     modifier : Modifier or None
         What the effects might change with.
+    predictors : Predictors or None
+        Several predictors to test jointly. A model cannot have both these and a modifier.
+    correlation : ndarray or float
+        In one part of a model of two, the correlation of each row's score with its other score.
     can_draw : bool
         Whether `draw` is valid for independent rows. If not, their parts get random multipliers.
     strata : Groups or None
@@ -54,8 +77,15 @@ class Equations(ABC):
     """
 
     modifier: Modifier | None = None
+    predictors: Predictors | None = None
+    correlation: Array | float = 0.0
     can_draw = False
     strata: Groups | None = None
+
+    @property
+    def n_predictors(self) -> int:
+        """The number of patterns in which every test function is tried."""
+        return len(self.predictors.indices) if self.predictors else 1
 
     @abstractmethod
     def scores(self, pattern: int) -> Array:
@@ -74,7 +104,10 @@ class Equations(ABC):
 
     @abstractmethod
     def information_slopes(self) -> Array:
-        """Return how fast each row's information rises with its linear predictor."""
+        """Return how fast each row's information rises with its linear predictor.
+
+        With `predictors`, the result has a row for each.
+        """
 
     @abstractmethod
     def leverage(self) -> Array:

@@ -63,6 +63,11 @@ class Problem:
     knots_ignore_ties
         Whether a spline in a formula has its knots at quantiles of the distinct values, as it does
         in Python. In R they are at quantiles of all the values.
+    parts
+        If the model has linear predictors with formulas of their own, the problem of each. Their
+        models have `equations`, and the first of them is `model`.
+    part
+        In one of those, its name, such as "zero".
     """
 
     model: ScoreModel
@@ -73,6 +78,12 @@ class Problem:
     needs_single_rows: bool = False
     knots_ignore_ties: bool = True
     predictor: Callable[[], Predictor] | None = None
+    parts: tuple["Problem", ...] = ()
+    part: str = ""
+
+    def of_part(self, name: str) -> "Problem":
+        """Return the problem of the part that a `Change` names."""
+        return next((part for part in self.parts if part.part == name), self)
 
     def info(self, name: str) -> VariableInfo:
         """Return how the variable `name` is written."""

@@ -19,6 +19,7 @@ from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
 from pywrtest.models.interface._equations import Equations
 from pywrtest.models.interface._estimates import Estimates, Scale, back_transformation
+from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
@@ -113,6 +114,8 @@ class ScoreModel:
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
     # then need only approximate the model, as they serve to choose the test functions.
     equations: Equations | None = None
+    # If the mean depends on several linear predictors, effects are read from this.
+    means: Means | None = None
 
     def __init__(
         self, scores: Array, index: Array, sd: Array, basis: Array, slopes: Array | None = None
@@ -136,6 +139,17 @@ class ScoreModel:
     @cached_property
     def slopes(self) -> Array:
         return scale_rows(self.basis, self.sd)
+
+    @property
+    def indices(self) -> Array:
+        """The index of each predictor that is tested, as rows."""
+        joint = self.equations.predictors if self.equations else None
+        return joint.indices if joint else self.index[None]
+
+    @property
+    def df_of_column(self) -> int:
+        """The number of coefficients that one more column in the formula would have."""
+        return self.equations.predictors.df if self.equations and self.equations.predictors else 1
 
     @property
     def has_plain_rows(self) -> bool:
@@ -377,7 +391,11 @@ class ScoreModel:
         `fit` is this model, or the one that it wraps or stands for. It is the sandwich variance,
         with the small-sample factor known as HC1 or, for clusters, CR1.
         """
-        terms, clusters = fit.error_terms(influence), self.units.clusters
+        return self.variances_of_sums(fit.error_terms(influence), fit)
+
+    def variances_of_sums(self, terms: Array, fit: "ScoreModel") -> Array:
+        """Return the same from each row's part in the error, along the last axis of `terms`."""
+        clusters = self.units.clusters
         df = self.n - fit.basis.shape[1] - (fit.effects.rank if fit.effects else 0)
         if clusters is None:
             return squared_norms(terms) * (self.n / df)
@@ -400,7 +418,7 @@ class ScoreModel:
     def modified(self, functions: Array, pattern: int) -> Array:
         """Do what `remainder.residualize` does, for effects that follow a pattern of change.
 
-        It is only asked of a model whose `equations` have a modifier.
+        It is only asked of a model whose `equations` have a modifier or several predictors.
         """
         raise TypeError("The effects of this model have nothing to change with.")
 

@@ -35,6 +35,7 @@ class Wrapper(ScoreModel):
         self.subject = inner.subject
         self.whole = inner.whole
         self.equations = inner.equations
+        self.means = inner.means
         if inner.equations:  # They allow for the units themselves, and the findings ignore those.
             self.remainder = inner.remainder
 
