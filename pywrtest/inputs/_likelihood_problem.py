@@ -76,7 +76,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         warn(note)
     summary = FitSummary(
         model=model._description,
-        params=maximum.params,
+        params=model.params,
         param_names=model.names,
         theta=maximum.theta,
         theta_names=maximum.theta_names,

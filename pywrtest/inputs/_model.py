@@ -184,7 +184,8 @@ class Model:
         The estimates. A parameter in `aliased` is zero or, in a nonlinear model, one of the values
         that give the best fit.
     fitted : ndarray, shape (nobs,)
-        The fitted mean of each row that is used. In a survival model, its linear predictor.
+        The fitted mean of each row that is used. In a survival model, its linear predictor. In an
+        ordinal or multinomial model, the probability of the row's own category.
     residuals : ndarray, shape (nobs,)
         The response minus the fitted mean. They are not weighted. In a survival model, the
         derivative of each row's log likelihood in its linear predictor: for Cox's, the martingale
@@ -226,11 +227,12 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
+        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
         return cls(
-            params=fit.params,
+            params=params,
             fitted=fitted,
             residuals=residuals,
-            names=fit.names,
+            names=names,
             aliased=fit.aliased,
             _fit=fit,
             _source=source,

@@ -16,6 +16,7 @@ from pywrtest.inputs.fitting._tables_of_counts import patterns_of
 from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    NOMINAL_OUTSIDE_FORMULA,
     STRATA_OUTSIDE_FORMULA,
     adds_intercept,
     change_in_words,
@@ -62,6 +63,8 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
             *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
+    if change.nominal and source.library in NOMINAL_OUTSIDE_FORMULA:
+        return {"suggestion": f"add {problem.info(change.nominal).code} to the nominal formula"}
     if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
@@ -162,6 +165,15 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     if change.strata and model._fit.maximum:
         levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))
         likelihood = model._fit.maximum.likelihood.with_strata(Groups.of(change.strata, levels))
+        return refit_likelihood(model, design, likelihood=likelihood)
+    if change.nominal and model._fit.maximum:
+        own, code = (
+            problem.covariates.of_variable(change.nominal),
+            problem.info(change.nominal).code,
+        )
+        likelihood = model._fit.maximum.likelihood.with_nominal(own, (code,))
+        if not problem.model.spans(own.values.T):
+            design = design.beside(own)
         return refit_likelihood(model, design, likelihood=likelihood)
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link)

@@ -42,6 +42,12 @@ class Objective(ABC):
         return bool(abs(gradient @ step) < 1e-12)
 
 
+def descending_step(gradient: Array, hessian: Array) -> Array:
+    """Return Newton's step, changed so that it still goes down where the loss is not convex."""
+    sizes, vectors = np.linalg.eigh(hessian)
+    return -vectors @ (gradient @ vectors / np.abs(sizes).clip(1e-14 * sizes.max()))
+
+
 def minimise(objective: Objective, start: Array) -> Array:
     """Take Newton steps from `start`, halving each until it does not raise the loss."""
     point = start

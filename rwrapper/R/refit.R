@@ -23,10 +23,10 @@ formula_arguments <- c("formula", "fixed", "fml", "model")
 # brought, in the rows of the test.
 refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
-  store$refit <- function(formula, link, width, weight_type) {
-    change <- list(formula = formula, link = link, width = width)
+  store$refit <- function(formula, link, width, weight_type, nominal = "") {
+    change <- list(formula = formula, link = link, width = width, nominal = nominal)
     is_unchanged <- !nzchar(link) && formula == (fit$parts$written %or% fit$parts$description)
-    if (is_unchanged && is_fitted(arguments$model)) {
+    if (is_unchanged && !has_new_nominal(fit, change) && is_fitted(arguments$model)) {
       store$fit <- fit$model
       return(list(is_first = TRUE))
     }

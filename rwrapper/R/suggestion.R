@@ -28,8 +28,8 @@ run_search <- function(fit, request, arguments, caller) {
 }
 
 # Refits a model for Python, which is given the new fit or the reason why there is none.
-refit_for_python <- function(model, formula, link, width) {
-  change <- list(formula = formula, link = link, width = width)
+refit_for_python <- function(model, formula, link, width, nominal = "") {
+  change <- list(formula = formula, link = link, width = width, nominal = nominal)
   outcome <- refit_model(read_model(model, NULL), change)
   outcome$model %or% outcome$reason
 }

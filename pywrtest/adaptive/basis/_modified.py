@@ -67,15 +67,15 @@ class Modified:
         return self.base(base), pattern + 1
 
     def joint_tests(self) -> Iterator[JointTest]:
-        kind, phrase, _, prior = self.modifier
+        kind, phrase, _, prior, verb = self.modifier
         for k, v in enumerate(self.variables):
-            component = Component(f"the effect of {v.name} changes {phrase}", kind, (v,))
+            component = Component(f"the effect of {v.name} {verb}s {phrase}", kind, (v,))
             bases = np.arange(self._starts[k], self._starts[k + 1])
             yield from self._tests(
                 component, bases, prior * (1 - _ALL_EFFECTS) / len(self.variables)
             )
         if self.index is not None:
-            component = Component(f"the effects of all the covariates change {phrase}", kind)
+            component = Component(f"the effects of all the covariates {verb} {phrase}", kind)
             yield from self._tests(component, self._starts[-1:], prior * _ALL_EFFECTS)
 
     def _tests(self, component: Component, bases: Indices, prior: float) -> Iterator[JointTest]:

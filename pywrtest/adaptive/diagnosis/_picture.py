@@ -1,6 +1,7 @@
 """The residuals along each finding and covariate, as numbers, so that Python and R draw alike."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -53,8 +54,9 @@ def pictures(
     Each component that is `shown` comes with the finding that estimates its departure. `ranked`
     lists all the components, the strongest first.
     """
-    painter = Painter(problem, change)
-    first, *later = (painter.of_component(*pair) for pair in shown)
+    painters = [Painter(view, change) for view in _views(problem)]
+    chosen = [_clearest(painters, *pair) for pair in shown]
+    painter, (first, *later) = chosen[0][0], (picture for _, picture in chosen)
     variables = _covariates(search, [*(component for component, _ in shown), *ranked])
     return {
         "_departure": first,
@@ -62,6 +64,32 @@ def pictures(
         "_along": (painter.along_fit(), *map(painter.along, variables[:PLOTTED_COVARIATES])),
         "_n_covariates": len(variables),
     }
+
+
+def _views(problem: Problem) -> list[Problem]:
+    """Return the problem once for each set of residuals that its model has."""
+    views = [copy(view) for view in problem.model.views]
+    for view in views:
+        view.units = problem.model.units
+    return [replace(problem, model=view) for view in views] or [problem]
+
+
+def _clearest(
+    painters: list["Painter"], component: Component, finding: Finding
+) -> tuple["Painter", Departure]:
+    """Return the picture of a component whose points lie farthest out in their bands."""
+
+    def clarity(picture: Departure) -> float:
+        total = 0.0
+        for series in picture.series:
+            if series.lower is None or series.upper is None:
+                total += float(np.sum(series.y**2))
+            else:
+                total += float(np.sum((series.y / (series.upper - series.lower).clip(1e-6)) ** 2))
+        return total
+
+    drawn = [(painter, painter.of_component(component, finding)) for painter in painters]
+    return max(drawn, key=lambda pair: round(clarity(pair[1]), 6)) if len(drawn) > 1 else drawn[0]
 
 
 def _covariates(search: Search, ranked: Sequence[Component]) -> list[Variable]:
@@ -296,7 +324,7 @@ def _of_estimates(own: PlottedEstimates) -> Departure:
         own.x_label,
         own.y_label,
         own.reference,
-        (),
+        own.ticks,
         own.by,
         line_label="estimate",
         band_label="95% confidence interval",

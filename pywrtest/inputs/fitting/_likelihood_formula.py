@@ -17,6 +17,7 @@ from pywrtest.inputs.fitting._formula import (
 )
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.fitting._weights import Weights
+from pywrtest.inputs.formula._categories import category_response, has_categories
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._responses import Response
@@ -37,10 +38,10 @@ class Kind(NamedTuple):
     """A kind of model: whether a left side and a `family` ask for it, and how to read them."""
 
     is_meant: Callable[[str, Any], bool]
-    read: Callable[[str, FormulaScope, Any], Response]
+    read: Callable[[str, FormulaScope, Any, Any], Response]
 
 
-KINDS = (Kind(is_survival, survival_response),)
+KINDS = (Kind(has_categories, category_response), Kind(is_survival, survival_response))
 _UNSUPPORTED = re.compile(r"(?<![\w.])(tt|frailty(?:\.\w+)?|pspline|ridge)\(")
 
 
@@ -51,11 +52,15 @@ def kind_of(formula: str, family: Any) -> Kind | None:
 
 
 class Terms(NamedTuple):
-    """The right side of a formula: the code of its ordinary terms, its strata and its clusters."""
+    """The right side of a formula: the code of its ordinary terms, its strata and its clusters.
+
+    `nominal` holds the code within each nominal(). That is among the ordinary terms too.
+    """
 
     ordinary: str
     strata: list[Labels]
     clusters: list[Labels]
+    nominal: tuple[str, ...] = ()
 
 
 def split_terms(text: str, frame: pd.DataFrame) -> Terms:
@@ -67,10 +72,17 @@ def split_terms(text: str, frame: pd.DataFrame) -> Terms:
             "tt()."
         )
     ordinary: list[str] = []
+    nominal: list[str] = []
     special: dict[str, list[Labels]] = {"strata": [], "cluster": []}
     for term in split_outside_brackets(text, "+"):
-        call = re.fullmatch(r"(?s)(strata|cluster)\((.*)\)", term)
-        if call and len(split_outside_brackets(term, ":*-/")) == 1:
+        call = re.fullmatch(r"(?s)(strata|cluster|nominal)\((.*)\)", term)
+        call = call if len(split_outside_brackets(term, ":*-/")) == 1 else None
+        if call and call[1] == "nominal":
+            nominal.append(" + ".join(split_outside_brackets(call[2], ",")))
+            ordinary.append(nominal[-1])
+        elif re.search(r"(?<![\w.])nominal\(", term):
+            raise ValueError("nominal() must be a term of its own, such as nominal(x + x:z).")
+        elif call:
             for code in split_outside_brackets(call[2], ","):
                 special[call[1]] += labels_of_terms(code, frame, f"{call[1]}()")
         elif found := re.search(r"(?<![\w.])(strata|cluster)\(", term):
@@ -80,7 +92,7 @@ def split_terms(text: str, frame: pd.DataFrame) -> Terms:
             )
         else:
             ordinary.append(term)
-    return Terms(" + ".join(ordinary) or "1", special["strata"], special["cluster"])
+    return Terms(" + ".join(ordinary) or "1", special["strata"], special["cluster"], tuple(nominal))
 
 
 def likelihood_formula_model(
@@ -89,8 +101,6 @@ def likelihood_formula_model(
     """Fit the formula, leaving out the rows with a missing value."""
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
-    if link is not None:
-        raise ValueError("This model has no `link`; its `family` says everything. Leave it out.")
     frame = as_frame(data)
     scope = FormulaScope(frame)
     left, terms_text, effects = split_formula(formula)
@@ -99,7 +109,7 @@ def likelihood_formula_model(
             f"This model cannot absorb fixed effects after a bar. Write strata({effects}) in a Cox "
             "model, or add them as factors."
         )
-    response, terms = kind.read(left, scope, family), split_terms(terms_text, frame)
+    response, terms = kind.read(left, scope, family, link), split_terms(terms_text, frame)
     warn_of_ignored_powers(terms.ordinary)
     groupings, values = terms.strata + terms.clusters, weights.values
     excluded = response.names | {labels.name for labels in groupings}
@@ -117,6 +127,10 @@ def likelihood_formula_model(
     likelihood = response.likelihood(rows, tuple(one.take(rows).groups() for one in terms.strata))
     design = right.columns(rows, booleans_as_factors=True)
     check_finite_terms(design, "data")
+    if terms.nominal:
+        nominal = FormulaSide.parse(" + ".join(terms.nominal), scope)
+        columns = nominal.columns(rows, booleans_as_factors=True).varying()
+        likelihood = likelihood.with_nominal(columns, terms.nominal)
     source = Source(len(frame), rows, frame, frame.index, response_name=left, formula=formula)
     model = fit_likelihood(
         likelihood,

@@ -10,7 +10,8 @@ from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._model import FitMetadata, Model, Source
 from pywrtest.inputs.fitting._separation import separating_variables
-from pywrtest.inputs.fitting._weights import Weights, read_weights
+from pywrtest.inputs.fitting._tables_of_counts import is_table_of_categories, patterns_of
+from pywrtest.inputs.fitting._weights import TABLE_NOTE, Weights, read_weights
 from pywrtest.inputs.tables._columns import as_vector, check_shape
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
@@ -76,17 +77,33 @@ def _read_weights(
         )
     is_guess = given.values is not None and given.weight_type is None
     n = len(design.values)
+    is_table = is_guess and likelihood.has_categories and _is_table(given, likelihood, design)
+    guess = "frequency" if is_table else "sampling"
     rows, values, reading = read_weights(
-        given._replace(weight_type="sampling") if is_guess else given,
+        given._replace(weight_type=guess) if is_guess else given,
         likelihood.response,
         None,
         source,
         lambda: np.arange(n),
         len(design.names),
     )
-    if is_guess and not given.is_robust and np.all(values == values.round()) and values.max() > 1:
+    if is_table:
+        reading = replace(reading, note=TABLE_NOTE)
+    elif is_guess and not given.is_robust and np.all(values == values.round()) and values.max() > 1:
         reading = replace(reading, note=_WHOLE_WEIGHTS)
     return rows, values, replace(source, weights=reading)
+
+
+def _is_table(given: Weights, likelihood: Likelihood, design: Columns) -> bool:
+    """Say whether the weights are whole numbers, and the rows list each category in turn."""
+    counts = as_vector(given.values, "weights")
+    if np.any(counts != counts.round()) or counts.max() <= 1:
+        return False
+    others = likelihood.other_columns
+    patterns = patterns_of(
+        [np.zeros(len(counts)), *design.values.T, *(others.values.T if others else ())]
+    )
+    return is_table_of_categories(patterns, patterns_of([likelihood.response]))
 
 
 def _maximise(likelihood: Likelihood, design: Columns, weights: Array, offset: Array) -> Maximum:
@@ -94,9 +111,10 @@ def _maximise(likelihood: Likelihood, design: Columns, weights: Array, offset: A
         return likelihood.maximise(design, weights, offset)
     except Monotone as monotone:
         names = ", ".join(separating_variables(monotone.direction, design))
+        lacking = "lacks a category" if likelihood.has_categories else "has no events"
         raise ValueError(
             f"Monotone likelihood: it keeps rising as the effect of {names} grows, so that the "
-            "estimate is infinite. This happens if a level has no events, or if a covariate puts "
+            f"estimate is infinite. This happens if a level {lacking}, or if a covariate puts "
             "the responses in perfect order. Pool such levels, or drop the term."
         ) from None
     except (NotConverged, np.linalg.LinAlgError):
@@ -113,10 +131,12 @@ def _as_fit(maximum: Maximum) -> Fit:
     mean: Any = LinearIndex(design)
     # A column that only the strata make redundant can still interact with others.
     covariates = design if strata else design.select(maximum.kept)
+    if likelihood.other_columns:
+        covariates = covariates.joined(likelihood.other_columns)
     return Fit(
         mean=mean,
         params=maximum.params,
-        fitted=maximum.index + maximum.offset,
+        fitted=maximum.fitted,
         residuals=maximum.residuals,
         names=design.names,
         aliased=tuple(np.delete(np.array(design.names, dtype=object), maximum.kept)),

@@ -15,6 +15,7 @@ from pywrtest._types import Array, Indices
 _ODDS_OF_UNMATCHED = (0.1, 0.4)
 # A sample in which chance would make this many ties has none less than once in a hundred times.
 _TELLING_TIES = 5
+_ODDS_FOR_SAMPLE = 20  # Counts that are taken for sampling weights cost only power.
 
 
 def patterns_of(columns: list[np.ndarray]) -> Indices:
@@ -57,6 +58,29 @@ def _log_chance_of_balance(ones: Array, sizes: Indices, odds: float) -> float:
     """Return the log likelihood, if each unmatched row of a pattern multiplies it by `odds`."""
     totals = np.where(sizes % 2, 2 * odds, 1 + odds**2) / (1 - odds**2)
     return float(np.sum(np.abs(2 * ones - sizes) * np.log(odds) - np.log(totals)))
+
+
+def is_table_of_categories(patterns: Indices, codes: Indices) -> bool:
+    """Say whether the categories are shared far more evenly within the patterns than in a sample.
+
+    A table lists all the categories once for a pattern, or several times if it has variables that
+    the model leaves out. Some of its cells may be empty.
+    """
+    count, sizes = codes.max() + 1, np.bincount(patterns)
+    cells, rows = np.unique(patterns * count + codes, return_counts=True)
+    owners, shares = cells // count, np.bincount(codes)[cells % count] / len(codes)
+    lists = np.zeros(len(sizes))
+    np.maximum.at(lists, owners, rows)
+    as_sample = np.bincount(owners, rows * np.log(shares) - special.gammaln(rows + 1))
+    as_sample += special.gammaln(sizes + 1)
+    as_table = np.bincount(owners, _log_choose(lists[owners], rows))
+    as_table -= _log_choose(lists * count, sizes)
+    as_table += (lists - np.ceil(sizes / count)) * np.log(_ODDS_OF_UNMATCHED[0])
+    return bool(np.sum((as_table - as_sample)[sizes > 1]) > np.log(_ODDS_FOR_SAMPLE))
+
+
+def _log_choose(n: Array, k: Indices) -> Array:
+    return np.asarray(-special.betaln(k + 1, n - k + 1) - np.log(n + 1))
 
 
 def is_table_of_values(patterns: Indices, response: Array) -> bool:

@@ -135,11 +135,11 @@ def read_weights(
     )
 
 
-_TABLE = WeightReading(
-    "frequency",
+TABLE_NOTE = (
     "The weights are taken as counts of identical rows, because the data look like a table of "
-    'counts. Give `weight_type="frequency"` to confirm that, or "sampling" for survey weights.',
+    'counts. Give `weight_type="frequency"` to confirm that, or "sampling" for survey weights.'
 )
+_TABLE = WeightReading("frequency", TABLE_NOTE)
 
 
 def _read_binary(

@@ -40,8 +40,10 @@ def is_survival(left: str, family: Any) -> bool:
     return False
 
 
-def survival_response(left: str, scope: FormulaScope, family: Any) -> Response:
+def survival_response(left: str, scope: FormulaScope, family: Any, link: Any) -> Response:
     """Evaluate the response. Without a `family` the model is Cox's."""
+    if link is not None:
+        raise ValueError("This model has no `link`; its `family` says everything. Leave it out.")
     family = "cox" if family is None else family
     name = family.lower().replace("-", "") if isinstance(family, str) else family
     name = choice("family", name, ["cox", *DISTRIBUTIONS])

@@ -48,6 +48,8 @@ _TEMPLATES = {
 }
 # These libraries take strata as an argument of the fit.
 STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv")
+# These take nominal effects in a formula of their own.
+NOMINAL_OUTSIDE_FORMULA = ("clm", "clm2")
 
 
 def quote_name(name: str, language: str) -> str:
@@ -156,6 +158,8 @@ def change_in_words(
         return f"use the {change.link} link"
     if change.strata:
         return f"stratify by {', '.join(_stratifying(variable_info[change.strata]))}"
+    if change.nominal:
+        return f"give {variable_info[change.nominal].code} a nominal effect"
     if change.time_term:
         return f"add tt({variable_info[change.time_term].code})"
     if change.response:
@@ -197,6 +201,13 @@ def rewrite_formula(
             terms.append(
                 f"{'strat' if library == 'cph' else 'strata'}({', '.join(_stratifying(info))})"
             )
+        terms = terms or ["1"]
+    if change.nominal:  # It holds the variable's own term.
+        code = variable_info[change.nominal].code
+        if compact(code) in map(compact, split_outside_brackets(right, "+")):
+            terms = [term for term in terms if compact(term) != compact(code)]
+        if library not in NOMINAL_OUTSIDE_FORMULA:
+            terms.append(f"nominal({code})")
         terms = terms or ["1"]
     if change.time_term:
         terms.append(f"tt({variable_info[change.time_term].code})")

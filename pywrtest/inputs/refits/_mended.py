@@ -119,6 +119,11 @@ class Mended:
         return np.linalg.lstsq(design[places] / scales, index, rcond=None)[0] / scales
 
 
+def nominal_terms_of(model: Model) -> tuple[str, ...]:
+    """Return the terms of an ordinal model whose effects differ between the thresholds."""
+    return model._fit.maximum.likelihood.nominal_terms if model._fit.maximum else ()
+
+
 def _variables_behind(stored: pd.DataFrame) -> dict[str, Any]:
     """Return the columns by name, with the variables behind their logarithms, roots and dummies."""
     variables: dict[str, Any] = {}

@@ -23,7 +23,7 @@ def refit_model(mended: Mended) -> Model:
     if first._fit.maximum:
         terms = split_terms(terms, frame).ordinary
     # A dot stands for what it did at first, and not for any variable that has come since.
-    used = {name for label in first.names for name in names_in_code(label)}
+    used = {name for label in first._fit.names for name in names_in_code(label)}
     used |= {name for label in first._fit.covariates.factors for name in names_in_code(label)}
     terms = expand_dot(terms, [str(name) for name in frame.columns if str(name) in used])
     rows = np.arange(source.total) if source.used is None else source.used

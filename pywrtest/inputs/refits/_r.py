@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import Any
 
 from pywrtest.inputs.adapters.r._embedded import helpers, interface
-from pywrtest.inputs.refits._mended import CannotRefit, Mended
+from pywrtest.inputs.refits._mended import CannotRefit, Mended, nominal_terms_of
 
 
 def refit_r(fit: Any, mended: Mended) -> Any:
     text = interface().StrSexpVector
     width = len(mended.model.params)
-    refitted = helpers()["refit"](fit, text([mended.formula]), text([mended.link]), width)
+    nominal = text([" + ".join(nominal_terms_of(mended.model))])
+    refitted = helpers()["refit"](fit, text([mended.formula]), text([mended.link]), width, nominal)
     if isinstance(refitted, text):
         raise CannotRefit(refitted[0])
     return import_module("rpy2.robjects").default_converter.rpy2py(refitted)

@@ -19,7 +19,7 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.refits._agreement import SPLINE, agreed_model, has_estimated_weights
 from pywrtest.inputs.refits._linearmodels import refit_linearmodels
-from pywrtest.inputs.refits._mended import CannotRefit, Mended
+from pywrtest.inputs.refits._mended import CannotRefit, Mended, nominal_terms_of
 from pywrtest.inputs.refits._own import refit_model, with_options
 from pywrtest.inputs.refits._pyfixest import refit_pyfixest
 from pywrtest.inputs.refits._r import refit_r
@@ -100,7 +100,7 @@ class Refitter:
         return outcome
 
     def _outcome(self, model: Model) -> Outcome:
-        key = (model._source.formula, _link_of(model))
+        key = (model._source.formula, _link_of(model), nominal_terms_of(model))
         if self._last is None or self._last[0] != key:
             try:
                 outcome = self._checked(model)
@@ -118,7 +118,9 @@ class Refitter:
         with silenced():
             if in_r := self.first._source.refit:
                 # R keeps the fit itself, so its description stands in for it.
-                fit = reply = in_r(model._source.formula, link, len(model.params), weight_type)
+                nominal = " + ".join(nominal_terms_of(model))
+                width = len(model.params)
+                fit = reply = in_r(model._source.formula, link, width, weight_type, nominal)
                 if "is_first" in reply:
                     return Outcome(fit, model)
                 if "reason" in reply:

@@ -61,8 +61,7 @@ def binomial_response(y: Any, argument: str) -> tuple[Array, Array | None]:
             if len(y.names) != 1:
                 raise ValueError(
                     f"A binomial response must have two levels, and this has {len(y.names) + 1}. "
-                    "Multinomial and ordinal models cannot be tested; compare one level with the "
-                    "rest."
+                    'For more, give a formula with `family="ordinal"` or "multinomial".'
                 )
     values = as_columns(y, argument).values
     if values.shape[1] != 2:

@@ -145,6 +145,8 @@ class Change:
         Whether to make the variance a power of the mean.
     strata, time_term
         The name of a variable to stratify by, or of one whose coefficient is to change with time.
+    nominal
+        The name of a variable whose effect is to differ between the thresholds of an ordinal model.
     allowance
         By how many standard errors it may fall short of the best change, and still be preferred.
     gain
@@ -171,6 +173,7 @@ class Change:
     is_clear: bool = True
     alternatives: tuple["Change", ...] = ()
     part: str = ""
+    nominal: str = ""
 
     @property
     def merit(self) -> float:

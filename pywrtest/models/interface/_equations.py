@@ -26,8 +26,8 @@ class Modifier(NamedTuple):
     ----------
     kind
         The `kind` of its components in the diagnosis.
-    phrase
-        What follows "the effect of x" in their labels.
+    verb, phrase
+        What follows "the effects of x" in their labels.
     patterns
         The number of patterns of change that are tried, such as a line and a bend in time. The
         likeliest is number 1, since number 0 stands for an effect that does not change.
@@ -39,6 +39,7 @@ class Modifier(NamedTuple):
     phrase: str
     patterns: int
     prior: float
+    verb: str = "change"
 
 
 class Predictors(NamedTuple):

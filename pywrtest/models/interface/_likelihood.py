@@ -32,6 +32,10 @@ class Likelihood(ABC):
         Whether the strata, or all the rows if there are none, have intercepts that cancel out.
     effect_scale : str
         What the index measures, such as "the log hazard".
+    has_categories : bool
+        Whether the response is a category, so that weights may be the counts of a table.
+    nominal_terms : tuple of str
+        The terms whose effects differ between the thresholds of an ordinal model.
     """
 
     description: str
@@ -39,6 +43,13 @@ class Likelihood(ABC):
     strata: tuple[Groups, ...] = ()
     absorbs_intercept = False
     effect_scale: str
+    has_categories = False
+    nominal_terms: tuple[str, ...] = ()
+
+    @property
+    def other_columns(self) -> Columns | None:
+        """Any covariates that the model uses outside its design. They are searched too."""
+        return None
 
     @abstractmethod
     def take(self, rows: Indices) -> "Likelihood":
@@ -51,6 +62,12 @@ class Likelihood(ABC):
     def with_strata(self, groups: Groups) -> "Likelihood":
         """Return the likelihood with one more grouping into strata."""
         raise ValueError(f"A {self.description} cannot be stratified.")
+
+    def with_nominal(self, columns: Columns, terms: tuple[str, ...]) -> "Likelihood":
+        """Return the likelihood in which the effects of `columns` differ between the thresholds."""
+        raise ValueError(
+            f'A {self.description} cannot have nominal() terms. They go with `family="ordinal"`.'
+        )
 
     @cached_property
     def combined_strata(self) -> Groups | None:
@@ -95,6 +112,16 @@ class Maximum(ABC):
         return self.design.values @ self.params
 
     @property
+    def fitted(self) -> Array:
+        """The values by which two fits are compared: the linear predictor, with the offset."""
+        return self.index + self.offset
+
+    @property
+    def estimates(self) -> tuple[Array, tuple[str, ...]]:
+        """The coefficients that the user is shown, and their names."""
+        return self.params, self.design.names
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """Any reasons to doubt the p-value."""
         return ()
@@ -105,7 +132,7 @@ class Maximum(ABC):
 
     @abstractmethod
     def distance(self, index: Array) -> float:
-        """Say how many standard errors away a linear predictor lies, with its offset."""
+        """Say how many standard errors away the `fitted` values of another fit lie."""
 
     def gains(self, other: "Maximum") -> Array:
         """Return each row's part in the rise of twice the log likelihood, from here to `other`.
@@ -123,6 +150,12 @@ class Monotone(NotConverged):
         super().__init__("The likelihood is monotone.")
         self.direction = direction
 
+    @classmethod
+    def check(cls, direction: Array) -> None:
+        """Raise it if a step that gains nothing still moves the index this far in `direction`."""
+        if np.ptp(direction) > 0.03:
+            raise cls(direction)
+
 
 class IndexObjective(Objective):
     """A negative log likelihood whose first parameters are the coefficients of `columns`."""
@@ -135,7 +168,5 @@ class IndexObjective(Objective):
         """At a true maximum, a step that gains nothing is tiny. Towards infinity it stays long."""
         gain = abs(gradient @ step)
         if gain < 1e-7:
-            direction = self.columns @ step[: self.columns.shape[1]]
-            if np.ptp(direction) > 0.03:
-                raise Monotone(direction)
+            Monotone.check(self.columns @ step[: self.columns.shape[1]])
         return bool(gain < 1e-10)

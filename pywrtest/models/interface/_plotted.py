@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pywrtest._types import Array
+import numpy as np
+
+from pywrtest._types import Array, Indices
+from pywrtest.models._columns import Columns
+
+_MAX_CURVES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,8 @@ class PlottedEstimates:
         their keys under the title `by`.
     reference, reference_label
         The height of a horizontal line, such as the model's constant coefficient, and its name.
+    ticks
+        If x is 0, 1, 2 and so on, the names of those places.
     """
 
     curves: Mapping[str, Estimate]
@@ -73,3 +80,41 @@ class PlottedEstimates:
     reference: float = 0.0
     reference_label: str = ""
     by: str = ""
+    ticks: tuple[str, ...] = ()
+
+
+class PlottedEffects(NamedTuple):
+    """The effects of one variable, for a picture of how they change.
+
+    Attributes
+    ----------
+    own, shown
+        Its columns, without that of a reference level, and the positions of those to draw.
+    slopes
+        The fitted effect of each. If the model has curves or interactions, these are the slopes
+        that come nearest to it.
+    against
+        The words that name the reference level, or "".
+    columns
+        The centred values of `own`, and then those of the other covariates.
+    """
+
+    own: Columns
+    shown: Indices
+    slopes: Array
+    against: str
+    columns: Array
+
+    @classmethod
+    def of(cls, index: Array, covariates: Columns, name: str) -> "PlottedEffects":
+        own, against = covariates.of_variable(name), ""
+        is_own = np.isin(covariates.names, own.names)
+        if len(own.names) > 1 and np.all(own.values.sum(axis=1) == 1):
+            against, own = f" against {own.names[0]}", own.select(np.arange(1, len(own.names)))
+        columns = np.hstack([own.values, covariates.values[:, ~is_own]])
+        columns -= columns.mean(axis=0)
+        scales = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+        gram = columns.T @ columns / np.outer(scales, scales)
+        slopes = np.linalg.lstsq(gram, index @ columns / scales, rcond=1e-10)[0] / scales
+        shown = np.sort(np.argsort(-own.values.mean(axis=0), kind="stable")[:_MAX_CURVES])
+        return cls(own, shown, slopes[: len(own.names)], against, columns)

@@ -4,6 +4,7 @@ The test asks whether adding a function w(x) to the linear predictor would impro
 model can answer with its scores: the sum of w(x) times the scores has mean zero if it would not.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -116,6 +117,8 @@ class ScoreModel:
     equations: Equations | None = None
     # If the mean depends on several linear predictors, effects are read from this.
     means: Means | None = None
+    # If it has several sets of residuals, a model for each. A picture shows the clearest of them.
+    views: Sequence["ScoreModel"] = ()
 
     def __init__(
         self, scores: Array, index: Array, sd: Array, basis: Array, slopes: Array | None = None

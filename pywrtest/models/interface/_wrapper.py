@@ -36,6 +36,7 @@ class Wrapper(ScoreModel):
         self.whole = inner.whole
         self.equations = inner.equations
         self.means = inner.means
+        self.views = inner.views
         if inner.equations:  # They allow for the units themselves, and the findings ignore those.
             self.remainder = inner.remainder
 

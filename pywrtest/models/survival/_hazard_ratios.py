@@ -9,10 +9,10 @@ from scipy import stats
 
 from pywrtest._types import Array
 from pywrtest.models._columns import Columns
-from pywrtest.models.interface._plotted import Estimate, PlottedEstimates
+from pywrtest.models.interface._plotted import Estimate, PlottedEffects, PlottedEstimates
 from pywrtest.models.survival._cox_equations import CoxEquations
 
-_POINTS, _MAX_CURVES = 100, 6
+_POINTS = 100
 
 
 def hazard_ratio_picture(
@@ -22,19 +22,7 @@ def hazard_ratio_picture(
     if name is None:
         label = "multiple of the fitted log hazard ratios"
         return PlottedEstimates({"": _curve(equations, index, 1.0)}, "time", label, 1.0, "fitted")
-    own = covariates.of_variable(name)
-    is_own = np.isin(covariates.names, own.names)
-    if len(own.names) > 1 and np.all(own.values.sum(axis=1) == 1):  # The first is the reference.
-        against, own = f" against {own.names[0]}", own.select(np.arange(1, len(own.names)))
-    else:
-        against = ""
-    # If the model has curves or interactions, these are the slopes that come nearest to it.
-    columns = np.hstack([own.values, covariates.values[:, ~is_own]])
-    columns -= columns.mean(axis=0)
-    scales = np.sqrt(np.einsum("ij,ij->j", columns, columns))
-    columns /= scales
-    slopes = np.linalg.lstsq(columns.T @ columns, index @ columns, rcond=1e-10)[0] / scales
-    shown = np.sort(np.argsort(-own.values.mean(axis=0), kind="stable")[:_MAX_CURVES])
+    own, shown, slopes, against, _ = PlottedEffects.of(index, covariates, name)
     contrasts = _contrasts(own.values, equations.hazards.expected())
     curves = {own.names[j]: _curve(equations, contrasts[:, j], slopes[j]) for j in shown}
     if len(curves) > 1:

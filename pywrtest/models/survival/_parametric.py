@@ -9,11 +9,12 @@ from pywrtest._linalg import factorize
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
-from pywrtest.models._newton import minimise
+from pywrtest.models._newton import descending_step, minimise
+from pywrtest.models.families._laws import Law
 from pywrtest.models.interface._likelihood import IndexObjective, Likelihood, Maximum
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._events import check_events, few_events_notes
-from pywrtest.models.survival._laws import DISTRIBUTIONS, Distribution, Law
+from pywrtest.models.survival._laws import DISTRIBUTIONS, Distribution
 from pywrtest.models.survival._parametric_scores import (
     Derivatives,
     ParametricEquations,
@@ -190,9 +191,7 @@ class _CensoredLikelihood(IndexObjective):
         return -equations.contributions().sum(axis=0), equations.hessian
 
     def newton_step(self, point: Array, gradient: Array, hessian: Array) -> Array:
-        """Far from its maximum the likelihood may not be concave. The step then still climbs it."""
-        sizes, vectors = np.linalg.eigh(hessian)
-        step = -vectors @ (gradient @ vectors / np.abs(sizes).clip(1e-14 * sizes.max()))
+        step = descending_step(gradient, hessian)
         return step / max(np.abs(step[self.columns.shape[1] :]).max(initial=0), 1)
 
 
