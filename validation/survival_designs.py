@@ -25,11 +25,13 @@ FORMS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 _STEPS = 40  # of the hazard of an effect that fades
 
 
-def _form(s: Sampler, X: np.ndarray, shape: str, size: float) -> np.ndarray:
+def draw_form(
+    s: Sampler, X: np.ndarray, shape: str, size: float, forms: dict = FORMS
+) -> np.ndarray:
     """Draw a departure of the standard deviation `size`, beyond the covariates' own terms."""
     for _ in range(50):
         x, z = X[:, s.rng.choice(X.shape[1], 2, replace=False)].clip(-3, 3).T
-        values = FORMS[shape or s.rng.choice(list(FORMS))](x, z)
+        values = forms[shape or s.rng.choice(list(forms))](x, z)
         rest = wr.linear_model(X, values).residuals
         if rest.std() > 0.1 * values.std() > 0:
             return s.rng.choice([-1, 1]) * size * rest / rest.std()
@@ -80,7 +82,7 @@ def survival(
         index *= min(0.8, 5 / np.abs(index).max())
         shocks = 0.8 * shocks + 0.6 * rng.normal(size=(2, n))[:, labels]
     if s.wrong and shape != "fading":
-        index += _form(s, X, shape, t / np.sqrt(events)).clip(-3, 3)
+        index += draw_form(s, X, shape, t / np.sqrt(events)).clip(-3, 3)
     # The second copy only sets the scale of the censoring.
     times, pilot = ERRORS[family or "weibull"](special.ndtr(shocks)) - index
     if "strata" in words:
@@ -137,7 +139,7 @@ def matched(s: Sampler, sets: int, size: int, p: int = 4, t: float = 4.5) -> Arg
     index = s.index(X)
     index *= min(0.8, 5 / np.abs(index).max())
     if s.wrong:
-        index += _form(s, X, "", t / np.sqrt(sets * (1 - 1 / size))).clip(-3, 3)
+        index += draw_form(s, X, "", t / np.sqrt(sets * (1 - 1 / size))).clip(-3, 3)
     utilities = (index + s.rng.gumbel(size=len(X))).reshape(sets, size)
     data = pd.DataFrame(X).add_prefix("x").assign(g=np.arange(len(X)) // size, y=1.0)
     data["event"] = (utilities == utilities.max(axis=1, keepdims=True)).ravel()

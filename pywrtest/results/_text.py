@@ -10,6 +10,7 @@ from pywrtest.results._pictures import SIGNIFICANT
 Rows = Sequence[tuple[str, str]]  # the label and the text of each printed line
 
 _LINE_WIDTH = 88
+_MAX_THETAS = 12  # An ordinal model may have hundreds of thresholds.
 _SPREAD_OUT = "the evidence is spread out: no single departure is significant"
 
 
@@ -42,7 +43,10 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
     ]
     if len(result.theta) > 1:
         pairs = zip(result.theta_names, result.theta, strict=True)
-        lines.append(("Theta", ", ".join(f"{name} = {value:.4g}" for name, value in pairs)))
+        listed = [f"{name} = {value:.4g}" for name, value in pairs]
+        if len(listed) > _MAX_THETAS:
+            listed[_MAX_THETAS // 2 :] = [f"and {len(listed) - _MAX_THETAS // 2:,} more in `theta`"]
+        lines.append(("Theta", ", ".join(listed)))
     if result.aliased:
         lines.append(("Aliased", ", ".join(result.aliased)))
     return lines + [("Warning", note) for note in result.notes]

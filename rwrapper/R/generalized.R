@@ -30,7 +30,7 @@ check_binomial <- function(y) {
   if (is_labels(y) && length(unique(y)) != 2) {
     abort(
       "A binomial response must have two levels, and this has ", length(unique(y)), ". ",
-      "Multinomial and ordinal models cannot be tested; compare one level with the rest."
+      "For more, use `family = \"ordinal\"` or \"multinomial\"."
     )
   }
   if (NCOL(y) > 2) abort("A binomial response has one column, or successes and failures.")

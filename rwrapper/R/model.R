@@ -22,6 +22,9 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
   if (inherits(model, "formula") && is_survival_formula(model)) {
     model <- fit_survival_formula(model, data, family, weights)
     family <- NULL
+  } else if (inherits(model, "formula") && is_category_family(family)) {
+    model <- fit_category_formula(model, data, family, weights)
+    family <- NULL
   } else if (inherits(model, "formula")) {
     model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
   }
@@ -55,7 +58,8 @@ read_any <- function(model, data, family, weights) {
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
   if (inherits(model, c("geese", "fixest", "rms", "coxph", "survreg"))) return(TRUE)
-  inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
+  may_keep <- inherits(model, c("lm", "polr", "clm", "multinom"))
+  inherits(model, c("gls", "lm_robust")) || (may_keep && is.null(model[["model"]]))
 }
 
 # Returns the data that a fit's call names, or NULL if it names none.
@@ -121,7 +125,14 @@ reader_of <- function(model) {
     geese = read_geese,
     "ols rms lm" = ,
     "lrm rms glm" = ,
+    "lrm rms" = ,
+    "orm rms" = ,
     "Glm rms glm lm" = read_rms,
+    polr = read_polr,
+    svyolr = read_svyolr,
+    clm = read_clm,
+    clm2 = read_clm2,
+    "multinom nnet" = read_multinom,
     "clogit coxph" = ,
     "cph rms coxph" = ,
     "psm rms survreg" = ,

@@ -6,9 +6,11 @@ adjustment_of <- function(model) {
     tslm = adjust_tslm,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
+    multinom = adjust_multinom,
     ols = ,
     Glm = ,
     cph = ,
+    orm = ,
     psm = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe

@@ -12,11 +12,13 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
+  polr = "MASS::polr", svyolr = "survey::svyolr", clm = "ordinal::clm", clm2 = "ordinal::clm2",
+  orm = "rms::orm", multinom = "nnet::multinom",
   tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
-formula_arguments <- c("formula", "fixed", "fml", "model")
+formula_arguments <- c("formula", "fixed", "fml", "location", "model")
 
 # Returns an environment with the function `refit`, which the core calls for a model of its search.
 # The last `fit` that this made is kept there too. `further` holds the variables that `covariates`
@@ -115,6 +117,7 @@ first_recipe <- function(fit, change, arguments, caller) {
 
 # The `call` of a clogit fit is the one that it made to coxph().
 users_call <- function(model) {
+  if (inherits(model, "svyolr")) return(match.call(survey::svyolr, model$call))
   if (!inherits(model, "clogit")) return(stats::getCall(model))
   match.call(survival::clogit, model$userCall)
 }
@@ -191,6 +194,7 @@ covariate_variables <- function(value, columns, fit) {
 # Evaluates the call. From its usual start, a fit with an unusual link often fails.
 fit_recipe <- function(recipe, fit, change) {
   recipe$call$start <- NULL
+  recipe <- with_nominal(recipe, fit, change)
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))

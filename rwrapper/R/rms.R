@@ -1,5 +1,5 @@
-# Reading the fits of rms::ols(), Glm() and lrm(). They need not keep their data, so each variable
-# is evaluated again. The core checks the model against the fitted values.
+# Reading the fits of rms::ols(), Glm(), lrm() and orm(). They need not keep their data, so each
+# variable is evaluated again. The core checks the model against the fitted values.
 
 read_rms <- function(model) {
   check_rms(model)
@@ -8,6 +8,9 @@ read_rms <- function(model) {
   data <- data_in_call(model, scope)
   environment(formula) <- list2env(rms_functions(formula), parent = scope)
   frame <- rms_frame(model, formula, data)
+  if (inherits(model, "orm") || (inherits(model, "lrm") && model$non.slopes > 1)) {
+    return(read_rms_ordinal(model, frame, formula))
+  }
   terms <- attr(frame, "terms")
   fit <- glm_parts(terms, frame, NULL)
   fit$fitted <- model[["fitted.values"]]
@@ -44,12 +47,6 @@ lrm_probabilities <- function(model, fit) {
 }
 
 check_rms <- function(model) {
-  if (inherits(model, "lrm") && model$non.slopes > 1) {
-    unsupported(
-      "Cannot test an ordinal lrm fit: its response has ", model$non.slopes + 1, " levels. ",
-      "Compare one level with the rest."
-    )
-  }
   if (isTRUE(model[["fail"]]) || isFALSE(model[["converged"]])) {
     abort("This rms fit did not converge, often a sign of separation. Try fewer terms.")
   }

@@ -17,10 +17,15 @@ from pywrtest.inputs.fitting._arrays import source_of_arrays
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import sparse_model
+from pywrtest.inputs.fitting._likelihood_formula import kind_of, likelihood_formula_model
+from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._terms import FormulaTerms
+from pywrtest.inputs.tables._categories import name_of
 from pywrtest.inputs.tables._columns import as_columns, as_vector, check_aligned, check_columns
 from pywrtest.inputs.tables._frames import as_pandas
+from pywrtest.models._columns import Columns
+from pywrtest.models.categories._multinomial import Multinomial
 from pywrtest.models.families._family import Family
 
 _SPARSE = (
@@ -38,6 +43,7 @@ CLASSES = ("LinearRegression", *_POWERS, *_SPARSE, *_LOGISTIC)
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 _TOLERANCE = 1e-2  # The solvers stop early.
 _SPARSE_TOLERANCE = 2e-3
+_MULTINOMIAL_TOLERANCE = 0.5  # in standard errors
 # Users ask for no penalty by a huge C. A fit with at most this penalty is checked as unpenalised.
 _NEGLIGIBLE_PENALTY = 1e-3
 _REMEDY = (
@@ -55,6 +61,8 @@ def convert_sklearn(
     *scalers, estimator = steps[1:] if terms else steps
     _check_estimator(estimator, scalers)
     table, X, y = read_data(data, getattr(steps[0], "feature_names_in_", None))
+    if len(getattr(estimator, "classes_", ())) > 2:
+        return _convert_multinomial(fit, estimator, terms, (table, X, y), weights, weight_type)
     if type(estimator).__name__ in _LOGISTIC:
         y = _successes(y, estimator.classes_)
     if terms:
@@ -97,7 +105,59 @@ def _convert_unpenalised(
 ) -> Conversion:
     """Fit the same linear or generalized linear model. Scaling its columns does not change it."""
     table, X, y = data
-    name = type(estimator).__name__
+    design, weights = _design_and_weights(estimator, data, weights)
+    response = as_vector(y, "y")
+    model = fit_columns(
+        design,
+        response,
+        source=source_of_arrays(len(response), table, y),
+        description=f"a scikit-learn {type(estimator).__name__} fit",
+        weights=Weights(weights, weight_type=weight_type),
+        family=_read_family(estimator),
+    )
+    return _conversion(fit, estimator, X, model)
+
+
+def _convert_multinomial(
+    fit: Any,
+    estimator: Any,
+    terms: FormulaTerms | None,
+    data: tuple[Any, Any, Any],
+    weights: Any,
+    weight_type: str | None,
+) -> Conversion:
+    """Fit the same multinomial model. `terms` are those of a pipeline from `suggest_model`."""
+    table, X, y = data
+    classes = estimator.classes_
+    y = _labels(y, classes)
+    codes = np.searchsorted(classes, np.ravel(y))
+    if terms:
+        frame = terms.table(table).assign(**{terms.response: np.ravel(y)})
+        kind, given = (
+            kind_of(terms.formula, "multinomial"),
+            Weights(weights, weight_type=weight_type),
+        )
+        assert kind is not None
+        model = likelihood_formula_model(kind, terms.formula, frame, "multinomial", None, given)
+    else:
+        design, weights = _design_and_weights(estimator, (table, X, y), weights)
+        likelihood = Multinomial(codes, tuple(map(name_of, classes.tolist())))
+        model = fit_likelihood(
+            likelihood.take(np.arange(len(codes))),
+            design,
+            source=source_of_arrays(len(codes), table, y),
+            description=f"a scikit-learn {type(estimator).__name__} fit",
+            weights=Weights(weights, weight_type=weight_type),
+        )
+    fitted = _predictions(fit.predict_proba, X)[np.arange(len(codes)), codes]
+    return Conversion(model, fitted, _MULTINOMIAL_TOLERANCE, remedy=_REMEDY)
+
+
+def _design_and_weights(
+    estimator: Any, data: tuple[Any, Any, Any], weights: Any
+) -> tuple[Columns, Any]:
+    """Check the user's X, y and weights against the fit and against each other."""
+    table, X, y = data
     if np.ndim(X) != 2 or np.shape(X)[1] != estimator.n_features_in_:
         raise ValueError(
             f"The fit has {estimator.n_features_in_:,} coefficients, and the X in `data` has the "
@@ -110,27 +170,26 @@ def _convert_unpenalised(
             raise ValueError(f"`weights` names {weights!r}, which is not a column of `data`.")
         weights = table[weights]
     check_aligned([("X", dense), ("y", y), ("weights", weights)])
-    columns, response = as_columns(dense, "X"), as_vector(y, "y")
-    model = fit_columns(
-        columns.with_intercept()
-        if estimator.fit_intercept
-        else replace(columns, values=columns.values.copy()),
-        response,
-        source=source_of_arrays(len(response), table, y),
-        description=f"a scikit-learn {name} fit",
-        weights=Weights(weights, weight_type=weight_type),
-        family=_read_family(estimator),
-    )
-    return _conversion(fit, estimator, X, model)
+    columns = as_columns(dense, "X")
+    if estimator.fit_intercept:
+        return columns.with_intercept(), weights
+    return replace(columns, values=columns.values.copy()), weights
 
 
 def _conversion(fit: Any, estimator: Any, X: Any, model: Model) -> Conversion:
     name = type(estimator).__name__
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It warns if only one of the fit and X has column names.
-        fitted = fit.predict_proba(X)[:, 1] if name in _LOGISTIC else fit.predict(X)
+    is_logistic = name in _LOGISTIC
+    fitted = (
+        _predictions(fit.predict_proba, X)[:, 1] if is_logistic else _predictions(fit.predict, X)
+    )
     tolerance = _TOLERANCE / 10 if name == "LinearRegression" else _TOLERANCE
     return Conversion(model, fitted, tolerance, remedy=_REMEDY)
+
+
+def _predictions(predict: Any, X: Any) -> Array:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # It warns if only one of the fit and X has column names.
+        return np.asarray(predict(X))
 
 
 def _read_family(estimator: Any) -> Family | None:
@@ -149,6 +208,11 @@ def _read_family(estimator: Any) -> Family | None:
 
 def _successes(y: Any, classes: Any) -> Any:
     """Return whether each label is the second of the fit's two classes."""
+    return _labels(y, classes) == classes[1]
+
+
+def _labels(y: Any, classes: Any) -> Any:
+    """Return `y` as one column, and check that it holds only the fit's classes."""
     y = as_pandas(y)
     if isinstance(y, pd.DataFrame):
         y = y.squeeze(axis=1)
@@ -156,7 +220,7 @@ def _successes(y: Any, classes: Any) -> Any:
         y = np.asarray(y)
     if not np.isin(y, classes).all():
         raise ValueError("`y` holds values that are not among the fit's classes. Give its own y.")
-    return y == classes[1]
+    return y
 
 
 def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
@@ -185,9 +249,14 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
             f"a maximum-likelihood one. Fit it with {option}, or use `lasso_model`."
         )
     if np.ndim(estimator.coef_) > 1 and estimator.coef_.shape[0] > 1:
-        raise ValueError(
-            "Cannot test several responses or classes at once; fit one against the rest."
-        )
+        if name not in _LOGISTIC:
+            raise ValueError("Cannot test several responses at once; fit each on its own.")
+        is_one_against_rest = getattr(estimator, "multi_class", "") == "ovr"
+        if _l1_ratio(estimator) or is_one_against_rest or estimator.solver == "liblinear":
+            raise ValueError(
+                "A fit to several classes must be a multinomial one without a penalty. Fit it with "
+                "`C=np.inf` and the default solver, or fit one class against the rest."
+            )
     if getattr(estimator, "class_weight", None) is not None:
         raise ValueError(
             "A fit with `class_weight` does not model the probability; fit it without."

@@ -22,7 +22,7 @@ def refit_sklearn(fit: Any, mended: Mended) -> Any:
     *scalers, estimator = import_module("sklearn").clone(steps[1:] if earlier else steps)
     table, X, y = read_data(mended.given["data"], getattr(steps[0], "feature_names_in_", None))
     first = mended.first
-    names = earlier.names if earlier else first.names[int(estimator.fit_intercept) :]
+    names = earlier.names if earlier else first._fit.names[int(estimator.fit_intercept) :]
     response = earlier.response if earlier else first._source.response_name or "y"
     if _names_others(mended.formula, names, table):
         X = table

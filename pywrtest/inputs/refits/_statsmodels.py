@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, levels_of
+from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
@@ -36,6 +38,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return refit_autoregression(fit, mended)
     if type(inner).__name__ == "PHReg":
         return _refit_hazards(inner, mended)
+    if type(inner).__name__ in CATEGORICAL:
+        return _refit_categories(fit, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
     namespace = mended.namespace | _namespace_of(inner)
@@ -63,6 +67,25 @@ def _refit_hazards(inner: Any, mended: Mended) -> Any:
     arguments |= {"ties": inner.ties, "drop_cols": ["Intercept"]}
     namespace = mended.namespace | _namespace_of(inner)
     return _from_formula(type(inner), formula, table, namespace, arguments).fit(groups=inner.groups)
+
+
+def _refit_categories(fit: Any, mended: Mended) -> Any:
+    """Fit an ordinal or a multinomial model, by a method that converges."""
+    inner = fit.model
+    names = [str(name) for name in inner.exog_names[: inner.exog.shape[1]]]
+    table = mended.table(pd.DataFrame(inner.exog, columns=names, index=inner.data.row_labels))
+    left, right = split_outside_brackets(mended.formula, "~")
+    is_ordinal, levels = type(inner).__name__ == "OrderedModel", levels_of(inner)
+    if not names_in_code(left) & set(table.columns):  # The fit has kept only the codes.
+        left = left if left.isidentifier() else "y"
+        table[left] = mended.first.response  # The formula of an MNLogit takes only numbers.
+        if is_ordinal:
+            table[left] = pd.Categorical.from_codes(inner.endog, pd.Index(levels), ordered=True)
+    arguments = {"distr": inner.distr, "offset": inner.offset} if is_ordinal else {}
+    namespace = mended.namespace | _namespace_of(inner)
+    model = type(inner).from_formula(f"{left} ~ {right}", table, eval_env=namespace, **arguments)
+    options = {"maxiter": 2000, "disp": False, **_covariance_options(fit)}
+    return model.fit(method="bfgs", gtol=1e-7, **options) if is_ordinal else model.fit(**options)
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:

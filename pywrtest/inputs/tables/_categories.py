@@ -1,5 +1,6 @@
 """Reading a response that is a category, without ever guessing the order of an ordinal one."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,7 +46,9 @@ def are_rising_numbers(levels: Sequence[str]) -> bool:
 def doubt_of_order(levels: Sequence[str]) -> str:
     """Return a warning for a fit whose categories have only the order that sorting text gives."""
     is_sorted = any(list(levels) == sorted(levels, key=key) for key in (str, str.casefold))
-    if len(levels) < 3 or not is_sorted or are_rising_numbers(levels):
+    # Labels such as (0,25] and "1 poor" show their order.
+    numbers = [re.sub(r"(?s)^[(\[]?(-?\d+\.?\d*)[,\s-].*", r"\1", level) for level in levels]
+    if len(levels) < 3 or not is_sorted or are_rising_numbers(numbers):
         return ""
     order = Ordinal(np.empty(0, np.intp), tuple(levels)).listed(" < ")
     return (

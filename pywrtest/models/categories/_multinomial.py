@@ -37,8 +37,8 @@ class Multinomial(Categories):
         self.check_rows()
         if len(self.levels) > MAX_CATEGORIES:
             raise ValueError(
-                f"The response has {len(self.levels):,} categories, and the limit for a multinomial "
-                f"model is {MAX_CATEGORIES}. Pool the rare ones or, if they have an order, use an "
+                f"The response has {len(self.levels):,} categories, and a multinomial model may "
+                f"have {MAX_CATEGORIES}. Pool the rare ones or, if they have an order, use an "
                 "ordinal model."
             )
         if offset.any():

@@ -20,8 +20,8 @@ from pywrtest.models.interface._score_model import ScoreModel
 
 
 class MultinomialScores(JointScores):
-    """Its `sd` is from the information of all the categories. Its `scores` and its `index` are those
-    of the category whose log odds vary most."""
+    """Its `sd` is from the information of all the categories. Its `scores` and its `index` are
+    those of the category whose log odds vary most."""
 
     subject = "category probabilities"
     bootstrap_name = "draws from the fitted probabilities"
@@ -81,7 +81,7 @@ class _Probabilities(Means):
 
     def __init__(self, maximum: Any, width: int) -> None:
         self.maximum = maximum
-        self.labels = tuple(f"on {level}" for level in maximum.likelihood.levels)
+        self.labels = tuple(f"on the probability of {level}" for level in maximum.likelihood.levels)
         own, self.added = np.hsplit(maximum.coefficients[1:], [width])
         self.indices = own @ maximum.design.values[:, :width].T
 

@@ -49,6 +49,8 @@ class Ordinal(Categories):
         The columns and the offset of the log scale.
     has_nominal_terms
         Whether the user's library can let an effect differ between the thresholds.
+    is_pooled
+        Whether these categories are groups of the user's own.
     doubt
         A warning, if the order of the categories may be an accident.
     """
@@ -60,6 +62,7 @@ class Ordinal(Categories):
     scale: Columns | None = None
     scale_offset: Array | None = None
     has_nominal_terms: bool = False
+    is_pooled: bool = False
     doubt: str = ""
 
     absorbs_intercept = True
@@ -158,7 +161,7 @@ class Ordinal(Categories):
         return spacing, _Centred(spacing).factors.q if self.nominal else np.empty((count, 0))
 
     def _start(self, parts: Design, weights: Array) -> Array:
-        """Start from the shares of the categories. Spaced thresholds start evenly, and so in order."""
+        """Start from the shares of the categories. Spaced thresholds start at equal steps."""
         shares = np.bincount(self.codes, weights, len(self.levels)).cumsum()[:-1] / weights.sum()
         thresholds = LINKS[self.link].index(shares.clip(1e-12, 1 - 1e-12))
         if self.spacing is not None:
@@ -215,7 +218,7 @@ class OrdinalMaximum(CategoriesMaximum):
         groups = min(MAX_TESTED, max(len(own.codes) // 5, 2))
         tops = np.searchsorted(totals, totals[-1] * np.arange(1, groups) / groups - 1e-9)
         pooled = own.pooled(np.unique(np.append(tops, len(totals) - 1)))
-        return pooled.maximise(self.design, self.weights, self.offset)
+        return replace(pooled, is_pooled=True).maximise(self.design, self.weights, self.offset)
 
     @cached_property
     def equations(self) -> OrdinalEquations:

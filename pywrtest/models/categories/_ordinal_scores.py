@@ -77,7 +77,8 @@ class OrdinalScores(JointScores):
         if clues.leading_kind != "thresholds":
             return clues.terms
         for name in clues.leading_variables:
-            if self.ordinal.has_nominal_terms and not self._is_nominal(name):
+            is_allowed = self.ordinal.has_nominal_terms and not self.ordinal.is_pooled
+            if is_allowed and not self._is_nominal(name):
                 return Change(nominal=name) if self._can_be_nominal(name) else None
         return None
 
@@ -94,26 +95,34 @@ class OrdinalScores(JointScores):
         return True
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
-        advice = []
         if change and change.nominal:
+            return f"a nominal effect gives {change.nominal} its own coefficient at each threshold"
+        advice = []
+        if "thresholds" in kinds:
             advice.append(
-                f"a nominal effect gives {change.nominal} a coefficient at each threshold"
-            )
-        elif "thresholds" in kinds:
-            advice.append(
-                "an effect that differs between thresholds is estimated as an average"
-                + (
-                    "; a multinomial model lets every effect differ, and a nominal effect needs "
-                    "rows of every category at each level, so you may have to pool rare ones"
-                    if self.ordinal.has_nominal_terms
-                    else "; to let it differ, give it a nominal effect, with the argument "
-                    'nominal = ~x of clm() in R, or the term nominal(x) and family="ordinal" here'
-                )
+                "an effect that differs between thresholds is estimated as an average; "
+                + self._remedy
             )
         suspects_link = self.is_small and {"thresholds", "fit", "diffuse"} & set(kinds)
         if better := suspects_link and self._better_link():
             advice.append(f"the {better} link fits clearly better, so try it too")
         return "; ".join(advice)
+
+    @property
+    def _remedy(self) -> str:
+        if self.ordinal.is_pooled:
+            return (
+                "to let it differ, pool the response into a few categories, and use nominal effects"
+            )
+        if self.ordinal.has_nominal_terms:
+            return (
+                "a nominal effect lets it differ, if each level of its variable has rows in every "
+                "category, and a multinomial model lets all the effects differ"
+            )
+        return (
+            "to let it differ, use the argument nominal = ~x of clm() in R, or test a formula with "
+            'the term nominal(x) and family="ordinal"'
+        )
 
     # ---- The pictures ----
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
+from pywrtest.inputs.adapters.r._categories import fit_categories
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
@@ -98,7 +99,12 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
-    if "survival" in parts:
+    fitted = parts["fitted"]
+    if "categories" in parts:
+        weights = _read_weights(parts, weight_type)
+        model, fitted = fit_categories(parts, read_columns, weights, source, parts["description"])
+        tolerance = LIKELIHOOD_TOLERANCE
+    elif "survival" in parts:
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE
     elif is_nonlinear:
@@ -124,7 +130,6 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         params = read_start(parts["params"]).reindex(model.names, fill_value=0)
     refusal = parts.get("refusal", "")
     model = with_metadata(model, _read_dependence(parts), len(response), params, refusal)
-    fitted = parts["fitted"]
     if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))

@@ -13,6 +13,7 @@ from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
 )
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, convert_categories
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
@@ -25,7 +26,7 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
-CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
+CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *CATEGORICAL, *AUTOREGRESSIONS)
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
@@ -56,6 +57,11 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
             f"This {kind} fit has estimates that are NaN or infinite, so its optimiser failed. "
             'Fit it again, for example with `method="bfgs"` or with rescaled covariates.'
         )
+    if kind in CATEGORICAL:
+        left = formula and formula.split("~")[0].strip()
+        source = replace(source, response_name=left or source.response_name)
+        conversion = convert_categories(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
