@@ -16,7 +16,8 @@ from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._groups import Groups
-from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.dependence._structure import MIN_CLUSTERS, Dependence
+from pywrtest.models.mixed._terms import is_within
 
 
 def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Dependence]:
@@ -44,6 +45,8 @@ def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Depen
     if time is not None:
         named_times = (times[0].name, as_times(times[0])) if times else None
         dependence = replace(dependence, times=named_times)
+    if dependence.random:
+        _check_mixed(model, dependence)
     _check_dependence(dependence)
     return model, dependence
 
@@ -82,16 +85,25 @@ def _read_label_option(value: Any, model: Model, argument: str, max_variables: i
     return [labels.take(rows) for labels in variables]
 
 
-def _check_dependence(dependence: Dependence) -> None:
-    """Check that the clusters, the times and the random effects are compatible."""
-    clusters, times = dependence.clusters, dependence.times
-    if dependence.random:
-        groups = dependence.random[1]
-        if not any(groups.nested_in(way).all() for way in clusters):
+def _check_mixed(model: Model, dependence: Dependence) -> None:
+    """Check that the clusters and the times are compatible with the random effects."""
+    for groups in model._metadata.dependence.clusters:
+        if not is_within(groups, dependence.clusters):
             raise ValueError(
                 f"The random effects tie the rows of each {groups.name} together, so `cluster` "
                 "must keep them together too. Leave it out."
             )
+    if dependence.times and (model._fit.outcome or dependence.other_random or dependence.trusted):
+        raise ValueError(
+            f"Of the mixed models, `time` supports only a linear one with at least {MIN_CLUSTERS} "
+            "independent groups. Leave it out: the test allows for any serial correlation within "
+            "the clusters that its result names."
+        )
+
+
+def _check_dependence(dependence: Dependence) -> None:
+    """Check that the clusters, the times and the differences are compatible."""
+    clusters, times = dependence.clusters, dependence.times
     if dependence.differences:
         series = dependence.differences.series
         if times or not any(series.nested_in(way).all() for way in clusters):

@@ -19,9 +19,9 @@ from pywrtest.models._groups import Groups
 # leave about 1e-10 of a column that the effects span exactly.
 ABSORBED = 1e-8
 
-_MAX_DENSE_LEVELS = 2000
+MAX_DENSE_LEVELS = 2000
 _MAX_ITERATIONS = 20_000
-_MAX_EXACT_LEVERAGE = 2 * 10**7  # leverages are exact while rows times levels is at most this
+MAX_EXACT_LEVERAGE = 2 * 10**7  # leverages are exact while rows times levels is at most this
 
 
 class Effects:
@@ -54,7 +54,7 @@ class Effects:
         self._rest = gram[self._first :, self._first :]
         # A square root of the generalised inverse of rest - cross' cross, if that matrix is small.
         self._root: Array | None = None
-        if self._rest.shape[0] <= _MAX_DENSE_LEVELS:
+        if self._rest.shape[0] <= MAX_DENSE_LEVELS:
             sizes, vectors = np.linalg.eigh((self._rest - self._cross.T @ self._cross).toarray())
             self._root = vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10])
 
@@ -125,7 +125,7 @@ class Effects:
         """The leverage of each row: exact where that is cheap, and otherwise as if balanced."""
         first, rest = self.columns[:, : self._first], self.columns[:, self._first :]
         leverage = first.multiply(first).sum(axis=1)
-        if self._root is None or rest.shape[0] * rest.shape[1] > _MAX_EXACT_LEVERAGE:
+        if self._root is None or rest.shape[0] * rest.shape[1] > MAX_EXACT_LEVERAGE:
             return leverage + (1 - leverage) * np.minimum(rest.multiply(rest).sum(axis=1), 0.9)
         return leverage + squared_norms((rest - first @ self._cross) @ self._root)
 

@@ -76,7 +76,7 @@ def test_the_whitening_of_random_effects_is_the_inverse_root_of_their_covariance
 @pytest.mark.parametrize("dense", [2000, 0])
 @given(st.integers(0, 1000), st.integers(1, 3))
 def test_effects_are_a_regression_on_dummies(monkeypatch, dense, seed, count):
-    monkeypatch.setattr(_effects, "_MAX_DENSE_LEVELS", dense)
+    monkeypatch.setattr(_effects, "MAX_DENSE_LEVELS", dense)
     rng = np.random.default_rng(seed)
     groups = [Groups.of("g", rng.integers(0, levels, 60)) for levels in (5, 25, 12)[:count]]
     root, vectors = rng.uniform(0.3, 3, 60), rng.normal(size=(2, 60))

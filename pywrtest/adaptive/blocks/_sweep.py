@@ -31,6 +31,8 @@ def sweep(
     `is_scaled`, a function is not multiplied by the model's sensitivity.
     """
     model, dictionary = search.model, search.dictionary
+    if not all(getattr(step, "is_local", True) for step in model.whitening):
+        return _sweep_by_functions(search, matrices)
     matrices = [_unwhitened(matrix, model.whitening) for matrix in matrices]
     n_features = dictionary.rotation.shape[1]
     # Fixed effects can span a function exactly, and only double precision then leaves nothing.
@@ -66,6 +68,18 @@ def sweep(
         for total, (columns, values) in zip(totals, results, strict=True):
             total[columns] += values
     return [dictionary.rotation @ total.T for total in totals]
+
+
+def _sweep_by_functions(search: Search, matrices: Sequence[Any]) -> list[Array]:
+    """Whiten a few functions at a time in all the rows, since sparse columns would become dense."""
+    model, dictionary = search.model, search.dictionary
+    products: list[list[Array]] = [[] for _ in matrices]
+    for features in dictionary.features(np.arange(model.n), np.float64):
+        for part in chunk_slices(len(features), model.n, _CHUNK_ELEMENTS):
+            shifts = model.score_shift(features[part]).T
+            for found, matrix in zip(products, matrices, strict=True):
+                found.append(matrix.T @ shifts)
+    return [dictionary.rotation @ np.hstack(found).T for found in products]
 
 
 def _unwhitened(matrix: Any, whitening: tuple[Any, ...]) -> Any:

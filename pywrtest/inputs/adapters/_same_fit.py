@@ -16,10 +16,12 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._testable import check_testable
 from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
-from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family
+from pywrtest.models.mixed._laplace import excess_distance, mixed_likelihood
+from pywrtest.models.penalised._columns import PenalisedColumns, Whitening
 
 LIKELIHOOD_TOLERANCE = 0.1  # in standard errors, for a model with a `Likelihood`
+_MIXED_TOLERANCE = 0.5  # likewise, for all the coefficients of a generalized mixed model together
 
 
 class PenaltyGradient(NamedTuple):
@@ -96,6 +98,11 @@ def checked_model(conversion: Conversion) -> Model:
         if conversion.other_estimator:
             estimator = "a"
             distance = _norm(root_weights * (theirs - _nearest_mean(model, theirs)))
+        elif model._fit.outcome and model._metadata.dependence.random:
+            estimator = "the maximum-likelihood"
+            distance = _norm(root_weights * (theirs - _nearest_mean(model, theirs)))
+            if not _mixed_distance(model, theirs) <= _MIXED_TOLERANCE:
+                distance = np.inf
         elif model._metadata.dependence.differences:
             estimator = "the first-difference"
             distance = _norm(excess_residuals(model, model.response - theirs))
@@ -183,13 +190,20 @@ def _remaining_step(conversion: Conversion, theirs: Array, rows: Indices) -> flo
         np.add.at(in_its_rows, rows, columns / np.sqrt(np.bincount(rows)[rows, None]))
         products = conversion.cross_products(in_its_rows)
     else:
-        random, groups = model._metadata.dependence.random  # type: ignore[misc]
-        products = columns.T @ (Blockwise.of(random, groups, lambda v: 1 / (1 + v)) @ columns)
+        terms = model._metadata.dependence.random_terms
+        whitened = Whitening(PenalisedColumns.of_groups(terms)) @ columns
+        products = whitened.T @ whitened
     if not np.isfinite(products).all():
         return np.inf
     step = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=None)[0]
     outside = root * (theirs - _nearest_mean(model, theirs))
     return _norm(columns[:, :-1] @ step) + _norm(np.nan_to_num(outside))
+
+
+def _mixed_distance(model: Model, theirs: Array) -> float:
+    """Compare a generalized mixed model's fixed part with ours, in standard errors."""
+    likelihood = mixed_likelihood(model._fit, model._metadata.dependence.random_terms)
+    return excess_distance(likelihood, likelihood.family.link.index(theirs) - likelihood.offset)
 
 
 def _check_sparse(

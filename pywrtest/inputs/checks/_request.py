@@ -92,6 +92,11 @@ def check_weight_type(weight_type: str | None, dependence: Dependence, request: 
 
 def _dependence_error(restriction: str, dependence: Dependence, request: Request) -> ValueError:
     """Return the error for a test or an option, `restriction`, that needs independent rows."""
+    if not (dependence.times or dependence.clusters):
+        return ValueError(
+            f"{restriction} needs independent rows, and does not support random effects. Use "
+            "`spec_test` of the mean, with its default `errors`."
+        )
     if dependence.times and not dependence.clusters:
         option, variable = "time", dependence.times[0]
     else:

@@ -1,13 +1,13 @@
 """How the errors depend on each other, and which wrappers allow for that."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
-from pywrtest.models._groups import Blockwise, Groups
+from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._clusters import Clustered
 from pywrtest.models.dependence._differences import Differenced, Differences
 from pywrtest.models.dependence._feedback import Filtered
@@ -15,6 +15,8 @@ from pywrtest.models.dependence._series import Timeline, fit_autoregression
 from pywrtest.models.dependence._whitening import Whitened
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.interface._units import Clusters
+from pywrtest.models.mixed._scores import mixed_scores
+from pywrtest.models.mixed._terms import arrange, is_within
 
 # With fewer, the few patterns of signs cannot stand for the law of a search over many functions.
 MIN_CLUSTERS = 10
@@ -33,18 +35,39 @@ class Dependence:
         The name of the time, and its value in each row. Each cluster is then a series.
     random
         Columns A and groups. The errors of a mixed model's group, times the roots of their
-        weights, have the covariance I + A A' up to a constant.
+        weights, have the covariance I + A A' up to a constant. In a generalized model, A over the
+        roots of the weights multiplies effects whose variance is the dispersion.
     differences
         Those in which a panel is fitted, if it is not fitted in levels.
+    other_random
+        Further random effects, in the same form, whose groups are not those of `random`.
     """
 
     clusters: tuple[Groups, ...] = ()
     times: tuple[str, Array] | None = None
     random: tuple[Array, Groups] | None = None
     differences: Differences | None = None
+    other_random: tuple[tuple[Array, Groups], ...] = ()
+
+    @classmethod
+    def of_random_effects(cls, terms: Sequence[tuple[Array, Groups]]) -> "Dependence":
+        """Return that of a mixed model. Its clusters are those of its groupings that can serve."""
+        (first, *others), clusters = arrange(terms, MIN_CLUSTERS)
+        return cls(clusters, random=first, other_random=tuple(others))
 
     def __bool__(self) -> bool:
-        return bool(self.clusters or self.times)
+        return bool(self.clusters or self.times or self.random)
+
+    @property
+    def random_terms(self) -> tuple[tuple[Array, Groups], ...]:
+        """All the random effects."""
+        return (self.random, *self.other_random) if self.random else ()
+
+    @property
+    def trusted(self) -> tuple[Groups, ...]:
+        """The groupings that no clusters hold, so that only their random effects allow for them."""
+        groupings = (groups for _, groups in self.random_terms if groups.count < len(groups.codes))
+        return tuple(groups for groups in groupings if not is_within(groups, self.clusters))
 
     def take(self, rows: Indices) -> "Dependence":
         """Return the dependence among some of the rows."""
@@ -53,6 +76,7 @@ class Dependence:
             self.times and (self.times[0], self.times[1][rows]),
             self.random and (self.random[0][rows], self.random[1].take(rows)),
             self.differences and self.differences.take(rows),
+            tuple((columns[rows], groups.take(rows)) for columns, groups in self.other_random),
         )
 
 
@@ -65,9 +89,10 @@ def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array
     if dependence.differences:
         model = Differenced(model, dependence.differences)
     if dependence.random:
-        columns, groups = dependence.random
-        model = Whitened(model, Blockwise.of(columns, groups, lambda v: (1 + v) ** -0.5))
-        model.adjustments += (f"whitened by the random effects of {groups.name}",)
+        are_clustered = len(ways) == 1 and not dependence.trusted
+        model = mixed_scores(model, dependence.random_terms, are_clustered)
+        names = _listed(groups for _, groups in dependence.random_terms)
+        model.adjustments += (f"whitened by the random effects of {names}",)
     if dependence.times:
         series = ways[0] if ways else None
         timeline = Timeline.of(*dependence.times, series)
@@ -80,9 +105,19 @@ def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array
             ways = ()
     for groups in ways:
         _check_clusters(groups, dependence)
-    if all(groups.count == model.n for groups in ways):  # Clusters of one row are no clusters.
-        return model
-    return Clustered(model, Clusters(ways))
+    if any(groups.count < model.n for groups in ways):  # Clusters of one row are no clusters.
+        model = Clustered(model, Clusters(ways))
+    if trusted := dependence.trusted:
+        model.assumption = (
+            f"supposing that the random effects of {_listed(trusted)} are modelled rightly, with "
+            "no slope left out"
+        )
+    return model
+
+
+def _listed(groupings: Iterable[Groups]) -> str:
+    *others, last = dict.fromkeys(groups.name for groups in groupings)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def _filtered(

@@ -42,6 +42,6 @@ class Whitened(Wrapper):
         self.index = inner.index + slopes @ (scores @ self.basis)
         scores = project_out(scores, self.basis)
         # The scores are standardised again, so the slopes must be in the same new unit.
-        unit = float(np.sqrt(np.mean(scores**2)))
+        self.unit = unit = float(np.sqrt(np.mean(scores**2)))
         self.scores = scores / unit
         self.slopes = slopes * unit

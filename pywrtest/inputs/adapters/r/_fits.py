@@ -198,8 +198,14 @@ def _read_dependence(parts: dict[str, Any]) -> Dependence:
         return panel_dependence(entity.groups(), time)
     clusters = tuple(labels.groups() for labels in read_labels(parts.get("cluster")))
     times = [(labels.name, as_times(labels)) for labels in read_labels(parts.get("time"))]
-    random = (parts["random"], clusters[0]) if "random" in parts else None
-    return Dependence(clusters, times[0] if times else None, random)
+    dependence = Dependence()
+    if terms := parts.get("random"):
+        groupings = [labels.groups() for labels in read_labels([term["groups"] for term in terms])]
+        columns = [term["columns"] for term in terms]
+        dependence = Dependence.of_random_effects(list(zip(columns, groupings, strict=True)))
+    return replace(
+        dependence, clusters=clusters or dependence.clusters, times=times[0] if times else None
+    )
 
 
 def _convert_differences(

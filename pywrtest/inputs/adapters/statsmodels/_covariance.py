@@ -24,7 +24,7 @@ def with_covariance(fit: Any, model: Model) -> Model:
         return with_metadata(model, Dependence(clusters), n, params=fit.params)
     if kind == "MixedLM":
         groups = _read_groups(fit.model.groups, model, n)[0]
-        dependence = Dependence((groups,), random=(_random_effects(fit), groups))
+        dependence = Dependence.of_random_effects(_random_effects(fit, groups))
         return with_metadata(model, dependence, n, params=fit.fe_params)
 
     cov_type = str(getattr(fit, "cov_type", "")).lower()
@@ -77,27 +77,37 @@ def _recover_name(groups: Groups, source: Source) -> Groups:
     return groups
 
 
-def _random_effects(fit: Any) -> Array:
-    """Return the design Z of the random effects, times a square root of their covariance.
+def _random_effects(fit: Any, groups: Groups) -> list[tuple[Array, Groups]]:
+    """Return the design Z of each term of random effects, times a root of their covariance.
 
     The result is in units of the standard deviation of the errors.
     """
     mixed = fit.model
-    n = len(mixed.exog)
     values, vectors = np.linalg.eigh(np.asarray(fit.cov_re).reshape(mixed.k_re, mixed.k_re))
+    columns = np.zeros((len(mixed.exog), 1))
     if mixed.k_re:
-        blocks = [mixed.exog_re @ (vectors * np.sqrt(values.clip(0)))]
-    else:
-        blocks = [np.empty((n, 0))]
-    # Each variance component has a separate design matrix for each group.
-    for variance, matrices in zip(np.ravel(fit.vcomp), mixed.exog_vc.mats, strict=True):
-        block = np.zeros((n, max(matrix.shape[1] for matrix in matrices)))
-        for label, matrix in zip(mixed.group_labels, matrices, strict=True):
-            block[mixed.row_indices[label], : matrix.shape[1]] = sparse.csr_array(matrix).toarray()
-        blocks.append(block * np.sqrt(variance))
-    if mixed.n_groups == 1:
-        raise TypeError(
-            "Cannot test a MixedLM with crossed random effects in one group: it has no independent "
-            "groups. Test a least-squares fit, with both factors in `cluster`."
-        )
-    return np.hstack(blocks) / np.sqrt(fit.scale)
+        columns = mixed.exog_re @ (vectors * np.sqrt(values.clip(0)))
+    # Crossed effects are written as the variance components of a single group.
+    terms = [(columns, groups)] if mixed.k_re or groups.count > 1 else []
+    for variance, name, matrices in zip(
+        np.ravel(fit.vcomp), mixed.exog_vc.names, mixed.exog_vc.mats, strict=True
+    ):
+        columns, levels = _variance_component(mixed, matrices, groups, str(name))
+        terms.append((columns * np.sqrt(variance), levels))
+    return [(columns / np.sqrt(fit.scale), levels) for columns, levels in terms]
+
+
+def _variance_component(
+    mixed: Any, matrices: Any, groups: Groups, name: str
+) -> tuple[Array, Groups]:
+    """Join its matrices, one for each group. If they are a factor's, return that factor's levels."""
+    blocks = [sparse.coo_array(matrix) for matrix in matrices]
+    pairs = zip(mixed.group_labels, blocks, strict=True)
+    rows = np.concatenate([np.asarray(mixed.row_indices[label])[b.row] for label, b in pairs])
+    places, entries = np.hstack([b.col for b in blocks]), np.hstack([b.data for b in blocks])
+    n = len(groups.codes)
+    if len(np.unique(rows)) < len(rows):
+        return sparse.coo_array((entries, (rows, places)), (n, places.max() + 1)).toarray(), groups
+    column, levels = np.zeros((n, 1)), np.full(n, -1)
+    column[rows, 0], levels[rows] = entries, places
+    return column, Groups(name, groups.crossed(Groups.of(name, levels)).codes)
