@@ -1,30 +1,90 @@
 # Reading mixed and generalised least-squares fits, from lme4 and nlme.
 #
-# The core takes random effects as a matrix A. Within each top-level group, the errors times the
-# roots of their weights have the covariance I + A A', up to a constant.
+# The core takes each term of random effects as its `groups` and its `columns` A. Within each group,
+# the term adds A A' to the covariance I of the errors times the roots of their weights, up to a
+# constant. The core finds out which terms are nested, and which are crossed.
 
 read_lmer <- function(model) {
+  check_lme4_converged(model)
   frame <- stats::model.frame(model)
-  terms <- fixed_terms(model, frame)
   design <- lme4::getME(model, "X")
-  weights <- stats::model.weights(frame)
-  fit <- linear_parts(terms, frame, weights, attr(design, "contrasts"))
-  fit$parts$offset <- array(lme4::getME(model, "offset")[fit$keep])
+  terms <- fixed_terms(model, frame)
+  fit <- linear_parts(terms, frame, stats::model.weights(frame), attr(design, "contrasts"))
+  with_lme4_effects(fit, model)
+}
+
+# Adds the offset, the estimates and the random effects of a fit from lme4.
+with_lme4_effects <- function(fit, model, inverse_link = identity) {
+  offset <- lme4::getME(model, "offset")
+  fit$parts$offset <- array(offset[fit$keep])
   groups <- lme4::getME(model, "flist")
-  top <- top_level(groups)
-  entries <- Matrix::summary(lme4::getME(model, "Lambdat") %*% lme4::getME(model, "Zt"))
-  entries <- entries[entries$x != 0, ]
-  group <- as.integer(groups[[top]])[entries$j]
-  places <- stats::ave(entries$i, group, FUN = function(i) match(i, unique(i)))
-  random <- matrix(0, nrow(frame), max(places, 1))
-  random[cbind(entries$j, places)] <- entries$x
-  fit$parts <- c(fit$parts, list(
-    cluster = list(group_labels(top, groups[[top]][fit$keep])),
-    random = take_rows(random * sqrt(weights %or% 1), fit$keep),
-    params = estimates_of(lme4::fixef(model))
-  ))
-  fit$fitted <- drop(design %*% lme4::fixef(model)) + lme4::getME(model, "offset")
-  c(fit, list(formula = stats::formula(model), dropped = attr(frame, "na.action")))
+  columns <- columns_by_term(
+    Matrix::t(lme4::getME(model, "Lambdat") %*% lme4::getME(model, "Zt")),
+    lme4::getME(model, "cnms"), groups
+  )
+  fit$parts$random <- random_parts(columns, groups[attr(groups, "assign")], fit)
+  fit$parts$params <- estimates_of(lme4::fixef(model))
+  fit$fitted <- inverse_link(drop(lme4::getME(model, "X") %*% lme4::fixef(model)) + offset)
+  c(fit, list(formula = stats::formula(model), dropped = attr(fit$frame, "na.action")))
+}
+
+# Folds a sparse matrix `z`, in which each level of each term has its own columns, into one dense
+# matrix for each term. `effects` has the names of each term's effects.
+columns_by_term <- function(z, effects, groups) {
+  entries <- Matrix::summary(z)
+  widths <- lengths(effects)
+  starts <- cumsum(c(0, widths * vapply(groups, nlevels, 1)[attr(groups, "assign")]))
+  lapply(seq_along(widths), function(k) {
+    own <- entries[entries$j > starts[k] & entries$j <= starts[k + 1] & entries$x != 0, ]
+    columns <- matrix(0, nrow(z), widths[k])
+    columns[cbind(own$i, (own$j - starts[k] - 1) %% widths[k] + 1)] <- own$x
+    columns
+  })
+}
+
+# Describes the terms for the core, from a list of their `columns` and a named list of `groups`.
+random_parts <- function(columns, groups, fit) {
+  roots <- sqrt((fit[["weights"]] %or% 1) * (fit[["trials"]] %or% 1))
+  lapply(seq_along(columns), function(k) {
+    list(
+      groups = group_labels(names(groups)[k], groups[[k]][fit$keep]),
+      columns = take_rows(unname(columns[[k]] * as.vector(roots)), fit$keep)
+    )
+  })
+}
+
+# The same for random intercepts, whose variances are these `ratios` to that of the errors.
+random_intercepts <- function(ratios, groups, fit) {
+  columns <- lapply(sqrt(ratios), matrix, nrow = fit$size)
+  random_parts(columns, groups, fit[c("keep", "size")])
+}
+
+covariance_root <- function(covariance) {
+  spectrum <- eigen(as.matrix(covariance), symmetric = TRUE)
+  spectrum$vectors %*% diag(sqrt(pmax(spectrum$values, 0)), length(spectrum$values))
+}
+
+# lme4 warns of gradients that are too small to matter. So a fit that it doubts is refused only if a
+# Newton step in the variance parameters would lower the deviance by one. The core checks the rest.
+check_lme4_converged <- function(model) {
+  status <- model@optinfo$conv
+  has_stopped <- any(status$opt != 0)
+  if (!has_stopped && !any(status$lme4$code != 0)) return(invisible())
+  theta <- lme4::getME(model, "theta")
+  free <- which(theta > lme4::getME(model, "lower") + 1e-4)
+  gradient <- model@optinfo$derivs$gradient[free]
+  spectrum <- or_null(eigen(model@optinfo$derivs$Hessian[free, free], symmetric = TRUE))
+  if (!is.null(spectrum)) {
+    has_stopped <- sum((gradient %*% spectrum$vectors)^2 / pmax(abs(spectrum$values), 1)) / 2 > 1
+  }
+  if (!isFALSE(has_stopped)) refuse_unconverged(model)
+}
+
+refuse_unconverged <- function(model) {
+  abort(
+    "This ", class(model)[1], " fit did not converge. Fit it again with rescaled covariates, ",
+    "more iterations or fewer random effects."
+  )
 }
 
 # Returns the terms of the fixed part. For lme4, a dot stands for the columns of its model frame.
@@ -38,38 +98,31 @@ fixed_terms <- function(model, frame) {
   terms
 }
 
-# Returns the name of the grouping factor in which all the others are nested.
-top_level <- function(groups) {
-  top <- names(groups)[which.min(vapply(groups, nlevels, 1))]
-  for (name in names(groups)) {
-    if (length(unique(combined(groups[c(name, top)]))) > length(unique(groups[[name]]))) {
-      unsupported(
-        "Cannot test a fit with crossed random effects (", name, " and ", top, "): it has no ",
-        "independent groups. Test a least-squares fit, with both factors in `cluster`."
-      )
-    }
-  }
-  top
-}
-
 read_lme <- function(model) {
   fit <- read_nlme(model, nlme::fixef(model), model$fitted[, "fixed"], attr(model$residuals, "std"))
-  structure <- model$modelStruct$reStruct
-  z <- from_data(stats::model.matrix(structure, fit$rows, model$contrasts))
-  level <- rep(names(structure), attr(z, "ncols"))
-  check_random_columns(z, level, model)
+  fit <- with_lme_effects(fit, model)
   top <- model$groups[[1]]
-  pieces <- lapply(names(structure), function(name) {
-    spectrum <- eigen(as.matrix(structure[[name]]), symmetric = TRUE)
-    root <- spectrum$vectors %*% diag(sqrt(pmax(spectrum$values, 0)), length(spectrum$values))
-    side_by_side(z[, level == name, drop = FALSE] %*% root, model$groups[[name]], top)
-  })
-  fit$parts$random <- unname(do.call(cbind, pieces) * sqrt(fit$weights %or% 1))
-  fit$parts$cluster <- list(group_labels(names(model$groups)[1], top))
   correlation <- model$modelStruct$corStruct
   # Any other correlation lies within the clusters, and clusters allow for any correlation.
   if (is_serial(correlation) && length(unique(top)) == length(attr(correlation, "Dim")$len)) {
     fit$parts$time <- serial_times(correlation, fit$rows, top)
+  }
+  fit
+}
+
+# Adds the random effects of an lme fit, in units of its errors times `scale`.
+with_lme_effects <- function(fit, model, scale = 1) {
+  structure <- model$modelStruct$reStruct
+  z <- from_data(stats::model.matrix(structure, fit$rows, model$contrasts))
+  level <- rep(names(structure), attr(z, "ncols"))
+  check_random_columns(z, level, model)
+  columns <- lapply(names(model$groups), function(name) {
+    z[, level == name, drop = FALSE] %*% covariance_root(structure[[name]]) * scale
+  })
+  fit$parts$random <- random_parts(columns, model$groups, fit)
+  # Only clusters allow for a correlation of the errors, so then there must be enough of them.
+  if (!is.null(model$modelStruct$corStruct)) {
+    fit$parts$cluster <- list(group_labels(names(model$groups)[1], model$groups[[1]][fit$keep]))
   }
   fit
 }
@@ -83,13 +136,6 @@ check_random_columns <- function(z, level, model) {
     fitted <- fitted + rowSums(z[, level == name, drop = FALSE] * effects)
   }
   check_unchanged(same_values(fitted, model$fitted[, ncol(model$fitted)]))
-}
-
-# Gives each inner group its own copy of `columns`, which is zero in the rows of the other groups.
-# The top-level groups are independent, so they can reuse the same copies.
-side_by_side <- function(columns, inner, top) {
-  place <- stats::ave(as_codes(inner), top, FUN = as_codes)
-  do.call(cbind, lapply(seq_len(max(place)), function(k) columns * (place == k)))
 }
 
 read_gls <- function(model) {
@@ -113,7 +159,9 @@ with_correlation <- function(fit, model) {
     )
   } else if (inherits(correlation, "corCompSymm")) {
     rho <- max(stats::coef(correlation, unconstrained = FALSE), 0)
-    fit$parts$random <- matrix(sqrt(rho / (1 - rho)), length(groups))
+    named <- stats::setNames(list(groups), deparse1(by[[2]]))
+    fit$parts$random <- random_intercepts(rho / (1 - rho), named, fit)
+    fit$parts$cluster <- NULL
   }
   fit
 }

@@ -49,7 +49,7 @@ labels_in <- function(frame, names, keep) {
 read_plm <- function(model) {
   kind <- model$args$model
   effect <- model$args$effect
-  check_plm(model, kind, effect)
+  check_plm(model, kind)
   index <- attr(model$model, "index")
   frame <- structure(
     lapply(model$model, without_index),
@@ -68,9 +68,9 @@ read_plm <- function(model) {
   if (kind == "fd") return(with_differences(fit, model, index))
   if (kind == "within") fit$parts$absorb <- own
   if (kind == "random") {
-    variances <- model$ercomp$sigma2
-    fit$parts$cluster <- own
-    fit$parts$random <- matrix(sqrt(variances[[2]] / variances[[1]]), length(fit$keep))
+    variances <- unlist(model$ercomp$sigma2)
+    groups <- index[switch(effect, individual = 1, time = 2, twoways = 1:2, nested = c(1, 3))]
+    fit$parts$random <- random_intercepts(variances[-1] / variances[[1]], groups, fit)
   } else {
     periods <- time_labels(names(index)[2], as.ordered(index[[2]])[fit$keep])
     fit$parts$panel <- list(ways[[1]], periods)
@@ -80,7 +80,12 @@ read_plm <- function(model) {
     # plm transforms the rows as if they had no weights, and only then weights them.
     if (!is.null(weights) && kind != "pooling") fit$parts$other_estimator <- TRUE
   }
-  fit$fitted <- fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
+  fit$fitted <- if (kind == "random" && length(groups) == 2) {
+    design <- stats::model.matrix(fit$terms, frame, model$contrasts)
+    drop(design[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
+  } else {
+    fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
+  }
   dropped <- attr(model$model, "na.action")
   c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
 }
@@ -129,18 +134,12 @@ plm_residuals <- function(model, groups) {
   residuals + theta / (1 - theta) * stats::ave(residuals, groups)
 }
 
-check_plm <- function(model, kind, effect) {
+check_plm <- function(model, kind) {
   right <- stats::formula(model)[[3]]
   if (is_bar(right)) refuse_instruments("a plm fit")
   if (!kind %in% c("within", "pooling", "random", "fd")) {
     unsupported(
       "Cannot test a plm fit with model = \"", kind, "\". Use within, pooling, random or fd."
-    )
-  }
-  if (effect == "nested" || (kind == "random" && effect == "twoways")) {
-    unsupported(
-      "Cannot test a plm fit with ", if (effect == "nested") "nested" else "crossed", " random ",
-      "effects (effect = \"", effect, "\"). Test the \"within\" or \"pooling\" fit."
     )
   }
 }

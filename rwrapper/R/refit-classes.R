@@ -4,6 +4,7 @@ adjustment_of <- function(model) {
   switch(class(model)[1],
     fixest = adjust_fixest,
     tslm = adjust_tslm,
+    glmerMod = adjust_glmer,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
     ols = ,
@@ -28,6 +29,14 @@ adjust_fixest <- function(recipe, fit) {
   }
   flags <- model[["summary_flags"]]
   if (length(flags)) recipe$finish <- function(new) do.call(summary, c(list(new), flags))
+  recipe
+}
+
+# glmer.nb() records a call to glmer() with its estimate of theta, which must be estimated again.
+adjust_glmer <- function(recipe, fit) {
+  if (is.null(attr(fit$model, "nevals"))) return(recipe)
+  recipe$call <- calling("lme4::glmer.nb", recipe$call, recipe$scope)
+  recipe$call$family <- NULL
   recipe
 }
 

@@ -12,6 +12,7 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
+  glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
   tobit = "AER::tobit"
 )
 
@@ -194,7 +195,7 @@ fit_recipe <- function(recipe, fit, change) {
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
-  if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  if (isS4(plain) || (!is.null(plain) && !isFALSE(plain[["converged"]]))) return(plain)
   eval(with_start(recipe$call, fit, change), recipe$scope)
 }
 

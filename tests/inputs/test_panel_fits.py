@@ -165,10 +165,6 @@ REFUSED = {
     '"DK"': lambda: pf.feols(
         F, D, vcov="DK", vcov_kwargs={"time_id": "t", "panel_id": "id", "lag": 2}
     ),
-    "crossed": lambda: sm.MixedLM.from_formula(
-        F, D, groups=np.ones(len(D)), vc_formula={"a": "0 + firm", "b": "0 + C(year)"}
-    ).fit(),
-    "Too few clusters": lambda: smf.mixedlm(F, D, groups="region").fit(),
 }
 
 
@@ -306,11 +302,6 @@ def test_lme_with_serial_correlation_names_its_time(r):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (f"lme4::lmer({F} + (1 | firm) + (1 | year), d)", "crossed random effects"),
-        (
-            f"plm({F}, d, index = ix, model = 'random', effect = 'twoways')",
-            "crossed random effects",
-        ),
         (f"plm({F} | x + w, d, index = ix)", "instruments"),
         (f"estimatr::iv_robust({F} | x + w, d)", "instruments"),
         (f"{F} | firm | w ~ t, d", "instruments"),

@@ -437,8 +437,6 @@ def test_other_python_fits_are_refused_by_name(name):
         ("mgcv::gam(b ~ s(x), binomial, d)", '"gam"'),
         ("structure(glm(b ~ x, binomial, d), class = c('brglm', 'glm', 'lm'))", '"brglm"'),
         ("MASS::polr(factor(k) ~ x, d)", '"polr"'),
-        ("lme4::glmer(b ~ x + (1 | g), d, binomial)", '"glmerMod"'),
-        ("MASS::glmmPQL(b ~ x, ~ 1 | g, binomial, d, verbose = FALSE)", '"glmmPQL"'),
         ("glm(c ~ x, poisson, d, control = list(maxit = 1))", "did not converge"),
         ("glm(x > 0 ~ x + z, binomial, d)", "eparation"),
         ("glm(b ~ x, binomial, d), family = binomial", "a fit has its own"),

@@ -21,7 +21,7 @@ class Arrangement(NamedTuple):
 
 
 def arrange(terms: Sequence[GroupedColumns], min_clusters: int) -> Arrangement:
-    """Join the terms that are nested in one grouping of enough levels, or else those that share one.
+    """Join all the terms if they are nested in enough groups, or else those with the same groups.
 
     The clusters are the coarsest groupings that have enough levels. Those are where a random slope
     that the model omits would do most harm.
@@ -61,7 +61,7 @@ def _places(inner: Groups, top: Groups) -> np.ndarray:
 
 
 def _side_by_side(columns: Array, places: np.ndarray) -> Array:
-    """Give each inner group its own copy of `columns`. The top-level groups can reuse the copies."""
+    """Give each inner group its own copy of `columns`. The top-level groups reuse the copies."""
     blocks = np.zeros((len(columns), places.max() + 1, columns.shape[1]))
     blocks[np.arange(len(columns)), places] = columns
     return blocks.reshape(len(columns), -1)

@@ -100,7 +100,7 @@ def _random_effects(fit: Any, groups: Groups) -> list[tuple[Array, Groups]]:
 def _variance_component(
     mixed: Any, matrices: Any, groups: Groups, name: str
 ) -> tuple[Array, Groups]:
-    """Join its matrices, one for each group. If they are a factor's, return that factor's levels."""
+    """Join its matrices, one for each group. If they code a factor, return its levels."""
     blocks = [sparse.coo_array(matrix) for matrix in matrices]
     pairs = zip(mixed.group_labels, blocks, strict=True)
     rows = np.concatenate([np.asarray(mixed.row_indices[label])[b.row] for label, b in pairs])
