@@ -126,7 +126,9 @@ class Sample:
         return with_metadata(plain, Dependence.of_random_effects(random), len(y), params)
 
 
-def _departure(s: Sampler, sample: Sample, shape: str, information: np.ndarray, sd: float):
+def _departure(
+    s: Sampler, sample: Sample, shape: str, information: np.ndarray, sd: float
+) -> np.ndarray:
     """Draw a departure whose own t statistic would be about one."""
     X, groups = sample.design, [levels for _, levels in sample.terms]
     B = sd * np.hstack([np.eye(levels.max() + 1)[levels] for levels in groups])

@@ -4,23 +4,25 @@ R's fitters take too long for thousands of samples. This one shares no code with
 `python validation/mixed.py glmer` compares it with lme4. The links are the canonical ones.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 from scipy.linalg import lapack
 
-Term = tuple[np.ndarray, np.ndarray]  # the columns of Z for one level, and each row's level
+Array = np.ndarray
+Term = tuple[Array, Array]  # the columns of Z for one level, and each row's level
 
 
 class Estimates(NamedTuple):
     """`roots` are those of each term's covariance, relative to the dispersion."""
 
-    params: np.ndarray
-    roots: list[np.ndarray]
+    params: Array
+    roots: list[Array]
 
 
-def _moments(family: str, index: np.ndarray) -> tuple[np.ndarray, ...]:
+def _moments(family: str, index: Array) -> tuple[Array, ...]:
     """Return the cumulant function, the mean, the variance, and the slope of its logarithm."""
     if family == "gaussian":
         return index**2 / 2, index, np.ones(len(index)), np.zeros(len(index))
@@ -34,7 +36,9 @@ def _moments(family: str, index: np.ndarray) -> tuple[np.ndarray, ...]:
 class _Laplace:
     """Minus the log likelihood, and its gradient. Each row of B = Z L has few entries."""
 
-    def __init__(self, family: str, y, weights, offset, X, terms: list[Term]) -> None:
+    def __init__(
+        self, family: str, y: Array, weights: Array, offset: Array, X: Array, terms: list[Term]
+    ) -> None:
         self.family, self.y, self.weights, self.offset, self.X = family, y, weights, offset, X
         self.Z = np.hstack([z for z, _ in terms])
         places, self.q, self.blocks = [], 0, []
@@ -50,15 +54,15 @@ class _Laplace:
             self.is_free[block, block] = np.tri(block.stop - block.start, dtype=bool)
         self.modes = np.zeros(self.q)
 
-    def root(self, point: np.ndarray) -> np.ndarray:
+    def root(self, point: Array) -> Array:
         root = np.zeros(self.is_free.shape)
         root[self.is_free] = point[self.X.shape[1] :]
         return root
 
-    def _collect(self, B: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _collect(self, B: Array, values: Array) -> Array:
         return np.bincount(self.places.ravel(), (B * values[:, None]).ravel(), self.q)
 
-    def _solver(self, B: np.ndarray, information: np.ndarray):
+    def _solver(self, B: Array, information: Array) -> tuple[float, Callable, Callable]:
         """Return the log determinant of I + B'WB, and functions to solve by it and invert it."""
         if B.shape[1] == 1:
             d = 1 + self._collect(B * B, information)
@@ -67,13 +71,13 @@ class _Laplace:
         matrix = np.bincount(self.pairs.ravel(), entries, self.q**2).reshape(self.q, -1)
         factor = lapack.dpotrf(matrix + np.eye(self.q))[0]
 
-        def inverse() -> np.ndarray:
+        def inverse() -> Array:
             upper = lapack.dpotri(factor)[0]
             return (upper + np.triu(upper, 1).T).ravel()[self.pairs]
 
         return 2 * np.log(factor.diagonal()).sum(), lambda x: lapack.dpotrs(factor, x)[0], inverse
 
-    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def __call__(self, point: Array) -> tuple[float, Array]:
         y, weights, places, u = self.y, self.weights, self.places, self.modes
         fixed, B = self.X @ point[: self.X.shape[1]] + self.offset, self.Z @ self.root(point)
         for _ in range(100):
@@ -99,7 +103,9 @@ class _Laplace:
         return loss + log_determinant / 2, -np.append(adjusted @ self.X, of_root[self.is_free])
 
 
-def fit_mixed(family: str, y, weights, offset, X: np.ndarray, terms: list[Term]) -> Estimates:
+def fit_mixed(
+    family: str, y: Array, weights: Array, offset: Array, X: Array, terms: list[Term]
+) -> Estimates:
     """`y` is a proportion if `weights` are numbers of trials. `X` starts with the intercept."""
     basis, triangle = np.linalg.qr(X)
     laplace = _Laplace(family, y, weights, offset, basis * np.sqrt(len(y)), terms)

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pyfixest as pf
 import pytest
-import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, BetweenOLS, PanelOLS, PooledOLS
 from numpy.testing import assert_allclose
