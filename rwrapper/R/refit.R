@@ -14,6 +14,7 @@ fitters <- c(
   svysurvreg = "survey::svysurvreg",
   polr = "MASS::polr", svyolr = "survey::svyolr", clm = "ordinal::clm", clm2 = "ordinal::clm2",
   orm = "rms::orm", multinom = "nnet::multinom",
+  glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
   tobit = "AER::tobit"
 )
 
@@ -198,7 +199,7 @@ fit_recipe <- function(recipe, fit, change) {
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
-  if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  if (isS4(plain) || (!is.null(plain) && !isFALSE(plain[["converged"]]))) return(plain)
   eval(with_start(recipe$call, fit, change), recipe$scope)
 }
 
