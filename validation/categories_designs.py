@@ -147,6 +147,7 @@ FURTHER = {
     "ordinal, table": _ordinal(300, features="table", p=3),
     "ordinal, sampling weights": _ordinal(150, features="weights"),
     "multinomial, 5 categories": _multinomial(150, shares=EVEN),
+    "multinomial, 10 covariates": _multinomial(150, p=10),
     "multinomial, a rare category": _multinomial(150, shares=(50, 30, 16, 4)),
     "multinomial, table": _multinomial(300, features="table", p=3),
     "multinomial, 30 clusters": _multinomial(300, groups=30),

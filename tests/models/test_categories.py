@@ -24,7 +24,7 @@ ORDINAL, MULTINOMIAL = {"family": "ordinal"}, {"family": "multinomial"}
 
 
 def sample(n=400, square=0.0, spread=0.0, seed=0):
-    """`y` is ordinal and `k` multinomial. With `spread`, the effect of g differs between thresholds."""
+    """`y` is ordinal and `k` multinomial. `spread` makes the effect of g differ by threshold."""
     rng = np.random.default_rng(seed)
     d = pd.DataFrame(rng.normal(size=(n, 2)), columns=["x", "z"])
     d["g"] = rng.choice(["a", "b"], n)
@@ -111,7 +111,9 @@ def test_the_draws_have_the_variance_that_the_information_states(family):
     function = np.tanh(D.x * D.z + D.x).to_numpy()
     for pattern, drawn in enumerate(scores):
         sums = drawn @ function - steps @ (function @ equations.slopes(pattern))
-        variance = equations.information(function[None], pattern)[1] * equations.small_sample_factor**2
+        variance = (
+            equations.information(function[None], pattern)[1] * equations.small_sample_factor**2
+        )
         assert abs(sums.mean()) < 0.1 * sums.std()
         assert sums.var() == pytest.approx(variance[0], rel=0.1)
 
@@ -261,10 +263,30 @@ def test_missing_values_aliased_columns_and_empty_categories_are_left_out():
     order = ["none", "mild", "unused", "bad", "worst"]
     data = D.assign(y=pd.Categorical(labels, order, ordered=True), twice=2 * D.x)
     data.loc[0, "y"] = np.nan
-    result, plain = quick("y ~ x + twice + z", data, **ORDINAL), quick("y ~ x + z", D[1:], **ORDINAL)
+    result, plain = (
+        quick("y ~ x + twice + z", data, **ORDINAL),
+        quick("y ~ x + z", D[1:], **ORDINAL),
+    )
     assert (result.aliased, result.n_dropped) == (("twice",), 1)
     assert result.theta_names == ("none|mild", "mild|bad", "bad|worst")
     assert_allclose(result.theta, plain.theta)
+
+
+def test_a_level_that_lacks_a_category_leaves_the_rest_to_test():
+    data = sample(square=0.8)
+    data["rare"] = (data.index < 30) & (data.k != "train")
+    results = []
+    for order in (["bus", "car", "train"], ["train", "bus", "car"]):
+        with pytest.warns(UserWarning, match="estimates for rare.* infinite.*rules out train"):
+            ordered = data.assign(k=pd.Categorical(data.k, order))
+            results.append(quick("k ~ x + z + rare", ordered, **MULTINOMIAL))
+    assert results[0].suggestion == "k ~ x + z + rare + I(z**2)"
+    assert results[0].statistic == pytest.approx(results[1].statistic, rel=1e-4)
+
+
+def test_a_level_in_the_top_group_of_many_categories_is_no_separation():
+    data = D[:100].assign(rare=lambda d: d.latent.rank().isin([97, 98]))
+    assert "tested in 14 groups" in quick("latent ~ x + z + rare", data, **ORDINAL).variant
 
 
 def test_crossing_thresholds_get_a_warning():
@@ -293,6 +315,7 @@ def test_crossing_thresholds_get_a_warning():
         ("latent ~ x", MULTINOMIAL, "400 categories"),
         ("I(0 * y) ~ x", ORDINAL, "hardly varies"),
         ("y ~ latent", ORDINAL, "Monotone.*latent|did not converge"),
+        ("y ~ latent", MULTINOMIAL, "Monotone.*latent|did not converge"),
         ("y ~ x + nominal(I(latent > 1.5))", ORDINAL, "Monotone.*latent"),
         ("y ~ x", ORDINAL | {"target": "variance"}, "does not support a cumulative logit"),
     ],

@@ -1,5 +1,6 @@
 """Fitting a `Model` of any `Likelihood`, whether a formula or another library's fit gives it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -111,6 +112,9 @@ def _maximise(likelihood: Likelihood, design: Columns, weights: Array, offset: A
         return likelihood.maximise(design, weights, offset)
     except Monotone as monotone:
         names = ", ".join(separating_variables(monotone.direction, design))
+        if limit := likelihood.at_limit(names):
+            with suppress(NotConverged):
+                return limit.maximise(design, weights, offset)
         lacking = "lacks a category" if likelihood.has_categories else "has no events"
         raise ValueError(
             f"Monotone likelihood: it keeps rising as the effect of {names} grows, so that the "

@@ -13,6 +13,7 @@ from pywrtest._types import Array, Indices, precision_for
 from pywrtest.models.interface._equations import Equations
 
 IMPOSSIBLE = 1e-14  # A category whose probability is below this adds nothing to the information.
+_NO_INFORMATION = 1e-8  # on the coefficient of a column of length one
 _ADDED_INFORMATION = 0.01  # as a share of the mean
 
 
@@ -66,7 +67,9 @@ class CategoryEquations(Equations):
 
     @cached_property
     def covariance(self) -> Array:
-        return np.linalg.inv(self.hessian)
+        """It leaves out the directions in which the estimates are infinite."""
+        sizes, vectors = np.linalg.eigh(self.hessian)
+        return (vectors / np.where(sizes > _NO_INFORMATION, sizes, np.inf)) @ vectors.T
 
     def scores(self, pattern: int) -> Array:
         return self.weights * self.table(pattern)[self.codes, self._rows]
@@ -107,8 +110,10 @@ class CategoryEquations(Equations):
         return np.arange(len(self.chances))
 
     @property
+    @abstractmethod
     def small_sample_factor(self) -> float:
-        return 1.0
+        """The fitted probabilities are more extreme than the true ones, so that draws vary too
+        little ("rows for each parameter" in validation/corrections.py)."""
 
     def draw(self, generator: np.random.Generator, size: int) -> tuple[list[Array], Array]:
         """Draw each row's category from its fitted probabilities."""

@@ -7,7 +7,7 @@ import numpy as np
 from pywrtest._linalg import factorize
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
-from pywrtest.models._newton import Objective, minimise
+from pywrtest.models._newton import NotConverged, Objective, descending_step, minimise
 from pywrtest.models.categories._categories import Categories, CategoriesMaximum
 from pywrtest.models.categories._logits import MultinomialEquations, log_chances
 from pywrtest.models.categories._multinomial_scores import MultinomialScores
@@ -15,13 +15,19 @@ from pywrtest.models.interface._likelihood import Monotone
 from pywrtest.models.interface._score_model import ScoreModel
 
 MAX_CATEGORIES = 30
+_MIN_UNCERTAIN = 20  # rows, in a fit with infinite estimates
 
 
 @dataclass(frozen=True, eq=False)
 class Multinomial(Categories):
-    """The first of the `levels` is the reference. Any `offsets` have a column for each level."""
+    """The first of the `levels` is the reference. Any `offsets` have a column for each level.
+
+    `infinite` names the variables whose estimates may be infinite, as they are if a level lacks a
+    category. The fit is then the limit, in which that category is impossible at that level.
+    """
 
     offsets: Array | None = None
+    infinite: str = ""
 
     description = "multinomial model"
     effect_scale = "the probability of each category"
@@ -32,6 +38,9 @@ class Multinomial(Categories):
         return replace(
             self, codes=codes, levels=tuple(self.levels[k] for k in used), offsets=offsets
         )
+
+    def at_limit(self, variables: str) -> "Multinomial":
+        return replace(self, infinite=variables)
 
     def maximise(self, design: Columns, weights: Array, offset: Array) -> "MultinomialMaximum":
         self.check_rows()
@@ -54,6 +63,8 @@ class Multinomial(Categories):
             by_category = point.reshape(-1, len(factors.kept))
             coefficients[1:, factors.kept] = np.linalg.solve(factors.r, by_category.T).T
         equations = objective.at(point)
+        if self.infinite and np.sum(equations.chances.max(axis=0) < 1 - 1e-6) < _MIN_UNCERTAIN:
+            raise NotConverged("The covariates predict nearly every category exactly.")
         return MultinomialMaximum(
             likelihood=self,
             design=design,
@@ -74,6 +85,7 @@ class _Loss(Objective):
     def __init__(self, model: Multinomial, columns: Array, weights: Array) -> None:
         self.codes, self.columns, self.weights = model.codes, columns, weights
         self.count = len(model.levels)
+        self.must_be_finite = not model.infinite
         self.offsets = 0.0 if model.offsets is None else model.offsets.T
         self._last: tuple[Array, MultinomialEquations] | None = None
 
@@ -99,11 +111,17 @@ class _Loss(Objective):
         scores = np.array([equations.scores(k) for k in range(1, self.count)])
         return -(scores @ self.columns).ravel(), equations.hessian
 
+    def newton_step(self, point: Array, gradient: Array, hessian: Array) -> Array:
+        """Towards an infinite estimate, rounding error can make the Hessian singular."""
+        if self.must_be_finite:
+            return super().newton_step(point, gradient, hessian)
+        return descending_step(gradient, hessian)
+
     def has_converged(
         self, point: Array, step: Array, gradient: Array, hessian: Array, iteration: int
     ) -> bool:
         gain = abs(gradient @ step)
-        if gain < 1e-7:
+        if gain < 1e-7 and self.must_be_finite:
             moves = self._logits(step)
             moves -= np.median(moves, axis=0)
             Monotone.check(moves[np.ptp(moves, axis=1).argmax()])
@@ -129,7 +147,16 @@ class MultinomialMaximum(CategoriesMaximum):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.likelihood.check_rows(len(self.kept) * (len(self.coefficients) - 1))
+        own = self.likelihood
+        notes = own.check_rows(len(self.kept) * (len(own.levels) - 1))
+        if own.infinite and (ruled_out := self.equations.chances.min(axis=1) < 1e-9).any():
+            names = ", ".join(np.array(own.levels)[ruled_out])
+            notes += (
+                f"Some estimates for {own.infinite} are infinite, as they are if a level lacks a "
+                f"category. In some rows the fit rules out {names}. The test is of that fit, and "
+                "those coefficients mean nothing; consider pooling rare levels or categories.",
+            )
+        return notes
 
     def score_model(self, covariates: Columns) -> ScoreModel:
         scores = MultinomialScores(self, self.equations)

@@ -17,6 +17,7 @@ from pywrtest.models.categories._ordinal_scores import OrdinalScores
 from pywrtest.models.categories._thresholds import CumulativeLikelihood, Design, OrdinalEquations
 from pywrtest.models.families._laws import CAUCHY, EXTREME_VALUE, LOGISTIC, NORMAL
 from pywrtest.models.families._links import LINKS
+from pywrtest.models.interface._likelihood import Monotone
 from pywrtest.models.interface._score_model import ScoreModel
 
 # The law behind each link, which applies to the probability of lying at or below a threshold.
@@ -217,8 +218,15 @@ class OrdinalMaximum(CategoriesMaximum):
         totals = np.minimum(own.counts, len(own.codes) / MAX_TESTED).cumsum()
         groups = min(MAX_TESTED, max(len(own.codes) // 5, 2))
         tops = np.searchsorted(totals, totals[-1] * np.arange(1, groups) / groups - 1e-9)
-        pooled = own.pooled(np.unique(np.append(tops, len(totals) - 1)))
-        return replace(pooled, is_pooled=True).maximise(self.design, self.weights, self.offset)
+        last = len(totals) - 1
+        try:
+            return self._pooled([*tops, last])
+        except Monotone:  # Some level lies wholly in an end group, though not in an end category.
+            return self._pooled([0, *tops, last - 1, last])
+
+    def _pooled(self, tops: list[int]) -> "OrdinalMaximum":
+        pooled = replace(self.likelihood.pooled(np.unique(tops)), is_pooled=True)
+        return pooled.maximise(self.design, self.weights, self.offset)
 
     @cached_property
     def equations(self) -> OrdinalEquations:

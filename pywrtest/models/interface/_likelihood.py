@@ -63,6 +63,11 @@ class Likelihood(ABC):
         """Return the likelihood with one more grouping into strata."""
         raise ValueError(f"A {self.description} cannot be stratified.")
 
+    def at_limit(self, variables: str) -> "Likelihood | None":
+        """Return a likelihood that lets the effects of `variables` be infinite, if the model can
+        still be tested then."""
+        return None
+
     def with_nominal(self, columns: Columns, terms: tuple[str, ...]) -> "Likelihood":
         """Return the likelihood in which the effects of `columns` differ between the thresholds."""
         raise ValueError(
