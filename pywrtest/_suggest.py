@@ -63,6 +63,7 @@ def suggest_model(
     link: str | None = None,
     weights: Any = None,
     weight_type: str | None = None,
+    quantile: float | None = None,
     n_boot: int = 999,
     rng: Seed = None,
     n_jobs: int | None = None,
@@ -107,6 +108,8 @@ def suggest_model(
         What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
         selection, or counts of identical rows. By default they mean what the fit says, or else
         what the data make likelier, with a warning unless that is "precision".
+    quantile : float, optional
+        Beside a formula, this makes it a regression of that quantile, such as 0.5 for the median.
     n_boot : int, default 999
         The number of bootstrap draws in each test.
     rng : int or Generator, optional
@@ -161,7 +164,7 @@ def suggest_model(
         modified = first["component"] if modifier and first["kind"] == modifier.kind else ""
         return _Tested(fit, problem, result.pvalue, change, search, modified)
 
-    first = as_model(model, data, family, link, weights, weight_type)
+    first = as_model(model, data, family, link, weights, weight_type, quantile)
     refitter = Refitter(model, first, request, data=data, weights=weights)
     current = test(with_formula(refitter.start()))
     initial_formula = in_users_variables(formula_of(current.fit), first)

@@ -33,6 +33,7 @@ def spec_test(
     link: str | None = None,
     weights: Any = None,
     weight_type: str | None = None,
+    quantile: float | None = None,
     errors: str = "heteroscedastic",
     n_boot: int = 999,
     rng: Seed = None,
@@ -88,6 +89,8 @@ def spec_test(
         What the weights of the formula or the fit mean: inverse variances, inverse probabilities of
         selection, or counts of identical rows. By default they mean what the fit says, or else
         what the data make likelier, with a warning unless that is "precision".
+    quantile : float, optional
+        Beside a formula, this makes it a regression of that quantile, such as 0.5 for the median.
     errors : {"heteroscedastic", "iid"}, default "heteroscedastic"
         "iid" gains power in a test of the mean, and is valid only if the standardised errors
         are identically distributed. It has no effect above 3,000 rows. A test of the variance
@@ -168,7 +171,7 @@ def spec_test(
     """
     iid = choice("errors", errors, ("heteroscedastic", "iid")) == "iid"
     request = Request("spec_test", target, variance, variance_start, covariates, cluster, time, iid)
-    fit = as_model(model, data, family, link, weights, weight_type)
+    fit = as_model(model, data, family, link, weights, weight_type, quantile)
     problem, fit = build_problem(fit, request, max_rows_for_iid=_layout.MAX_ROWS_DRAWN_SINGLY)
     threading = problem.model.threading
     if _layout.needs_blocks(problem):

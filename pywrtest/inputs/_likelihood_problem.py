@@ -3,6 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
@@ -18,6 +20,8 @@ from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.models.dependence._structure import with_dependence
 from pywrtest.models.interface._likelihood import Maximum
 from pywrtest.models.interface._problem import FitSummary, Problem
+from pywrtest.models.sampling._clusters import with_sampled_clusters
+from pywrtest.models.sampling._scores import needs_single_rows
 
 
 def check_likelihood_request(maximum: Maximum, request: Request) -> None:
@@ -29,7 +33,8 @@ def check_likelihood_request(maximum: Maximum, request: Request) -> None:
         "`variance`": request.variance is not None or request.variance_start is not None,
         '`errors="iid"`': request.iid,
         "`time`, which is for serial correlation,": request.time is not None
-        and request.time is not False,
+        and request.time is not False
+        and not maximum.likelihood.allows_series,
     }
     for name, applies in refusals.items():
         if applies:
@@ -42,14 +47,9 @@ def check_likelihood_request(maximum: Maximum, request: Request) -> None:
 def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     """Do what `build_problem` does."""
     check_likelihood_request(_maximum(model), request)
-    check_data_is_used(model, request.covariates, None, request.cluster, None)
-    model, dependence = read_dependence(model, request.cluster, None)
+    check_data_is_used(model, request.covariates, None, request.cluster, request.time)
+    model, dependence = read_dependence(model, request.cluster, request.time)
     maximum, own = _maximum(model), model._fit.covariates
-    if len(dependence.clusters) > 1:
-        raise ValueError(
-            f"Two-way clusters are not supported in a {maximum.likelihood.description}. Give one "
-            "variable in `cluster`."
-        )
     reading = model._source.weights
     notes = maximum.notes + ((reading.note,) if reading.note else ())
     covariates = own
@@ -61,22 +61,30 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     has_own = set(own.variables) <= set(covariates.variables)
     covariates, variable_info = searched_variables(covariates, model, request.covariates)
     scores = maximum.score_model(covariates)
-    if scores.constant is not None:
+    if scores.equations and len(dependence.clusters) > 1:
+        raise ValueError(
+            f"Two-way clusters are not supported in a {maximum.likelihood.description}. Give one "
+            "variable in `cluster`."
+        )
+    if dependence.times and np.ptp(maximum.weights) and reading.kind != "precision":
+        raise ValueError("`time` cannot be used with sampling weights. Give `cluster` instead.")
+    if scores.equations and scores.constant is not None:
         raise ValueError(
             f"A {maximum.likelihood.description} without an intercept cannot be tested. Add one."
         )
     if reading.kind == "sampling":
         scores.adjustments += ("sampling weights",)
-    tested = with_dependence(scores, dependence, covariates.values)
+    tested = with_sampled_clusters(with_dependence(scores, dependence, covariates.values))
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched = space.covariates
     if not (scores.equations and scores.equations.modifier):
         check_not_saturated(searched.values, scores)
     for note in notes:
         warn(note)
+    params = maximum.params if model._metadata.params is None else model._metadata.params
     summary = FitSummary(
         model=model._description,
-        params=maximum.params,
+        params=params,
         param_names=model.names,
         theta=maximum.theta,
         theta_names=maximum.theta_names,
@@ -88,14 +96,15 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         not_searched=space.not_searched,
     )
     # The fit that is tested may treat ties otherwise than the user's own does.
-    reported = replace(model, _metadata=replace(model._metadata, params=maximum.params))
+    reported = replace(model, _metadata=replace(model._metadata, params=params))
     problem = Problem(
         tested,
         searched,
         summary,
         with_places(space.variable_info, searched, model),
+        needs_single_rows=needs_single_rows(tested),
         knots_ignore_ties=model._source.language == "Python",
-        predictor=partial(read_predictor, reported, scores, tested, dependence, maximum.params),
+        predictor=partial(read_predictor, reported, scores, tested, dependence, params),
     )
     return problem, with_reading(model, note="")
 

@@ -184,7 +184,8 @@ class Model:
         The estimates. A parameter in `aliased` is zero or, in a nonlinear model, one of the values
         that give the best fit.
     fitted : ndarray, shape (nobs,)
-        The fitted mean of each row that is used. In a survival model, its linear predictor.
+        The fitted mean of each row that is used. In a survival model, its linear predictor, and in
+        a quantile regression its quantile.
     residuals : ndarray, shape (nobs,)
         The response minus the fitted mean. They are not weighted. In a survival model, the
         derivative of each row's log likelihood in its linear predictor: for Cox's, the martingale
@@ -273,7 +274,9 @@ class Model:
 
     def __repr__(self) -> str:
         width = max(map(len, self.names), default=0)
-        kind = "Maximum-likelihood" if self._fit.outcome or self._fit.maximum else "Least-squares"
+        kind = "Maximum-likelihood" if self._fit.outcome else "Least-squares"
+        if self._fit.maximum:
+            kind = self._fit.maximum.likelihood.estimator.capitalize()
         lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
             estimate = "aliased" if name in self.aliased else f"{value: .6g}"

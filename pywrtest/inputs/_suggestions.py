@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._linalg import spans
+from pywrtest._linalg import factorize, spans
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
@@ -128,7 +128,9 @@ def _formula_of_arrays(model: Model) -> str:
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
-        return f"{response} ~ {' + '.join(terms)}"
+        basis = factorize(design_of(model).values).q
+        has_level = fit.maximum.likelihood.absorbs_intercept or spans(basis, np.ones(fit.nobs))
+        return f"{response} ~ {' + '.join(terms)}" + ("" if has_level else " - 1")
     formula = f"{response} ~ {' + '.join(terms)}"
     if fit.effects:
         names = (groups.name.replace("`", "") for groups in fit.effects.groups)

@@ -79,6 +79,7 @@ def as_model(
     link: Any = None,
     weights: Any = None,
     weight_type: Any = None,
+    quantile: Any = None,
 ) -> Model:
     """Turn whatever was passed as `model` into a `Model`.
 
@@ -87,7 +88,7 @@ def as_model(
     memory = remembered(model)
     weight_type = read_weight_type(weight_type) or memory.weight_type
     if isinstance(model, str):
-        if kind := kind_of(model, family):
+        if kind := kind_of(model, family, quantile):
             given = Weights(weights, weight_type=weight_type)
             return likelihood_formula_model(kind, model, data, family, link, given)
         return formula_model(model, data, read_family(family, link), weights, weight_type)
@@ -102,6 +103,11 @@ def as_model(
     if family is not None or link is not None:
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
+        )
+    if quantile is not None:
+        raise ValueError(
+            "`quantile` goes with a formula; a fit is tested as it was made. Leave it out, or pass "
+            "the formula and `data`."
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
         model = checked_model(convert_sklearn(model, data, weights, weight_type))

@@ -87,7 +87,7 @@ def checked_model(conversion: Conversion) -> Model:
     theirs = fitted[rows]
     if maximum := model._fit.maximum:
         if not maximum.distance(theirs) <= conversion.tolerance:
-            raise _other_model("the maximum-likelihood", conversion)
+            raise _other_model(f"the {maximum.likelihood.estimator}", conversion)
         return model
     if conversion.variance is not None:
         _check_variance(model, theirs, conversion.variance[rows])

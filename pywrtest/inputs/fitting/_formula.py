@@ -49,7 +49,7 @@ def formula_model(
     scope = FormulaScope(frame)
     response_text, terms_text, effects = split_formula(formula)
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
-    left = _parse_response(response_text, scope, family)
+    left = parse_response(response_text, scope, family)
     warn_of_ignored_powers(terms_text)
     # A dot stands for the columns that are not the response, fixed effects or the weights.
     excluded = left.names_used() | {name for labels in absorb for name in labels.name.split(":")}
@@ -63,7 +63,7 @@ def formula_model(
         rows = rows[~np.isnan(weights[rows])]
         weights = weights[rows]
     check_shape(len(rows), 0)
-    response, trials = _response_values(left, rows, formula, family)
+    response, trials = response_values(left, rows, formula, family)
     design = right.columns(rows, booleans_as_factors=True)
     check_finite_terms(design, "data")
     source = Source(
@@ -119,7 +119,7 @@ def other_columns(frame: pd.DataFrame, excluded: set[str]) -> list[str]:
     return [name for name in dict.fromkeys(map(str, frame.columns)) if name not in excluded]
 
 
-def _parse_response(text: str, scope: FormulaScope, family: Family | None) -> FormulaSide:
+def parse_response(text: str, scope: FormulaScope, family: Family | None) -> FormulaSide:
     """Parse the left side of a formula. A binomial one may be ``cbind(successes, failures)``."""
     cbind = re.fullmatch(r"cbind\((.*)\)", text)
     if cbind and family and family.name == "binomial":
@@ -129,7 +129,7 @@ def _parse_response(text: str, scope: FormulaScope, family: Family | None) -> Fo
     return FormulaSide.parse(text, scope, intercept=False)
 
 
-def _response_values(
+def response_values(
     left: FormulaSide, rows: Indices, formula: str, family: Family | None
 ) -> tuple[Array, Array | None]:
     """Return the response in `rows`, and the numbers of binomial trials if it gives them."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pywrtest.inputs.fitting._formula import (
     weights_in_frame,
 )
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.fitting._quantiles import quantile_response
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._labels import labels_of_terms
@@ -44,9 +46,11 @@ KINDS = (Kind(is_survival, survival_response),)
 _UNSUPPORTED = re.compile(r"(?<![\w.])(tt|frailty(?:\.\w+)?|pspline|ridge)\(")
 
 
-def kind_of(formula: str, family: Any) -> Kind | None:
+def kind_of(formula: str, family: Any, quantile: Any = None) -> Kind | None:
     """Return the kind of a formula's model, or None if it is linear or generalized linear."""
     left = split_outside_brackets(formula, "~")[0]
+    if quantile is not None:
+        return Kind(lambda *_: True, partial(quantile_response, quantile))
     return next((kind for kind in KINDS if kind.is_meant(left, family)), None)
 
 

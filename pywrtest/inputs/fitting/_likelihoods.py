@@ -69,22 +69,26 @@ def _read_weights(
 ) -> tuple[Indices, Array, Source]:
     """A likelihood fixes the variance. Sampling weights are the default, since a test that takes
     counts for them stays valid, and one that errs the other way does not."""
-    if given.weight_type == "precision" and given.values is not None:
+    allowed = likelihood.weight_types
+    if given.values is not None and given.weight_type not in (None, *allowed):
+        claim = "are" if "precision" in allowed else "cannot be"
+        names = '` or `'.join(f'weight_type="{name}"' for name in allowed)
         raise ValueError(
-            f"The weights of a {likelihood.description} cannot be inverse variances. Give "
-            '`weight_type="sampling"` or "frequency".'
+            f"The weights of this {likelihood.description} {claim} inverse variances. "
+            f"Give `{names}`."
         )
     is_guess = given.values is not None and given.weight_type is None
     n = len(design.values)
     rows, values, reading = read_weights(
-        given._replace(weight_type="sampling") if is_guess else given,
+        given._replace(weight_type=allowed[0]) if is_guess else given,
         likelihood.response,
         None,
         source,
         lambda: np.arange(n),
         len(design.names),
     )
-    if is_guess and not given.is_robust and np.all(values == values.round()) and values.max() > 1:
+    may_be_counts = "frequency" in allowed and np.all(values == values.round()) and values.max() > 1
+    if is_guess and not given.is_robust and may_be_counts:
         reading = replace(reading, note=_WHOLE_WEIGHTS)
     return rows, values, replace(source, weights=reading)
 
@@ -100,10 +104,12 @@ def _maximise(likelihood: Likelihood, design: Columns, weights: Array, offset: A
             "the responses in perfect order. Pool such levels, or drop the term."
         ) from None
     except (NotConverged, np.linalg.LinAlgError):
+        cause = (
+            " It may have a monotone likelihood, as it does if the covariates put the responses in "
+            "perfect order."
+        ) * (likelihood.estimator == Likelihood.estimator)
         raise NotConverged(
-            f"The fit ({likelihood.description}) did not converge. It may have a monotone "
-            "likelihood, as it does if the covariates put the responses in perfect order. Use "
-            "fewer terms."
+            f"The fit ({likelihood.description}) did not converge.{cause} Use fewer terms."
         ) from None
 
 

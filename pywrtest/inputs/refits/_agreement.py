@@ -24,14 +24,20 @@ _TOLERANCE = 1e-4
 
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
-    return model._metadata.params is not None and model._source.weights.has_weights
+    has_own_estimates = model._metadata.params is not None and not model._fit.maximum
+    return has_own_estimates and model._source.weights.has_weights
+
+
+def is_tuned(model: Model) -> bool:
+    """Say whether the library estimates something more for each model, such as a robust scale."""
+    return bool(model._fit.maximum and model._fit.maximum.likelihood.is_tuned)
 
 
 def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
     """Return our reading of the refit, `theirs`, in the rows and with the data of the search.
 
     It must be the model `ours`, which the search made from `first`. It may differ in what a library
-    chooses afresh: the knots of a spline, and the parameters of the errors' covariance.
+    chooses afresh: the knots of a spline, the parameters of the errors' covariance, a robust scale.
     """
     theirs = _in_same_rows(theirs, ours, first)
     if not np.allclose(
@@ -100,7 +106,7 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
             return False
     weights = (theirs._fit.outcome or theirs._fit).weights
     both = refit(
-        ours,
+        theirs if is_tuned(ours) else ours,
         other.beside(own.select(np.flatnonzero(~is_spline))),
         weights=Weights(weights, weight_type="precision") if reweights else None,
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
+from pywrtest.inputs.adapters.statsmodels._robust import ROBUST
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
@@ -78,6 +79,8 @@ def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any
     elif name == "GEE":
         arguments["cov_struct"] = copy.deepcopy(inner.cov_struct, {id(inner): None})
         arguments["time"] = getattr(inner.data, "time", None)  # `inner.time` is never None.
+    elif name == "RLM":
+        arguments["M"] = inner.M
     if "family" in arguments:
         arguments["family"] = copy.deepcopy(inner.family)
     if not mended.link:
@@ -142,6 +145,8 @@ def _fit_like(fit: Any, model: Any, mended: Mended) -> Any:
     inner, name = fit.model, type(model).__name__
     if name == "MixedLM":
         return _fit_mixed(fit, model)
+    if name in ROBUST:
+        return _fit_robust(fit, model, mended)
     options = _covariance_options(fit)
     if name == "GLSAR" and hasattr(fit, "iter"):
         return model.iterative_fit(maxiter=max(fit.iter, 3), **options)
@@ -160,6 +165,19 @@ def _fit_like(fit: Any, model: Any, mended: Mended) -> Any:
     elif hasattr(fit, "mle_settings"):
         options |= {"disp": False, "maxiter": max(fit.mle_settings["maxiter"], 100)}
     return model.fit(**options)
+
+
+def _fit_robust(fit: Any, model: Any, mended: Mended) -> Any:
+    """An RLM starts from our own estimates, so that outliers cannot lead it to another root."""
+    if type(model).__name__ == "QuantReg":
+        # Its tolerance is in the units of the estimates, and its default often stops it short.
+        return model.fit(q=fit.q, max_iter=10_000, p_tol=1e-9 * np.std(fit.fittedvalues))
+    options = {name: fit.fit_options[name] for name in ("cov", "conv", "scale_est")}
+    if options["scale_est"] == "fixed":
+        options |= {"scale_est": "mad", "start_scale": fit.scale}
+    scales = fit.fit_history["scale"]
+    updates = len(scales) < 2 or np.ptp(scales) > 0
+    return model.fit(maxiter=500, update_scale=bool(updates), start_params=mended.start(model.exog), **options)
 
 
 def _covariance_options(fit: Any) -> dict[str, Any]:

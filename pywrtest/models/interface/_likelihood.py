@@ -32,6 +32,14 @@ class Likelihood(ABC):
         Whether the strata, or all the rows if there are none, have intercepts that cancel out.
     effect_scale : str
         What the index measures, such as "the log hazard".
+    estimator : str
+        What kind of fit it gets, as a word that can come before "fit".
+    weight_types : tuple of str
+        What its weights can mean. The first is the default.
+    is_tuned : bool
+        Whether it holds values that a library estimates afresh for each model, as a robust scale.
+    allows_series : bool
+        Whether its scores can be filtered, as the option `time` needs.
     """
 
     description: str
@@ -39,6 +47,10 @@ class Likelihood(ABC):
     strata: tuple[Groups, ...] = ()
     absorbs_intercept = False
     effect_scale: str
+    estimator = "maximum-likelihood"
+    weight_types: tuple[str, ...] = ("sampling", "frequency")
+    is_tuned = False
+    allows_series = False
 
     @abstractmethod
     def take(self, rows: Indices) -> "Likelihood":

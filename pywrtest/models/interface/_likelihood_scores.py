@@ -18,28 +18,14 @@ _GAIN_BY_CHANCE = 2  # of a column, in twice the log likelihood out of sample, a
 _MAX_SIZE_FOR_REFITS = 200_000
 
 
-class LikelihoodScores(ScoreModel):
-    """The model at a `maximum`. The first parameters of its `equations` multiply `columns`.
-
-    The other arguments are those of a `ScoreModel`.
-    """
-
-    equations: Equations
+class RefittedScores(ScoreModel):
+    """The model at a `maximum`. The other arguments are those of a `ScoreModel`."""
 
     def __init__(
-        self,
-        maximum: Maximum,
-        equations: Equations,
-        columns: Array,
-        sd: Array,
-        scores: Array,
-        basis: Array,
-        slopes: Array | None = None,
+        self, maximum: Maximum, sd: Array, scores: Array, basis: Array, slopes: Array | None = None
     ) -> None:
         super().__init__(scores, maximum.index, sd, basis, slopes)
         self.maximum = maximum
-        self.equations = equations
-        self.columns = columns
         self.response = maximum.likelihood.response
         self.effect_scale = maximum.likelihood.effect_scale
         self._known_gains: dict[Hashable, Array] = {}
@@ -77,6 +63,26 @@ class LikelihoodScores(ScoreModel):
         refitted, design = self._refit_with(columns), self.maximum.design
         own, added = np.split(refitted.params, [len(design.names)])
         return Estimates(design.values @ own, added, refitted.index + refitted.offset)
+
+
+class LikelihoodScores(RefittedScores):
+    """One that states its own `equations`, whose first parameters multiply `columns`."""
+
+    equations: Equations
+
+    def __init__(
+        self,
+        maximum: Maximum,
+        equations: Equations,
+        columns: Array,
+        sd: Array,
+        scores: Array,
+        basis: Array,
+        slopes: Array | None = None,
+    ) -> None:
+        super().__init__(maximum, sd, scores, basis, slopes)
+        self.equations = equations
+        self.columns = columns
 
     def error_terms(self, influence: Array) -> Array:
         """Find the combination of the coefficients that is meant, and take its true influence."""

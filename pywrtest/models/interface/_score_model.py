@@ -97,6 +97,7 @@ class ScoreModel:
     whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
     assumption = "whatever the variance"
+    proviso = ""  # what the null hypothesis must add about its subject
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
     effect_scale = "the linear predictor"
@@ -135,6 +136,11 @@ class ScoreModel:
     @property
     def n(self) -> int:
         return len(self.scores)
+
+    @property
+    def effective_rows(self) -> float:
+        """The number of rows with equal, symmetric scores whose sums would be as near to normal."""
+        return self.n
 
     @cached_property
     def slopes(self) -> Array:
@@ -454,9 +460,10 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
+        subject, proviso = self.subject or "mean", self.proviso and f"; {self.proviso}"
         return (
-            f"the mean has the form of the model ({self.assumption})",
-            "the mean depends on the covariates in some other way",
+            f"the {subject} has the form of the model ({self.assumption}){proviso}",
+            f"the {subject} depends on the covariates in some other way",
         )
 
     def plotted_residuals(self) -> PlottedResiduals:

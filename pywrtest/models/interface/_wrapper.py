@@ -33,6 +33,7 @@ class Wrapper(ScoreModel):
         self.gain_scale = inner.gain_scale
         self.threading = inner.threading
         self.subject = inner.subject
+        self.proviso = inner.proviso
         self.whole = inner.whole
         self.equations = inner.equations
         self.means = inner.means

@@ -25,6 +25,11 @@ _MAX_FURTHER_CORRECTION = 1.25
 _HARMLESS_SKEWNESS = 0.4  # Above this, a growing share of the rows take another row's residual.
 
 
+def pooled_share(n: int) -> float:
+    """Return the share of a sum's variance that is pooled over all of n independent rows."""
+    return _ROWS_FOR_HALF_SHRINKAGE / (n + _ROWS_FOR_HALF_SHRINKAGE)
+
+
 class LeastSquares(FittedScores):
     """Least squares with errors whose variances may differ in any way.
 
@@ -49,7 +54,7 @@ class LeastSquares(FittedScores):
         ("shrinkage" in validation/corrections.py). The draws keep each row's size, and so
         allow for unequal variances whatever the sums are divided by.
         """
-        return _ROWS_FOR_HALF_SHRINKAGE / (self.n + _ROWS_FOR_HALF_SHRINKAGE)
+        return pooled_share(self.n)
 
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         """Draw random signs. If the residuals are skewed, some rows take another row's instead.

@@ -37,7 +37,7 @@ def skewed_multipliers(generator: np.random.Generator, size: int, count: int) ->
 
 def needs_single_rows(model: ScoreModel) -> bool:
     """Say whether a sample is too small, in effect, for the plain signs of blocks of rows."""
-    if not isinstance(model, Sampled) or model.n > _MAX_SINGLE_ROWS:
+    if not model.effective_rows < model.n <= _MAX_SINGLE_ROWS:
         return False
     return model.effective_rows <= _MAX_EFFECTIVE_ROWS
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
+from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
@@ -100,6 +101,12 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         return _convert_differences(parts, columns, options)
     if "survival" in parts:
         model = _fit_survival(parts, columns, options)
+        tolerance = LIKELIHOOD_TOLERANCE
+    elif "robust_fit" in parts:
+        likelihood = read_robust_fit(parts, _read_family(parts["robust_fit"].get("family"), response))
+        weights = Weights(parts["weights"], weight_type=weight_type)
+        offset = parts.get("offset")
+        model = fit_likelihood(likelihood, columns, weights=weights, offset=offset, **options)
         tolerance = LIKELIHOOD_TOLERANCE
     elif is_nonlinear:
         model = _fit_nls(parts, columns, options)

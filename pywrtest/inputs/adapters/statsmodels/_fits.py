@@ -17,6 +17,7 @@ from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
+from pywrtest.inputs.adapters.statsmodels._robust import ROBUST, convert_robust
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -25,11 +26,11 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
-CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
+CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *ROBUST, *GENERALIZED, *AUTOREGRESSIONS)
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
-    """Convert a least-squares, autoregressive, mixed, generalized linear or Cox fit."""
+    """Convert a least-squares, autoregressive, mixed, generalized linear, robust or Cox fit."""
     _check_kind(fit)
     inner = fit.model
     kind = type(inner).__name__
@@ -60,6 +61,9 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
         return Conversion(model, exog @ np.asarray(fit.params) + offset, LIKELIHOOD_TOLERANCE)
+    if kind in ROBUST:
+        conversion = convert_robust(fit, design, response, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
     options = generalized_options(fit) if kind in GENERALIZED else {}
     options["weights"] = _read_weights(fit, weight_type)
     model = fit_columns(design, response, source=source, description=description, **options)
