@@ -9,8 +9,9 @@ from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
+from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
-from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.checks._request import Request, check_weight_type
 from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
 from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.predictor._reading import read_predictor
@@ -66,8 +67,9 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
             f"Two-way clusters are not supported in a {maximum.likelihood.description}. Give one "
             "variable in `cluster`."
         )
-    if dependence.times and np.ptp(maximum.weights) and reading.kind != "precision":
-        raise ValueError("`time` cannot be used with sampling weights. Give `cluster` instead.")
+    if dependence.times:
+        check_weight_type(reading.kind, dependence, request)
+        notes += check_lags(model, dependence)
     if scores.equations and scores.constant is not None:
         raise ValueError(
             f"A {maximum.likelihood.description} without an intercept cannot be tested. Add one."

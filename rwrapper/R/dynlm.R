@@ -3,13 +3,18 @@
 read_dynlm <- function(model) {
   loadNamespace("dynlm")
   if (isTRUE(model$twostage)) refuse_instruments("a dynlm fit")
+  read_series_fit(model, quote(dynlm::dynlm))
+}
+
+# Reads a fit by `fitter`, which has dynlm's operators for series.
+read_series_fit <- function(model, fitter) {
   # The terms' own environment has functions such as d(), which would hide the user's variables.
   scope <- parent.env(environment(model$terms))
   operators <- as.list(environment(model$terms))
   operators <- operators[names(operators) %in% c("L", "d", "trend", "season", "harmon")]
   environment(model$terms) <- scope
   frame <- series_frame(model)
-  weights <- if (!is.null(model$weights)) as.double(model$weights)
+  weights <- if (length(model$weights)) as.double(model$weights)
   fit <- with_single_lags(linear_parts(model$terms, frame, weights, model$contrasts))
   model$fitted.values <- as.double(fit$response) - as.double(model$residuals)
   fit <- as_fitted(fit, model)
@@ -18,7 +23,7 @@ read_dynlm <- function(model) {
   fit$labels <- NULL
   fit$call <- list()
   fit$lags <- list(operators = c(operators, lag = stats::lag), evaluate = evaluate_in_series)
-  with_series_data(fit, model, scope)
+  with_series_data(fit, model, scope, fitter)
 }
 
 # Evaluates an expression on whole series, and matches its periods to the fit's, as dynlm does.
@@ -87,9 +92,9 @@ with_single_lags <- function(fit) {
 
 # Matches the fit's rows to the periods of its data, so that options can name other series or hold
 # a value for every period. That is done only if the call, evaluated again, gives the same fit.
-with_series_data <- function(fit, model, scope) {
+with_series_data <- function(fit, model, scope, fitter) {
   call <- model$call
-  call[[1]] <- quote(dynlm::dynlm)
+  call[[1]] <- fitter
   call$formula <- fit$formula
   again <- suppressWarnings(evaluate_again(call, NULL, scope))
   if (!same_values(as.double(again$residuals), as.double(model$residuals))) return(fit)

@@ -12,20 +12,20 @@
 # must give. A reader sets `parts$other_estimator` if the fit is by neither maximum likelihood nor
 # the generalised least squares of `parts$random`.
 
-read_model <- function(model, data, family = NULL, weights = NULL) {
+read_model <- function(model, data, family = NULL, weights = NULL, quantile = NULL) {
   if (is.name(model)) abort("`model` is missing. Pass a fit, or a formula with `data`.")
   if (is_sparse_model(model)) return(list(parts = sparse_parts(model, data, family)))
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
   if (is_list_of_fits(model)) model <- as_one_fit(model, data)
-  if (inherits(model, "formula") && is_survival_formula(model)) {
+  if (inherits(model, "formula") && is.null(quantile) && is_survival_formula(model)) {
     model <- fit_survival_formula(model, data, family, weights)
     family <- NULL
   } else if (inherits(model, "formula")) {
-    model <- fit_formula(model, data, by_core = !is.null(family) || !is.null(weights))
+    model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
   }
-  fit <- read_any(model, data, family, weights)
+  fit <- read_any(model, data, family, weights, quantile)
   if (!inherits(model, c("nls", "gnls"))) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
@@ -40,7 +40,8 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
   c(fit, list(data = data, model = model))
 }
 
-read_any <- function(model, data, family, weights) {
+read_any <- function(model, data, family, weights, quantile) {
+  if (!is.null(quantile)) return(read_quantile_formula(model, data, family, weights, quantile))
   if (inherits(model, "formula")) return(read_formula(model, data, family, weights))
   if (!is.null(family)) {
     abort("`family` and `link` go with a formula; a fit has its own. Leave them out.")
@@ -98,6 +99,7 @@ without_offset <- function(fit, library) {
 reader_of <- function(model) {
   kind <- paste(class(model), collapse = " ")
   if (inherits(model, c("iv_robust", "ivreg"))) refuse_instruments(class(model)[1])
+  check_robust_class(model)
   switch(kind,
     "aov lm" = ,
     lm = read_lm,
@@ -132,6 +134,14 @@ reader_of <- function(model) {
     "svycoxph coxph" = ,
     "svysurvreg survreg" = read_survey_survival,
     "svrepcoxph svycoxph coxph" = refuse_design("svyrep.design"),
+    rq = read_rq,
+    "Rq rms rq" = read_rms_rq,
+    "dynrq rq" = read_dynrq,
+    "rlm lm" = read_rlm,
+    lmrob = read_lmrob,
+    "glmrob glm" = read_glmrob,
+    lqs = ,
+    lts = read_trimmed,
     "coxphms coxph" = refuse_states(),
     "coxph.penal coxph" = refuse_penalty(model),
     "survreg.penal survreg" = refuse_penalty(model),

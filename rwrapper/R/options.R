@@ -3,10 +3,12 @@
 run_test <- function(name, arguments) {
   caller <- sys.frame(sys.parent(2))
   quote_bare_names(parent.frame(), caller) # This must come before `arguments` is evaluated.
-  options <- arguments[setdiff(names(arguments), c("model", "data", "family", "link", "weights"))]
+  of_model <- c("model", "data", "family", "link", "weights", "quantile")
+  options <- arguments[setdiff(names(arguments), of_model)]
   weights <- arguments[["weights"]]
   is_fit <- is_fitted(arguments$model)
   check_weights_have_formula(weights, is_fit)
+  check_quantile_has_formula(arguments[["quantile"]], is_fit)
   if ("seed" %in% names(options)) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
     options$seed <- NULL
@@ -17,7 +19,7 @@ run_test <- function(name, arguments) {
     parts <- sparse_parts(arguments$model, arguments$data, family, caller)
     return(call_core(name, c(list(model = parts), sparse_options(options))))
   }
-  fit <- read_model(arguments$model, arguments$data, family, weights)
+  fit <- read_model(arguments$model, arguments$data, family, weights, arguments[["quantile"]])
   if (is_fit) check_data_is_read(arguments$model, arguments$data, options)
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,

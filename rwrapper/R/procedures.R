@@ -57,6 +57,8 @@
 #'   identical rows. By default they mean what the fit says, or else what the data make likelier,
 #'   with a warning unless that is `"precision"`. Only [spec_test()] of the mean supports sampling
 #'   weights.
+#' @param quantile Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+#'   median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.
 #' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`. If a few
 #'   outlying rows decide the verdict, `influential_rows` names them.
 #' @section The statistic S:
@@ -106,7 +108,7 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
                       covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
                       family = NULL, link = NULL,
-                      weights = NULL, weight_type = NULL) {
+                      weights = NULL, weight_type = NULL, quantile = NULL) {
   as_result(run_test("spec_test", as.list(environment())))
 }
 
@@ -453,7 +455,8 @@ short_name <- function(test) {
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
                           seed = NULL, n_jobs = NULL, progress = NULL,
-                          weights = NULL, weight_type = NULL, min_share = 0.005) {
+                          weights = NULL, weight_type = NULL, min_share = 0.005,
+                          quantile = NULL) {
   reply <- run_test("suggest_model", as.list(environment()))
   structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
 }

@@ -66,7 +66,7 @@ formula_recipe <- function(formula, fit, arguments, scope) {
     recipe$call[[2]][[3]][[3]] <- with_carets(formula[[3]][[3]])
     recipe$call[c("vcov", "notes")] <- list("iid", FALSE)
   }
-  recipe
+  if (is.null(arguments$quantile)) recipe else quantile_recipe(recipe, arguments$quantile)
 }
 
 with_family <- function(recipe, given, family) {

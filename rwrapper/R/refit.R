@@ -12,6 +12,9 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
+  rq = "quantreg::rq", dynrq = "quantreg::dynrq", Rq = "rms::Rq", rlm = "MASS::rlm",
+  lqs = "MASS::lqs", lmrob = "robustbase::lmrob", glmrob = "robustbase::glmrob",
+  lts = "robustbase::ltsReg",
   tobit = "AER::tobit"
 )
 

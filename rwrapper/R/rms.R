@@ -17,7 +17,7 @@ read_rms <- function(model) {
     fit$outcome <- as.double(as.integer(factor(frame[[1]])) > 1)
     fit$parts$family <- family_parts(stats::binomial(), NULL)
     fit$fitted <- lrm_probabilities(model, fit)
-  } else {
+  } else if (!inherits(model, "Rq")) {
     fit$parts$family <- family_parts(model$family, NULL)
   }
   if (!is.null(model[["orig.var"]])) fit$parts$robust <- TRUE

@@ -34,8 +34,7 @@ robust_parts <- function(model, weights = NULL, has_offset = FALSE) {
   fit <- linear_parts(model$terms, frame, weights, contrasts)
   if (!has_offset) fit <- without_offset(fit, paste0(class(model)[1], "()"))
   model$fitted.values <- fit$response - as.double(model$residuals)
-  fit <- as_fitted(fit, list_with_formula(model))
-  fit
+  as_fitted(fit, list_with_formula(model))
 }
 
 # Not all these classes have a method for formula().
@@ -59,8 +58,9 @@ check_rq <- function(model) {
 
 read_rms_rq <- function(model) {
   check_rq(model)
-  fit <- rms_parts(c(model, list(linear.predictors = model$residuals)))
-  fit <- without_offset(fit, "Rq()")
+  model$linear.predictors <- model$residuals # It has none, and only their number is read.
+  if (!length(model[["weights"]])) model$weights <- NULL
+  fit <- without_offset(read_rms(model), "Rq()")
   fit$fitted <- fit$response - as.double(model$residuals)
   as_robust(fit, model, list(quantile = model$tau))
 }
@@ -68,6 +68,14 @@ read_rms_rq <- function(model) {
 read_dynrq <- function(model) {
   check_rq(model)
   as_robust(read_series_fit(model, quote(quantreg::dynrq)), model, list(quantile = model$tau))
+}
+
+check_quantile_has_formula <- function(quantile, is_fit) {
+  if (is.null(quantile) || !is_fit) return(invisible())
+  abort(
+    "`quantile` goes with a formula; a fit is tested as it was made. Leave it out, or pass the ",
+    "formula and `data`."
+  )
 }
 
 # Reads a formula with the option `quantile`. The core fits it.
@@ -87,11 +95,6 @@ read_quantile_formula <- function(formula, data, family, weights, quantile) {
 read_rlm <- function(model) {
   weights <- stats::model.weights(robust_frame(model))
   method <- evaluate_again(model$call$wt.method, NULL, environment(model$terms)) %or% "inv.var"
-  frame <- model$model
-  if (!is.null(stats::model.offset(frame))) {
-    # The residuals allow for the offset, though in some versions the fitted values do not.
-    model$fitted.values <- NULL
-  }
   fit <- robust_parts(model, weights, has_offset = TRUE)
   psi <- function(z) z * model$psi(z) # Its `psi` gives the weights.
   as_robust(fit, model, m_estimate(psi, model$s, precision = !startsWith("case", method)))
@@ -146,6 +149,13 @@ read_glmrob <- function(model) {
   ))
 }
 
+# Refuses by name the relatives of these fits that cannot be tested.
+check_robust_class <- function(model) {
+  if (inherits(model, c("lassorq", "scadrq"))) refuse_robust("constrained")
+  if (inherits(model, c("rqs", "rq.process"))) refuse_robust("rqs")
+  for (kind in intersect(c("rqss", "crq", "nlrq", "nlrob"), class(model))) refuse_robust(kind)
+}
+
 refuse_robust <- function(kind) {
   unsupported(switch(kind,
     rqs = "Cannot test several quantiles at once. Fit and test each `tau` on its own.",
@@ -179,7 +189,7 @@ quantile_recipe <- function(recipe, quantile) {
   recipe
 }
 
-# These fits search random subsets. Starting values would not suit the new terms.
+# These fits search random subsets. A fixed seed makes the refit repeatable.
 adjust_robust <- function(recipe, fit) {
   if (is.list(evaluate_again(recipe$call$init, NULL, recipe$scope))) {
     no_refit("its `init` holds estimates for the first formula only")

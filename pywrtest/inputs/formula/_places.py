@@ -33,11 +33,11 @@ _USUAL_DEVIATIONS = (1e-2, 1e3)
 _MIN_SHARE_OF_GAIN = 0.8
 # A library places knots among all rows, so few of those may lie beyond the rows of the fit.
 _MAX_SHARE_BEYOND = 0.05
-_RMS = ("ols", "Glm", "lrm", "cph", "psm")
+_RMS = ("ols", "Glm", "lrm", "Rq", "cph", "psm")
 # These place the knots afresh among the rows that they predict.
 _FORGET_KNOTS = ("linearmodels", "plm", "svyglm", *_RMS)
 # An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
-_CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
+_CANNOT_TAKE = dict.fromkeys(("autoregression", "dynlm", "dynrq"), ("spline", "factor"))
 _TEMPLATES = {
     **dict.fromkeys(
         _RMS,
