@@ -69,9 +69,7 @@ def test_no_intercept_is_added(frame):
 
 
 REFUSED = {
-    "RLM": lambda d: smf.rlm(FORMULA, d).fit(),
     "GLS": lambda d: smf.gls(FORMULA, d).fit(),
-    "QuantReg": lambda d: smf.quantreg(FORMULA, d).fit(),
     "regularised OLS": lambda d: smf.ols(FORMULA, d).fit_regularized(alpha=0.1),
     "regularised WLS": lambda d: smf.wls(FORMULA, d).fit_regularized(alpha=0.1, L1_wt=0),
 }

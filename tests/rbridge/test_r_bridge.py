@@ -82,8 +82,8 @@ def test_an_r_function_refuses_another_thread():
 
 
 def test_python_refuses_other_r_models_by_name():
-    with pytest.raises(TypeError, match='"rlm"'):
-        wr.spec_test(embedded()("MASS::rlm(mpg ~ wt, mtcars)"))
+    with pytest.raises(TypeError, match='"own"'):
+        wr.spec_test(embedded()('structure(lm(mpg ~ wt, mtcars), class = c("own", "lm"))'))
 
 
 def test_reference_tests_take_python_models_and_r_fits_alike():

@@ -72,7 +72,7 @@ def _read_weights(
     allowed = likelihood.weight_types
     if given.values is not None and given.weight_type not in (None, *allowed):
         claim = "are" if "precision" in allowed else "cannot be"
-        names = '` or `'.join(f'weight_type="{name}"' for name in allowed)
+        names = "` or `".join(f'weight_type="{name}"' for name in allowed)
         raise ValueError(
             f"The weights of this {likelihood.description} {claim} inverse variances. "
             f"Give `{names}`."

@@ -177,7 +177,9 @@ def _fit_robust(fit: Any, model: Any, mended: Mended) -> Any:
         options |= {"scale_est": "mad", "start_scale": fit.scale}
     scales = fit.fit_history["scale"]
     updates = len(scales) < 2 or np.ptp(scales) > 0
-    return model.fit(maxiter=500, update_scale=bool(updates), start_params=mended.start(model.exog), **options)
+    return model.fit(
+        maxiter=500, update_scale=bool(updates), start_params=mended.start(model.exog), **options
+    )
 
 
 def _covariance_options(fit: Any) -> dict[str, Any]:

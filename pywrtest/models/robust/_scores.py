@@ -72,6 +72,7 @@ class RankScores(BoundedScores):
     def __init__(self, solution: Solution, slopes: Array, quantile: float) -> None:
         super().__init__(solution, slopes)
         self.quantile = quantile
+        self._rank_sd = solution.scores.std()
 
     @property
     def effective_rows(self) -> float:
@@ -87,11 +88,23 @@ class RankScores(BoundedScores):
         pool = self.scores * self.sensitivity
         return pool * np.sqrt(self.n / (self.n - self.basis.shape[1]))
 
+    @cached_property
+    def _limits(self) -> Array:
+        """The largest score that each row can keep, in the units of `_pool`.
+
+        The rows on the crowded side of the fit must balance it, and each has a small score. So a
+        row of high leverage cannot lie beyond an extreme quantile: the fit moves to it. Without
+        this, a true model of the 0.95 quantile of 150 rows is rejected one time in a hundred.
+        """
+        unit = self._pool.std() / self._rank_sd
+        return unit * min(self.quantile, 1 - self.quantile) / np.maximum(self.leverage, 1e-12)
+
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         """A shuffle keeps the number of rows above the fit, so a random shift stands for that."""
         pool = self._pool - self._pool.mean()
         errors = generator.permuted(np.broadcast_to(pool, (size, self.n)), axis=1)
         errors += generator.standard_normal((size, 1)) * (pool.std() / np.sqrt(self.n))
+        errors.clip(-self._limits, self._limits, out=errors)
         errors /= self.sensitivity
         return errors
 

@@ -6,7 +6,7 @@ estimate that is merely noisy overstates it a little, so a rough and smooth one 
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
@@ -18,12 +18,11 @@ def smooth_features(variables: Array) -> Array:
     """Return, as rows, the normal scores of the columns of `variables`, and a bowl in each."""
     features = []
     for column in variables.T:
-        ranks = stats.rankdata(standardise(column).round(9))
-        if np.ptp(ranks):
-            scores = standardise(special.ndtri(ranks / (len(ranks) + 1))).clip(-3, 3)
-            features.append(scores)
-            if np.any((ranks > ranks.min()) & (ranks < ranks.max())):
-                features.append(np.log1p(scores**2))
+        rounded = standardise(column).round(9)
+        codes, counts = np.unique(rounded, return_inverse=True, return_counts=True)[1:]
+        ranks = (counts.cumsum() - counts / 2) / len(column)
+        scores = standardise(special.ndtri(ranks)[codes]).clip(-3, 3)
+        features += [scores, np.log1p(scores**2)][: len(counts) - 1]
     return np.reshape(features, (-1, len(variables)))
 
 

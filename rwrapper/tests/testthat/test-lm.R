@@ -71,8 +71,7 @@ test_that("other classes are refused by name", {
   refuses(spec_test(mtcars), '"data.frame"')
   refuses(spec_test(Species ~ Sepal.Width, iris), "numeric")
   refuses(spec_test(~wt, mtcars), "y ~ x1")
-  skip_if_not_installed("MASS")
-  refuses(spec_test(MASS::rlm(mpg ~ wt, mtcars)), '"rlm"')
+  refuses(spec_test(structure(lm(mpg ~ wt, mtcars), class = c("own", "lm"))), '"own"')
 })
 
 test_that("a fit whose data have changed is refused", {

@@ -103,7 +103,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE
     elif "robust_fit" in parts:
-        likelihood = read_robust_fit(parts, _read_family(parts["robust_fit"].get("family"), response))
+        likelihood = read_robust_fit(
+            parts, _read_family(parts["robust_fit"].get("family"), response)
+        )
         weights = Weights(parts["weights"], weight_type=weight_type)
         offset = parts.get("offset")
         model = fit_likelihood(likelihood, columns, weights=weights, offset=offset, **options)
