@@ -15,6 +15,7 @@ fitters <- c(
   rq = "quantreg::rq", dynrq = "quantreg::dynrq", Rq = "rms::Rq", rlm = "MASS::rlm",
   lqs = "MASS::lqs", lmrob = "robustbase::lmrob", glmrob = "robustbase::glmrob",
   lts = "robustbase::ltsReg",
+  glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
   tobit = "AER::tobit"
 )
 
@@ -197,7 +198,7 @@ fit_recipe <- function(recipe, fit, change) {
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
-  if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  if (isS4(plain) || (!is.null(plain) && !isFALSE(plain[["converged"]]))) return(plain)
   eval(with_start(recipe$call, fit, change), recipe$scope)
 }
 

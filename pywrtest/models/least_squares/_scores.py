@@ -26,7 +26,7 @@ _HARMLESS_SKEWNESS = 0.4  # Above this, a growing share of the rows take another
 
 
 def pooled_share(n: int) -> float:
-    """Return the share of a sum's variance that is pooled over all of n independent rows."""
+    """Return how much of the variance of a sum over n independent rows is pooled."""
     return _ROWS_FOR_HALF_SHRINKAGE / (n + _ROWS_FOR_HALF_SHRINKAGE)
 
 
