@@ -83,7 +83,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         check_not_saturated(searched.values, scores)
     for note in notes:
         warn(note)
-    params = maximum.params if model._metadata.params is None else model._metadata.params
+    params = model.params if model._metadata.params is None else model._metadata.params
     summary = FitSummary(
         model=model._description,
         params=params,

@@ -51,7 +51,7 @@ def with_weight_type(model: Model, weight_type: str) -> Model:
         values = (fit.outcome or fit).weights
         if trials is not None or np.all(values == 1):
             raise no_weights_error()
-    if fit.mean.linear:
+    if fit.mean.linear or fit.maximum:
         return refit_rows(model, rows, Weights(values, trials, frequencies, weight_type))
     if weight_type == "frequency":
         rows = rows.repeat(repeats_of(fit.weights, fit.rank + len(fit.covariates.names)))

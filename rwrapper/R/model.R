@@ -26,7 +26,7 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
     model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
   }
   fit <- read_any(model, data, family, weights, quantile)
-  if (!inherits(model, c("nls", "gnls"))) warn_of_idle_powers(fit$formula[[3]])
+  if (!inherits(model, c("nls", "gnls", "nlrq"))) warn_of_idle_powers(fit$formula[[3]])
   fit$total <- fit$size + length(fit[["dropped"]])
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
@@ -143,6 +143,8 @@ reader_of <- function(model) {
     "rlm lm" = read_rlm,
     lmrob = read_lmrob,
     "glmrob glm" = read_glmrob,
+    nlrq = read_nlrq,
+    "nlrob nls" = read_nlrob,
     lqs = ,
     lts = read_trimmed,
     "coxphms coxph" = refuse_states(),

@@ -8,7 +8,7 @@ psi_grid <- function() sinh(seq(-10, 10, length.out = 2^16 + 1))
 as_robust <- function(fit, model, definition) {
   estimates <- as.double(model$coefficients)
   fit$parts$robust_fit <- definition
-  fit$parts$params <- list(
+  fit$parts$params <- fit$parts[["start"]] %or% list(
     values = array(replace(estimates, is.na(estimates), 0)), names = fit$parts$columns$names
   )
   fit
@@ -127,6 +127,23 @@ m_estimate <- function(psi, scale, precision) {
   list(psi = array(as.double(values)), scale = as.double(scale), precision = precision)
 }
 
+read_nlrq <- function(model) {
+  methods <- model$m
+  methods$lhs <- function() eval(methods$formula()[[2]], methods$getEnv())
+  fit <- read_nls(structure(list(m = methods, call = model$call), class = "nls"))
+  as_robust(fit, model, list(quantile = methods$tau()))
+}
+
+# Its last step is a weighted nls fit, whose weights are not the user's own.
+read_nlrob <- function(model) {
+  if (is.null(model[["m"]]) || !is.null(model$call$weights)) {
+    unsupported("An nlrob fit can be tested only with the method \"M\", and without `weights`.")
+  }
+  fit <- read_nls(structure(model[c("m", "call")], class = "nls"))
+  psi <- function(z) z * model$psi(z)
+  as_robust(fit, model, m_estimate(psi, model$Scale, precision = FALSE))
+}
+
 read_glmrob <- function(model) {
   if (model$method != "Mqle") {
     unsupported(
@@ -153,7 +170,7 @@ read_glmrob <- function(model) {
 check_robust_class <- function(model) {
   if (inherits(model, c("lassorq", "scadrq"))) refuse_robust("constrained")
   if (inherits(model, c("rqs", "rq.process"))) refuse_robust("rqs")
-  for (kind in intersect(c("rqss", "crq", "nlrq", "nlrob"), class(model))) refuse_robust(kind)
+  for (kind in intersect(c("rqss", "crq"), class(model))) refuse_robust(kind)
 }
 
 refuse_robust <- function(kind) {
@@ -170,10 +187,6 @@ refuse_robust <- function(kind) {
     crq = paste(
       "Cannot test a quantile of a censored response (crq). Test a survreg() or tobit() fit, in",
       "which every quantile has the same form."
-    ),
-    paste0(
-      "Cannot test an ", kind, " fit: a robust or quantile fit must be linear in its parameters. ",
-      "Test the nls() fit, without any gross outliers."
     )
   ))
 }

@@ -14,6 +14,7 @@ from pywrtest.inputs._model import FitMetadata, Model, Source, with_metadata
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
 from pywrtest.inputs.fitting._separation import separating_variables
 from pywrtest.inputs.fitting._tables_of_counts import patterns_of
+from pywrtest.inputs.fitting._tangents import refit_tangent
 from pywrtest.inputs.fitting._weights import Weights, positive_weights, read_weights
 from pywrtest.inputs.tables._columns import as_vector, check_shape, starting_values
 from pywrtest.inputs.tables._labels import Labels, complete_rows
@@ -167,7 +168,8 @@ def refit_rows(model: Model, rows: Indices, weights: Weights | None = None) -> M
             covariates=fit.covariates.take(rows),
         )
     else:
-        refitted = refit(model, rows=rows, weights=weights)
+        again = refit if fit.mean.linear else refit_tangent
+        refitted = again(model, rows=rows, weights=weights)
         fit, source = refitted._fit, refitted._source
     inputs = _take_inputs(model._inputs, source.positions_among(model.nobs))
     smaller = Model._from_fit(fit, source, model._description, inputs)

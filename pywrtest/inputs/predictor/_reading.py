@@ -26,7 +26,6 @@ from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.interface._predictor import TOLERANCE, Comparison, Predictor, Setting
 from pywrtest.models.interface._score_model import ScoreModel
-from pywrtest.models.nonlinear._curve import NonlinearMean
 
 
 def read_predictor(
@@ -39,7 +38,7 @@ def read_predictor(
     """
     has_own_estimates = model._metadata.params is not None
     own = tested if dependence.random or has_own_estimates else fitted
-    if isinstance(model._fit.mean, NonlinearMean):
+    if not model._fit.mean.linear:
         return _Nonlinear(model, own, tested.units.ways, params)
     predictor = _Linear(model, own, tested.units.ways)
     if has_own_estimates and len(params) == len(model._fit.names):

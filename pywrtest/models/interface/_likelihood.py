@@ -88,6 +88,8 @@ class Maximum(ABC):
         Each row's term in the log likelihood, with its weight.
     residuals
         Each row's derivative of its log likelihood in its linear predictor, before its weight.
+    is_tangent
+        Whether `design` holds the derivatives of a nonlinear predictor, and `offset` its values.
     """
 
     likelihood: Likelihood
@@ -100,6 +102,7 @@ class Maximum(ABC):
     residuals: Array
     theta: Array = field(default_factory=lambda: np.empty(0))
     theta_names: tuple[str, ...] = ()
+    is_tangent: bool = False
 
     @cached_property
     def index(self) -> Array:

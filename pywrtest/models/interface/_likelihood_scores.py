@@ -24,7 +24,8 @@ class RefittedScores(ScoreModel):
     def __init__(
         self, maximum: Maximum, sd: Array, scores: Array, basis: Array, slopes: Array | None = None
     ) -> None:
-        super().__init__(scores, maximum.index, sd, basis, slopes)
+        self._curve = maximum.offset if maximum.is_tangent else 0.0  # It is a part of the index.
+        super().__init__(scores, maximum.index + self._curve, sd, basis, slopes)
         self.maximum = maximum
         self.response = maximum.likelihood.response
         self.effect_scale = maximum.likelihood.effect_scale
@@ -57,12 +58,12 @@ class RefittedScores(ScoreModel):
 
     @property
     def linear_predictor(self) -> Array:
-        return self.index + self.maximum.offset
+        return self.maximum.index + self.maximum.offset
 
     def mended(self, columns: Array, change: Change, shares: Array) -> Estimates:
         refitted, design = self._refit_with(columns), self.maximum.design
         own, added = np.split(refitted.params, [len(design.names)])
-        return Estimates(design.values @ own, added, refitted.index + refitted.offset)
+        return Estimates(design.values @ own + self._curve, added, refitted.index + refitted.offset)
 
 
 class LikelihoodScores(RefittedScores):

@@ -74,8 +74,9 @@ class Solution(Maximum):
         return float(np.sqrt((self.case_weights * self._rough_slopes) @ gap**2 / self.dispersion))
 
     def score_model(self, covariates: Columns) -> ScoreModel:
-        others = covariates.values[:, ~np.isin(covariates.names, self.design.names)]
-        variables = np.column_stack([self.fitted, self.design.values[:, self.kept], others])
+        own = self.design.select(self.kept[:0] if self.is_tangent else self.kept)
+        others = covariates.values[:, ~np.isin(covariates.names, own.names)]
+        variables = np.column_stack([self.fitted, own.values, others])
         model = self.unweighted_model(self.expected_slopes(smooth_features(variables)))
         if np.ptp(self.case_weights):  # They may depend on the response.
             return Sampled(model, self.case_weights)

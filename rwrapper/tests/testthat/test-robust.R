@@ -76,6 +76,24 @@ test_that("the search ends with a fit of the same class, and leaves R's generato
   expect_equal(coef(found$fit), coef(quantreg::rq(y ~ x + z + I(x^2), 0.4, d)))
 })
 
+test_that("a nonlinear fit is tested as its tangent is", {
+  needs_robust("quantreg", "robustbase")
+  d <- na.omit(curved(0.8))
+  d$group <- c(NA, rep(1:37, 4))
+  start <- list(a = 1, b = 0.1, c = 1)
+  curve <- y ~ a + exp(b) * x + c * z
+  pairs <- list(
+    list(quantreg::nlrq(curve, d, start, 0.4), quantreg::rq(y ~ x + z, 0.4, d)),
+    list(robustbase::nlrob(curve, d, start), MASS::rlm(y ~ x + z, d, acc = 1e-8))
+  )
+  for (fits in pairs) {
+    results <- lapply(fits, quick_spec, cluster = d$group)
+    expect_equal(results[[1]]$statistic, results[[2]]$statistic, tolerance = 0.01)
+    expect_equal(results[[1]]$impact, results[[2]]$impact, tolerance = 0.01)
+    expect_equal(results[[1]]$nobs, 148)
+  }
+})
+
 test_that("a dynrq fit is a series", {
   needs_robust("quantreg", "zoo")
   assign("merge.zoo", zoo::merge.zoo) # dynrq() expects zoo to be attached.

@@ -3,6 +3,7 @@
 Each `parts` is a decoded R list. That of a whole model is built by `read_model` in the R package.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.fitting._tangents import CurvedIndex, fit_tangent
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
@@ -29,6 +31,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
+from pywrtest.models.nonlinear._curve import Curve
 from pywrtest.models.survival._cox import Cox
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
@@ -103,12 +106,7 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE
     elif "robust_fit" in parts:
-        likelihood = read_robust_fit(
-            parts, _read_family(parts["robust_fit"].get("family"), response)
-        )
-        weights = Weights(parts["weights"], weight_type=weight_type)
-        offset = parts.get("offset")
-        model = fit_likelihood(likelihood, columns, weights=weights, offset=offset, **options)
+        model = _fit_robust(parts, columns, options, weight_type)
         tolerance = LIKELIHOOD_TOLERANCE
     elif is_nonlinear:
         model = _fit_nls(parts, columns, options)
@@ -266,8 +264,23 @@ def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, An
     )
 
 
-def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
-    """Refit an `nls` model, calling back to R for its mean."""
+def _fit_robust(
+    parts: dict[str, Any], columns: Columns, options: dict[str, Any], weight_type: str | None
+) -> Model:
+    """Refit a quantile or a robust regression, which may be nonlinear."""
+    family = _read_family(parts["robust_fit"].get("family"), parts["response"])
+    likelihood = read_robust_fit(parts, family)
+    options = options | {"weights": Weights(parts["weights"], weight_type=weight_type)}
+    if "mean" not in parts:
+        return fit_likelihood(likelihood, columns, offset=parts.get("offset"), **options)
+    curve = Curve(_mean_in_r(parts, columns), None, columns.values, len(columns.values))
+    start = read_start(parts["start"])
+    index = CurvedIndex(curve, start.to_numpy())
+    return fit_tangent(likelihood, index, tuple(start.index), columns, **options)
+
+
+def _mean_in_r(parts: dict[str, Any], columns: Columns) -> Callable[[Array, Array], Array]:
+    """Return a nonlinear mean that calls back to R."""
 
     def mean(inputs: Array, params: Array) -> Array:
         # R has the covariates already, unless they were changed to measure an effect.
@@ -275,9 +288,14 @@ def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -
         return parts["mean_at"](params, inputs) if is_changed else parts["mean"](params)
 
     mean.main_thread_only = True  # type: ignore[attr-defined]
+    return mean
+
+
+def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
+    """Refit an `nls` model."""
     start = read_start(parts["start"])
     return fit_function(
-        mean,
+        _mean_in_r(parts, columns),
         columns.values,
         parts["response"],
         covariates=columns,
