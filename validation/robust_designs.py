@@ -98,7 +98,7 @@ def quantile(
 
 
 def _robust_locations(errors: np.ndarray, sd: np.ndarray, norm: object) -> np.ndarray:
-    """Return the robust location of `errors` times each `sd`, at the scale that a fit would have."""
+    """Return the robust location of `errors` times each `sd`, at a fit's own scale."""
     grid = np.geomspace(sd.min(), sd.max(), 12)
     scale = np.median(np.abs(np.outer(sd, errors - np.median(errors)))) / 0.6745
     psi = norm.psi  # type: ignore[attr-defined]

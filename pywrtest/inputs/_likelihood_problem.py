@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading

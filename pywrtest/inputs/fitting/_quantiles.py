@@ -1,4 +1,4 @@
-"""Reading the option `quantile`, and the response of a formula that it makes a quantile regression."""
+"""Reading the option `quantile`, and the response of the formula beside it."""
 
 from numbers import Real
 from typing import Any

@@ -1,4 +1,4 @@
-"""A `Likelihood` with a nonlinear predictor, which is tested as its tangent at another library's fit.
+"""A `Likelihood` with a nonlinear predictor, tested as its tangent at a library's fit.
 
 The tangent has the derivatives in the parameters as its design, and the fit as its offset. Its
 scores, and what a refit takes from them, are those of the nonlinear model.

@@ -200,7 +200,7 @@ class QuantileFit(Solution):
         """
         (sizes, weights), residuals = self._sizes, self._untied.residuals
         spread = smoothed_ratios(np.log(sizes), weights, features, prior_sd=0.3)
-        share = _bandwidth(self.likelihood.quantile, len(sizes))
+        share = bandwidth(self.likelihood.quantile, len(sizes))
         reach = spread * np.quantile((sizes / spread)[weights > 0], min(2 * share, 0.8))
         widths = np.maximum(self.likelihood.widths, 1e-9 * reach)
         low, high = (((residuals + move) / widths).clip(-0.5, 0.5) for move in (-reach, reach))
@@ -215,7 +215,7 @@ class QuantileFit(Solution):
         return model
 
 
-def _bandwidth(quantile: float, n: int) -> float:
+def bandwidth(quantile: float, n: int) -> float:
     """Return Hall and Sheather's share of the rows, on each side of the quantile."""
     z = special.ndtri(quantile)
     squared_density = np.exp(-z * z) / (2 * np.pi)
