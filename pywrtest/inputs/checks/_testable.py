@@ -91,9 +91,9 @@ def check_not_saturated(
     indicators = ((codes.ravel() == code).astype(float) for code in range(len(patterns)))
     if all(model.spans(indicator, add_intercept=False) for indicator in indicators):
         raise NothingToTest(
-            f"The model of the {model.subject or model.target} is saturated: it has a free value for each of the "
-            f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
-            "other variables in `covariates`."
+            f"The model of the {model.subject or model.target} is saturated: it has a free value "
+            f"for each of the {len(patterns)} distinct rows of covariates, so there is nothing to "
+            "test. Name other variables in `covariates`."
             + "".join(f" The search leaves out {phrase}." for phrase in not_searched)
         )
 
