@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pywrtest._linalg import diagonal
 from pywrtest._ordering import order_by
 from pywrtest._types import Array, Indices, Mask
 
@@ -128,5 +127,11 @@ class Blockwise:
 
     def __matmul__(self, columns: Any) -> Any:
         """Multiply dense or sparse columns by the matrix."""
-        along = self.directions.T @ columns
-        return columns + self.directions @ (diagonal(self.changes) @ along)
+        return columns + self.directions @ (self._changes_along @ columns)
+
+    @cached_property
+    def _changes_along(self) -> sparse.csc_array:
+        """The product diag(changes) U'."""
+        own = self.directions
+        stored = (own.data * self.changes[own.indices], own.indices, own.indptr)
+        return sparse.csc_array(stored, own.shape[::-1])

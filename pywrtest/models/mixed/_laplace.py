@@ -19,7 +19,7 @@ from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns
 from pywrtest.models.penalised._fit import PenalisedFit, PenalisedLikelihood
 
 _MAX_ROUNDS = 200
-_TOLERANCE = 0.01  # in standard errors. The test itself takes one more step.
+_TOLERANCE = 0.03  # in standard errors. The test itself takes one more step.
 
 
 def mixed_likelihood(fit: Fit, terms: Sequence[GroupedColumns]) -> PenalisedLikelihood:
@@ -28,18 +28,39 @@ def mixed_likelihood(fit: Fit, terms: Sequence[GroupedColumns]) -> PenalisedLike
     design = np.asarray(factorize(np.asarray(fit.basis) / np.sqrt(fit.weights)[:, None]).q)
     columns = PenalisedColumns.of_groups(terms).scaled(outcome.weights**-0.5)
     return PenalisedLikelihood(
-        outcome.family, outcome.response, outcome.weights, fit.offset, design, columns
+        outcome.family,
+        outcome.response,
+        outcome.weights,
+        fit.offset,
+        design,
+        columns,
+        tolerance=1e-3,
     )
 
 
-def fit_laplace(likelihood: PenalisedLikelihood, start: Array) -> PenalisedFit:
-    """Fit in rounds, each of which holds the slope of the log determinant fixed."""
-    fit = likelihood.fit(start)
+def with_overdispersion(fit: PenalisedFit) -> PenalisedFit:
+    """Fit again with the dispersion of the rows about their groups, if that is above the family's.
+
+    The variance of the random effects has adapted to the data, and that of counts has not. Whitened
+    residuals would then vary more within the groups than between them, and that would drown any
+    departure in a covariate of the groups ("overdispersion in mixed models" in
+    validation/corrections.py).
+    """
+    own = fit.likelihood
+    if own.family.free or own.family.is_on_boundary(own.response).all():
+        return fit
+    df = len(fit.index) - fit.whitening.leverage.sum()
+    dispersion = fit.scores @ fit.working[0] / df
+    return replace(own, weights=own.weights / dispersion).fit(fit.point) if dispersion > 1 else fit
+
+
+def fit_laplace(fit: PenalisedFit) -> PenalisedFit:
+    """Go on from a `fit` in rounds, each of which holds the slope of the log determinant fixed."""
     for _ in range(_MAX_ROUNDS):
         if _distance(fit, corrected_residuals(fit)) < _TOLERANCE:
             return fit
         design, shift = _whitened(fit, _shift(fit))
-        fit = replace(likelihood, tilt=shift @ design).fit(fit.point)
+        fit = replace(fit.likelihood, tilt=shift @ design).fit(fit.point)
     raise NotConverged("The mixed model did not converge. Try fewer terms.")
 
 

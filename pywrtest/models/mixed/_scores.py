@@ -17,7 +17,12 @@ from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._estimates import Estimates
 from pywrtest.models.interface._plotted import PlottedResiduals
 from pywrtest.models.interface._score_model import ScoreModel
-from pywrtest.models.mixed._laplace import corrected_residuals, fit_laplace, mixed_likelihood
+from pywrtest.models.mixed._laplace import (
+    corrected_residuals,
+    fit_laplace,
+    mixed_likelihood,
+    with_overdispersion,
+)
 from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns, Whitening
 from pywrtest.models.penalised._scores import PenalisedScores
 
@@ -43,7 +48,8 @@ class GeneralizedMixed(PenalisedScores):
 
     def __init__(self, plain: GlmEffects, terms: Sequence[GroupedColumns]) -> None:
         likelihood = mixed_likelihood(plain.null.fit, terms)
-        self.fit = fit = fit_laplace(likelihood, plain.index @ likelihood.design)
+        at_modes = likelihood.fit(plain.index @ likelihood.design)
+        self.fit = fit = fit_laplace(with_overdispersion(at_modes))
         residuals = corrected_residuals(fit)
         super().__init__(residuals, fit.information, fit.index, likelihood.design, fit.whitening)
         self._scale = plain.scale
@@ -64,7 +70,7 @@ class GeneralizedMixed(PenalisedScores):
         """Refit in full, with the same variance parameters."""
         own = self.fit
         start = np.concatenate([own.params, np.zeros(len(columns)), own.shrunk])
-        refitted = fit_laplace(own.likelihood.beside(columns), start)
+        refitted = fit_laplace(own.likelihood.beside(columns).fit(start))
         params, added = np.split(refitted.params, [len(own.params)])
         return Estimates(
             own.likelihood.design @ params, added, refitted.linear_predictor, self.scale

@@ -36,8 +36,9 @@ class PenalisedColumns:
     @classmethod
     def of_groups(cls, terms: Sequence[GroupedColumns]) -> "PenalisedColumns":
         """Join several groupings, of which the first should have the most coefficients."""
-        rest = [sparse.csr_array((len(terms[0][0]), 0))]
-        rest += [groups.split_columns(columns) for columns, groups in terms[1:]]
+        if len(terms) == 1:
+            return cls(np.empty((len(terms[0][0]), 0)), terms[0])
+        rest = [groups.split_columns(columns) for columns, groups in terms[1:]]
         return cls(sparse.csr_array(sparse.hstack(rest)), terms[0])
 
     @cached_property
@@ -45,7 +46,12 @@ class PenalisedColumns:
         if self.grouped is None:
             return self.rest
         columns, groups = self.grouped
-        return sparse.csr_array(sparse.hstack([groups.split_columns(columns), self.rest]))
+        first = groups.split_columns(columns)
+        return sparse.csr_array(sparse.hstack([first, self.rest])) if self.rest.shape[1] else first
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
 
     def scaled(self, factors: Array) -> "PenalisedColumns":
         """Return the columns with each row multiplied by its factor."""
@@ -93,7 +99,7 @@ class Whitening:
     def leverage(self) -> Array:
         """That of each row in the ridge regression on B. It is exact where that is cheap."""
         directions, rest, shrinker = self._first.directions, self._rest, self._shrinker
-        leverage = directions.power(2) @ self._shares
+        leverage = (directions * directions) @ self._shares
         if shrinker is None:
             return leverage
         if shrinker.vectors is None or rest.shape[0] * rest.shape[1] > MAX_EXACT_LEVERAGE:

@@ -1,6 +1,6 @@
 """Fit a family with penalised columns beside its design. The penalty is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,8 @@ class PenalisedLikelihood(Objective):
         They divide the variance. For the binomial family they are the numbers of trials.
     tilt
         The loss also gains this times each coefficient of `design`.
+    tolerance
+        The squared length of the last step, in standard errors.
     """
 
     family: Family
@@ -33,7 +35,9 @@ class PenalisedLikelihood(Objective):
     design: Array
     penalised: PenalisedColumns
     tilt: Array | float = 0.0
+    tolerance: float = 1e-7
     max_iterations: int = 200
+    _latest: list["PenalisedFit"] = field(default_factory=list, init=False)
 
     def fit(self, start: Array) -> "PenalisedFit":
         """Fit from the point `start`. If that is too short, its other coefficients are zero."""
@@ -44,32 +48,40 @@ class PenalisedLikelihood(Objective):
         """Return the likelihood with further unpenalised `columns`, which are given as rows."""
         return replace(self, design=np.hstack([self.design, columns.T]), tilt=0.0)
 
+    def _at(self, point: Array) -> "PenalisedFit":
+        """The solver asks several things of each point, which share their work."""
+        if not (self._latest and np.array_equal(self._latest[0].point, point)):
+            self._latest[:] = [PenalisedFit(self, point)]
+        return self._latest[0]
+
     def loss(self, point: Array) -> Array:
-        at = PenalisedFit(self, point)
+        at = self._at(point)
         losses = self.weights * self.family.loss(self.response, at.mean)
         return np.append(losses, [at.shrunk @ at.shrunk / 2, np.sum(self.tilt * at.params)])
 
     def derivatives(self, point: Array) -> tuple[Array, Array]:
         """The Hessian is given by each row's information."""
-        at = PenalisedFit(self, point)
+        at = self._at(point)
         of_design = self.tilt - at.scores @ self.design
-        return np.append(of_design, at.shrunk - at.scores @ self.penalised.matrix), at.information
+        return np.append(
+            of_design, at.shrunk - self.penalised.transposed @ at.scores
+        ), at.information
 
     def newton_step(self, point: Array, gradient: Array, hessian: Array) -> Array:
         """Fit the working response by generalised least squares, and shrink what that leaves."""
-        at = PenalisedFit(self, point)
+        at = self._at(point)
         root, whitening = np.sqrt(hessian), at.whitening
         both = whitening @ (np.column_stack([self.design, at.marginal_residuals]) * root[:, None])
         design, residuals = both[:, :-1], both[:, -1]
         step = np.linalg.solve(design.T @ design, residuals @ design - self.tilt)
         scores = root * whitening.transposed(residuals - design @ step)
-        return np.append(step, scores @ self.penalised.matrix - at.shrunk)
+        return np.append(step, self.penalised.transposed @ scores - at.shrunk)
 
     def has_converged(
         self, point: Array, step: Array, gradient: Array, hessian: Array, iteration: int
     ) -> bool:
-        scale = np.mean(hessian * PenalisedFit(self, point).working[0] ** 2)  # of the loss
-        return self.family.is_least_squares or bool(abs(gradient @ step) <= 1e-7 * scale)
+        scale = np.mean(hessian * self._at(point).working[0] ** 2)  # of the loss
+        return self.family.is_least_squares or bool(abs(gradient @ step) <= self.tolerance * scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +110,11 @@ class PenalisedFit:
     def penalised_part(self) -> Array:
         return np.asarray(self.likelihood.penalised.matrix @ self.shrunk)
 
-    @property
+    @cached_property
     def linear_predictor(self) -> Array:
         return self.index + self.penalised_part + self.likelihood.offset
 
-    @property
+    @cached_property
     def mean(self) -> Array:
         return self.likelihood.family.mean(self.linear_predictor)
 
