@@ -242,7 +242,7 @@ def _summarise(
     model: Model, request: Request, models: ScoreModels, covariates: Columns, dependence: Dependence
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
-    notes = check_estimates(models.mean) + check_lags(model, dependence)
+    notes = check_estimates(models.mean, bool(dependence.random)) + check_lags(model, dependence)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:
@@ -250,7 +250,7 @@ def _summarise(
     for note in notes:
         warn(note)
     null, params = models.mean.null, model._metadata.params
-    return models.summary(
+    summary = models.summary(
         model=model._description,
         params=null.params if params is None or null.variance else params,
         param_names=model._fit.names,
@@ -259,3 +259,6 @@ def _summarise(
         searched=covariates.variables,
         lists_searched=request.covariates is not None,
     )
+    if dependence.random and model._fit.outcome:  # Its dispersion is of a fit without the effects.
+        return replace(summary, theta=np.empty(0), theta_names=())
+    return summary

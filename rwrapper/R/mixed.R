@@ -119,7 +119,8 @@ with_lme_effects <- function(fit, model, scale = 1) {
   columns <- lapply(names(model$groups), function(name) {
     z[, level == name, drop = FALSE] %*% covariance_root(structure[[name]]) * scale
   })
-  fit$parts$random <- random_parts(columns, model$groups, fit)
+  paths <- Reduce(function(a, b) paste0(a, "/", b), names(model$groups), accumulate = TRUE)
+  fit$parts$random <- random_parts(columns, stats::setNames(model$groups, paths), fit)
   # Only clusters allow for a correlation of the errors, so then there must be enough of them.
   if (!is.null(model$modelStruct$corStruct)) {
     fit$parts$cluster <- list(group_labels(names(model$groups)[1], model$groups[[1]][fit$keep]))

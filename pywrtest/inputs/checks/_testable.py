@@ -98,7 +98,7 @@ def check_not_saturated(
         )
 
 
-def check_estimates(model: FittedScores) -> tuple[str, ...]:
+def check_estimates(model: FittedScores, is_mixed: bool = False) -> tuple[str, ...]:
     """Return warnings for a generalized linear model whose estimates are poor, or refuse it."""
     fit, outcome = model.null.fit, model.null.fit.outcome
     if outcome is None:
@@ -110,7 +110,7 @@ def check_estimates(model: FittedScores) -> tuple[str, ...]:
             f"There are few events for the model: {describe_events(events, outcome.family)}, for "
             f"{fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
         )
-    if _is_ruled_by_few_counts(outcome):
+    if not is_mixed and _is_ruled_by_few_counts(outcome):
         notes.append(
             "A few huge counts rule this fit, and the others lie far from it, so the test can miss "
             'even a large departure. Use `family="negative_binomial"`, which weighs them less.'

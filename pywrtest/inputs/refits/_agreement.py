@@ -99,6 +99,11 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
         if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
             return False
     weights = (theirs._fit.outcome or theirs._fit).weights
+    own_outcome, outcome = ours._fit.outcome, theirs._fit.outcome
+    if own_outcome and outcome and theirs._metadata.params is not None:
+        # A mixed fit estimates the parameters of its family beside those of its random effects.
+        family = replace(own_outcome.family, alpha=outcome.family.alpha, power=outcome.family.power)
+        ours = replace(ours, _fit=replace(ours._fit, outcome=replace(own_outcome, family=family)))
     both = refit(
         ours,
         other.beside(own.select(np.flatnonzero(~is_spline))),

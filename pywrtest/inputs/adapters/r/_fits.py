@@ -165,6 +165,11 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
 
 def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
+    given = [parts[name] for name in ("weights", "trials") if parts.get(name) is not None]
+    if (
+        parts.get("random") and given
+    ):  # The random effects are scaled by them, so no row may repeat.
+        return Weights(np.prod(given, axis=0), weight_type=weight_type or "precision")
     return Weights(
         parts["weights"],
         parts.get("trials"),
