@@ -79,6 +79,7 @@ def as_model(
     link: Any = None,
     weights: Any = None,
     weight_type: Any = None,
+    quantile: Any = None,
 ) -> Model:
     """Turn whatever was passed as `model` into a `Model`.
 
@@ -87,7 +88,7 @@ def as_model(
     memory = remembered(model)
     weight_type = read_weight_type(weight_type) or memory.weight_type
     if isinstance(model, str):
-        if kind := kind_of(model, family):
+        if kind := kind_of(model, family, quantile):
             given = Weights(weights, weight_type=weight_type)
             return likelihood_formula_model(kind, model, data, family, link, given)
         return formula_model(model, data, read_family(family, link), weights, weight_type)
@@ -102,6 +103,11 @@ def as_model(
     if family is not None or link is not None:
         raise ValueError(
             "`family` and `link` go with a formula; a fit has its own. Leave them out."
+        )
+    if quantile is not None:
+        raise ValueError(
+            "`quantile` goes with a formula; a fit is tested as it was made. Leave it out, or pass "
+            "the formula and `data`."
         )
     if is_sklearn:  # Its fits keep no data and no weights, so this adapter needs them itself.
         model = checked_model(convert_sklearn(model, data, weights, weight_type))
@@ -242,7 +248,7 @@ def _summarise(
     model: Model, request: Request, models: ScoreModels, covariates: Columns, dependence: Dependence
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
-    notes = check_estimates(models.mean) + check_lags(model, dependence)
+    notes = check_estimates(models.mean, bool(dependence.random)) + check_lags(model, dependence)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:
@@ -250,7 +256,7 @@ def _summarise(
     for note in notes:
         warn(note)
     null, params = models.mean.null, model._metadata.params
-    return models.summary(
+    summary = models.summary(
         model=model._description,
         params=null.params if params is None or null.variance else params,
         param_names=model._fit.names,
@@ -259,3 +265,6 @@ def _summarise(
         searched=covariates.variables,
         lists_searched=request.covariates is not None,
     )
+    if dependence.random and model._fit.outcome:  # Its dispersion is of a fit without the effects.
+        return replace(summary, theta=np.empty(0), theta_names=())
+    return summary

@@ -14,6 +14,9 @@ fitters <- c(
   svysurvreg = "survey::svysurvreg",
   polr = "MASS::polr", svyolr = "survey::svyolr", clm = "ordinal::clm", clm2 = "ordinal::clm2",
   orm = "rms::orm", multinom = "nnet::multinom",
+  rq = "quantreg::rq", dynrq = "quantreg::dynrq", Rq = "rms::Rq", rlm = "MASS::rlm",
+  lqs = "MASS::lqs", lmrob = "robustbase::lmrob", glmrob = "robustbase::glmrob",
+  lts = "robustbase::ltsReg",
   glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
   tobit = "AER::tobit"
 )
