@@ -161,13 +161,6 @@ SWITCHES = {
         {"models.survival._cox_equations.CoxEquations.small_sample_factor": 1.0},
         ["Cox, 10% censored", "Cox, 50 events"],
     ),
-    "rows for each parameter": Switch(
-        {
-            "models.categories._thresholds.OrdinalEquations.small_sample_factor": 1.0,
-            "models.categories._logits.MultinomialEquations.small_sample_factor": 1.0,
-        },
-        ["ordinal", "multinomial"],
-    ),
     "leverage of survivors": Switch(
         {"adaptive.equations._scorers._MAX_LEVERAGE": 0.0}, ["Weibull, 50 events"]
     ),

@@ -111,9 +111,7 @@ def test_the_draws_have_the_variance_that_the_information_states(family):
     function = np.tanh(D.x * D.z + D.x).to_numpy()
     for pattern, drawn in enumerate(scores):
         sums = drawn @ function - steps @ (function @ equations.slopes(pattern))
-        variance = (
-            equations.information(function[None], pattern)[1] * equations.small_sample_factor**2
-        )
+        variance = equations.information(function[None], pattern)[1]
         assert abs(sums.mean()) < 0.1 * sums.std()
         assert sums.var() == pytest.approx(variance[0], rel=0.1)
 

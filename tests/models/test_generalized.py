@@ -371,7 +371,7 @@ def test_a_separated_level_is_named_and_left_out(y, family):
         ("c ~ x", {}, "outside the range.*from 0 to 1"),
         ("x ~ z", {"family": "poisson"}, "outside the range.*0 or more"),
         ("c ~ x", {"family": "gamma"}, "outside the range.*above 0"),
-        ("C(k) ~ x", {}, "two levels.*Multinomial"),
+        ("C(k) ~ x", {}, "two levels.*multinomial"),
         ("cbind(s, -f) ~ x", {}, "cannot be negative"),
         ("I((x > -0.5) | (b > 0)) ~ x", {"link": "log"}, "did not converge"),
         ("b ~ x", {"target": "variance"}, "nothing to test in the variance of a single binary"),
@@ -409,7 +409,6 @@ def test_the_other_tests_point_to_spec_test(name):
 
 
 REFUSED = {
-    "MNLogit": lambda: smf.mnlogit("k ~ x", D).fit(disp=0),
     "OrdinalGEE": lambda: smf.ordinal_gee("k ~ x", "g", D).fit(maxiter=2),
     "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson(D.c, X).fit(disp=0),
     "BinomialBayesMixedGLM": lambda: sm.BinomialBayesMixedGLM.from_formula(
@@ -436,7 +435,6 @@ def test_other_python_fits_are_refused_by_name(name):
     [
         ("mgcv::gam(b ~ s(x), binomial, d)", '"gam"'),
         ("structure(glm(b ~ x, binomial, d), class = c('brglm', 'glm', 'lm'))", '"brglm"'),
-        ("MASS::polr(factor(k) ~ x, d)", '"polr"'),
         ("glm(c ~ x, poisson, d, control = list(maxit = 1))", "did not converge"),
         ("glm(x > 0 ~ x + z, binomial, d)", "eparation"),
         ("glm(b ~ x, binomial, d), family = binomial", "a fit has its own"),

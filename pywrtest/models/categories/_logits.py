@@ -44,11 +44,6 @@ class MultinomialEquations(CategoryEquations):
         _, first_rows, counts = np.unique(self.codes, return_index=True, return_counts=True)
         return np.lexsort((first_rows, -counts))
 
-    @property
-    def small_sample_factor(self) -> float:
-        """That of a logistic regression with these columns."""
-        return float((1 - self.columns.shape[1] / len(self.codes)) ** -0.75)
-
     def table(self, pattern: int) -> Array:
         return (np.arange(len(self.logs)) == pattern)[:, None] - self.chances[pattern]
 

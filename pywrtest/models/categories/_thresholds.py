@@ -243,11 +243,6 @@ class OrdinalEquations(CategoryEquations):
             ]
         )
 
-    @property
-    def small_sample_factor(self) -> float:
-        """That of a Cox model, which also learns from the order of the responses."""
-        return float((1 - len(self.hessian) / len(self.codes)) ** -0.25)
-
     def information(self, functions: Array, pattern: int) -> tuple[Array, Array]:
         known, left = super().information(functions, pattern)
         return known, left * (left > _MIN_SHARE * known) if pattern else left

@@ -68,7 +68,7 @@ test_that("rms fits are tested as lm and glm fits are", {
   robust <- rms::robcov(rms::lrm(z ~ x, d, x = TRUE, y = TRUE), d$firm)
   refuses(quick_spec(robust), "Give them in `cluster`")
   expect_match(quick_spec(robust, cluster = ~firm)$variant, "20 clusters")
-  refuses(quick_spec(rms::lrm(h ~ x, d)), "ordinal")
+  expect_match(quick_spec(rms::lrm(h ~ x, d))$variant, "4 categories")
   refuses(quick_spec(rms::ols(y ~ x + w, d, penalty = 5)), "penalised")
   d$z <- rev(d$z)
   refuses(quick_spec(logistic), "may have changed")
