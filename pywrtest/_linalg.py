@@ -184,10 +184,14 @@ def _independent_columns(columns: Array, tolerance: float) -> Indices:
     return np.array(kept, dtype=np.intp)
 
 
-def project_out(vectors: Array, basis: Array) -> Array:
-    """Remove the span of the orthonormal columns of `basis` from vectors along the last axis."""
+def project_out(vectors: Array, basis: Array, dual: Array | None = None) -> Array:
+    """Remove the span of the orthonormal columns of `basis` from vectors along the last axis.
+
+    With `dual`, whose products with `basis` form the identity matrix, the projection is oblique.
+    What is left is then orthogonal to `dual`, and `basis` need not be orthonormal.
+    """
     flat = vectors.reshape(-1, vectors.shape[-1])
-    projection = (flat @ basis) @ basis.T
+    projection = (flat @ (basis if dual is None else dual)) @ basis.T
     return np.subtract(flat, projection, out=projection).reshape(vectors.shape)
 
 

@@ -91,6 +91,8 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    first_stage_fits
+        The columns of `data` that a search has added, as the sources of new instruments.
     """
 
     total: int
@@ -112,6 +114,7 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    first_stage_fits: tuple[str, ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
@@ -192,7 +195,7 @@ class Model:
     response : ndarray, shape (nobs,)
         The response in the rows that are used.
     covariates : ndarray, shape (nobs, p)
-        The model's non-constant columns in the rows that are used.
+        The model's non-constant columns in the rows that are used, and any excluded instruments.
     names : tuple of str
         The names of `params`.
     aliased : tuple of str
@@ -274,6 +277,7 @@ class Model:
     def __repr__(self) -> str:
         width = max(map(len, self.names), default=0)
         kind = "Maximum-likelihood" if self._fit.outcome or self._fit.maximum else "Least-squares"
+        kind = "Two-stage least-squares" if self._fit.first_stage else kind
         lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
             estimate = "aliased" if name in self.aliased else f"{value: .6g}"
@@ -319,7 +323,8 @@ def plain_fit(model: Model) -> Fit:
     is_dependent = model._metadata.dependence or model._metadata.refusal
     is_sampled = model._source.weights.kind == "sampling"
     is_likelihood = fit.outcome or fit.maximum
-    if type(model) is not Model or is_sampled or fit.effects or is_likelihood or is_dependent:
+    is_other = type(model) is not Model or fit.effects or fit.first_stage
+    if is_other or is_sampled or is_likelihood or is_dependent:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

@@ -9,6 +9,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.models.glm._dispersion import ExcessVariance
 from pywrtest.models.glm._scores import glm_scores
+from pywrtest.models.instruments._scores import Instrumented, Structural
 from pywrtest.models.interface._problem import FitSummary
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
@@ -21,7 +22,7 @@ from pywrtest.models.variance._functions import VarianceFunction
 
 class ScoreModels(NamedTuple):
     """The model that is `tested`, and that of the `mean`. They differ in a test of the variance,
-    and with sampling weights.
+    with sampling weights, and with instruments.
     """
 
     tested: ScoreModel
@@ -52,7 +53,10 @@ def score_models(
             return ScoreModels(excess, excess.pearson)
         null = glm_scores(fit, outcome, True).null if outcome else fit_null(fit, variance)
         return ScoreModels(ResidualSizes(null), FittedScores(null))
-    if outcome:
+    mean: FittedScores
+    if fit.first_stage:
+        mean = Structural(fit_null(fit, None))
+    elif outcome:
         mean = glm_scores(fit, outcome, identical_errors)
     else:
         kind = IdenticalErrors if identical_errors else LeastSquares
@@ -61,7 +65,7 @@ def score_models(
     if reading.kind == "sampling":
         sampled = sampled_scores(fit, reading.strata, _may_transform_response(model))
         return ScoreModels(sampled, mean)
-    return ScoreModels(mean, mean)
+    return ScoreModels(Instrumented(mean.null) if fit.first_stage else mean, mean)
 
 
 def _may_transform_response(model: Model) -> bool:

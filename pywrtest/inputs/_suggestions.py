@@ -2,17 +2,20 @@
 
 import re
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pywrtest._linalg import spans
-from pywrtest.inputs._model import Model
+from pywrtest._types import Array
+from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
 from pywrtest.inputs.fitting._tables_of_counts import patterns_of
+from pywrtest.inputs.formula._instruments import InstrumentedTerms, rewrite_with_instruments
 from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
@@ -28,6 +31,7 @@ from pywrtest.inputs.formula._writing import (
     write_terms,
 )
 from pywrtest.models._columns import Columns
+from pywrtest.models._first_stage import FirstStage, Instruments
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._changes import TRANSFORMS, Change
 from pywrtest.models.interface._problem import Problem
@@ -77,7 +81,8 @@ def in_users_variables(formula: str, model: Model) -> str:
 def changed_formula(model: Model, problem: Problem, change: Change) -> str:
     """Return the model's formula after the change, as its own library reads it."""
     source = model._source
-    return rewrite_formula(
+    rewrite = rewrite_with_instruments if model._fit.first_stage else rewrite_formula
+    return rewrite(
         formula_of(model), change, problem.variable_info, source.language, source.library
     )
 
@@ -86,7 +91,10 @@ def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
-    return change_in_words(change, problem.variable_info, response, source.language)
+    words = change_in_words(change, problem.variable_info, response, source.language)
+    if new := InstrumentedTerms.of(change, problem.variable_info, source.language).instruments:
+        words += f" with the instrument{'s' if len(new) > 1 else ''} {' + '.join(new)}"
+    return words
 
 
 def with_formula(model: Model) -> Model:
@@ -129,11 +137,24 @@ def _formula_of_arrays(model: Model) -> str:
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
         return f"{response} ~ {' + '.join(terms)}"
+    if fit.first_stage:
+        terms = _terms_with_instruments(design_of(model), fit.first_stage)
     formula = f"{response} ~ {' + '.join(terms)}"
     if fit.effects:
         names = (groups.name.replace("`", "") for groups in fit.effects.groups)
         return f"{formula} | {' + '.join(names)}"
     return formula if spans(fit.basis, np.sqrt(fit.weights)) else f"{formula} - 1"
+
+
+def _terms_with_instruments(design: Columns, stage: FirstStage) -> list[str]:
+    def terms(columns: Columns) -> str:
+        return " + ".join(quote_name(name, "Python") for name in columns.varying().variables) or "1"
+
+    is_endogenous = stage.instruments.is_endogenous(design)
+    exogenous, endogenous = (
+        terms(design.select(np.flatnonzero(chosen))) for chosen in (~is_endogenous, is_endogenous)
+    )
+    return [exogenous, f"[{endogenous} ~ {terms(stage.instruments.excluded)}]"]
 
 
 def formula_of(model: Model) -> str:
@@ -153,10 +174,16 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     if adds_intercept(change, problem.variable_info):
         design = design.with_intercept()
     terms = write_terms(change, problem.variable_info, source.language)
-    for term, columns in zip(terms, change.columns, strict=True):
-        width = len(columns)
-        names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
-        design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
+    instruments: Instruments | None = getattr(model._fit.first_stage, "instruments", None)
+    written = iter(InstrumentedTerms.of(change, problem.variable_info, source.language).instruments)
+    for term, columns, regressors in zip_longest(terms, change.columns, change.regressors):
+        added = _columns_of_term(term, columns if regressors is None else regressors)
+        design = design.beside(added)
+        if instruments and regressors is not None:
+            instruments = instruments.with_more(
+                added.names, _columns_of_term(next(written), columns)
+            )
+    source = _with_first_stage_fits(model, problem, change)
     formula = changed_formula(model, problem, change)
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
     if change.strata and model._fit.maximum:
@@ -164,4 +191,23 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
         likelihood = model._fit.maximum.likelihood.with_strata(Groups.of(change.strata, levels))
         return refit_likelihood(model, design, likelihood=likelihood)
     transform = TRANSFORMS[change.response] if change.response else None
-    return refit(model, design, transform, change.link)
+    return refit(model, design, transform, change.link, instruments=instruments)
+
+
+def _columns_of_term(term: str, columns: Array) -> Columns:
+    width = len(columns)
+    names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
+    return Columns(columns.T, names, ("",) * width, (term,) * width)
+
+
+def _with_first_stage_fits(model: Model, problem: Problem, change: Change) -> Source:
+    """Give the model's data the first-stage fits from which the new instruments are made."""
+    source = model._source
+    for name in dict.fromkeys(piece.variable for term in change.terms for piece in term):
+        role = problem.info(name).role
+        if role and source.data is not None and role.name_of_fit not in source.data:
+            values = problem.covariates.of_variable(name).values[:, 0]
+            column = {role.name_of_fit: values[source.spread(np.arange(model.nobs))]}
+            made = (*source.first_stage_fits, role.name_of_fit)
+            source = replace(source, data=source.data.assign(**column), first_stage_fits=made)
+    return source

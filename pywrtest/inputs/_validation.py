@@ -32,6 +32,7 @@ from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
+from pywrtest.inputs.checks._instruments import check_first_stage, check_instruments
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
@@ -223,6 +224,7 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
             model, request.covariates, request.variance, request.cluster, request.time
         )
     model, dependence = read_dependence(model, request.cluster, request.time)
+    check_instruments(model._fit, request)
     check_supported(model._fit, dependence, request)
     check_testable(model._fit)
     model = settle_weights(model, dependence, request)
@@ -243,6 +245,7 @@ def _summarise(
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
     notes = check_estimates(models.mean) + check_lags(model, dependence)
+    notes += check_first_stage(model._fit, dependence)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:

@@ -10,6 +10,7 @@ from pywrtest._parallel import Threading
 from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
+from pywrtest.models._first_stage import FirstStage
 from pywrtest.models.families._family import Family
 from pywrtest.models.interface._likelihood import Maximum
 
@@ -98,6 +99,9 @@ class Fit:
     maximum : Maximum or None
         The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
         `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
+    first_stage : FirstStage or None
+        That of a model with instruments. Then `basis` spans the first-stage fits of the design,
+        and `covariates` include the excluded instruments.
     """
 
     mean: MeanFunction
@@ -114,6 +118,7 @@ class Fit:
     effects: Effects | None = None
     outcome: Outcome | None = None
     maximum: Maximum | None = None
+    first_stage: FirstStage | None = None
 
     @property
     def nobs(self) -> int:

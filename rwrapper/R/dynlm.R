@@ -2,7 +2,9 @@
 
 read_dynlm <- function(model) {
   loadNamespace("dynlm")
-  if (isTRUE(model$twostage)) refuse_instruments("a dynlm fit")
+  has_instruments <- isTRUE(model$twostage)
+  # These terms have the instruments too.
+  if (has_instruments) model$terms <- attr(model[["model"]], "terms") %or% model$terms
   # The terms' own environment has functions such as d(), which would hide the user's variables.
   scope <- parent.env(environment(model$terms))
   operators <- as.list(environment(model$terms))
@@ -10,9 +12,14 @@ read_dynlm <- function(model) {
   environment(model$terms) <- scope
   frame <- series_frame(model)
   weights <- if (!is.null(model$weights)) as.double(model$weights)
-  fit <- with_single_lags(linear_parts(model$terms, frame, weights, model$contrasts))
+  fit <- linear_parts(model$terms, frame, weights, model$contrasts)
   model$fitted.values <- as.double(fit$response) - as.double(model$residuals)
-  fit <- as_fitted(fit, model)
+  if (has_instruments) {
+    fit <- with_two_parts(fit, model$formula)
+    fit <- c(with_single_lags(fit), list(fitted = model$fitted.values, dropped = model$na.action))
+  } else {
+    fit <- as_fitted(with_single_lags(fit), model)
+  }
   periods <- periods_of(model$index, model$frequency)
   fit$parts$time <- list(time_labels("the series", periods[fit$keep]))
   fit$labels <- NULL
@@ -78,6 +85,10 @@ with_single_lags <- function(fit) {
     series <- match.call(function(x, k) NULL, call)$x
     labels <- vapply(lags, function(k) deparse1(call("L", series, k)), "")
     for (j in seq_along(own)) fit$frame[[labels[j]]] <- fit$frame[[term]][, j]
+    renamed <- function(name) c(labels, name)[match(name, c(columns$names[own], name))]
+    if (length(fit$parts$instruments)) {
+      fit$parts$instruments <- lapply(fit$parts$instruments, lapply, renamed)
+    }
     columns$terms[own] <- columns$names[own] <- colnames(columns$values)[own] <- labels
   }
   fit$parts$columns <- columns
@@ -90,7 +101,7 @@ with_single_lags <- function(fit) {
 with_series_data <- function(fit, model, scope) {
   call <- model$call
   call[[1]] <- quote(dynlm::dynlm)
-  call$formula <- fit$formula
+  call$formula <- if (isTRUE(model$twostage)) model$formula else fit$formula
   again <- suppressWarnings(evaluate_again(call, NULL, scope))
   if (!same_values(as.double(again$residuals), as.double(model$residuals))) return(fit)
   data <- evaluate_again(call$data, NULL, scope)

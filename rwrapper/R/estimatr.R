@@ -1,6 +1,6 @@
-# Reading the fits of estimatr::lm_robust() and lm_lin(). They keep no data, so each variable is
-# evaluated again. The core checks the model against the fitted values, and the clusters are checked
-# here, against the standard errors.
+# Reading the fits of estimatr::lm_robust(), iv_robust() and lm_lin(). They keep no data, so each
+# variable is evaluated again. The core checks the model against the fitted values, and the clusters
+# are checked here, against the standard errors.
 
 read_lm_robust <- function(model) {
   if (length(model$outcome) > 1) abort("The response must be one numeric column.")
@@ -22,13 +22,15 @@ read_lm_robust <- function(model) {
   fit$parts$robust <- !identical(model$se_type, "classical")
   fit$fitted <- as.vector(model$fitted.values)
   if (is_lin) fit$parts$params <- lin_estimates(model, colnames(fit$inputs))
+  fit$formula <- stats::formula(terms)
+  if (inherits(model, "iv_robust")) fit <- with_two_parts(fit, model$formula)
   if (model$clustered) {
     clusters <- evaluate_again(model$call$clusters, data, scope)
     clusters <- if (NROW(clusters) == nrow(whole)) clusters[rows]
     fit$parts <- c(fit$parts, cluster_parts(model, fit, clusters))
   }
   chosen <- evaluate_again(model$call$subset, data, scope)
-  c(fit, list(formula = stats::formula(terms), dropped = dropped_rows(rows, chosen, whole)))
+  c(fit, list(dropped = dropped_rows(rows, chosen, whole)))
 }
 
 # estimatr absorbs each variable of `fixed_effects` on its own, so h:f means h + f.
@@ -103,13 +105,20 @@ gives_standard_errors <- function(clusters, model, fit) {
   columns <- list(y = as.double(fit$response), x = design, clusters = as_codes(clusters))
   columns[sprintf("effect%d", seq_along(effects))] <- fit$frame[unlist(effects)]
   if (model$fes) columns$x <- design[, attr(design, "assign") > 0, drop = FALSE]
+  formula <- if (model$fes) y ~ x else y ~ 0 + x
+  fitter <- estimatr::lm_robust
+  if (!is.null(roles <- fit$parts$instruments)) {
+    without <- function(names) columns$x[, !colnames(columns$x) %in% names, drop = FALSE]
+    columns[c("x", "z")] <- lapply(roles[c("excluded", "endogenous")], without)
+    formula <- if (model$fes) y ~ x | z else y ~ 0 + x | 0 + z
+    fitter <- estimatr::iv_robust
+  }
   arguments <- list(
-    if (model$fes) y ~ x else y ~ 0 + x, data = columns, clusters = quote(clusters),
-    se_type = model$se_type, ci = FALSE
+    formula, data = columns, clusters = quote(clusters), se_type = model$se_type, ci = FALSE
   )
   arguments$weights <- fit[["weights"]]
-  if (model$fes) arguments$fixed_effects <- stats::reformulate(names(columns)[-(1:3)])
-  again <- or_null(keeping_generator(do.call(estimatr::lm_robust, arguments)))
+  if (model$fes) arguments$fixed_effects <- stats::reformulate(sprintf("effect%d", seq_along(effects)))
+  again <- or_null(keeping_generator(do.call(fitter, arguments)))
   # lm_lin()'s centring changes the standard errors of all but the slopes, which come last.
   compared <- seq_along(model$std.error)
   if (!is.null(model[["scaled_center"]])) compared <- length(compared)

@@ -8,7 +8,8 @@ read_fixest <- function(model) {
   loadNamespace("fixest")
   check_fixest(model)
   data <- fixest_data(model)
-  formula <- stats::formula(model)
+  has_instruments <- has_fixest_instruments(model)
+  formula <- if (has_instruments) with_fixest_sides(model, 2:3) else stats::formula(model)
   environment(formula) <- fixest_scope(model, data)
   mean <- formula
   mean[[3]] <- split_call(formula[[3]], "|")[[1]]
@@ -16,8 +17,14 @@ read_fixest <- function(model) {
   frame <- fixest_frame(mean, data, rows, model$obs_selection$subset)
   fit <- linear_parts(attr(frame, "terms"), frame, unname(model$weights), NULL)
   fit$response <- as.double(fit$response)
-  fit$fitted <- as.double(model$fitted.values)
+  # With instruments, fixest's fitted values are made from the first-stage fits.
+  residuals <- if (has_instruments) model$iv_residuals else model$residuals
+  fit$fitted <- as.double(model$fitted.values + residuals - model$residuals)
   check_unchanged(same_values(fit$response, fit$fitted + model$residuals))
+  if (has_instruments) {
+    sides <- lapply(2:3, with_fixest_sides, model = model)
+    fit <- with_instruments(fit, sides[[1]], sides[[2]], stats::formula(model))
+  }
   fit$parts$offset <- if (!is.null(model$offset)) array(rep_len(model$offset, fit$size)[fit$keep])
   if (model$method_type == "feglm") fit$parts$family <- family_parts(model$family, NULL)
 
@@ -38,7 +45,6 @@ read_fixest <- function(model) {
 }
 
 check_fixest <- function(model) {
-  if (isTRUE(model[["is_iv"]]) || isTRUE(model[["iv"]])) refuse_instruments("a fixest fit")
   if (!model$method_type %in% c("feols", "feglm") || isTRUE(model$is_fit)) {
     name <- if (isTRUE(model$is_fit)) sub("([.]fit)?$", ".fit", model$method) else model$method
     unsupported(

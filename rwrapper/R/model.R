@@ -5,6 +5,7 @@
 #   complete   the positions of the rows of `frame` among the `total` that `subset` chose
 #   inputs     the matrix that a variance function receives
 #   labels     the row names of `frame`, where the fit has them
+#   description  the formula as it was written, if `formula` has joined its instruments to its terms
 #   lags       the library's own operators for lags, if it has any; see lags.R
 # It also holds the `model` itself, its `call`, `formula` and `response`, and the user's `data`.
 #
@@ -31,7 +32,8 @@ read_model <- function(model, data, family = NULL, weights = NULL) {
   fit$complete <- setdiff(seq_len(fit$total), fit[["dropped"]])
   in_use <- function(x) if (!is.null(x)) array(as.double(x[fit$keep]))
   fit$parts <- c(fit$parts, list(
-    description = deparse1(fit$formula), response = in_use(fit[["outcome"]] %or% fit$response),
+    description = fit[["description"]] %or% deparse1(fit$formula),
+    response = in_use(fit[["outcome"]] %or% fit$response),
     fitted = in_use(fit[["fitted"]]), weights = in_use(fit[["weights"]]),
     trials = in_use(fit[["trials"]]), total = fit$total, used = array(fit$complete[fit$keep])
   ))
@@ -55,7 +57,8 @@ read_any <- function(model, data, family, weights) {
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
   if (inherits(model, c("geese", "fixest", "rms", "coxph", "survreg"))) return(TRUE)
-  inherits(model, c("gls", "lm_robust")) || (inherits(model, "lm") && is.null(model[["model"]]))
+  inherits(model, c("gls", "lm_robust", "iv_robust")) ||
+    (inherits(model, "lm") && is.null(model[["model"]]))
 }
 
 # Returns the data that a fit's call names, or NULL if it names none.
@@ -97,7 +100,6 @@ without_offset <- function(fit, library) {
 # merely inherits from them may have been fitted in any way.
 reader_of <- function(model) {
   kind <- paste(class(model), collapse = " ")
-  if (inherits(model, c("iv_robust", "ivreg"))) refuse_instruments(class(model)[1])
   switch(kind,
     "aov lm" = ,
     lm = read_lm,
@@ -106,6 +108,8 @@ reader_of <- function(model) {
     "glm lm" = read_glm,
     "svyglm glm lm" = read_svyglm,
     "svrepglm svyglm glm lm" = refuse_design("svyrep.design"),
+    ivreg = read_ivreg,
+    iv_robust = ,
     lm_robust = read_lm_robust,
     "plm panelmodel" = read_plm,
     lmerModLmerTest = ,
@@ -149,7 +153,10 @@ unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 fit_formula <- function(formula, data, by_core) {
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
   if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
-    refuse_instruments(deparse1(formula))
+    unsupported(
+      "Cannot read the instruments of ", deparse1(formula), ". Fit the model by ivreg(), ",
+      "iv_robust(), plm() or feols(), and pass that fit."
+    )
   }
   mean <- split_call(formula[[3]], "|")[[1]]
   for (term in Filter(is_bar, split_call(mean, c("+", "(")))) {

@@ -67,7 +67,11 @@ read_plm <- function(model) {
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
   if (kind == "fd") return(with_differences(fit, model, index))
   if (kind == "within") fit$parts$absorb <- own
-  if (kind == "random") {
+  has_instruments <- is_bar(stats::formula(model)[[3]])
+  if (kind == "random" && has_instruments) {
+    # Its estimators rest on the hypothesis of the pooled fit, which is tested with clusters.
+    fit$parts[c("cluster", "other_estimator")] <- list(own, TRUE)
+  } else if (kind == "random") {
     variances <- model$ercomp$sigma2
     fit$parts$cluster <- own
     fit$parts$random <- matrix(sqrt(variances[[2]] / variances[[1]]), length(fit$keep))
@@ -82,7 +86,8 @@ read_plm <- function(model) {
   }
   fit$fitted <- fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
   dropped <- attr(model$model, "na.action")
-  c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+  fit <- c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+  with_two_parts(fit, stats::formula(model))
 }
 
 # Evaluates an expression on the variables of the whole panel, as plm does.
@@ -131,7 +136,18 @@ plm_residuals <- function(model, groups) {
 
 check_plm <- function(model, kind, effect) {
   right <- stats::formula(model)[[3]]
-  if (is_bar(right)) refuse_instruments("a plm fit")
+  if (length(split_call(right, "|")) > 2) {
+    unsupported(
+      "Cannot test a Hausman-Taylor fit: its instruments are made from means within the units, ",
+      "and are not variables of the data. Test the \"within\" fit."
+    )
+  }
+  if (is_bar(right) && kind == "fd") {
+    unsupported(
+      "Cannot test a plm fit with instruments in first differences. Test the \"within\" fit, or ",
+      "make the differences columns of the data and test their \"pooling\" fit."
+    )
+  }
   if (!kind %in% c("within", "pooling", "random", "fd")) {
     unsupported(
       "Cannot test a plm fit with model = \"", kind, "\". Use within, pooling, random or fd."
@@ -155,10 +171,3 @@ without_index <- function(x) {
 }
 
 is_bar <- function(expression) is.call(expression) && deparse1(expression[[1]]) %in% c("|", "||")
-
-refuse_instruments <- function(what) {
-  unsupported(
-    "Cannot test ", what, ": with instruments, the model is not one of the mean given the ",
-    "covariates. Test its first stage or its reduced form."
-  )
-}

@@ -3,6 +3,7 @@
 adjustment_of <- function(model) {
   switch(class(model)[1],
     fixest = adjust_fixest,
+    ivreg = adjust_ivreg,
     tslm = adjust_tslm,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,

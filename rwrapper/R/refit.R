@@ -12,7 +12,7 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
-  tobit = "AER::tobit"
+  iv_robust = "estimatr::iv_robust", tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
@@ -20,17 +20,17 @@ formula_arguments <- c("formula", "fixed", "fml", "model")
 
 # Returns an environment with the function `refit`, which the core calls for a model of its search.
 # The last `fit` that this made is kept there too. `further` holds the variables that `covariates`
-# brought, in the rows of the test.
+# brought, in the rows of the test. The core adds the columns from which it has made instruments.
 refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
-  store$refit <- function(formula, link, width, weight_type) {
+  store$refit <- function(formula, link, width, weight_type, first_stage_fits) {
     change <- list(formula = formula, link = link, width = width)
     is_unchanged <- !nzchar(link) && formula == (fit$parts$written %or% fit$parts$description)
     if (is_unchanged && is_fitted(arguments$model)) {
       store$fit <- fit$model
       return(list(is_first = TRUE))
     }
-    outcome <- refit_model(fit, change, arguments, further, caller)
+    outcome <- refit_model(fit, change, arguments, c(first_stage_fits, further), caller)
     store$fit <- outcome$model
     # Other residuals could suggest another meaning for the weights, so the fit keeps this one.
     if (!is.null(store$fit)) attr(store$fit, "wrtest_weight_type") <- weight_type

@@ -28,9 +28,9 @@ run_search <- function(fit, request, arguments, caller) {
 }
 
 # Refits a model for Python, which is given the new fit or the reason why there is none.
-refit_for_python <- function(model, formula, link, width) {
+refit_for_python <- function(model, formula, link, width, further = list()) {
   change <- list(formula = formula, link = link, width = width)
-  outcome <- refit_model(read_model(model, NULL), change)
+  outcome <- refit_model(read_model(model, NULL), change, further = further)
   outcome$model %or% outcome$reason
 }
 

@@ -30,11 +30,12 @@ class Projection(NamedTuple):
 
     score_shift: Callable[[Array], Array]
     nuisance: Array
+    regressors: Array | None = None
 
     @classmethod
     def of(cls, model: ScoreModel, rows: Indices | slice) -> "Projection":
         if isinstance(rows, slice):
-            return cls(model.score_shift, model.nuisance)
+            return cls(model.score_shift, model.nuisance, model.regressors)
         sensitivity, columns = model.sensitivity[rows], model.nuisance[rows]
         if model.effects or model.whitening:
             # Scattered rows cannot be filtered or demeaned, so the plain design stands in.
@@ -171,7 +172,7 @@ def _orthonormalise(
 def _principal_components(tile: Array, projection: Projection) -> tuple[Array, Array, Mask]:
     """For a stack of sets, return the components, their loadings, and which are worth keeping."""
     before = projection.score_shift(tile)
-    after = project_out(before, projection.nuisance)
+    after = project_out(before, projection.nuisance, projection.regressors)
     is_single = tile.shape[1] == 1  # Most sets are, and they need no eigenvectors.
     if is_single:
         squares, squares_before = squared_norms(after), squared_norms(before)

@@ -77,7 +77,7 @@ def joint_tests(model: ScoreModel, dictionary: Dictionary) -> list[JointTest]:
 def _along_the_fit(model: ScoreModel, dictionary: Dictionary) -> Iterator[JointTest]:
     if not model.has_signal(dictionary.rows):
         return
-    score_shift, nuisance = dictionary.projection
+    score_shift, nuisance, _ = dictionary.projection
     values = score_shift(along_fit(model.index[dictionary.rows]))
     left = squared_norms(project_out(values, nuisance))
     is_new = left >= MIN_SHARE * squared_norms(values)
@@ -123,7 +123,7 @@ def _diffuse(dictionary: Dictionary, target: str) -> Iterator[JointTest]:
 
 def _trends_in_model(dictionary: Dictionary) -> set[int]:
     """Find the trends in numbers that the model has. What is left of them is the clipping."""
-    score_shift, nuisance = dictionary.projection
+    score_shift, nuisance, _ = dictionary.projection
     found: set[int] = set()
     for shape, functions, numbers in dictionary.entries:
         variable = functions.variables[0]

@@ -57,6 +57,8 @@ class Pilot(NamedTuple):
         functions *= is_tested
         if model.effects:
             functions = project_out(model.effects.remove(functions), nuisance)
+        if model.regressors is not None:
+            functions = project_out(functions, nuisance, model.regressors)
         # Rounding error would look like evidence once it was studentised.
         functions[squared_norms(functions) < 1e-10 * model.n] = 0
         return functions

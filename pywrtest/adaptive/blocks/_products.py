@@ -69,7 +69,8 @@ def exact_products(
 ) -> tuple[Array, Array]:
     """Return the products of the residualized functions with `cells`, and with `others`."""
     effects, nuisance = search.model.effects, search.model.nuisance
-    matrices = [nuisance, cells, others]
+    regressors = search.model.regressors
+    matrices = [nuisance if regressors is None else regressors, cells, others]
     # Only the levels that are not orthogonal to the cells matter. Those within one block are.
     overlap: Any = cells.T @ effects.columns if effects else None
     crossing: Any = np.flatnonzero(abs(overlap).max(axis=0).toarray() > 1e-9) if effects else []
@@ -104,7 +105,7 @@ def _can_project_on_subsample(search: Search, scores: Array) -> bool:
     squares = scores**2
     is_spread_out = squares.sum() ** 2 > _MIN_EFFECTIVE_ROWS * squared_norms(squares)
     is_tall = len(scores) > 3 * ROWS_PER_PARAMETER * search.model.nuisance.shape[1]
-    return bool(is_spread_out) and is_tall
+    return bool(is_spread_out) and is_tall and search.model.regressors is None
 
 
 def approximate_products(

@@ -57,10 +57,10 @@ def has_levels(v: Variable) -> bool:
 def axis_of(v: Variable, problem: Problem, residuals: PlottedResiduals) -> Axis:
     """Return the axis of a variable, in the user's units."""
     if not has_levels(v):
-        return numeric_axis(_raw_values(v, problem), v.name)
+        return numeric_axis(_raw_values(v, problem), _label(v, problem))
     codes, names = _levels(v, problem)
     if all(_is_number(name) for name in names):
-        return Axis(codes.astype(float), v.name, names)
+        return Axis(codes.astype(float), _label(v, problem), names)
     # Other levels are put in order of their mean residual, unless the model makes those equal.
     weights = np.ones(len(codes)) if residuals.precision is None else residuals.precision
     means = np.bincount(codes, residuals.values * weights) / np.bincount(codes, weights)
@@ -84,10 +84,10 @@ def split_by(v: Variable, problem: Problem, departure: Array) -> Split:
     Of many levels, only those are shown in which the estimated `departure` is largest.
     """
     if not has_levels(v):
-        return _split_by_number(_raw_values(v, problem), v.name)
+        return _split_by_number(_raw_values(v, problem), _label(v, problem))
     codes, names = _levels(v, problem)
     if len(names) <= MAX_SERIES:
-        return Split(v.name, names, codes)
+        return Split(_label(v, problem), names, codes)
     shown = np.sort(np.argsort(-np.bincount(codes, departure**2))[:_SERIES_OF_MANY_LEVELS])
     numbers = np.full(len(names), len(shown))
     numbers[shown] = np.arange(len(shown))
@@ -113,6 +113,11 @@ def _split_by_number(x: Array, name: str) -> Split:
 
 def _written(value: float, digits: int) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
+
+
+def _label(v: Variable, problem: Problem) -> str:
+    role = problem.info(v.name).role
+    return (role and role.label_of_fit) or v.name
 
 
 def _raw_values(v: Variable, problem: Problem) -> Array:

@@ -15,7 +15,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.basis._variables import Factor, Number, Variable
 from pywrtest.adaptive.diagnosis._pieces import natural_spline, piece_columns, scaled, spline_knots
-from pywrtest.adaptive.diagnosis._writable import Term, multiply, writable_terms
+from pywrtest.adaptive.diagnosis._writable import Term, multiply, with_regressors, writable_terms
 from pywrtest.models.interface._changes import Change, Piece, VariableInfo
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._remainder import Remainder
@@ -88,11 +88,21 @@ class Candidates:
                 new = writable_terms(terms, variables, self.problem, remainder)
             else:
                 new = [term for term in terms if not (to_write and self.model.spans(term.columns))]
+            regressors: tuple[Array | None, ...] = ()
+            if to_write and self.model.regressors is not None:
+                new, regressors = with_regressors(new, variables, self.problem)
             width = sum(len(columns) for _, columns in new)
             if 0 < width <= max_columns:
                 pieces, columns = zip(*new, strict=True)
                 complexity, part = (width + surcharge) * self.model.df_of_column, self.problem.part
-                yield Change(pieces, columns, complexity, allowance=allowance, part=part)
+                yield Change(
+                    pieces,
+                    columns,
+                    complexity,
+                    allowance=allowance,
+                    part=part,
+                    regressors=regressors,
+                )
 
     def _options(
         self, variables: list[Variable], missing: list[_Term], remainder: Remainder, to_write: bool

@@ -177,9 +177,11 @@ class FindingSelector:
             other_merit = remainder.gain(others) - _FINDING_COST * complexity
             if round(other_merit, 6) > round(merit, 6):  # A tie goes to the earlier one.
                 directions, merit = others, other_merit
-        # A named variable is easier to act on, so it wins a near tie.
-        if component.kind == "fit" or (component.is_modified and not component.variables):
-            merit -= _FINDING_COST + 0.2 * abs(merit)
+        # A named variable is easier to act on, so it wins a near tie, unless it is in doubt.
+        is_unnamed = component.kind == "fit" or (component.is_modified and not component.variables)
+        roles = (self.candidates.problem.info(v.name).role for v in component.variables)
+        doubt = max([float(is_unnamed), *(role.doubt for role in roles if role)])
+        merit -= doubt * (_FINDING_COST + 0.2 * abs(merit))
         return Finding(number, component, pvalue, directions, merit, remainder)
 
     def _plain_terms(

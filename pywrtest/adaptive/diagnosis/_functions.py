@@ -81,5 +81,6 @@ class FunctionCache:
         functions = dictionary.values[numbers]
         if weighting is None:
             return functions
-        functions = project_out(model.transform(functions * weighting.relative_sd), model.nuisance)
+        functions = model.transform(functions * weighting.relative_sd)
+        functions = project_out(functions, model.nuisance, model.regressors)
         return functions / np.sqrt(squared_norms(functions) + 1e-300)[:, None]

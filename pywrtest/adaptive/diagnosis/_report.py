@@ -122,6 +122,8 @@ def diagnose(
         **pictures(problem, scorer.search, plotted, change, [components[k] for k in ranked]),
         "advice": model.advise(kinds, change) if is_rejected else "",
     }
+    if remarks := _remarks(problem, findings, change):
+        fields["advice"] = " ".join([*remarks, fields["advice"]]).strip()
     found, in_order = ([components[k] for k in ks] for ks in (listed, ranked))
     directions = np.vstack([np.empty((0, model.n)), *(one.directions for one in findings)])
     return Diagnosis(fields, change, found, in_order, directions)
@@ -151,6 +153,16 @@ def diagnose_constant(
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change, [component] if is_rejected else [], [component])
+
+
+def _remarks(problem: Problem, findings: list[Finding], change: Change | None) -> list[str]:
+    """Explain the first-stage fits in a suggestion, and why the instruments have no part in it."""
+    changes = (change, *change.alternatives) if change else ()
+    names = [piece.variable for one in changes for term in one.terms for piece in term]
+    named = (v.name for finding in findings[:1] for v in finding.component.variables)
+    names += [name for name in named if problem.info(name).is_instrument]
+    roles = (problem.info(name).role for name in dict.fromkeys(names))
+    return [role.remark for role in roles if role]
 
 
 def _gain_of_constant(model: ScoreModel) -> float:

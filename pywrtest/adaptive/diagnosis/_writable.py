@@ -3,8 +3,9 @@
 A suggestion must have full rank in the user's own library. `Place` says what stands in its way.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
+from itertools import compress
 
 import numpy as np
 
@@ -33,6 +34,33 @@ def writable_terms(
     if not new or not all(_has_its_margins(pieces, places, main_terms) for pieces, _ in new):
         return []
     return new if _has_full_rank(new, places, problem, remainder) else []
+
+
+def with_regressors(
+    terms: Sequence[Term], variables: list[Variable], problem: Problem
+) -> tuple[list[Term], tuple[Array | None, ...]]:
+    """Return those of the terms that a model with instruments lacks, and `Change.regressors`.
+
+    There are none if a `Role` does not allow one of them.
+    """
+    kept: list[Term] = []
+    regressors: list[Array | None] = []
+    for pieces, columns in terms:
+        roles = {p: role for p in pieces if (role := problem.info(p.variable).role)}
+        if any(piece.shape not in role.shapes for piece, role in roles.items()):
+            return [], ()
+        own = None
+        if roles:
+            places = [problem.info(piece.variable).place() for piece in pieces]
+            uses_basis = multiplies_basis(pieces, places)
+            if any(piece in roles for piece in compress(pieces, uses_basis)):
+                return [], ()  # The likes of poly(d, 2):g have no instrument that we could write.
+            observed = {piece.variable: role.observed for piece, role in roles.items()}
+            own = _product_of(pieces, places, variables, problem, observed)
+        if own is None or not problem.model.spans(own):
+            kept.append((pieces, columns))
+            regressors.append(own)
+    return kept, tuple(regressors)
 
 
 def multiply(a: Array, b: Array) -> Array:
@@ -70,19 +98,37 @@ def _as_written(
     ]
     if not any(uses_basis) and not any(is_shifted):
         return term
+    return pieces, _product_of(pieces, own, variables, problem, {})
+
+
+def _product_of(
+    pieces: tuple[Piece, ...],
+    places: list[Place],
+    variables: list[Variable],
+    problem: Problem,
+    observed: Mapping[str, Array | None],
+) -> Array:
+    """Multiply variables and their powers. Any `observed` values replace the searched ones."""
+
+    def values(name: str) -> Array:
+        x = observed.get(name)
+        return _values(name, variables, problem) if x is None else x[None]
+
     factors = {v.name: v for v in variables if isinstance(v, Factor)}
     parts = []
-    for piece, place, is_basis in zip(pieces, own, uses_basis, strict=True):
+    for piece, place, is_basis in zip(
+        pieces, places, multiplies_basis(pieces, places), strict=True
+    ):
         if piece.variable in factors:
             parts.append(factors[piece.variable].dummies())
         elif is_basis and place.basis is not None:
             parts.append(place.basis)
         elif piece.shape == "power":
-            x = _values(piece.variable, variables, problem)
+            x = values(piece.variable)
             parts.append(((x - place.origin) / place.unit) ** piece.numbers[0])
         else:
-            parts.append(_values(piece.variable, variables, problem))
-    return pieces, reduce(multiply, parts)
+            parts.append(values(piece.variable))
+    return reduce(multiply, parts)
 
 
 def _values(name: str, variables: list[Variable], problem: Problem) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._linalg import gram_schmidt, project_out
+from pywrtest._ordering import standardise
 from pywrtest._types import Array, Mask
 from pywrtest.adaptive.basis._variables import Factor
 from pywrtest.adaptive.diagnosis._pieces import piece_columns
@@ -44,7 +45,8 @@ class AddedColumns:
             columns[varying] -= columns[varying].mean(axis=1, keepdims=True)
         columns /= self._units[:, None]
         self._columns = columns
-        self.kept = self._independent(columns)
+        self.instruments = columns if model.regressors is None else self._instruments()
+        self.kept = self._independent(self.instruments)
         self.independent = columns[self.kept]
 
     @property
@@ -58,6 +60,19 @@ class AddedColumns:
         pieces = (piece for term in self._terms for piece in term if piece.shape != "plain")
         return tuple(dict.fromkeys(piece.variable for piece in pieces))
 
+    def _instruments(self) -> Array:
+        """Return the same columns with the first-stage fit of each endogenous variable."""
+        covariates = self.problem.covariates
+
+        def searched(piece: Piece) -> Array | None:
+            role = self.problem.info(piece.variable).role
+            return covariates.of_variable(piece.variable).values[:, 0] if role else None
+
+        blocks = [self._term_at(term, list(map(searched, term))) for term in self._terms]
+        if self.additions.along_fit:
+            blocks.append(self._powers(self.problem.model.index - self.model.index))
+        return standardise(np.vstack(blocks))
+
     def _independent(self, columns: Array) -> Mask:
         model = self.model
         if not len(columns):
@@ -70,6 +85,8 @@ class AddedColumns:
     def _argument(self, piece: Piece) -> tuple[str, Any]:
         """Return the code and the values of the variable of which a piece is a function."""
         info, covariates = self.problem.info(piece.variable), self.problem.covariates
+        if info.role and info.role.observed is not None:
+            return info.code, info.role.observed
         if piece.shape == "raw":
             return info.raw_code, info.raw
         if variable := self.additions.variables.get(piece.variable):
@@ -147,7 +164,8 @@ class Mended(AddedColumns):
 
     def __init__(self, problem: Problem, predictor: Predictor, additions: Additions) -> None:
         super().__init__(problem, predictor, additions, predictor.model)
-        self.estimates = self.model.mended(self.independent, additions.other, predictor.shares)
+        other = replace(additions.other, columns=(self.instruments[self.kept],))
+        self.estimates = self.model.mended(self.independent, other, predictor.shares)
         self.coefficients = predictor.coefficients(self.estimates.index)
         self._added = np.zeros(len(self.kept))
         self._added[self.kept] = self.estimates.added

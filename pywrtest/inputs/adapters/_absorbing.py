@@ -1,4 +1,4 @@
-"""Reading linearmodels' `AbsorbingLS`, and its IV classes when they have no instruments."""
+"""Reading linearmodels' `AbsorbingLS`, and its classes for instruments."""
 
 from dataclasses import replace
 from functools import reduce
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pywrtest.inputs._model import Source, with_metadata
 from pywrtest.inputs.adapters._linearmodels_parts import (
+    instrumented_parts,
     named_clusters,
     read_design,
     read_weights,
@@ -18,6 +19,7 @@ from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.tables._columns import as_vector
 from pywrtest.inputs.tables._labels import Labels, as_labels
+from pywrtest.models._first_stage import Instruments
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 
@@ -25,16 +27,22 @@ _TOLERANCE = 1e-3  # The effects are absorbed by an iteration.
 
 
 def convert_absorbing(fit: Any, weight_type: str | None) -> Conversion:
-    """Convert a least-squares fit to rows that are not indexed as a panel."""
+    """Convert a fit to rows that are not indexed as a panel.
+
+    LIML and GMM rest on the same hypothesis as two-stage least squares, so that fit is tested.
+    """
     inner = fit.model
     response = as_vector(inner.dependent.ndarray, "dependent")
     absorb, continuous = _read_absorbed(inner)
-    exog = pd.concat(
-        [part.reset_index(drop=True) for part in (inner.exog.pandas, *continuous)], axis=1
-    )
-    design = read_design(exog)
+    endogenous, excluded = instrumented_parts(inner)
+    design = read_design(_joined(inner.exog.pandas, *continuous, *endogenous))
+    table = _joined(inner.exog.pandas, *continuous, *endogenous, *excluded)
+    table = table.loc[:, ~table.columns.duplicated()]
+    instruments = None
+    if endogenous:
+        instruments = Instruments.of(design, read_design(_joined(inner.exog.pandas, *excluded)))
     formula = getattr(inner, "formula", None) or None
-    variables = exog.iloc[:, variable_positions(design, formula)].copy()
+    variables = table.iloc[:, variable_positions(read_design(table), formula)].copy()
     for labels in absorb:
         if labels.name not in variables:
             variables[labels.name] = labels.values.array
@@ -55,9 +63,16 @@ def convert_absorbing(fit: Any, weight_type: str | None) -> Conversion:
         description=formula or f"a linearmodels {type(inner).__name__.strip('_')} fit",
         weights=read_weights(inner.weights.ndarray[:, 0], weight_type, is_robust),
         absorb=absorb,
+        instruments=instruments,
     )
-    model = with_metadata(model, _read_dependence(fit, absorb), len(response))
-    return Conversion(model, response - np.ravel(fit.resids), _TOLERANCE)
+    is_other = bool(excluded) and type(inner).__name__ != "IV2SLS"
+    params = fit.params if is_other else None
+    model = with_metadata(model, _read_dependence(fit, absorb), len(response), params)
+    return Conversion(model, response - np.ravel(fit.resids), _TOLERANCE, other_estimator=is_other)
+
+
+def _joined(*tables: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([table.reset_index(drop=True) for table in tables], axis=1)
 
 
 def _read_absorbed(inner: Any) -> tuple[list[Labels], list[pd.DataFrame]]:

@@ -8,10 +8,6 @@ DRISCOLL_KRAAY = (
     "The test does not support {}: Driscoll-Kraay errors may be correlated both across series and "
     "over time. Give `cluster` yourself; two-way clustering by series and by time comes nearest."
 )
-INSTRUMENTS = (
-    "Cannot test {}: with instruments, the model is not one of the mean given the covariates. "
-    "Test its first stage or its reduced form."
-)
 
 
 def varying_weights(weights: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from pywrtest._types import Array
 from pywrtest.inputs._model import Source, with_metadata
 from pywrtest.inputs.adapters._absorbing import convert_absorbing
-from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY
 from pywrtest.inputs.adapters._linearmodels_parts import (
     named_clusters,
     read_design,
@@ -27,8 +27,8 @@ from pywrtest.models.dependence._structure import Dependence
 
 _TOLERANCE = 1e-4
 _PANELS = ("PanelOLS", "PooledOLS", "RandomEffects", "FirstDifferenceOLS")
-_WITH_OPTIONAL_INSTRUMENTS = ("IV2SLS", "IVLIML", "_OLS")
-CLASSES = (*_PANELS, "AbsorbingLS", *_WITH_OPTIONAL_INSTRUMENTS)
+_WITH_INSTRUMENTS = ("IV2SLS", "IVLIML", "IVGMM", "IVGMMCUE", "_OLS")
+CLASSES = (*_PANELS, "AbsorbingLS", *_WITH_INSTRUMENTS)
 
 
 def convert_linearmodels(fit: Any, weight_type: str | None = None) -> Conversion:
@@ -105,14 +105,9 @@ def _check_kind(fit: Any) -> None:
         raise TypeError(f"This {type(fit).__name__} model is not fitted yet; pass `model.fit()`.")
     inner = getattr(fit, "model", fit)
     kind = type(inner).__name__
-    if kind in _WITH_OPTIONAL_INSTRUMENTS and not inner.endog.shape[1]:
-        return  # It is least squares.
-    if kind.startswith(("IV", "_IV")) and getattr(inner, "instruments", np.ones((1, 1))).shape[1]:
-        raise TypeError(INSTRUMENTS.format(f"a linearmodels {kind} fit"))
     if kind not in CLASSES:
         raise TypeError(
-            f"Cannot test a linearmodels {kind} fit. Pass one from {', '.join(_PANELS)} or "
-            "AbsorbingLS."
+            f"Cannot test a linearmodels {kind} fit. Pass one from {', '.join(CLASSES[:-1])}."
         )
 
 

@@ -25,6 +25,14 @@ def read_design(exog: pd.DataFrame) -> Columns:
     return design
 
 
+def instrumented_parts(inner: Any) -> tuple[list[pd.DataFrame], list[pd.DataFrame]]:
+    """Return a model's endogenous columns and its excluded instruments, each as a list of one table
+    or of none."""
+    parts = (getattr(inner, name, None) for name in ("endog", "instruments"))
+    endogenous, excluded = ([x.pandas] if x is not None and x.shape[1] else [] for x in parts)
+    return endogenous, excluded
+
+
 def variable_positions(design: Columns, formula: str | None) -> list[int]:
     """Return the positions of the columns that are variables, and not dummies or other terms."""
 

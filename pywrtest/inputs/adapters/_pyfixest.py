@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 
 from pywrtest._types import Array
 from pywrtest.inputs._model import Source, with_metadata
-from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY, INSTRUMENTS
+from pywrtest.inputs.adapters._common import DRISCOLL_KRAAY
 from pywrtest.inputs.adapters._same_fit import Conversion
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -23,6 +23,7 @@ from pywrtest.inputs.formula._writing import quote_name
 from pywrtest.inputs.tables._labels import Labels, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._columns import Columns
+from pywrtest.models._first_stage import Instruments
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 
@@ -44,14 +45,17 @@ _METHODS = {
 
 
 def convert_pyfixest(fit: Any, weight_type: str | None = None) -> Conversion:
-    """Convert a `feols`, `fepois` or `feglm` fit, with its fixed effects and clusters."""
+    """Convert a `feols`, `fepois` or `feglm` fit, with its fixed effects and instruments."""
     _check_kind(fit)
     data = fit._data
     formula = str(fit._fml)
     warn_of_misreading(split_outside_brackets(formula, "|")[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        design, response = _rebuild_matrices(fit)
+        design, response = _rebuild_matrices(fit, "second_stage")
+        instruments = None
+        if fit._is_iv:
+            instruments = Instruments.of(design, _rebuild_matrices(fit, "first_stage")[0])
     weights = data[fit._weights_name] if fit._has_weights else None
     if fit._has_weights and fit._weights_type == "fweights":
         weight_type = weight_type or "frequency"
@@ -67,17 +71,17 @@ def convert_pyfixest(fit: Any, weight_type: str | None = None) -> Conversion:
         offset=data[offset_name] if offset_name else None,
         family=Family.named(*_METHODS[fit._method]),
         absorb=labels_of_terms(fit._fixef, data, "the fixed effects") if fit._has_fixef else [],
+        instruments=instruments,
     )
     refusal = DRISCOLL_KRAAY.format('vcov="DK"') if fit._vcov_type_detail == "DK" else ""
     model = with_metadata(model, _read_dependence(fit), len(data), refusal=refusal)
-    return Conversion(model, fit._Y_hat_response, _TOLERANCE)
+    fitted = response - fit.resid() if fit._is_iv else fit._Y_hat_response
+    return Conversion(model, fitted, _TOLERANCE)
 
 
 def _check_kind(fit: Any) -> None:
     """Check that `fit` is of a supported class, and that it has kept its data and its formula."""
     kind = type(fit).__name__
-    if getattr(fit, "_is_iv", False):
-        raise TypeError(INSTRUMENTS.format(f"a pyfixest {kind} fit"))
     method = getattr(fit, "_method", "")
     if method == "did2s":
         raise TypeError(
@@ -103,8 +107,8 @@ def _check_kind(fit: Any) -> None:
         )
 
 
-def _rebuild_matrices(fit: Any) -> tuple[Columns, Array]:
-    """Return the design and the response, built again from the fit's own specification.
+def _rebuild_matrices(fit: Any, stage: str) -> tuple[Columns, Array]:
+    """Return the design and the response of a `stage`, built again from the fit's specification.
 
     pyfixest keeps only their demeaned versions.
     """
@@ -124,7 +128,7 @@ def _rebuild_matrices(fit: Any) -> tuple[Columns, Array]:
         except (FormulaicError, ValueError) as error:
             raise ValueError(_CANNOT_REBUILD.format(f"({error})")) from None
 
-    specs = fit._model_spec["second_stage"]
+    specs = fit._model_spec[stage]
     matrix = make(specs.rhs)
     names = tuple(map(str, matrix.columns))
     design = Columns(matrix.to_numpy(dtype=float), names, factor_labels(matrix.model_spec, names))

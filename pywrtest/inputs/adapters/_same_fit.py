@@ -18,6 +18,7 @@ from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.models._groups import Blockwise
 from pywrtest.models.families._family import Family
+from pywrtest.models.instruments._fit import regressors_of
 
 LIKELIHOOD_TOLERANCE = 0.1  # in standard errors, for a model with a `Likelihood`
 
@@ -104,6 +105,7 @@ def checked_model(conversion: Conversion) -> Model:
             distance = _remaining_step(conversion, theirs, rows)
         else:
             estimator = f"the {'maximum-likelihood' if model._fit.outcome else 'least-squares'}"
+            estimator = "the two-stage least-squares" if model._fit.first_stage else estimator
             distance = _norm(root_weights * (theirs - model.fitted))
     allowed = conversion.tolerance * _norm(root_weights * model.residuals)
     if not distance <= allowed + 1e-10 * _norm(root_weights * model.fitted):
@@ -162,7 +164,8 @@ def _nearest_mean(model: Model, mean: Array) -> Array:
     rest = root * (index - fit.offset)
     if fit.effects:
         rest = fit.effects.remove(rest)
-    return link.mean(index - project_out(rest, fit.basis) / root)
+    columns = regressors_of(fit) if fit.first_stage else fit.basis
+    return link.mean(index - project_out(rest, columns, fit.basis) / root)
 
 
 def _remaining_step(conversion: Conversion, theirs: Array, rows: Indices) -> float:

@@ -52,5 +52,6 @@ def _sum_of_lag_coefficients(model: Model, timeline: Timeline) -> float:
         known = earlier >= 0
         if known.sum() > _MAX_LAG:
             same = covariates.values[rows[known]] == fit.response[earlier[known], None]
-            total += sum(estimates[covariates.names[j]] for j in np.flatnonzero(same.all(axis=0)))
+            names = (covariates.names[j] for j in np.flatnonzero(same.all(axis=0)))
+            total += sum(estimates.get(name, 0) for name in names)  # An instrument has none.
     return float(total)

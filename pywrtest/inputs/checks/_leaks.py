@@ -43,12 +43,12 @@ def response_variables(model: Model) -> set[str]:
 
     in_covariates: set[str] = set()
     for label in dict.fromkeys(covariates.names + covariates.factors):
-        if label in columns or _is_row_by_row(label):
+        if label in columns or is_row_by_row(label):
             in_covariates |= variables_in(label)
     return variables_in(source.response_name or "") - in_covariates
 
 
-def _is_row_by_row(code: str) -> bool:
+def is_row_by_row(code: str) -> bool:
     """Say whether a term has only known functions, and takes no slice or index of a vector."""
     called = re.findall(r"([\w.]+)\(", re.sub(r"`[^`]*`", "", code))
     is_sliced = re.search(r"\[[^]]*:[^]]*\]|\[-|\.(index|size|shape)\b", code)

@@ -48,7 +48,7 @@ def check_testable(fit: Fit) -> None:
         )
     if not 1e-140 < noise < 1e140:
         raise ValueError("The response is too large or too small to square; change its units.")
-    if fit.outcome is None and _is_nearly_binary(fit.response):
+    if fit.outcome is None and not fit.first_stage and _is_nearly_binary(fit.response):
         warn(
             "The response is binary or nearly so, and these tests do not suit it: they suppose "
             'continuous errors. Use `spec_test` with `family="binomial"`, or on a logistic fit.'
@@ -90,6 +90,12 @@ def check_not_saturated(
             return
     indicators = ((codes.ravel() == code).astype(float) for code in range(len(patterns)))
     if all(model.spans(indicator, add_intercept=False) for indicator in indicators):
+        if model.regressors is not None:
+            raise NothingToTest(
+                f"There is nothing to test: the instruments and the exogenous covariates take only "
+                f"{len(patterns)} distinct values together, and the fit makes the mean residual "
+                "zero at each. Name other exogenous variables in `covariates`."
+            )
         raise NothingToTest(
             f"The model of the {model.target} is saturated: it has a free value for each of the "
             f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "

@@ -20,10 +20,12 @@ from pywrtest.inputs.tables._labels import Labels, complete_rows
 from pywrtest.inputs.tables._responses import MIN_EVENTS, check_events, check_range, count_events
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import informative_rows
+from pywrtest.models._first_stage import Instruments
 from pywrtest.models._groups import Groups
 from pywrtest.models._linear import fit_linear
 from pywrtest.models.families._family import Family
 from pywrtest.models.glm._fit import Separated, fit_generalized
+from pywrtest.models.instruments._fit import fit_two_stage
 from pywrtest.models.nonlinear._curve import Curve, NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
 
@@ -41,6 +43,7 @@ def fit_columns(
     inputs: slice | None = None,
     absorb: Sequence[Labels] = (),
     family: Family | None = None,
+    instruments: Instruments | None = None,
 ) -> Model:
     """Fit a linear or generalized linear model to a checked design matrix.
 
@@ -51,10 +54,14 @@ def fit_columns(
     """
     if family and family.is_least_squares:
         family = None
+    if instruments and family:
+        raise ValueError("Only a linear model can have instruments. Leave `family` and `link` out.")
     if isinstance(weights, np.ndarray):
         rows, row_weights = np.arange(len(response)), weights
     else:
         patterns = partial(_patterns, design, offset, absorb)
+        if instruments:
+            patterns = partial(_patterns, design.beside(instruments.excluded), offset, absorb)
         width = len(design.names) + len(absorb)
         rows, row_weights, reading = read_weights(
             weights or Weights(), response, family, source, patterns, width
@@ -71,9 +78,12 @@ def fit_columns(
     groups = [labels.take(rows).groups() for labels in absorb]
     if not np.array_equal(rows, np.arange(len(response))):
         design = design.take(rows)
+        instruments = instruments and instruments.take(rows)
         response = response[rows]
         source = source.keep(rows)
-    if family is None:
+    if instruments:
+        fit = fit_two_stage(design, instruments, response, row_weights, offset, groups)
+    elif family is None:
         fit = fit_linear(design, response, weights=row_weights, offset=offset, absorbed=groups)
     else:
         check_events(response, family)
@@ -221,11 +231,13 @@ def refit(
     link: str = "",
     rows: Indices | None = None,
     weights: Weights | None = None,
+    instruments: Instruments | None = None,
 ) -> Model:
     """Fit a linear or generalized linear model again, with some changes.
 
     The new model may have another `design`, a `transform` of the response, another `link`, fewer
     `rows` or other `weights` for them. It keeps the offset, the fixed effects and the dependence.
+    It keeps its `instruments` too, unless others are given.
     """
     fit = model._fit
     if fit.maximum:
@@ -245,6 +257,8 @@ def refit(
     family = fit.outcome.family if fit.outcome else None
     if family and link:
         family = replace(family, link_name=link)
+    if fit.first_stage:
+        instruments = (instruments or fit.first_stage.instruments).take(rows)
     refitted = fit_columns(
         design.take(rows),
         response,
@@ -254,6 +268,7 @@ def refit(
         offset=np.broadcast_to(fit.offset, fit.nobs)[rows],
         absorb=_labels_of_groups(fit.effects.groups, rows) if fit.effects else [],
         family=family,
+        instruments=instruments,
     )
     dependence = model._metadata.dependence
     if refitted.nobs == model.nobs:

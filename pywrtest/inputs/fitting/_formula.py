@@ -1,7 +1,7 @@
 """Fitting a formula to a data frame, and evaluating the one-sided formulas of options."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,11 @@ import pandas as pd
 from pywrtest._checks import warn
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source
+from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import FormulaSide
+from pywrtest.inputs.formula._instruments import Stages, name_of_fit, split_instruments
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import (
@@ -32,6 +34,7 @@ from pywrtest.inputs.tables._columns import (
 from pywrtest.inputs.tables._frames import as_frame
 from pywrtest.inputs.tables._responses import binomial_response
 from pywrtest.models._columns import Columns
+from pywrtest.models._first_stage import Instruments
 from pywrtest.models.families._family import Family
 
 
@@ -42,12 +45,16 @@ def formula_model(
     weights: Any = None,
     weight_type: str | None = None,
 ) -> Model:
-    """Fit ``response ~ terms | fixed effects``, leaving out the rows with a missing value."""
+    """Fit ``response ~ terms | fixed effects``, leaving out the rows with a missing value.
+
+    The terms may include ``[endogenous ~ instruments]``.
+    """
     if data is None:
         raise ValueError("A formula needs `data`, the data frame that holds its variables.")
-    frame = as_frame(data)
+    stages = split_instruments(formula)
+    frame = _with_first_stage_fits(as_frame(data), stages, weights, weight_type)
     scope = FormulaScope(frame)
-    response_text, terms_text, effects = split_formula(formula)
+    response_text, terms_text, effects = split_formula(stages.plain)
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
     left = _parse_response(response_text, scope, family)
     warn_of_ignored_powers(terms_text)
@@ -56,16 +63,16 @@ def formula_model(
     if isinstance(weights, str):
         weights = weights if weights in frame else weights.strip().removeprefix("~").strip()
         excluded.add(weights)
-    right = FormulaSide.parse(expand_dot(terms_text, other_columns(frame, excluded)), scope)
-    rows = usable_rows(left.variables_and_offsets + right.variables_and_offsets, len(frame))
+    excluded |= names_in_code(f"{stages.endogenous} + {stages.excluded}")
+    right = RightSide.parse(expand_dot(terms_text, other_columns(frame, excluded)), stages, scope)
+    rows = usable_rows(left.variables_and_offsets + right.variables, len(frame))
     if weights is not None:
         weights = weights_in_frame(weights, frame)
         rows = rows[~np.isnan(weights[rows])]
         weights = weights[rows]
     check_shape(len(rows), 0)
     response, trials = _response_values(left, rows, formula, family)
-    design = right.columns(rows, booleans_as_factors=True)
-    check_finite_terms(design, "data")
+    design, instruments = right.columns(rows)
     source = Source(
         total=len(frame),
         used=rows,
@@ -80,14 +87,77 @@ def formula_model(
         source=source,
         description=formula,
         weights=Weights(weights, trials, weight_type=weight_type),
-        offset=right.offset(rows),
+        offset=right.terms.offset(rows),
         absorb=[labels.take(rows) for labels in absorb],
         family=family,
+        instruments=instruments,
     )
+
+
+class RightSide(NamedTuple):
+    """The `terms` of a model and, if some are endogenous, all its `instruments`."""
+
+    terms: FormulaSide
+    instruments: FormulaSide | None = None
+
+    @classmethod
+    def parse(cls, exogenous: str, stages: Stages, scope: FormulaScope) -> "RightSide":
+        if not stages.endogenous:
+            return cls(FormulaSide.parse(exogenous, scope))
+        warn_of_ignored_powers(f"{stages.endogenous} + {stages.excluded}")
+        sides = (stages.endogenous, stages.excluded)
+        return cls(*(FormulaSide.parse(f"{exogenous} + ({side})", scope) for side in sides))
+
+    @property
+    def variables(self) -> list[EvaluatedVariable]:
+        own = self.terms.variables_and_offsets
+        known = {variable.label for variable in own}
+        others = self.instruments.variables if self.instruments else []
+        return own + [variable for variable in others if variable.label not in known]
+
+    def columns(self, rows: Indices) -> tuple[Columns, Instruments | None]:
+        """Return the design in `rows`, and its instruments."""
+        design, *others = [side.columns(rows, booleans_as_factors=True) for side in self if side]
+        for columns in (design, *others):
+            check_finite_terms(columns, "data")
+        instruments = Instruments.of(design, others[0]) if others else None
+        if others and instruments is None:
+            raise ValueError(
+                "Every endogenous term of this formula is also an instrument or an exogenous "
+                "covariate. Write it only on the left of the inner tilde."
+            )
+        return design, instruments
+
+
+def _with_first_stage_fits(
+    frame: pd.DataFrame, stages: Stages, weights: Any, weight_type: str | None
+) -> pd.DataFrame:
+    """Add a column d_hat if an instrument uses it, as in a suggestion, and the data lack it."""
+    wanted = names_in_code(stages.excluded) - set(frame.columns)
+    terms = split_outside_brackets(stages.endogenous, "+*:")
+    fits = {name_of_fit(term): term for term in terms if name_of_fit(term) in wanted}
+    if not fits:
+        return frame
+    response, exogenous, effects = split_formula(stages.plain)
+    others = split_outside_brackets(stages.excluded, "+")
+    others = [term for term in others if names_in_code(term).isdisjoint(fits)]
+    in_first_stage = names_in_code(f"{response} + {stages.endogenous} + {effects}")
+    exogenous = expand_dot(exogenous, other_columns(frame, in_first_stage | {str(weights)}))
+    columns = {}
+    for name, term in fits.items():
+        formula = f"{term} ~ {' + '.join([exogenous, *others])} | {effects or 0}"
+        first = formula_model(formula, frame, None, weights, weight_type)
+        mean: Any = first._fit.mean
+        index = mean.design.values @ first.params
+        columns[name] = np.full(len(frame), np.nan)
+        columns[name][first._source.used] = index + np.mean(first.fitted - index)
+    return frame.assign(**columns)
 
 
 def split_formula(formula: str) -> tuple[str, str, str]:
     """Return the response, the terms, and any fixed effects."""
+    if split_instruments(formula).endogenous:
+        raise ValueError(f"Only a linear model can have instruments; got {formula!r}.")
     mean, effects = split_effects(formula)
     sides = split_outside_brackets(mean, "~")
     if len(sides) != 2 or not all(sides):

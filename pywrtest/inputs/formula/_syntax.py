@@ -30,8 +30,8 @@ def split_effects(formula: str) -> tuple[str, str]:
     mean, *rest = split_outside_brackets(formula, "|")
     if len(rest) > 1 or any(len(split_outside_brackets(part, "~")) > 1 for part in rest):
         raise ValueError(
-            f"Cannot test {formula!r}: instruments are not supported, as the model is then not one "
-            "of the mean given the covariates. After one bar come only fixed effects."
+            f"Cannot read {formula!r}. After one bar come only fixed effects, and instruments are "
+            'written as in "y ~ x + [d ~ z] | firm".'
         )
     for term in split_outside_brackets(mean, "+~"):
         if term.startswith("(") and len(split_outside_brackets(term[1:-1], "|")) > 1:

@@ -38,7 +38,8 @@ def read_predictor(
     which changes the estimates, so it stands for the user's fit only if that modelled dependence.
     """
     has_own_estimates = model._metadata.params is not None
-    own = tested if dependence.random or has_own_estimates else fitted
+    is_modelled = dependence.random or (has_own_estimates and not model._fit.first_stage)
+    own = tested if is_modelled else fitted
     if isinstance(model._fit.mean, NonlinearMean):
         return _Nonlinear(model, own, tested.units.ways, params)
     predictor = _Linear(model, own, tested.units.ways)

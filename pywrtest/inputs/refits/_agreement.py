@@ -99,9 +99,14 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
         if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
             return False
     weights = (theirs._fit.outcome or theirs._fit).weights
+    stage, instruments = theirs._fit.first_stage, None
+    if stage and ours._fit.first_stage:  # A library has its own names for the columns.
+        endogenous = stage.instruments.endogenous | ours._fit.first_stage.instruments.endogenous
+        instruments = replace(stage.instruments, endogenous=endogenous)
     both = refit(
         ours,
         other.beside(own.select(np.flatnonzero(~is_spline))),
         weights=Weights(weights, weight_type="precision") if reweights else None,
+        instruments=instruments,
     )
     return both.nobs == theirs.nobs and _have_same_mean(both, theirs)

@@ -7,6 +7,7 @@ import pandas as pd
 from formulaic import model_matrix
 
 from pywrtest.inputs.adapters._common import varying_weights
+from pywrtest.inputs.adapters._linearmodels_parts import instrumented_parts
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.refits._mended import Mended
 
@@ -36,11 +37,12 @@ def refit_linearmodels(fit: Any, mended: Mended) -> Any:
 
 
 def _refit_rows(fit: Any, mended: Mended) -> Any:
-    """Refit `AbsorbingLS`, or a class for instruments that was given none."""
+    """Refit `AbsorbingLS`, or a class for instruments."""
     inner = fit.model
     is_absorbing = hasattr(inner, "_absorb_inter")
     absorbed = [inner._absorb_inter, *inner._interaction_list] if is_absorbing else []
     parts = [inner.dependent.pandas, inner.exog.pandas, *(part.cont for part in absorbed)]
+    parts += [table for tables in instrumented_parts(inner) for table in tables]
     index = inner.dependent.pandas.index
     table = mended.table(pd.concat([x.set_axis(index) for x in parts if x.shape[1]], axis=1))
     weights = varying_weights(inner.weights.pandas)
@@ -59,10 +61,23 @@ def _refit_rows(fit: Any, mended: Mended) -> Any:
             drop_absorbed=inner._drop_absorbed,
         )
     else:
-        model = _from_formula(inner, mended, table, {"weights": weights})
+        model = _from_formula(
+            inner, mended, table, {"weights": weights} | _estimator_options(inner)
+        )
     options = {key: fit.cov_config[key] for key in _ROW_OPTIONS if key in fit.cov_config}
+    if type(inner).__name__ == "IVGMM":
+        options["iter_limit"] = max(fit.iterations, 1)
     refitted = model.fit(cov_type=fit.cov_type, **options)
     return mended.with_variables(refitted, table, getattr(model, "formula", None))
+
+
+def _estimator_options(inner: Any) -> dict[str, Any]:
+    """Return the arguments that define a LIML or a GMM estimator."""
+    if type(inner).__name__ == "IVLIML":
+        return {"fuller": inner._fuller, "kappa": inner._kappa}
+    if hasattr(inner, "_weight_type"):
+        return {"weight_type": inner._weight_type, **inner._weight_config}
+    return {}
 
 
 def _from_formula(

@@ -119,6 +119,15 @@ class Mended:
         return np.linalg.lstsq(design[places] / scales, index, rcond=None)[0] / scales
 
 
+def first_stage_fits(model: Model) -> dict[str, Array]:
+    """Return the columns that the search has made for its instruments, in the first fit's rows."""
+    source = model._source
+    rows = slice(None) if source.originally_used is None else source.originally_used
+    if source.data is None:
+        return {}
+    return {name: source.data[name].to_numpy()[rows] for name in source.first_stage_fits}
+
+
 def _variables_behind(stored: pd.DataFrame) -> dict[str, Any]:
     """Return the columns by name, with the variables behind their logarithms, roots and dummies."""
     variables: dict[str, Any] = {}

@@ -33,6 +33,9 @@ def refit_pyfixest(fit: Any, mended: Mended) -> Any:
     options = {"family": mended.link or family} if name == "feglm" else {}
     if mended.link and not (name == "feglm" and {family, mended.link} == {"logit", "probit"}):
         raise CannotRefit(f"pyfixest's {name} has no {mended.link} link")
+    stage = mended.model._fit.first_stage
+    if stage and len(stage.instruments.endogenous) > 1:
+        raise CannotRefit("pyfixest takes only one endogenous term")
     function = getattr(import_module("pyfixest"), name)
     for argument in _ARGUMENTS.keys() & inspect.signature(function).parameters.keys():
         if (value := getattr(fit, _ARGUMENTS[argument], None)) is not None:

@@ -19,7 +19,7 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.refits._agreement import SPLINE, agreed_model, has_estimated_weights
 from pywrtest.inputs.refits._linearmodels import refit_linearmodels
-from pywrtest.inputs.refits._mended import CannotRefit, Mended
+from pywrtest.inputs.refits._mended import CannotRefit, Mended, first_stage_fits
 from pywrtest.inputs.refits._own import refit_model, with_options
 from pywrtest.inputs.refits._pyfixest import refit_pyfixest
 from pywrtest.inputs.refits._r import refit_r
@@ -118,7 +118,8 @@ class Refitter:
         with silenced():
             if in_r := self.first._source.refit:
                 # R keeps the fit itself, so its description stands in for it.
-                fit = reply = in_r(model._source.formula, link, len(model.params), weight_type)
+                arguments = (model._source.formula, link, len(model.params), weight_type)
+                fit = reply = in_r(*arguments, first_stage_fits(model))
                 if "is_first" in reply:
                     return Outcome(fit, model)
                 if "reason" in reply:
@@ -161,6 +162,8 @@ class Refitter:
         if len(further.columns):
             further = further.iloc[model._source.spread(np.arange(model.nobs))]
             data = pd.concat([data, further.set_axis(data.index)], axis=1)
+        for name in wanted.intersection(model._source.first_stage_fits):
+            data = data.assign(**{name: frame_of(model)[0][name].to_numpy()})
         rows = source.originally_used
         return Mended(
             model,

@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
+from pywrtest.inputs.checks._alignment import frame_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
+from pywrtest.inputs.refits._own import refit_model
+from pywrtest.models.instruments._fit import first_stage_of
 
 _LINKS = {
     "logit": "Logit",
@@ -36,6 +40,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return refit_autoregression(fit, mended)
     if type(inner).__name__ == "PHReg":
         return _refit_hazards(inner, mended)
+    if type(inner).__name__ == "IV2SLS":
+        return _refit_two_stage(inner, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
     namespace = mended.namespace | _namespace_of(inner)
@@ -51,6 +57,17 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
     if model is None or len(model.exog) != len(table):
         model = _from_formula(kind, formula, table, namespace, arguments)
     return _fit_like(fit, model, mended)
+
+
+def _refit_two_stage(inner: Any, mended: Mended) -> Any:
+    """This class takes no formula, so it is given the columns of our own fit."""
+    fit = refit_model(replace(mended, data=frame_of(mended.model)[0]))._fit
+    mean, stage = first_stage_of(fit)
+    design, instruments = (
+        pd.DataFrame(part.values, columns=list(part.names)) for part in (mean.design, stage.columns)
+    )
+    response = pd.Series(fit.response, name=inner.endog_names)
+    return type(inner)(response, design, instruments).fit()
 
 
 def _refit_hazards(inner: Any, mended: Mended) -> Any:

@@ -9,6 +9,7 @@ from pywrtest.inputs._options import are_names
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import response_variables
 from pywrtest.inputs.search._dummies import join_dummies
+from pywrtest.inputs.search._endogenous import with_first_stage_fits
 from pywrtest.inputs.search._powers import drop_powers
 from pywrtest.inputs.search._variables import VariableFinder, info_from_columns, variables_behind
 from pywrtest.inputs.tables._frames import as_pandas
@@ -20,6 +21,13 @@ def searched_variables(
     columns: Columns, model: Model, covariates: Any
 ) -> tuple[Columns, dict[str, VariableInfo]]:
     """Find the user's variables behind `columns`, which the option `covariates` may have chosen."""
+    found, stage = _variables_behind(columns, model, covariates), model._fit.first_stage
+    return with_first_stage_fits(*found, model, stage) if stage else found
+
+
+def _variables_behind(
+    columns: Columns, model: Model, covariates: Any
+) -> tuple[Columns, dict[str, VariableInfo]]:
     source = model._source
     spellings = dict(source.spellings) if source.language == "R" else None
     has_products = any(":" in name for name in columns.terms or columns.names)

@@ -60,7 +60,7 @@ def add_clocks(
     """
     own, covariates = model._fit.covariates, searched.covariates
     treatments = list(_indicators(own)) if tested.target == "mean" else []
-    if not treatments:
+    if not treatments or model._fit.first_stage:  # An endogenous treatment has no valid clock.
         return searched
     finder = PanelFinder(model, tested, covariates)
     panels, is_panel = finder.likeliest() if is_wanted else [], finder.looks_like_panel()

@@ -37,10 +37,16 @@ class Whitened(Wrapper):
             columns = self.effects.outside(columns)
         design, scores = columns[:-1].T, columns[-1]
         factors = factorize(design, ABSORBED)
-        slopes = inner.slopes[:, factors.kept] @ np.linalg.inv(factors.r)
-        self.basis = factors.q
+        self.basis, triangle = factors.q, factors.r
+        if inner.regressors is not None:  # The whitened fits serve as their instruments.
+            regressors = step @ inner.regressors[:, factors.kept]
+            regressors = self.effects.remove(regressors.T).T if self.effects else regressors
+            triangle = self.basis.T @ regressors
+            self.regressors = regressors @ np.linalg.inv(triangle)
+        slopes = inner.slopes[:, factors.kept] @ np.linalg.inv(triangle)
         self.index = inner.index + slopes @ (scores @ self.basis)
-        scores = project_out(scores, self.basis)
+        moved = self.basis if self.regressors is None else self.regressors
+        scores = project_out(scores, moved, self.basis)
         # The scores are standardised again, so the slopes must be in the same new unit.
         unit = float(np.sqrt(np.mean(scores**2)))
         self.scores = scores / unit

@@ -82,6 +82,32 @@ class Place(NamedTuple):
     curves_width: int | None = None
 
 
+class Role(NamedTuple):
+    """The part of a searched variable that is an excluded instrument, or is endogenous.
+
+    Attributes
+    ----------
+    shapes
+        The only shapes of `Piece` that may be added to the model.
+    remark
+        A sentence to print: for an instrument beside a finding in it, and for an endogenous
+        variable beside a suggestion.
+    doubt
+        How far, from 0 to 1, a departure in it may be the echo of one in other variables.
+    observed
+        The values of an endogenous variable. What is searched is its first-stage fit.
+    name_of_fit, label_of_fit
+        What that fit is called in a formula, and on the axis of a picture.
+    """
+
+    shapes: frozenset[str]
+    remark: str
+    doubt: float = 1.0
+    observed: Array | None = None
+    name_of_fit: str = ""
+    label_of_fit: str = ""
+
+
 class VariableInfo(NamedTuple):
     """How a searched variable is written. It may be searched on the scale that the model uses."""
 
@@ -96,6 +122,12 @@ class VariableInfo(NamedTuple):
     replaces: frozenset[str] = frozenset()
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
     made_from: str = ""  # if it is a term such as log(x) that is searched beside x, the name of x
+    role: Role | None = None  # in a model with instruments, unless it is an exogenous covariate
+
+    @property
+    def is_instrument(self) -> bool:
+        """Whether it is an instrument that the model excludes."""
+        return self.role is not None and self.role.observed is None
 
 
 class Piece(NamedTuple):
@@ -153,6 +185,9 @@ class Change:
         Whether its merit is at least `CLEAR_GAIN` times the standard error of that gain.
     alternatives
         Other changes that the data cannot tell from this one.
+    regressors
+        In a model with instruments, the columns of each endogenous term, and None for each other.
+        `columns` then holds the instruments of those terms.
     part
         The `Problem.part` whose formula it changes.
     """
@@ -171,6 +206,7 @@ class Change:
     is_clear: bool = True
     alternatives: tuple["Change", ...] = ()
     part: str = ""
+    regressors: tuple[Array | None, ...] = ()
 
     @property
     def merit(self) -> float:

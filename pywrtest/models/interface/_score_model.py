@@ -96,6 +96,8 @@ class ScoreModel:
     subject = ""  # what the title says is tested, if that is not the target
     whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
+    claim = "the mean has the form of the model"
+    alternative = "the mean depends on the covariates in some other way"
     assumption = "whatever the variance"
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
@@ -114,6 +116,9 @@ class ScoreModel:
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
     # then need only approximate the model, as they serve to choose the test functions.
     equations: Equations | None = None
+    # With instruments, the scores move along these columns when the parameters change, and `basis`
+    # holds their first-stage fits. Such a model must have an intercept.
+    regressors: Array | None = None
     # If the mean depends on several linear predictors, effects are read from this.
     means: Means | None = None
 
@@ -169,7 +174,7 @@ class ScoreModel:
         The functions lie along the last axis. The refit has an intercept, even if the model lacks
         one, because a missing intercept is tested on its own; see `constant`.
         """
-        return project_out(self.score_shift(functions), self.nuisance)
+        return project_out(self.score_shift(functions), self.nuisance, self.regressors)
 
     def score_shift(self, functions: Array) -> Array:
         """Return the same before the refit of the parameters, but after that of fixed effects."""
@@ -206,7 +211,10 @@ class ScoreModel:
     def spans(self, functions: Array, add_intercept: bool = True) -> bool:
         """Say whether the model already contains all of these functions."""
         basis = self.nuisance if add_intercept else self.basis
-        rest = squared_norms(project_out(self.score_shift(functions), basis))
+        shifts = self.score_shift(functions)
+        rest = squared_norms(project_out(shifts, basis))
+        if self.regressors is not None:
+            rest = np.minimum(rest, squared_norms(project_out(shifts, self.regressors, self.basis)))
         return bool(np.all(rest <= COLLAPSED**2 * squared_norms(functions * self.sensitivity)))
 
     @property
@@ -288,7 +296,8 @@ class ScoreModel:
         """Fit again by one Newton step, which is exact for a linear model."""
         rest = self.effects.remove(errors) if self.effects else errors
         step = rest @ self.basis
-        return Refit(errors, rest - step @ self.basis.T, self.index + step @ self.slopes.T)
+        moved = self.basis if self.regressors is None else self.regressors
+        return Refit(errors, rest - step @ moved.T, self.index + step @ self.slopes.T)
 
     def as_batch(self, refit: Refit) -> ScoreBatch:
         index = refit.index
@@ -454,10 +463,7 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
-        return (
-            f"the mean has the form of the model ({self.assumption})",
-            "the mean depends on the covariates in some other way",
-        )
+        return f"{self.claim} ({self.assumption})", self.alternative
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return working residuals for bins. Single ones would show only a discrete response's

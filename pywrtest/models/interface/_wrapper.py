@@ -19,12 +19,14 @@ class Wrapper(ScoreModel):
     def __init__(self, inner: ScoreModel) -> None:
         super().__init__(inner.scores, inner.index, inner.sd, inner.basis, inner.slopes)
         self.inner = inner
+        self.regressors = inner.regressors
         self.units = inner.units
         self.effects = inner.effects
         self.whitening = inner.whitening
         self.response = inner.response
         self.tie_tolerance = inner.tie_tolerance
         self.target = inner.target
+        self.claim, self.alternative = inner.claim, inner.alternative
         self.assumption = inner.assumption
         self.adjustments = inner.adjustments
         self.effect_scale = inner.effect_scale

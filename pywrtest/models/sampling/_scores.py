@@ -14,6 +14,7 @@ from pywrtest._linalg import squared_norms
 from pywrtest._types import Array
 from pywrtest.models._fit import Fit
 from pywrtest.models.glm._scores import glm_scores
+from pywrtest.models.instruments._scores import Instrumented
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._plotted import PlottedResiduals
 from pywrtest.models.interface._score_model import Refit, ScoreModel
@@ -52,6 +53,8 @@ def sampled_scores(fit: Fit, strata: int, may_transform_response: bool) -> Score
     if fit.outcome:
         inner = glm_scores(fit, fit.outcome, False)
         inner.accepts_weights = False  # With such skewed scores, they would raise the size.
+    elif fit.first_stage:
+        inner = Instrumented(fit_null(fit, None))
     else:
         inner = LeastSquares(fit_null(fit, None), may_transform_response)
     credit = f", with no variance taken off for {strata:,} strata" if strata > 1 else ""

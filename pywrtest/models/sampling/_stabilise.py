@@ -17,6 +17,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit
 from pywrtest.models._linear import fit_linear
 from pywrtest.models.glm._fit import fit_generalized
+from pywrtest.models.instruments._fit import refit_two_stage
 from pywrtest.models.nonlinear._curve import NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
 
@@ -42,7 +43,8 @@ def stabilised_weights(weights: Array, covariates: Columns) -> Array:
 
 def stabilised_fit(fit: Fit) -> Fit:
     """Fit again with stabilised weights. If that fails, the user's own fit serves."""
-    weights = stabilised_weights((fit.outcome or fit).weights, fit.covariates)
+    exogenous = fit.first_stage.columns if fit.first_stage else fit.covariates
+    weights = stabilised_weights((fit.outcome or fit).weights, exogenous)
     try:
         return _refit(fit, weights)
     except ValueError:
@@ -50,6 +52,8 @@ def stabilised_fit(fit: Fit) -> Fit:
 
 
 def _refit(fit: Fit, weights: Array) -> Fit:
+    if fit.first_stage:
+        return refit_two_stage(fit, weights)
     if isinstance(fit.mean, NonlinearMean):
         return fit_nonlinear(
             fit.mean.curve,

@@ -22,7 +22,9 @@ _R_HELPERS = """local({
       unpack(serve(pack(bytes), packed(callback)))
     }),
     installed = function() requireNamespace("wrtest", quietly = TRUE),
-    refit = function(...) wrtest:::refit_for_python(...),
+    refit = function(doubles, ...) {
+      wrtest:::refit_for_python(..., further = unserialize(unpack(doubles)))
+    },
     ask = function(doubles, ...) {
       reply <- wrtest:::answer_python(unserialize(unpack(doubles)), ...)
       list(pack(reply$bytes), packed(reply$callback))

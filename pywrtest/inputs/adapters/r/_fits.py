@@ -25,6 +25,7 @@ from pywrtest.inputs.tables._responses import read_family, read_link
 from pywrtest.inputs.tables._survival import surv_likelihood
 from pywrtest.inputs.tables._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
+from pywrtest.models._first_stage import Instruments
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
@@ -106,11 +107,13 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         tolerance = _ITERATIVE_TOLERANCE
     else:
         absorb = read_labels(parts.get("absorb"))
+        columns, instruments = _split_instruments(columns, parts.get("instruments"))
         model = fit_columns(
             columns,
             as_vector(response, "model"),
             offset=parts.get("offset"),
             absorb=absorb,
+            instruments=instruments,
             family=_read_family(parts.get("family"), response),
             weights=_read_weights(parts, weight_type),
             **options,
@@ -147,6 +150,19 @@ def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoMod
         params=parts.get("params"),
         language="R",
     )
+
+
+def _split_instruments(
+    columns: Columns, roles: dict[str, Any] | None
+) -> tuple[Columns, Instruments | None]:
+    """Take the excluded instruments out of the columns, among which R sends them."""
+    if roles is None:
+        return columns, None
+    design, instruments = (
+        columns.select(np.flatnonzero([name not in roles[other] for name in columns.names]))
+        for other in ("excluded", "endogenous")
+    )
+    return design, Instruments.of(design, instruments)
 
 
 def _row_names(names: Any, positions: Indices) -> list[str]:

@@ -24,8 +24,9 @@ from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
+from pywrtest.models._first_stage import Instruments
 
-CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
+CLASSES = ("OLS", "WLS", "GLSAR", "IV2SLS", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
@@ -62,9 +63,26 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
         return Conversion(model, exog @ np.asarray(fit.params) + offset, LIKELIHOOD_TOLERANCE)
     options = generalized_options(fit) if kind in GENERALIZED else {}
     options["weights"] = _read_weights(fit, weight_type)
+    if kind == "IV2SLS":
+        options["instruments"] = _read_instruments(inner, design)
     model = fit_columns(design, response, source=source, description=description, **options)
     model = _without_changed_data(with_covariance(fit, model))
     return with_estimates(fit, model, options.get("offset", 0))
+
+
+def _read_instruments(inner: Any, design: Columns) -> Instruments | None:
+    """A column that is both in the design and among the instruments is known by its values."""
+    values = np.array(inner.instrument, dtype=float)
+    given = [] if inner.instrument_names is None else np.atleast_1d(inner.instrument_names).tolist()
+    names = []
+    for j, column in enumerate(values.T):
+        same = np.flatnonzero((design.values == column[:, None]).all(axis=0))
+        is_named = j < len(given) and given[j] is not None and str(given[j]) not in design.names
+        name = str(given[j]) if is_named else f"instrument{j + 1}"
+        names.append(design.names[same[0]] if len(same) else name)
+    instruments = Columns(values, tuple(names), ("",) * len(names))
+    check_finite(instruments, "instrument")
+    return Instruments.of(design, instruments)
 
 
 def _without_changed_data(model: Model) -> Model:
