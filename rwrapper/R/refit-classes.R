@@ -5,6 +5,7 @@ adjustment_of <- function(model) {
     fixest = adjust_fixest,
     ivreg = adjust_ivreg,
     tslm = adjust_tslm,
+    glmerMod = adjust_glmer,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
     ols = ,
@@ -29,6 +30,14 @@ adjust_fixest <- function(recipe, fit) {
   }
   flags <- model[["summary_flags"]]
   if (length(flags)) recipe$finish <- function(new) do.call(summary, c(list(new), flags))
+  recipe
+}
+
+# glmer.nb() records a call to glmer() with its estimate of theta, which must be estimated again.
+adjust_glmer <- function(recipe, fit) {
+  if (is.null(attr(fit$model, "nevals"))) return(recipe)
+  recipe$call <- calling("lme4::glmer.nb", recipe$call, recipe$scope)
+  recipe$call$family <- NULL
   recipe
 }
 

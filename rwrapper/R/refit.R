@@ -12,7 +12,9 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
-  iv_robust = "estimatr::iv_robust", tobit = "AER::tobit"
+  iv_robust = "estimatr::iv_robust",
+  glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
+  tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
@@ -194,7 +196,7 @@ fit_recipe <- function(recipe, fit, change) {
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))
-  if (!is.null(plain) && !isFALSE(plain[["converged"]])) return(plain)
+  if (isS4(plain) || (!is.null(plain) && !isFALSE(plain[["converged"]]))) return(plain)
   eval(with_start(recipe$call, fit, change), recipe$scope)
 }
 

@@ -48,6 +48,6 @@ class Whitened(Wrapper):
         moved = self.basis if self.regressors is None else self.regressors
         scores = project_out(scores, moved, self.basis)
         # The scores are standardised again, so the slopes must be in the same new unit.
-        unit = float(np.sqrt(np.mean(scores**2)))
+        self.unit = unit = float(np.sqrt(np.mean(scores**2)))
         self.scores = scores / unit
         self.slopes = slopes * unit
