@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 from scorecard_designs import Arguments, Kind, Sampler, autoregression, kind, unequal_sd
+from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import pywrtest as wr
 
@@ -109,14 +110,21 @@ def instrumented(
         effects = rng.normal(size=groups)[labels]
         data["d"], data["y"], formula = data.d + effects, data.y + 2 * effects, f"{formula} | g"
     if "clusters" in words:
-        options["cluster"] = "g"
+        options["cluster"] = labels
     if "series" in words:
         options["time"] = True
     if "weights" in words:
         data["w"] = np.where(u > 0, 1.3, 2.2) * np.where(W[:, 0] > 0, 1.5, 1)
         data = data[rng.random(n) < 1 / data.w]
         options |= {"weights": "w", "weight_type": "sampling"}
-    return {"model": formula, "data": data, **options}
+    if {"effects", "weights"} & set(words):
+        return {"model": formula, "data": data, **options}
+    # Reading a formula would take longer than the test does.
+    exogenous = data[data.columns[:p]].assign(const=1.0)
+    design, instruments = (
+        exogenous.join(data[names.split(" + ")]) for names in (endogenous, excluded)
+    )
+    return {"model": IV2SLS(data.y, design, instruments).fit(), **options}
 
 
 def _cell(n: int, share: float = 0.3, **settings: object) -> Kind:
