@@ -139,11 +139,9 @@ KINDS = {
     "instruments, many rows": _cell(3200, 0.1, p=2, strength=400, features="curved unequal"),
 }
 OTHER_KINDS = {
-    "instruments, binary": _cell(150, k=1, strength=30, features="binary unequal"),
-    "instruments, treatment": _cell(150, k=1, features="treatment binary"),
+    "instruments, treatment": _cell(150, k=1, features="treatment binary unequal"),
     "instruments, two endogenous": _cell(150, k=3, strength=30, features="two unequal"),
-    "instruments, 15": _cell(200, k=15, strength=10),
-    "instruments, 15 weak": _cell(200, k=15, strength=1),
+    "instruments, ten": _cell(150, p=2, k=10, strength=9),
     "instruments, unequal gains": _cell(150, features="gains"),
     "instruments, 20 clusters": _cell(200, features="clusters unequal", groups=20),
     "instruments, sampling weights": _cell(150, features="weights"),

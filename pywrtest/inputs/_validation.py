@@ -244,7 +244,7 @@ def _summarise(
     model: Model, request: Request, models: ScoreModels, covariates: Columns, dependence: Dependence
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
-    notes = check_estimates(models.mean) + check_lags(model, dependence)
+    notes = check_estimates(models.mean, bool(dependence.random)) + check_lags(model, dependence)
     notes += check_first_stage(model._fit, dependence)
     if note := model._source.weights.note:
         notes += (note,)
@@ -253,7 +253,7 @@ def _summarise(
     for note in notes:
         warn(note)
     null, params = models.mean.null, model._metadata.params
-    return models.summary(
+    summary = models.summary(
         model=model._description,
         params=null.params if params is None or null.variance else params,
         param_names=model._fit.names,
@@ -262,3 +262,6 @@ def _summarise(
         searched=covariates.variables,
         lists_searched=request.covariates is not None,
     )
+    if dependence.random and model._fit.outcome:  # Its dispersion is of a fit without the effects.
+        return replace(summary, theta=np.empty(0), theta_names=())
+    return summary

@@ -8,7 +8,7 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, FirstDifferenceOLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import IV2SLS, IVLIML, FirstDifferenceOLS, PanelOLS, PooledOLS, RandomEffects
 from linearmodels.iv.absorbing import AbsorbingLS
 from panels import make_panel
 from r_hosts import embedded
@@ -54,6 +54,9 @@ PYTHON = {
     "FirstDifferenceOLS": lambda: FirstDifferenceOLS.from_formula(F, INDEXED).fit(),
     "AbsorbingLS": lambda: AbsorbingLS(D.y, X, absorb=D[["firm"]].astype("category")).fit(),
     "IV2SLS": lambda: IV2SLS.from_formula(F, D).fit(),
+    "instruments": lambda: IV2SLS.from_formula("y ~ 1 + x + [z ~ w]", D).fit(),
+    "LIML": lambda: IVLIML.from_formula("y ~ 1 + x + [z ~ w + c]", D).fit(),
+    "feols with instruments": lambda: pf.feols("y ~ x | firm | z ~ w", D),
     "AutoReg": lambda: AutoReg(D.y, 2).fit(),
     "ARDL": lambda: ARDL(D.y, 1, X, 1).fit(),
     "UECM": lambda: UECM(D.y, 1, X, 1).fit(),
