@@ -47,6 +47,7 @@ nav:
       - docs/generalized-models.md
       - docs/survival-models.md
       - docs/instruments.md
+      - docs/quantile-and-robust-models.md
       - docs/weights.md
       - docs/sparse-models.md
       - docs/r.md

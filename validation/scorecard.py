@@ -12,10 +12,12 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import instruments_designs
 import joblib
 import mixed_designs
 import numpy as np
 import pandas as pd
+import robust_designs
 import scorecard_designs
 import survival_designs
 import trap_designs
@@ -34,6 +36,7 @@ KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
 KINDS |= instruments_designs.KINDS
+KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99

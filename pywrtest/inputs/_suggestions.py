@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._linalg import spans
+from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.fitting._columns import refit
@@ -136,7 +136,9 @@ def _formula_of_arrays(model: Model) -> str:
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
-        return f"{response} ~ {' + '.join(terms)}"
+        basis = factorize(design_of(model).values).q
+        has_level = fit.maximum.likelihood.absorbs_intercept or spans(basis, np.ones(fit.nobs))
+        return f"{response} ~ {' + '.join(terms)}" + ("" if has_level else " - 1")
     if fit.first_stage:
         terms = _terms_with_instruments(design_of(model), fit.first_stage)
     formula = f"{response} ~ {' + '.join(terms)}"

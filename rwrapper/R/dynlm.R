@@ -2,6 +2,11 @@
 
 read_dynlm <- function(model) {
   loadNamespace("dynlm")
+  read_series_fit(model, quote(dynlm::dynlm))
+}
+
+# Reads a fit by `fitter`, which has dynlm's operators for series.
+read_series_fit <- function(model, fitter) {
   has_instruments <- isTRUE(model$twostage)
   # These terms have the instruments too.
   if (has_instruments) model$terms <- attr(model[["model"]], "terms") %or% model$terms
@@ -11,7 +16,7 @@ read_dynlm <- function(model) {
   operators <- operators[names(operators) %in% c("L", "d", "trend", "season", "harmon")]
   environment(model$terms) <- scope
   frame <- series_frame(model)
-  weights <- if (!is.null(model$weights)) as.double(model$weights)
+  weights <- if (length(model$weights)) as.double(model$weights)
   fit <- linear_parts(model$terms, frame, weights, model$contrasts)
   model$fitted.values <- as.double(fit$response) - as.double(model$residuals)
   if (has_instruments) {
@@ -25,7 +30,7 @@ read_dynlm <- function(model) {
   fit$labels <- NULL
   fit$call <- list()
   fit$lags <- list(operators = c(operators, lag = stats::lag), evaluate = evaluate_in_series)
-  with_series_data(fit, model, scope)
+  with_series_data(fit, model, scope, fitter)
 }
 
 # Evaluates an expression on whole series, and matches its periods to the fit's, as dynlm does.
@@ -98,9 +103,9 @@ with_single_lags <- function(fit) {
 
 # Matches the fit's rows to the periods of its data, so that options can name other series or hold
 # a value for every period. That is done only if the call, evaluated again, gives the same fit.
-with_series_data <- function(fit, model, scope) {
+with_series_data <- function(fit, model, scope, fitter) {
   call <- model$call
-  call[[1]] <- quote(dynlm::dynlm)
+  call[[1]] <- fitter
   call$formula <- if (isTRUE(model$twostage)) model$formula else fit$formula
   again <- suppressWarnings(evaluate_again(call, NULL, scope))
   if (!same_values(as.double(again$residuals), as.double(model$residuals))) return(fit)

@@ -13,7 +13,8 @@
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
 #'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
 #'   from [lasso_model()]. Or a formula, with any fixed effects after a bar, as in
-#'   `y ~ x | firm + year`, or with `Surv()` on its left.
+#'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is given as
+#'   its fit, from `ivreg()`, `iv_robust()`, `feols()`, `plm()` or `dynlm()`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
@@ -57,6 +58,8 @@
 #'   identical rows. By default they mean what the fit says, or else what the data make likelier,
 #'   with a warning unless that is `"precision"`. Only [spec_test()] of the mean supports sampling
 #'   weights.
+#' @param quantile Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+#'   median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.
 #' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`. If a few
 #'   outlying rows decide the verdict, `influential_rows` names them.
 #' @section The statistic S:
@@ -106,7 +109,7 @@ spec_test <- function(model, data = NULL, target = "mean", variance = NULL, vari
                       covariates = NULL, errors = "heteroscedastic", n_boot = 999, seed = NULL,
                       n_jobs = NULL, progress = NULL, cluster = NULL, time = NULL,
                       family = NULL, link = NULL,
-                      weights = NULL, weight_type = NULL) {
+                      weights = NULL, weight_type = NULL, quantile = NULL) {
   as_result(run_test("spec_test", as.list(environment())))
 }
 
@@ -453,7 +456,8 @@ short_name <- function(test) {
 suggest_model <- function(model, data = NULL, level = 0.05, max_steps = 10, covariates = NULL,
                           cluster = NULL, time = NULL, family = NULL, link = NULL, n_boot = 999,
                           seed = NULL, n_jobs = NULL, progress = NULL,
-                          weights = NULL, weight_type = NULL, min_share = 0.005) {
+                          weights = NULL, weight_type = NULL, min_share = 0.005,
+                          quantile = NULL) {
   reply <- run_test("suggest_model", as.list(environment()))
   structure(reply[names(reply) != "text"], text = reply$text, class = "wrtest_suggestion")
 }

@@ -96,9 +96,10 @@ class ScoreModel:
     subject = ""  # what the title says is tested, if that is not the target
     whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
-    claim = "the mean has the form of the model"
-    alternative = "the mean depends on the covariates in some other way"
+    claim = "the {} has the form of the model"
+    alternative = "the {} depends on the covariates in some other way"
     assumption = "whatever the variance"
+    proviso = ""  # what the null hypothesis must add about its subject
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
     effect_scale = "the linear predictor"
@@ -140,6 +141,11 @@ class ScoreModel:
     @property
     def n(self) -> int:
         return len(self.scores)
+
+    @property
+    def effective_rows(self) -> float:
+        """The number of rows with equal, symmetric scores whose sums would be as near to normal."""
+        return self.n
 
     @cached_property
     def slopes(self) -> Array:
@@ -463,7 +469,9 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
-        return f"{self.claim} ({self.assumption})", self.alternative
+        subject, proviso = self.subject or "mean", self.proviso and f"; {self.proviso}"
+        claim, alternative = (text.format(subject) for text in (self.claim, self.alternative))
+        return f"{claim} ({self.assumption}){proviso}", alternative
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return working residuals for bins. Single ones would show only a discrete response's
