@@ -46,6 +46,7 @@ nav:
       - docs/dependent-data.md
       - docs/generalized-models.md
       - docs/survival-models.md
+      - docs/categories.md
       - docs/instruments.md
       - docs/quantile-and-robust-models.md
       - docs/weights.md

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import categories_designs
 import instruments_designs
 import joblib
 import mixed_designs
@@ -37,6 +38,7 @@ KINDS = (
 )
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
+KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99

@@ -83,7 +83,9 @@ def spec_test(
     family, link : str, optional
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
         With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
-        distribution such as "weibull", "lognormal" or "loglogistic".
+        distribution such as "weibull", "lognormal" or "loglogistic". For a response that is a
+        category, `family` is "ordinal" or "multinomial". An ordinal model may have a `link`, and
+        a term ``nominal(x)`` lets the effect of x differ between its thresholds.
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing. Beside a fit from scikit-learn, its `sample_weight`.

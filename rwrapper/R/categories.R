@@ -1,5 +1,5 @@
-# Reading ordinal and multinomial fits: polr(), svyolr(), clm(), clm2(), lrm(), orm() and multinom().
-# The core checks its refit by the probability that each fit gives to every row's own category.
+# Reading the fits of polr(), svyolr(), clm(), clm2(), lrm(), orm() and multinom(). The core checks
+# its refit by the probability that each fit gives to every row's own category.
 
 ordinal_links <- c(
   logistic = "logit", logit = "logit", probit = "probit", cloglog = "cloglog", loglog = "loglog",
@@ -19,14 +19,18 @@ ordinal_link <- function(name) {
 # Returns what linear_parts() does, with the categories of the response and any `options`.
 category_parts <- function(terms, frame, contrasts, family, options = list(), y = frame[[1]]) {
   if (family == "ordinal") attr(terms, "intercept") <- 1L
-  contrasts <- contrasts[intersect(names(contrasts), rownames(attr(terms, "factors")))]
-  fit <- linear_parts(terms, frame, stats::model.weights(frame), if (length(contrasts)) contrasts)
+  fit <- linear_parts(terms, frame, stats::model.weights(frame), contrasts_for(terms, contrasts))
   categories <- as.factor(y)
   described <- list(family = family, levels = array(levels(categories)))
   if (is.ordered(y)) described$is_ordered <- TRUE
   fit$parts$categories <- c(described, options)
   fit$outcome <- as.integer(categories)
   c(fit, list(formula = stats::formula(terms), dropped = attr(frame, "na.action")))
+}
+
+contrasts_for <- function(terms, contrasts) {
+  used <- intersect(names(contrasts), rownames(attr(terms, "factors")))
+  if (length(used)) contrasts[used]
 }
 
 # Returns each row's probability of its own category, from a matrix with a named column for each.
@@ -64,8 +68,8 @@ read_svyolr <- function(model) {
   # Some versions of svyolr() give this name to the mirror image of that link.
   if (link == "cloglog" && !has_cloglog_chances(model)) link <- "loglog"
   fit <- category_parts(model$terms, frame, model$contrasts, "ordinal", list(link = link))
-  index <- fit$parts$columns$values[, names(model$coefficients), drop = FALSE] %*% model$coefficients
-  index <- as.double(index) + as.double(fit$parts$offset %or% 0)
+  columns <- fit$parts$columns$values[, names(model$coefficients), drop = FALSE]
+  index <- as.double(columns %*% model$coefficients) + as.double(fit$parts$offset %or% 0)
   fit$fitted <- rep(NA_real_, fit$size)
   fit$fitted[fit$keep] <- between_thresholds(model$zeta, index, fit$outcome[fit$keep], link)
   c(with_design(fit, design), list(call = list(data = design$variables)))
@@ -158,9 +162,9 @@ read_cumulative <- function(model, frame, formulas, contrasts, spacing) {
   options <- list(link = ordinal_link(model$link), spacing = spacing, has_nominal_terms = TRUE)
   fit <- category_parts(terms, located, contrasts, "ordinal", options)
   for (part in intersect(c("nominal", "scale"), names(Filter(length, labels)))) {
-    own_contrasts <- contrasts[intersect(names(contrasts), rownames(attr(formulas[[part]], "factors")))]
-    design <- stats::model.matrix(formulas[[part]], frame, if (length(own_contrasts)) own_contrasts)
-    fit$parts$categories[[part]] <- design_columns(design, formulas[[part]], frame, fit$keep)
+    of_part <- formulas[[part]]
+    design <- stats::model.matrix(of_part, frame, contrasts_for(of_part, contrasts))
+    fit$parts$categories[[part]] <- design_columns(design, of_part, frame, fit$keep)
   }
   if (length(labels$nominal)) {
     fit$parts$categories$nominal_terms <- paste(labels$nominal, collapse = " + ")
@@ -195,7 +199,11 @@ read_multinom <- function(model) {
   attr(attr(frame, "terms"), "offset") <- NULL
   chances <- model$fitted.values
   if (ncol(chances) == 1) chances <- cbind(1 - chances, chances)
-  if (is.matrix(y)) y <- factor(rep(1, nrow(y)), seq_len(ncol(y)), colnames(y) %or% seq_len(ncol(y)))
+  if (is.matrix(y)) { # The core makes a row of each count, so only the levels matter here.
+    names <- colnames(y) %or% character(ncol(y))
+    names <- make.unique(ifelse(nzchar(names), names, seq_along(names)))
+    y <- factor(rep(names[1], nrow(y)), names)
+  }
   fit <- category_parts(model$terms, frame, model$contrasts, "multinomial", y = factor_of(y, model))
   colnames(chances) <- fit$parts$categories$levels
   fit$fitted <- own_chances(chances, fit)

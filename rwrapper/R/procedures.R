@@ -49,7 +49,9 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #'   With `Surv()` on the left the model is Cox's, unless `family` names a distribution of
-#'   `survival::survreg()`, such as `"weibull"`.
+#'   `survival::survreg()`, such as `"weibull"`. For a response that is a category, the family is
+#'   `"ordinal"` or `"multinomial"`. An ordinal model may have a `link`, and a term `nominal(x)`
+#'   lets the effect of x differ between its thresholds.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
 #'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
 #'   name needs no quotes, unless a variable outside the data has it too.

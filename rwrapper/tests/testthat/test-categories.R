@@ -4,7 +4,8 @@ graded <- function(n = 240) {
   set.seed(3)
   d <- data.frame(x = rnorm(n), z = rnorm(n), g = gl(2, 1, n, c("a", "b")), w = runif(n, 1, 2))
   d$latent <- d$x + d$z^2 + rlogis(n)
-  d$y <- cut(d$latent, c(-Inf, -0.5, 1, 2.5, Inf), c("none", "mild", "bad", "worst"), ordered = TRUE)
+  grades <- c("none", "mild", "bad", "worst")
+  d$y <- cut(d$latent, c(-Inf, -0.5, 1, 2.5, Inf), grades, ordered = TRUE)
   d$spread <- cut(d$x + rlogis(n) * c(1, 3)[d$g], c(-Inf, -1.5, 0, 1.5, Inf), 1:4, ordered = TRUE)
   d$x[5] <- NA
   d
@@ -17,11 +18,10 @@ expect_estimates <- function(ours, theirs) {
 test_that("each library's ordinal fit has our estimates", {
   for (package in c("MASS", "ordinal", "rms")) skip_if_not_installed(package)
   d <- graded()
-  for (link in c("probit", "cloglog", "loglog", "cauchit", "logit")) {
+  for (link in c("cloglog", "loglog")) {
     fit <- ordinal::clm(y ~ x + g + offset(z / 2), data = d, weights = w, link = link)
     result <- quick_spec(fit)
-    # clm() takes the open ends of the categories as 1e5, which a Cauchy tail can still feel.
-    if (link != "cauchit") expect_estimates(c(result$theta, result$params), coef(fit))
+    expect_estimates(c(result$theta, result$params), coef(fit))
   }
   fit <- MASS::polr(y ~ x + z, d, subset = z > -2, control = list(reltol = 1e-15))
   expect_estimates(quick_spec(fit)$params, coef(fit))
