@@ -19,7 +19,7 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   if (!is.null(data) && !is.list(data)) abort("`data` must be a data frame.")
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
-  if (is_list_of_fits(model)) model <- as_one_fit(model, data)
+  if (has_stand_in(model)) model <- stand_in(model, data)
   if (inherits(model, "formula") && is.null(quantile) && is_survival_formula(model)) {
     model <- fit_survival_formula(model, data, family, weights)
     family <- NULL

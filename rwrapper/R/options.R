@@ -65,7 +65,7 @@ with_formulas <- function(reply) {
 
 # Checks that, if `data` was given with a fit, one of the options names a variable.
 check_data_is_read <- function(model, data, options) {
-  if (keeps_no_data(model) || is_list_of_fits(model)) return(invisible())
+  if (keeps_no_data(model) || has_stand_in(model)) return(invisible())
   names_variables <- function(value) {
     inherits(value, "formula") || (is.character(value) && !all(value %in% c("constant", "power")))
   }

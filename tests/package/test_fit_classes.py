@@ -42,5 +42,5 @@ def test_the_table_lists_the_r_classes():
     taken = set(re.findall(r'(?m)^ +"?([\w.]+)[\w. ]*"? = (?:read_\w+)?,$', choices))
     sparse = re.search(r"is_sparse_model <- .*c\((.*?)\)", code)[1]
     taken |= set(re.findall(r'"([^"]*)"', sparse)) - {"wrtest_lasso"}
-    taken |= set(re.findall(r'"([^"]*)"', re.search(r"is_list_of_fits <- .*c\((.*?)\)", code)[1]))
+    taken |= set(re.findall(r'"([^"]*)"', re.search(r"has_stand_in <- .*c\((.*?)\)", code)[1]))
     assert set().union(*listed("R").values()) == taken

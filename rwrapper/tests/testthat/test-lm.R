@@ -66,7 +66,7 @@ test_that("columns that lm dropped stay dropped", {
 
 test_that("other classes are refused by name", {
   refuses(spec_test(lm(cbind(mpg, hp) ~ wt, mtcars)), '"mlm"')
-  refuses(spec_test(aov(yield ~ N + Error(block), npk)), '"aovlist"')
+  refuses(spec_test(loess(dist ~ speed, cars)), '"loess"')
   refuses(spec_test(structure(lm(mpg ~ wt, mtcars), class = c("heir", "lm"))), '"heir"')
   refuses(spec_test(mtcars), '"data.frame"')
   refuses(spec_test(Species ~ Sepal.Width, iris), "numeric")

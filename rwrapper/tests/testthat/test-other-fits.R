@@ -134,3 +134,15 @@ test_that("a list of fits is tested as one model with coefficients for each grou
     quick_spec(counts, d), quick_spec(glm(k ~ h + h:w, poisson, d, offset = log(w)))
   )
 })
+
+test_that("the strata of aov() are random intercepts", {
+  needs_python()
+  skip_if_not_installed("lme4")
+  oats <- MASS::oats
+  expected <- quick_spec(lme4::lmer(Y ~ N + V + (1 | B) + (1 | B:V), oats))
+  fit <- aov(Y ~ N + V + Error(B / V), oats)
+  expect_same_test(quick_spec(fit), expected)
+  expect_same_test(quick_spec(aov(Y ~ N + V + Error(B / V / N), oats)), expected)
+  oats$Y <- rev(oats$Y)
+  refuses(quick_spec(fit), "have changed")
+})

@@ -1,9 +1,42 @@
-# Reading lists of fits, one for each group: lmList() of nlme and of lme4. Such a list is one model
-# in which every coefficient differs between the groups. That model is fitted by lm() or glm(),
-# checked against the list, and tested in its place.
+# Some classes hold one model in several pieces. That model is fitted again by a function whose fits
+# can be read, and this stand-in is tested, and refitted with any suggestion.
 
-is_list_of_fits <- function(model) class(model)[1] %in% c("lmList", "lmList4")
+has_stand_in <- function(model) class(model)[1] %in% c("lmList", "lmList4", "aovlist")
 
+stand_in <- function(model, data) {
+  if (inherits(model, "aovlist")) as_mixed_fit(model, data) else as_one_fit(model, data)
+}
+
+# Each stratum of aov(y ~ x + Error(block / plot)) is a random intercept.
+as_mixed_fit <- function(model, data) {
+  if (inherits(model[[1]], "mlm")) abort("The response must be one numeric column.")
+  if (!requireNamespace("lme4", quietly = TRUE)) abort("This needs the R package lme4.")
+  terms <- attr(model, "terms")
+  scope <- new.env(parent = environment(terms))
+  call <- attr(model, "call")
+  call[[1]] <- quote(stats::aov)
+  call$formula <- stats::formula(terms)
+  scope$data <- data %or% data_in_call(list(call = call), scope)
+  call$data <- quote(data)
+  pieces <- function(fit) unlist(lapply(fit, `[`, c("coefficients", "residuals")))
+  check_unchanged(same_values(pieces(from_data(eval(call, scope))), pieces(model)))
+  labels <- attr(terms, "term.labels")
+  is_error <- startsWith(labels, "Error(")
+  # The last stratum is that of the errors, whether or not it has a name of its own.
+  strata <- setdiff(names(model)[-length(model)], "(Intercept)")
+  frame <- from_data(stats::get_all_vars(stats::reformulate(c("1", strata)), scope$data))
+  if (!length(strata) || !all(vapply(frame, is_labels, TRUE))) {
+    unsupported("The variables in Error() must be factors that group the rows. Use factor().")
+  }
+  right <- c(attr(terms, "intercept"), labels[!is_error], sprintf("(1 | %s)", strata))
+  if (attr(terms, "intercept")) right <- right[-1]
+  call <- call[c(TRUE, names(call)[-1] %in% c("data", "subset", "na.action", "contrasts"))]
+  call[[1]] <- quote(lme4::lmer)
+  call$formula <- stats::reformulate(right, terms[[2]], env = scope)
+  in_words(suppressMessages(eval(call, scope)), "Cannot fit these strata as random effects")
+}
+
+# A list of fits, one for each group, is one model whose coefficients all differ between the groups.
 as_one_fit <- function(model, data) {
   fits <- Filter(Negate(is.null), stats::setNames(lapply(model, identity), names(model)))
   if (length(fits) < 2) abort("This list has fewer than two fits. Test a single fit by itself.")
