@@ -9,6 +9,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.fitting._arrays import generalized_linear_model, linear_model
 from pywrtest.inputs.fitting._lasso import LassoModel, lasso_model
 from pywrtest.inputs.fitting._nonlinear import nonlinear_model
+from pywrtest.inputs.fitting._predictions import PredictionModel, prediction_model
 from pywrtest.paper._cvm import cvm_test
 from pywrtest.paper._tcvm import tcvm_test
 from pywrtest.results._result import Result, SpecResult
@@ -22,6 +23,7 @@ _released.keep_old_paths()
 __all__ = [
     "LassoModel",
     "Model",
+    "PredictionModel",
     "Result",
     "SpecResult",
     "SuggestedModel",
@@ -33,6 +35,7 @@ __all__ = [
     "linear_model",
     "nonlinear_model",
     "pcvm_test",
+    "prediction_model",
     "spec_test",
     "suggest_model",
     "tcvm_test",

@@ -79,7 +79,8 @@ def suggest_model(
     model : str, Model or fit
         A formula, the result of `linear_model` or `generalized_linear_model`, or a fit from
         another library that `spec_test` takes. It must have a linear predictor, as linear,
-        generalized linear and survival models do.
+        generalized linear and survival models do. Or the result of `prediction_model`, whose
+        recalibration is then the `fit`.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name, or
         that its formula needs and that it has not kept.
@@ -225,6 +226,8 @@ def _reason_to_stop(tested: _Tested, level: float, steps_left: int, min_share: f
     if tested.change is None:
         return "is still rejected, but no change that was tried would predict new rows better"
     change = describe_change(tested.fit, tested.problem, tested.change)
+    if fit_of(tested.fit).is_given:  # Rejected predictions are always recalibrated.
+        return ""
     if tested.share < min_share:
         whole = tested.problem.model.whole or "the residual variance"
         return (

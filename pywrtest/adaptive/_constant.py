@@ -12,6 +12,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._report import diagnose_constant
 from pywrtest.adaptive.impact._effects import measure_impact
+from pywrtest.adaptive.impact._gaps import with_gaps
 from pywrtest.adaptive.statistic._evidence import constant_evidence
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._changes import Change
@@ -48,7 +49,7 @@ def run_constant_test(
     )
     needs_impact = with_impact and calibration["pvalue"] <= level
     result = SpecResult(
-        method=f"Adaptive specification test of the {model.target}",
+        method=f"Adaptive specification test of the {model.subject or model.target}",
         statistic_name="S",
         variant="; ".join([model.bootstrap_name, *model.adjustments]),
         not_searched=problem.summary.not_searched,
@@ -57,4 +58,4 @@ def run_constant_test(
         **diagnosis.fields,
         **problem.summary.result_fields(model),
     )
-    return result, diagnosis.change
+    return with_gaps(result, problem, diagnosis, with_impact), diagnosis.change

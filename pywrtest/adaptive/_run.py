@@ -14,7 +14,8 @@ from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
 from pywrtest.adaptive.equations._scorers import part_scorers
 from pywrtest.adaptive.impact._effects import measure_impact
-from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
+from pywrtest.adaptive.impact._gaps import with_gaps
+from pywrtest.adaptive.statistic._combination import Combined, ConstantPrior, combine, verdict
 from pywrtest.adaptive.statistic._evidence import Statistics, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer, Scorer
 from pywrtest.adaptive.statistic._screen import Screen
@@ -87,7 +88,7 @@ def run_test(
         **diagnosis.fields,
         **problem.summary.result_fields(problem.model),
     )
-    return result, diagnosis.change
+    return with_gaps(result, problem, diagnosis, with_impact), diagnosis.change
 
 
 class _ScoredSearch:
@@ -110,8 +111,8 @@ class _ScoredSearch:
         # A draw can repeat discrete data exactly, and must then count as equal in any precision.
         draws = np.where(np.abs(draws - data) < _ROUNDING, data, draws)
         priors = (self.screen or self.scorer.search.evidence).kind_priors
-        has_constant = self.observed.constant is not None
-        return combine(Summary.from_rows(np.vstack([data, draws])), priors, has_constant)
+        constant = ConstantPrior.of(self.scorer.search.model)
+        return combine(Summary.from_rows(np.vstack([data, draws])), priors, constant)
 
     def for_diagnosis(self) -> tuple[Scorer, Statistics]:
         """Return the scorer and the statistics of the data, with the strongest screened columns."""

@@ -49,8 +49,9 @@ def spec_test(
     ----------
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
-        `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
-        pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or, through rpy2, R.
+        `nonlinear_model`, `generalized_linear_model`, `lasso_model` or `prediction_model`; or a
+        fit from statsmodels, pyfixest,
+        linearmodels, lifelines, scikit-learn, scikit-survival or, through rpy2, R.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
         one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 
@@ -91,6 +92,8 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    predictions
+        If the model is some predictions or their recalibration, how `data` was made from them.
     """
 
     total: int
@@ -112,6 +115,7 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    predictions: Coding | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

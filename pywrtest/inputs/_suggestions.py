@@ -43,11 +43,33 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
             (
                 _format_change(model, problem, one)["suggestion"],
                 one.gain,
-                describe_change(model, problem, one),
+                _in_words(model, problem, one),
             )
             for one in (change, *change.alternatives)
         )
+    if model._fit.is_given:
+        fields["advice"] = _how_to_recalibrate(model, problem, change)
     return fields
+
+
+def _how_to_recalibrate(model: Model, problem: Problem, change: Change) -> str:
+    """Give the coefficients of a plain recalibration, and say how to apply any."""
+    coding: Any = model._source.predictions
+    params = problem.summary.params
+    if not np.isfinite(params).all():
+        return "the predictions separate the outcomes, so no recalibration can be fitted"
+    how = "`suggest_model` fits the recalibration, and `predict` applies its `fit` to new rows"
+    if change.terms:
+        return how
+    if len(params) == 1:
+        return f"predict the observed mean; {how}"
+    line = f"{params[0]:.4g} {'-' if params[1] < 0 else '+'} {abs(params[1]):.4g} * {coding.index}"
+    return f"replace {coding.index} by {line}; {how}"
+
+
+def recalibrate(model: Model) -> Model:
+    """Fit the level and the slope of some predictions."""
+    return refit(model, design_of(model))
 
 
 def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
@@ -84,6 +106,14 @@ def changed_formula(model: Model, problem: Problem, change: Change) -> str:
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
+    words = _in_words(model, problem, change)
+    if not model._fit.is_given:
+        return words
+    plain = "fit the level and the slope" if len(model.names) > 1 else "fit the level"
+    return f"{plain}, and {words}" if change.terms else plain
+
+
+def _in_words(model: Model, problem: Problem, change: Change) -> str:
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
     return change_in_words(change, problem.variable_info, response, source.language)
@@ -98,6 +128,8 @@ def with_formula(model: Model) -> Model:
             "`suggest_model` cannot take a sparse model. Use `spec_test`, add the columns that it "
             "suggests to X, and fit again."
         )
+    if source.predictions:  # They have both already.
+        return model
     if not fit.mean.linear:
         raise ValueError(
             "`suggest_model` adds terms to a linear index, and this mean is nonlinear. "

@@ -18,6 +18,7 @@ from pywrtest.inputs._options import (
     variance_function,
     weight_choice,
 )
+from pywrtest.inputs._prediction_problem import check_prediction_request, prediction_problem
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
@@ -116,7 +117,8 @@ def as_model(
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
             "fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn or "
-            "scikit-survival, or the result of `linear_model` or a similar function."
+            "scikit-survival, or the result of `linear_model` or a similar function. For any other "
+            "model, give its predictions of new rows to `prediction_model`."
         )
     if isinstance(model, LassoModel) and data is not None:
         raise ValueError("This sparse model holds its own data, so leave `data` out.")
@@ -145,6 +147,8 @@ def build_problem(
     """
     if isinstance(model, LassoModel):
         return sparse_problem(model, request), model
+    if model._source.predictions:
+        return prediction_problem(model, request)
     if model._fit.maximum:
         return likelihood_problem(model, request)
     model, dependence, covariates = _check(model, request, searches=True)
@@ -193,6 +197,8 @@ def _residual_problem(
 ) -> tuple[ResidualProblem, Model]:
     if isinstance(model, LassoModel):
         check_sparse_request(model, request)
+    if model._source.predictions:
+        check_prediction_request(request)
     if model._fit.maximum:
         check_likelihood_request(model._fit.maximum, request)
     model, dependence, covariates = _check(model, request, searches)

@@ -98,6 +98,9 @@ class Fit:
     maximum : Maximum or None
         The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
         `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
+    is_given : bool
+        Whether the means are predictions, which were not fitted to these rows. Then too `basis`
+        is empty.
     """
 
     mean: MeanFunction
@@ -114,6 +117,7 @@ class Fit:
     effects: Effects | None = None
     outcome: Outcome | None = None
     maximum: Maximum | None = None
+    is_given: bool = False
 
     @property
     def nobs(self) -> int:

@@ -45,6 +45,8 @@ class Impact:
         The variables in which a curve was added.
     caveat
         A sentence on whose estimates these are.
+    verdict
+        What to print in place of the largest shifts.
     """
 
     effects: tuple[Effect, ...] = ()
@@ -54,12 +56,15 @@ class Impact:
     failure: str = ""
     caveat: str = ""
     curved: tuple[str, ...] = ()
+    verdict: str = ""
 
     @property
     def sentence(self) -> str:
         """The estimates that move or the largest shift, and then the caveats."""
         if self.failure:
             return f"not measured, because {self.failure}"
+        if self.verdict:
+            return self.verdict
         sentences = [self._verdict() if self.effects else "no effect could be measured"]
         if self.caveat and self.effects:
             sentences.append(self.caveat)
@@ -109,14 +114,19 @@ class Impact:
 
 
 def _describe(effect: Effect, unit: str) -> str:
-    """Give both estimates, with enough digits to tell them apart."""
-    size = max(abs(effect.estimate), abs(effect.mended)) / abs(effect.mended - effect.estimate)
-    digits = max(3, int(np.log10(size)) + 2)
+    before, after = write_pair(effect.estimate, effect.mended)
+    return f"from {before} to {after} ({effect.shift:+.1f}{unit})"
+
+
+def write_pair(first: float, second: float, resolution: float = 0) -> tuple[str, str]:
+    """Write two numbers with enough digits to tell them apart, or to show the `resolution`."""
+    gap = max(abs(second - first), resolution)
+    digits = max(3, int(np.log10(max(abs(first), abs(second), gap) / gap)) + 2)
 
     def write(value: float) -> str:
         return f"{value:,.0f}" if 10**digits <= abs(value) + 0.5 < 1e12 else f"{value:.{digits}g}"
 
-    return f"from {write(effect.estimate)} to {write(effect.mended)} ({effect.shift:+.1f}{unit})"
+    return write(first), write(second)
 
 
 def _list(names: list[str], separator: str = ", ") -> str:

@@ -25,7 +25,12 @@ def draw_panel(departure: Departure, ax: Any, is_small: bool = False) -> None:
     size = (18 if count < 100 else 12 if count < 300 else 7) * (0.6 if is_small else 1)
     width = np.clip((110 if is_small else 240) / max(count, 1), 1, 7)
     style = "none" if departure.ticks and not several else "-"
-    ax.axhline(departure.reference, color="black", linewidth=0.7)
+    if departure.reference_slope:
+        x = departure.series[0].x[0]  # The axes reach to this point of the line.
+        point = x, departure.reference + departure.reference_slope * x
+        ax.axline(point, slope=departure.reference_slope, color="black", linewidth=0.7)
+    else:
+        ax.axhline(departure.reference, color="black", linewidth=0.7)
     for series, colour in zip(departure.series, _SERIES, strict=False):
         points, ink = (colour, colour) if several else (_POINTS, "black")
         limits = _limits(series)

@@ -91,6 +91,8 @@ class Departure:
         What the legend calls the lines, the bands and the reference. An empty one is left out.
     variable : str
         The covariate on the horizontal axis, if it is the only one in the panel.
+    reference_slope : float
+        The slope of the reference line, which is one in a calibration curve.
     """
 
     series: list[Series]
@@ -104,3 +106,4 @@ class Departure:
     band_label: str = ""
     reference_label: str = ""
     variable: str = ""
+    reference_slope: float = 0.0

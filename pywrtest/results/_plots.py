@@ -53,11 +53,14 @@ def plot_diagnosis(result: Any, axes: Any, finding: Any, along: Any) -> Any:
         raise ValueError("This plot has two panels; pass a pair of axes, as from subplots(1, 2).")
     axes = np.ravel(axes)
     departure = (result._departure, *result._later_departures)[place]
-    draw_panel(departure, axes[0])
-    draw_keys(departure, axes[0])
     row = (findings if len(findings) else result.components).iloc[place]
     lead = "Found" if row["pvalue"] <= SIGNIFICANT else "Strongest, not significant"
-    axes[0].set_title(textwrap.fill(f"{lead}: {row['component']}", 55), parse_math=False)
+    title = f"{lead}: {row['component']}"
+    if finding is None and result._curve:
+        departure, title, place = result._curve, "Calibration curve", -1
+    draw_panel(departure, axes[0])
+    draw_keys(departure, axes[0])
+    axes[0].set_title(textwrap.fill(title, 55), parse_math=False)
     if len(findings):
         _draw_shares(result, findings, place, axes[1])
     else:

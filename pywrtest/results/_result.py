@@ -170,7 +170,9 @@ class SpecResult(Result):
         terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
         with the findings added. `std_error` is that of `estimate`, robust to the dependence that
         the test allowed for, and `shift` is their difference in those standard errors. It is empty
-        if the model passes, and in a test of the variance.
+        if the model passes, and in a test of the variance. For predictions, `variable` names a part
+        of the rows, `estimate` is their mean prediction and `mended` their mean response.
+        `std_error` is that of the difference, if the predictions are right.
     influential_rows : DataFrame
         The few outlying rows without which the verdict at the 5% level clearly changes. It is
         usually empty. `row` is the label in the index of the data or, if they have none, the
@@ -192,6 +194,9 @@ class SpecResult(Result):
     _influence: Influence | None = None
     _impact: Impact | None = None
     _alternatives: tuple[tuple[str, float, str], ...] = ()  # a formula, its gain, and it in words
+    _calibration: str = ""  # of predictions: their mean and their slope, in words
+    _sizes: tuple[str, ...] = ()  # each of their findings in the units of the response
+    _curve: Departure | None = None  # their calibration curve
 
     @property
     def alternatives(self) -> pd.DataFrame:
@@ -239,7 +244,8 @@ class SpecResult(Result):
             Where to draw: a pair of axes, or with `along` one for each panel. By default a new
             figure.
         finding : int, optional
-            The finding to draw, as `components` numbers it. By default the first.
+            The finding to draw, as `components` numbers it. By default the first or, for
+            predictions, their calibration curve.
         along : str or list of str, optional
             Draw the residuals along these covariates instead, on one page. "all" gives the fitted
             values and every covariate, or the 35 with the most evidence against the model.

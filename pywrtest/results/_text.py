@@ -71,13 +71,14 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     table = result.components
     interval = result.effect_interval
     whole = effect_whole(result)
+    calibration = [("Overall", result._calibration)] if result._calibration else []
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:
             # A result from before version 0.3.0 does not record the limits of its search.
             one = "one of the kinds that were searched" if "not_searched" in vars(result) else "one"
             text += f"; {one} could still explain up to {percent(interval[1])} of {whole}"
-        return [("Diagnosis", text)]
+        return [("Diagnosis", text), *calibration]
     if "finding" in table:
         findings = table[table["finding"] > 0].sort_values("finding")
     else:  # results that version 0.1.0 pickled do not have that column
@@ -86,11 +87,13 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
         _format_finding(row, result, with_share=len(findings) > 1)
         for row in findings.to_dict("records")
     ]
+    for k, size in enumerate(result._sizes):
+        lines[k] += f": {size}" if size else ""
     if not lines:
         lines = [_SPREAD_OUT]
     elif findings["pvalue"].min() > SIGNIFICANT:
         lines = [f"{_SPREAD_OUT}. The strongest: {lines[0]}", *lines[1:]]
-    rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]]
+    rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]] + calibration
     effect_size = f"{percent(result.effect_size)} of {whole}"
     if interval:
         effect_size += f" (95% interval {percent(interval[0])} to {percent(interval[1])})"

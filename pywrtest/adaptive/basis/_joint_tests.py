@@ -26,6 +26,8 @@ from pywrtest.models.interface._score_model import ScoreModel
 # The degrees of freedom of more functions than this are found from a quarter of the training rows.
 # Using them all adds a sixth to the time of 100,000 rows and 50 covariates.
 _MANY_FUNCTIONS = 200
+# An index that is searched as a covariate gets this much more of each shape's prior, as its own.
+_INDEX_SHARE = 0.5
 
 
 class Component(NamedTuple):
@@ -62,7 +64,7 @@ def joint_tests(model: ScoreModel, dictionary: Dictionary) -> list[JointTest]:
     """List the joint tests along the fit, within each function set, and of each diffuse shape."""
     tests = [
         *_along_the_fit(model, dictionary),
-        *_within_sets(dictionary, model.target),
+        *_within_sets(dictionary, model.target, model.index_name),
         *_diffuse(dictionary, model.target),
     ]
     spanned = _trends_in_model(dictionary)
@@ -75,7 +77,7 @@ def joint_tests(model: ScoreModel, dictionary: Dictionary) -> list[JointTest]:
 
 
 def _along_the_fit(model: ScoreModel, dictionary: Dictionary) -> Iterator[JointTest]:
-    if not model.has_signal(dictionary.rows):
+    if model.index_name or not model.has_signal(dictionary.rows):
         return
     score_shift, nuisance = dictionary.projection
     values = score_shift(along_fit(model.index[dictionary.rows]))
@@ -90,7 +92,7 @@ def _along_the_fit(model: ScoreModel, dictionary: Dictionary) -> Iterator[JointT
             yield JointTest(Component(label, "fit", (), is_trend), kept, len(kept), prior)
 
 
-def _within_sets(dictionary: Dictionary, target: str) -> Iterator[JointTest]:
+def _within_sets(dictionary: Dictionary, target: str, index_name: str) -> Iterator[JointTest]:
     """A shape's prior is shared equally among its sets, and a set's among its counts."""
     set_counts = Counter(entry.shape.sets for entry in dictionary.entries)
     for shape, functions, numbers in dictionary.entries:
@@ -98,6 +100,10 @@ def _within_sets(dictionary: Dictionary, target: str) -> Iterator[JointTest]:
         component = Component(functions.label, shape.kind, functions.variables, is_trend)
         counts = sorted({len(numbers[:count]) for count in functions.counts})
         prior = shape.priors[target] / set_counts[shape.sets] / len(counts)
+        if index_name and [v.name for v in functions.variables] == [index_name]:
+            prior += _INDEX_SHARE * shape.priors[target] / len(counts)
+            if shape.sets is trends:
+                component = component._replace(label="a wrong slope")
         for count in counts:
             yield JointTest(component, N_ALONG_FIT + numbers[:count], count, prior)
 

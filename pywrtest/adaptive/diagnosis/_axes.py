@@ -57,8 +57,8 @@ def has_levels(v: Variable) -> bool:
 def axis_of(v: Variable, problem: Problem, residuals: PlottedResiduals) -> Axis:
     """Return the axis of a variable, in the user's units."""
     if not has_levels(v):
-        return numeric_axis(_raw_values(v, problem), v.name)
-    codes, names = _levels(v, problem)
+        return numeric_axis(raw_values(v, problem), v.name)
+    codes, names = levels_of(v, problem)
     if all(_is_number(name) for name in names):
         return Axis(codes.astype(float), v.name, names)
     # Other levels are put in order of their mean residual, unless the model makes those equal.
@@ -84,8 +84,8 @@ def split_by(v: Variable, problem: Problem, departure: Array) -> Split:
     Of many levels, only those are shown in which the estimated `departure` is largest.
     """
     if not has_levels(v):
-        return _split_by_number(_raw_values(v, problem), v.name)
-    codes, names = _levels(v, problem)
+        return _split_by_number(raw_values(v, problem), v.name)
+    codes, names = levels_of(v, problem)
     if len(names) <= MAX_SERIES:
         return Split(v.name, names, codes)
     shown = np.sort(np.argsort(-np.bincount(codes, departure**2))[:_SERIES_OF_MANY_LEVELS])
@@ -104,29 +104,29 @@ def _split_by_number(x: Array, name: str) -> Split:
     distinct = {end for pair in ends for end in pair}
     # Whole numbers such as years are written in full, and others with the digits that part them.
     for digits in range(3, 18):
-        written = {end: _written(end, digits) for end in distinct}
+        written = {end: write_number(end, digits) for end in distinct}
         if len({written[low] for low, _ in ends}) == len(ends):
             break
     names = tuple(" to ".join(dict.fromkeys(written[end] for end in pair)) for pair in ends)
     return Split(name, names, numbers, all(low == high for low, high in ends))
 
 
-def _written(value: float, digits: int) -> str:
+def write_number(value: float, digits: int) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e9 else f"{value:.{digits}g}"
 
 
-def _raw_values(v: Variable, problem: Problem) -> Array:
+def raw_values(v: Variable, problem: Problem) -> Array:
     """Return a copy, since a view would keep all the covariates alive in the result."""
     raw = problem.info(v.name).raw
     return np.array(v.column if raw is None else raw, dtype=float)
 
 
-def _levels(v: Variable, problem: Problem) -> tuple[Indices, tuple[str, ...]]:
+def levels_of(v: Variable, problem: Problem) -> tuple[Indices, tuple[str, ...]]:
     """Return the level of each row and the names of the levels, in the order that the user has."""
     if isinstance(v, Factor):
         codes, names = v.column, v.levels
     else:
-        x = _raw_values(v, problem)
+        x = raw_values(v, problem)
         codes = (x > (x.min() + x.max()) / 2).astype(np.intp)
         names = v.levels or (f"{x.min():g}", f"{x.max():g}")
     columns = {name: j for j, name in enumerate(problem.covariates.names)}

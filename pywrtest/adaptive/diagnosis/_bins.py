@@ -117,17 +117,24 @@ class Bands:
 
     def limits(self, bins: Bins) -> Limits:
         """Return the 2.5% and 97.5% points of each bin's mean."""
-        reference = self.residuals.reference
-        if self.residuals.has_known_variance and not self._groupings:
-            sd = np.sqrt(self._unfitted_shares(bins) / bins.totals)
-        else:
-            variances = self._variances(bins) * self._unfitted_shares(bins)
-            sd = self._unit * np.sqrt(variances) / bins.totals
+        reference, sd = self.residuals.reference, self.standard_errors(bins)
         if not self.residuals.are_squares:
             return Limits(reference - _NORMAL_QUANTILE * sd, reference + _NORMAL_QUANTILE * sd)
         shape = (reference / np.maximum(sd, 1e-6)) ** 2
         quantiles = special.gammaincinv(shape, np.array([[_TAIL], [1 - _TAIL]]))
         return Limits(*(quantiles * reference / shape))
+
+    def standard_errors(self, bins: Bins) -> Array:
+        """Return the standard deviation of each bin's mean."""
+        shares = self._unfitted_shares(bins)
+        if self.residuals.has_known_variance and not self._groupings:
+            return np.sqrt(shares * self._working_variances(bins)) / bins.totals
+        return self._unit * np.sqrt(self._variances(bins) * shares) / bins.totals
+
+    def _working_variances(self, bins: Bins) -> Array:
+        """Return the variance that the model gives to each bin's total, up to a factor."""
+        variances = self.residuals.variances
+        return bins.totals if variances is None else bins.sums(self._weights**2 * variances)
 
     def _variances(self, bins: Bins) -> Array:
         """Estimate the variance that each bin's total would have if nothing had been fitted."""
@@ -135,7 +142,8 @@ class Bands:
             own, df = max((self._clustered(bins, codes) for codes in self._groupings), key=_total)
         else:
             own, df = bins.sums(self._squares), bins.totals * self._df_per_weight
-        pooled = bins.totals * (own.sum() / bins.totals.sum())
+        working = self._working_variances(bins)
+        pooled = working * (own.sum() / working.sum())
         # The size of a square gives its deviation away, so a bin of them must not judge itself.
         share = 0 if self.residuals.are_squares else df / (df + _POOLED_DF)
         return (share * own + (1 - share) * pooled) / self._unfitted_share_of_a_row

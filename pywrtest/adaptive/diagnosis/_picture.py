@@ -56,6 +56,7 @@ def pictures(
     painter = Painter(problem, change)
     first, *later = (painter.of_component(*pair) for pair in shown)
     variables = _covariates(search, [*(component for component, _ in shown), *ranked])
+    variables = [v for v in variables if v.name != problem.model.index_name]
     return {
         "_departure": first,
         "_later_departures": tuple(later),
@@ -114,6 +115,18 @@ class Painter:
                 index[:] = index[0]  # A constant fit would be spread out by its rounding errors.
             self._made[None] = self._draw(numeric_axis(index, self.residuals.index_label))
         return self._made[None]
+
+    def calibration_curve(self) -> Departure:
+        """Return the response against its predictions, which are the index of the residuals."""
+        errors = self._draw(Axis(np.array(self.residuals.index), self.residuals.index_label))
+        (one,) = errors.series
+        assert one.lower is not None and one.upper is not None
+        x, curve = one.x, one.smooth_y + one.smooth_x
+        series = Series(
+            "", x, one.y + x, one.smooth_x, curve, lower=one.lower + x, upper=one.upper + x
+        )
+        labels: Any = {"y_label": "observed, in bins", "reference_label": "observed = predicted"}
+        return replace(errors, series=[series], reference_slope=1.0, **labels)
 
     def _draw(
         self, axis: Axis, split: Split | None = None, variables: tuple[str, ...] = ()

@@ -11,8 +11,8 @@ from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
 from pywrtest.adaptive.diagnosis._picture import Painter, pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
-from pywrtest.adaptive.statistic._combination import NullEvidence
-from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
+from pywrtest.adaptive.statistic._combination import ConstantPrior, NullEvidence
+from pywrtest.adaptive.statistic._evidence import Statistics
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
@@ -57,10 +57,10 @@ def diagnose(
     ranked = np.lexsort((-log_evidence.round(9), null.pvalues(log_evidence, kind_numbers))).tolist()
     # If the model lacks an intercept, that is one more component, and the last.
     for_constant = None
-    if observed.constant is not None:
+    if observed.constant is not None and (prior := ConstantPrior.of(model)):
         label, for_constant = model.describe_constant(observed.constant.item())
         components.append(Component(label, "constant"))
-        log_evidence = np.append(log_evidence, constant_evidence(observed.constant))
+        log_evidence = np.append(log_evidence, prior.log_evidence(observed.constant))
         kind_numbers = np.append(kind_numbers, -1)
     constant = len(components) - 1
     # No component may be significant when the test is not.
@@ -85,7 +85,13 @@ def diagnose(
 
     change = None
     along_fit = [k for k in significant if components[k].kind == "fit"]
-    if constant_found and (constant_leads or not findings[0].component.variables):
+    # Any recalibration of predictions corrects their level, so another finding can go with it.
+    corrects_level = bool(model.index_name and findings)
+    if (
+        constant_found
+        and not corrects_level
+        and (constant_leads or not findings[0].component.variables)
+    ):
         change = for_constant and replace(for_constant, gain=_gain_of_constant(model))
     elif is_rejected:
         in_order = [components[k] for k in ranked]

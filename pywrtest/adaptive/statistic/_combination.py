@@ -8,14 +8,36 @@ import numpy as np
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.statistic._calibration import Calibration
 from pywrtest.adaptive.statistic._evidence import KINDS, Summary, constant_evidence
+from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 
-# The prior of a model with no intercept: only that is wrong, only something else is, or both are.
-_CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.055, 0.02, 0.925
-# Such a model is presumably right at the origin. A departure that vanishes there shifts the mean in
-# the direction in which it curves, so the prior favours like signs by 1 + this to 1 - this.
-# Without that the power is lower ("like signs" in validation/corrections.py).
+# A model with no intercept is presumably right at the origin. A departure that vanishes there shifts
+# the mean in the direction in which it curves, so the prior favours like signs by 1 + this to
+# 1 - this. Without that the power is lower ("like signs" in validation/corrections.py).
 _LIKE_SIGNS = 0.67
+
+
+class ConstantPrior(NamedTuple):
+    """The chances that only the constant is wrong, that only something else is, and that both are.
+
+    `as_component` is its prior beside the other components, in the diagnosis.
+    """
+
+    alone: float
+    others: float
+    both: float
+    as_component: float
+
+    @classmethod
+    def of(cls, model: ScoreModel) -> "ConstantPrior | None":
+        """A fit without an intercept shows most departures in its level. Predictions need not."""
+        if model.constant is None:
+            return None
+        return cls(0.15, 0.55, 0.3, 0.2) if model.index_name else cls(0.055, 0.02, 0.925, 1.0)
+
+    def log_evidence(self, t: Array) -> Array:
+        """Return the constant's evidence as a component, from its t statistic."""
+        return np.asarray(constant_evidence(t) + np.log(self.as_component))
 
 
 class Combined(NamedTuple):
@@ -39,27 +61,27 @@ class Combined(NamedTuple):
     calibrations: list[Calibration]
 
 
-def combine(summary: Summary, priors: Array, has_constant: bool) -> Combined:
+def combine(summary: Summary, priors: Array, constant: ConstantPrior | None) -> Combined:
     """Calibrate each kind, whose `priors` are given, and add them up."""
     calibrations = [Calibration(summary.totals[k], priors[k]) for k in range(len(KINDS))]
     totals = [limit(values) for limit, values in zip(calibrations, summary.totals, strict=True)]
     peaks = [limit(values) for limit, values in zip(calibrations, summary.largest, strict=True)]
     total, largest = np.logaddexp.reduce(totals), np.max(peaks, axis=0)
     plain = np.logaddexp.reduce(summary.totals)
-    if has_constant:
-        total, plain = _with_constant(total, summary), _with_constant(plain, summary)
-        largest = np.maximum(largest, constant_evidence(summary.constant))
+    if constant:
+        total, plain = (_with_constant(one, summary, constant) for one in (total, plain))
+        largest = np.maximum(largest, constant.log_evidence(summary.constant))
     return Combined(total, largest, float(plain[0]), calibrations)
 
 
-def _with_constant(total: Array, summary: Summary) -> Array:
+def _with_constant(total: Array, summary: Summary, prior: ConstantPrior) -> Array:
     """Most departures shift the mean too. So the evidence for a missing intercept also multiplies
     the evidence for all the others."""
     for_constant = constant_evidence(summary.constant)
     agreement = np.tanh(1.5 * summary.constant) * np.tanh(1.2 * summary.curvature)
-    both = np.log(_BOTH * (1 + _LIKE_SIGNS * agreement)) + for_constant
-    with_others = total + np.logaddexp(np.log(_OTHER_ONLY), both)
-    return np.asarray(np.logaddexp(np.log(_CONSTANT_ONLY) + for_constant, with_others))
+    both = np.log(prior.both * (1 + _LIKE_SIGNS * agreement)) + for_constant
+    with_others = total + np.logaddexp(np.log(prior.others), both)
+    return np.asarray(np.logaddexp(np.log(prior.alone) + for_constant, with_others))
 
 
 class NullEvidence(NamedTuple):

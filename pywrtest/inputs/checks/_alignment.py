@@ -80,6 +80,8 @@ def frame_of(model: Model) -> tuple[pd.DataFrame, Indices | None]:
 def with_data(model: Model, frame: pd.DataFrame) -> Model:
     """Return the model with the columns of `frame` added to its data."""
     source = model._source
+    if source.predictions:  # Their own covariates have been filled in and recoded.
+        frame = frame.drop(columns=list(source.predictions.features), errors="ignore")
     found = recognise_rows(frame, source, "data") if source.lost_index else None
     rows = found.rows if found else _match_rows(frame, model, "data")
     if name := find_changed_variable(model, frame, rows):

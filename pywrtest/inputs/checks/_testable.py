@@ -21,7 +21,7 @@ _MAX_PATTERNS = 200
 _FEW_ROWS, _WILD_DISPERSION = 8, 100
 
 
-def check_testable(fit: Fit) -> None:
+def check_testable(fit: Fit, suits_binary: bool = False) -> None:
     """Refuse a fit that leaves nothing to test, and warn of a response that does not suit."""
     n, rank = fit.nobs, fit.n_parameters
     if n <= rank:
@@ -48,7 +48,7 @@ def check_testable(fit: Fit) -> None:
         )
     if not 1e-140 < noise < 1e140:
         raise ValueError("The response is too large or too small to square; change its units.")
-    if fit.outcome is None and _is_nearly_binary(fit.response):
+    if fit.outcome is None and not suits_binary and _is_nearly_binary(fit.response):
         warn(
             "The response is binary or nearly so, and these tests do not suit it: they suppose "
             'continuous errors. Use `spec_test` with `family="binomial"`, or on a logistic fit.'

@@ -26,6 +26,7 @@ from pywrtest.models.families._family import Family
 from pywrtest.models.glm._fit import Separated, fit_generalized
 from pywrtest.models.nonlinear._curve import Curve, NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
+from pywrtest.models.predictions._fit import given_fit
 
 _INTERCEPTS = ("Intercept", "(Intercept)")
 
@@ -41,13 +42,15 @@ def fit_columns(
     inputs: slice | None = None,
     absorb: Sequence[Labels] = (),
     family: Family | None = None,
+    given: Array | None = None,
 ) -> Model:
     """Fit a linear or generalized linear model to a checked design matrix.
 
     Rows that carry no information are left out: those of weight zero, those that a fixed effect
     fits exactly, and those that are separated. `inputs` selects the columns that a user's variance
     function receives; by default these are the non-constant ones. `weights` are read here,
-    unless they are an array, which holds those of an earlier fit of the same `source`.
+    unless they are an array, which holds those of an earlier fit of the same `source`. If the
+    means are `given`, as predictions are, they are kept and nothing is fitted.
     """
     if family and family.is_least_squares:
         family = None
@@ -73,7 +76,11 @@ def fit_columns(
         design = design.take(rows)
         response = response[rows]
         source = source.keep(rows)
-    if family is None:
+    if given is not None:
+        if family:
+            check_events(response, family)
+        fit = given_fit(design, response, row_weights, given[rows], family)
+    elif family is None:
         fit = fit_linear(design, response, weights=row_weights, offset=offset, absorbed=groups)
     else:
         check_events(response, family)
@@ -231,6 +238,7 @@ def refit(
     if fit.maximum:
         return refit_likelihood(model, design, rows, weights)
     observed = fit.outcome or fit  # Whichever holds the user's own response and weights.
+    is_given = fit.is_given and design is None  # A design asks for a recalibration.
     if design is None:
         mean: Any = fit.mean
         design = replace(mean.design, names=fit.names)
@@ -254,6 +262,7 @@ def refit(
         offset=np.broadcast_to(fit.offset, fit.nobs)[rows],
         absorb=_labels_of_groups(fit.effects.groups, rows) if fit.effects else [],
         family=family,
+        given=model.fitted[rows] if is_given else None,
     )
     dependence = model._metadata.dependence
     if refitted.nobs == model.nobs:

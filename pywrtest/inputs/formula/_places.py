@@ -35,7 +35,7 @@ _MIN_SHARE_OF_GAIN = 0.8
 _MAX_SHARE_BEYOND = 0.05
 _RMS = ("ols", "Glm", "lrm", "cph", "psm")
 # These place the knots afresh among the rows that they predict.
-_FORGET_KNOTS = ("linearmodels", "plm", "svyglm", *_RMS)
+_FORGET_KNOTS = ("linearmodels", "plm", "svyglm", "predictions", *_RMS)
 # An autoregression cannot give up a lag for the term that holds it, and dynlm takes only series.
 _CANNOT_TAKE = {"autoregression": ("spline", "factor"), "dynlm": ("spline", "factor")}
 _TEMPLATES = {
@@ -112,6 +112,8 @@ class _Layout:
     @cached_property
     def has_constant(self) -> bool:
         fit = self.model._fit
+        if fit.is_given:  # Every recalibration has one.
+            return True
         if fit.maximum:
             has_ones = not np.all(self.design.is_varying())
             return fit.maximum.likelihood.absorbs_intercept or has_ones or any(self.design.factors)

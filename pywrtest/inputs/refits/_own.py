@@ -10,6 +10,7 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._likelihood_formula import split_terms
+from pywrtest.inputs.fitting._predictions import as_predictions
 from pywrtest.inputs.formula._design import FormulaSide
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import expand_dot, split_effects, split_outside_brackets
@@ -18,6 +19,8 @@ from pywrtest.inputs.refits._mended import Mended
 
 def refit_model(mended: Mended) -> Model:
     """Evaluate the terms of the formula, so that each estimate belongs to a term as written."""
+    if mended.model._source.language == "R":  # R evaluates the formula of a recalibration itself.
+        return mended.model
     first, source, frame = mended.first, mended.model._source, mended.data
     terms = split_outside_brackets(split_effects(mended.formula)[0], "~")[1]
     if first._fit.maximum:
@@ -36,4 +39,5 @@ def with_options(model: Model, request: Request) -> Model:
     """Store the clusters and the times of the search in the model, as a library's fit does."""
     model, dependence = read_dependence(model, request.cluster, request.time)
     source = replace(model._source, extended=False)
-    return replace(model, _source=source, _metadata=FitMetadata(dependence))
+    model = replace(model, _source=source, _metadata=FitMetadata(dependence))
+    return as_predictions(model) if source.predictions else model

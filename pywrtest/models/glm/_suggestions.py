@@ -27,6 +27,8 @@ _COST_OF_EFFECTS = 40  # Fixed effects make a refit about as slow as this many c
 class GlmSuggestions(GlmEffects):
     """Changes are judged by refitting the model, since one Newton step misjudges a large one."""
 
+    keeps_link = False  # whether only terms may be suggested
+
     def __init__(self, null: NullModel) -> None:
         super().__init__(null)
         assert null.fit.outcome is not None
@@ -47,7 +49,7 @@ class GlmSuggestions(GlmEffects):
 
     def suggest(self, clues: Clues) -> Change | None:
         has_offset = np.any(self.null.fit.offset)  # An offset belongs to its link.
-        if has_offset or not (self._is_small or clues.scale_is_suspect):
+        if has_offset or self.keeps_link or not (self._is_small or clues.scale_is_suspect):
             return clues.terms
         # A link must beat the best of the terms, which may not be the plainest.
         of_terms, cost_of_terms = np.zeros(self.n), 0.0
@@ -115,6 +117,8 @@ class GlmSuggestions(GlmEffects):
         return np.array([term, moved / family.link.slope(self.linear_predictor) - term])
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
+        if self.keeps_link:
+            return ""
         suspect = f"the {self.outcome.family.link.name} link itself is the suspect"
         if change and change.link:
             return f"{suspect}: the {change.link} link fits better"

@@ -31,6 +31,8 @@ class PlottedResiduals:
         Whether they are squares, whose means are skewed as a gamma distribution is.
     hypothesis
         What the bands suppose, in words that can follow "95% range".
+    variances
+        Their variances up to a factor, if `precision` only weights them.
     """
 
     values: Array
@@ -43,6 +45,7 @@ class PlottedResiduals:
     has_known_variance: bool = False
     are_squares: bool = False
     hypothesis: str = "if the mean is right"
+    variances: Array | None = None
 
 
 class Estimate(NamedTuple):

@@ -10,6 +10,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
 from pywrtest.models._wide import Wide
 from pywrtest.models.interface._changes import VariableInfo
+from pywrtest.models.interface._predictions import Predictions
 from pywrtest.models.interface._predictor import Predictor
 from pywrtest.models.interface._score_model import ScoreModel
 
@@ -58,6 +59,8 @@ class Problem:
         searched for curvature alone.
     predictor
         It builds the user's fit as a function of the variables. Without it there is no impact.
+    predictions
+        If the model's means are predictions of new rows, what their diagnosis needs.
     needs_single_rows
         Whether the model must make its own draws, however many rows it has.
     knots_ignore_ties
@@ -78,6 +81,7 @@ class Problem:
     needs_single_rows: bool = False
     knots_ignore_ties: bool = True
     predictor: Callable[[], Predictor] | None = None
+    predictions: Predictions | None = None
     parts: tuple["Problem", ...] = ()
     part: str = ""
 

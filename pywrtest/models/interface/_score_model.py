@@ -97,12 +97,18 @@ class ScoreModel:
     whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
     assumption = "whatever the variance"
+    claims = (  # the null hypothesis and the alternative
+        "the mean has the form of the model",
+        "the mean depends on the covariates in some other way",
+    )
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
     effect_scale = "the linear predictor"
 
     # The key of the prior over the departures along the fit; see `adaptive/basis/_along_fit.py`.
     prior_name = "plain"
+    # If the index was not estimated, it is searched as the covariate of this name, and not ranked.
+    index_name = ""
     # Whether the errors are symmetric enough that each row can be ranked by a fit without it.
     ranks_without_own_row = False
     # Whether the test may weight the rows by estimated variances; see `reweighted`.
@@ -454,10 +460,7 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
-        return (
-            f"the mean has the form of the model ({self.assumption})",
-            "the mean depends on the covariates in some other way",
-        )
+        return f"{self.claims[0]} ({self.assumption})", self.claims[1]
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return working residuals for bins. Single ones would show only a discrete response's

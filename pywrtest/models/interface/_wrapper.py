@@ -29,6 +29,8 @@ class Wrapper(ScoreModel):
         self.adjustments = inner.adjustments
         self.effect_scale = inner.effect_scale
         self.prior_name = inner.prior_name
+        self.index_name = inner.index_name
+        self.claims = inner.claims
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.gain_scale = inner.gain_scale
         self.threading = inner.threading
