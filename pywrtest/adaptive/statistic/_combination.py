@@ -11,9 +11,9 @@ from pywrtest.adaptive.statistic._evidence import KINDS, Summary, constant_evide
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 
-# A model with no intercept is presumably right at the origin. A departure that vanishes there shifts
-# the mean in the direction in which it curves, so the prior favours like signs by 1 + this to
-# 1 - this. Without that the power is lower ("like signs" in validation/corrections.py).
+# A model with no intercept is presumably right at the origin. A departure that vanishes there
+# shifts the mean in the direction in which it curves, so the prior favours like signs by 1 + this
+# to 1 - this. Without that the power is lower ("like signs" in validation/corrections.py).
 _LIKE_SIGNS = 0.67
 
 
