@@ -156,7 +156,7 @@ def _score_models(model: Model) -> ScoreModels:
     scores, weights = prediction_scores(fit), (fit.outcome or fit).weights
     if model._source.weights.kind != "sampling" or weights.min() == weights.max():
         return ScoreModels(scores, scores)
-    scores.adjustments, scores.accepts_weights = ("sampling weights",), False
+    scores.adjustments = ("sampling weights",)
     return ScoreModels(Sampled(scores, weights), scores)
 
 

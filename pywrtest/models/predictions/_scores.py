@@ -13,7 +13,7 @@ from pywrtest.models._fit import Fit
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.interface._changes import Change, Clues, Piece
 from pywrtest.models.interface._plotted import PlottedResiduals
-from pywrtest.models.interface._score_model import Refit, ScoreModel
+from pywrtest.models.interface._score_model import Refit
 from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._scores import LeastSquares
 
@@ -43,17 +43,15 @@ class PredictionScores(LeastSquares):
         super().__init__(null)
         outcome = null.fit.outcome
         self.predicted = outcome.mean if outcome else null.fitted
-        if outcome:  # These are as in `QuasiLikelihoodScores`.
-            self.shares_residuals = False
-            self.accepts_weights = not outcome.family.is_on_boundary(outcome.response).all()
+        # Weights that are learnt from skewed errors favour the rows whose errors have one sign. A
+        # fit takes that into its intercept, but here it would look like a wrong level.
+        self.accepts_weights = False
+        if outcome:
+            self.shares_residuals = False  # The law of a score changes with its mean.
             self.whole = "the weighted squared error"
 
     def refit(self, errors: Array) -> Refit:
         return Refit(errors, errors, np.broadcast_to(self.index, errors.shape))
-
-    def reweighted(self, relative_sd: Array) -> ScoreModel:
-        sd = self.sd * relative_sd * np.sqrt(np.mean((self.scores / relative_sd) ** 2))
-        return PredictionScores(replace(self.null, sd=sd, residuals=self.scores * self.sd / sd))
 
     def describe_constant(self, score: float) -> tuple[str, Change]:
         return "a wrong level", Change()
