@@ -11,7 +11,7 @@ from pywrtest._suggest import suggest_model
 from pywrtest._version import __version__
 from pywrtest.inputs.adapters.r._message import Callback, read
 from pywrtest.inputs.adapters.r._wire import encode
-from pywrtest.rbridge import _simulation
+from pywrtest.rbridge import _predictions, _simulation
 from pywrtest.rbridge._tests import lasso_model, run_test
 from pywrtest.simulation import paper_tables
 
@@ -21,6 +21,8 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "compare_tests": partial(run_test, compare_tests),
     "suggest_model": partial(run_test, suggest_model),
     "lasso_model": lasso_model,
+    "prediction_model": _predictions.prediction_model,
+    "recalibration_table": _predictions.recalibration_table,
     "paper_design": _simulation.paper_design,
     "paper_designs": _simulation.paper_designs,
     "paper_tables": paper_tables,
@@ -40,6 +42,7 @@ _R_WORDING = {
     r"got \[(.*)\]\.$": r"got c(\1).",
     r"missing \(NaN\)": "missing (NA)",
     r'such as "(~ [^"]*)"': r"such as \1",
+    r"`predict_proba`": '`predict` with type "response" or "prob"',
     r"`rng`": "`seed`",
     r"\brng has changed": "seed has changed",
     r"^(generating the data: )?(Value|Type)Error: ": r"\1",

@@ -19,6 +19,7 @@ from pywrtest.inputs.adapters.r._fits import (
 )
 from pywrtest.inputs.adapters.r._message import RFunction, plain
 from pywrtest.inputs.fitting._weights import read_weight_type
+from pywrtest.rbridge._predictions import build_predictions, describe_recalibration
 from pywrtest.results._pictures import PLOTTED_COMPONENTS, SIGNIFICANT
 from pywrtest.results._result import Result, SpecResult
 from pywrtest.results._suggested import SuggestedModel
@@ -28,7 +29,10 @@ from pywrtest.results._text import effect_whole
 def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> Any:
     """Call `test` on the model that R describes, and return its result in a form for R."""
     options = {name: _read_option(name, value) for name, value in given.items()}
-    fit = build_model(model, read_weight_type(options.get("weight_type")))
+    if "predictions" in model:
+        fit = build_predictions(model["predictions"], model.get("row_names"))
+    else:
+        fit = build_model(model, read_weight_type(options.get("weight_type")))
     for name in ("basis", "weight"):
         if callable(options.get(name)):
             options[name] = _function_of_covariates(options[name], fit, options["covariates"])
@@ -41,6 +45,8 @@ def run_test(test: Callable[..., Any], model: dict[str, Any], **given: Any) -> A
             "no_fit": no_fit,
             "text": repr(result),
         }
+        if "predictions" in model:
+            more["recalibration"] = describe_recalibration(result.fit)
         more["shares"] = np.array(result._shares)
         return {name: getattr(result, name) for name in names} | more
     return result if isinstance(result, pd.DataFrame) else _as_list(result)
@@ -99,6 +105,7 @@ def _as_list(result: Result) -> dict[str, Any]:
         parts["effect_interval"] = np.array(result.effect_interval)
         picture |= {
             "departure": asdict(result._departure),
+            "curve": result._curve and asdict(result._curve),
             "later": [asdict(departure) for departure in result._later_departures],
             "along": [asdict(departure) for departure in result._along],
             "n_covariates": result._n_covariates,

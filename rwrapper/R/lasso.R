@@ -46,12 +46,12 @@ sparse_parts <- function(model, data, family, scope = globalenv()) {
   attr(model, "parts")
 }
 
-canonical_family <- function(family) {
+canonical_family <- function(family, whose = "A sparse model's family") {
   if (is.function(family)) family <- family()
   if (!inherits(family, "family")) return(simple_options(list(family = family))$family)
   canonical <- c(gaussian = "identity", binomial = "logit", poisson = "log")
   if (!identical(unname(canonical[family$family]), family$link)) {
-    abort("A sparse model's family is gaussian, binomial or poisson, with its canonical link.")
+    abort(whose, " is gaussian, binomial or poisson, with its canonical link.")
   }
   family$family
 }

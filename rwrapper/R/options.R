@@ -13,6 +13,11 @@ run_test <- function(name, arguments) {
   }
   generalized <- !is.null(arguments$family) || !is.null(arguments$link)
   family <- if (generalized) family_parts(arguments$family, arguments$link)
+  if (inherits(arguments$model, "wrtest_predictions")) {
+    if (generalized) abort("`family` and `link` go with a formula; predictions have their own.")
+    return(run_on_predictions(name, arguments$model, arguments$data, options))
+  }
+  if (inherits(arguments$model, "wrtest_recalibration")) class(arguments$model) <- c("glm", "lm")
   if (!is.name(arguments$model) && is_sparse_model(arguments$model)) {
     parts <- sparse_parts(arguments$model, arguments$data, family, caller)
     return(call_core(name, c(list(model = parts), sparse_options(options))))

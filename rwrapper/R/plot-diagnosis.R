@@ -9,7 +9,13 @@ draw_diagnosis <- function(x, picture, finding, ...) {
   row <- if (nrow(findings)) findings[place, ] else x$components[1, ]
   lead <- if (row$pvalue <= picture$level) "Found" else "Strongest, not significant"
   title <- wrapped(paste0(lead, ": ", row$component), 10 * graphics::par("pin")[1] + 6)
-  draw_panel(panels[[place]], list(main = title), has_keys = TRUE, ...)
+  panel <- panels[[place]]
+  if (is.null(finding) && !is.null(picture[["curve"]])) {
+    panel <- picture$curve
+    title <- "Calibration curve"
+    place <- 0
+  }
+  draw_panel(panel, list(main = title), has_keys = TRUE, ...)
   graphics::par(mar = c(4.1, 1.1, 3.1, 1.1))
   if (nrow(findings)) draw_shares(x, picture, findings, place) else draw_evidence(x, picture)
 }

@@ -26,7 +26,8 @@ of_series <- function(panel, parts) unlist(lapply(panel$series, `[`, parts), use
 
 heights_of <- function(panel) {
   parts <- c("y", "smooth_y", "curve_y", "smooth_lower", "smooth_upper")
-  range(of_series(panel, parts), unlist(lapply(panel$series, limits_of)), panel$reference)
+  reference <- if (!isTRUE(panel$reference_slope != 0)) panel$reference
+  range(of_series(panel, parts), unlist(lapply(panel$series, limits_of)), reference)
 }
 
 limits_of <- function(series) {
@@ -39,7 +40,7 @@ draw_series <- function(panel) {
   shades <- if (several) paste0(colours, "33") else palette_of$band
   count <- length(of_series(panel, "x"))
   for (k in seq_along(colours)) draw_bands(panel$series[[k]], shades[k], count)
-  graphics::abline(h = panel$reference, lwd = 0.7)
+  graphics::abline(panel$reference, panel$reference_slope %or% 0, lwd = 0.7)
   points <- if (several) colours else palette_of$points
   if (!length(of_series(panel, c("band", "lower")))) points <- paste0(points, "73")
   for (k in seq_along(colours)) {

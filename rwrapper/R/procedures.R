@@ -12,8 +12,8 @@
 #'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
 #'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-#'   from [lasso_model()]. Or a formula, with any fixed effects after a bar, as in
-#'   `y ~ x | firm + year`, or with `Surv()` on its left.
+#'   from [lasso_model()] or [prediction_model()]. Or a formula, with any fixed effects after a
+#'   bar, as in `y ~ x | firm + year`, or with `Surv()` on its left.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.

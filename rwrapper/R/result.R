@@ -48,7 +48,8 @@
 #'   its terms, and for a factor or a 0/1 variable against the reference level. `mended` is the same
 #'   with the findings added. `std_error` is that of `estimate`, robust to the dependence that the
 #'   test allowed for, and `shift` is their difference in those standard errors. It has no rows if
-#'   the model passes, and in a test of the variance.
+#'   the model passes, and in a test of the variance. For a [prediction_model()], `variable` names a
+#'   part of the rows, `estimate` is their mean prediction and `mended` their mean response.
 #' * `influential_rows`: a data frame of the few outlying rows without which the verdict at the 5%
 #'   level clearly changes. It is usually empty. `row` is the row name, and `pvalue` is that of a
 #'   second test, of the model refitted without all these rows.

@@ -46,6 +46,10 @@ class Component(NamedTuple):
     is_modified: bool = False
 
     @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables)
+
+    @property
     def subject(self) -> tuple[object, ...]:
         """What it is about, or nothing if it names no variable. A subject has one finding."""
         return self.variables and (*self.variables, self.is_modified)
@@ -100,7 +104,7 @@ def _within_sets(dictionary: Dictionary, target: str, index_name: str) -> Iterat
         component = Component(functions.label, shape.kind, functions.variables, is_trend)
         counts = sorted({len(numbers[:count]) for count in functions.counts})
         prior = shape.priors[target] / set_counts[shape.sets] / len(counts)
-        if index_name and [v.name for v in functions.variables] == [index_name]:
+        if index_name and component.names == (index_name,):
             prior += _INDEX_SHARE * shape.priors[target] / len(counts)
             if shape.sets is trends:
                 component = component._replace(label="a wrong slope")

@@ -76,9 +76,13 @@ def diagnose(
     if is_rejected and not significant and not constant_found:
         significant = ranked[:3]  # The evidence is spread out, so its peak is named.
     spurious = _curvatures_due_to_trends(selector, observed.sums[:, 0])
-    findings = selector.select(
-        [k for k in significant if k not in spurious] or significant, adjusted
-    )
+    eligible = [k for k in significant if k not in spurious] or significant
+    # Predictions that are wrong along themselves are wrong along every covariate that they follow.
+    along_index = [k for k in eligible if components[k].names == (model.index_name,)]
+    if along_index:
+        findings = selector.forward(along_index, significant, adjusted)
+    else:
+        findings = selector.select(eligible, adjusted)
     constant_leads = constant_found and (
         not findings or log_evidence[constant] > log_evidence[findings[0].number]
     )

@@ -94,8 +94,7 @@ class _Gaps:
         return model.remainder.after(model.remainder.directions_of(model.index[None])).scores
 
     def _is_slope(self, component: Component) -> bool:
-        names = [v.name for v in component.variables]
-        return component.kind == "trend" and names == [self.problem.model.index_name]
+        return component.kind == "trend" and component.names == (self.problem.model.index_name,)
 
     def direction(self, component: Component) -> str:
         """Say what a wrong slope means, as the start of a sentence."""

@@ -16,6 +16,7 @@ from pywrtest.models.predictions._scores import PredictionScores
 
 _CHANCE = 5e-4  # that one of the comparisons warns of perfect predictions of new rows
 _MAX_ROWS = 20_000  # Among more, the steps are left out, to save time and memory.
+_FEW_VALUES = 20  # The total of predictions with so few values can equal a count by chance.
 _MAX_COVARIATES, _ROWS_PER_FUNCTION = 30, 8
 # Binary outcomes are too well predicted if their squared error is below this share of what the
 # probabilities imply. Predictions of new rows that are merely cautious stay above it.
@@ -50,19 +51,21 @@ def _is_too_good(fit: Fit) -> bool:
 def _cancel_too_well(model: PredictionScores, covariates: Array) -> bool:
     """Look in the lower tail of the score tests of the functions that common models fit.
 
-    Those are the level and the slope, for a regression; lines; and steps, for trees.
+    Those are the level, with the slope for a regression; lines; and steps, for trees.
     """
     terms = model.scores * model.sensitivity
     most = min(_MAX_COVARIATES, model.n // (4 * _ROWS_PER_FUNCTION))
     lines = standardise(covariates[:, :most].T) if covariates[:, :most].size else covariates.T[:0]
-    sets = [standardise(model.index[None]), lines]
+    sets = [standardise(model.index[None]), *([lines] if len(lines) else [])]
     if len(lines) and model.n <= _MAX_ROWS:
         quartiles = np.quantile(lines, [0.25, 0.5, 0.75], axis=1)[..., None]
         sets.append(np.vstack([lines, *(lines > quartiles)]))
+    if len(np.unique(model.predicted)) > _FEW_VALUES:
+        sets.append(lines[:0])
     for functions in sets:
         basis = factorize(np.vstack([terms, functions * terms]).T, 1e-7).q
         statistic = squared_norms(np.ones(model.n) @ basis)
-        # The level alone can be met exactly by a count of events.
-        if basis.shape[1] > 1 and special.chdtr(basis.shape[1], statistic) < _CHANCE:
+        is_lumpy = len(functions) and basis.shape[1] == 1  # The predictions are constant.
+        if not is_lumpy and special.chdtr(basis.shape[1], statistic) < _CHANCE:
             return True
     return False

@@ -60,7 +60,7 @@ class PredictionModel(Model):
         if self._fit.is_given:
             return np.array(table[coding.predicted])
         # The old rows go first, so that each factor has the levels that it had in the fit.
-        old = _rows_used(self)
+        old = rows_used(self)
         stacked = pd.concat([old[table.columns], table], ignore_index=True)
         for name in old[table.columns].select_dtypes("category"):
             stacked[name] = stacked[name].astype(object).astype(old[name].dtype)
@@ -82,7 +82,8 @@ class PredictionModel(Model):
         return f"{self._description[0].upper()}{self._description[1:]}, {self.nobs:,} rows"
 
 
-def _rows_used(model: Model) -> pd.DataFrame:
+def rows_used(model: Model) -> pd.DataFrame:
+    """Return the table of some predictions, in the rows of the model."""
     table: Any = model._source.data
     return table if model._source.used is None else table.iloc[model._source.used]
 
@@ -91,7 +92,7 @@ def recalibration_table(model: Model, X: Any, predicted: Any) -> pd.DataFrame:
     """Return the variables of the model's formula in new rows, beside their predictions."""
     source = model._source
     coding: Any = source.predictions
-    old = _rows_used(model)
+    old = rows_used(model)
     check_aligned([("X", _with_rows(X)), ("predicted", predicted)])
     means = read_predicted(predicted, coding.family, coding.classes, source.language)
     given = feature_table(X, len(means))
@@ -249,7 +250,7 @@ def _with_rows(X: Any) -> Any:
 def feature_columns(model: Model) -> Columns:
     """Return the covariates of some predictions. Every level has a dummy, and so keeps its name."""
     coding: Any = model._source.predictions
-    table = _rows_used(model)
+    table = rows_used(model)
     values, names, factors = [], [], []
     for name in coding.searched:
         column = table[name]

@@ -5,6 +5,7 @@ any other departure. The prediction itself is searched as one more covariate.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pywrtest.models._fit import Fit
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.interface._changes import Change, Clues, Piece
 from pywrtest.models.interface._plotted import PlottedResiduals
+from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._score_model import Refit
 from pywrtest.models.least_squares._null import NullModel, fit_null
 from pywrtest.models.least_squares._scores import LeastSquares
@@ -53,12 +55,27 @@ class PredictionScores(LeastSquares):
     def refit(self, errors: Array) -> Refit:
         return Refit(errors, errors, np.broadcast_to(self.index, errors.shape))
 
+    @cached_property
+    def _recalibrated(self) -> Remainder:
+        """The scores after a level and a slope, beyond which a suggested term must gain."""
+        return self.remainder.after(self.remainder.directions_of(self.index[None]))
+
+    def gain(self, change: Change) -> float:
+        return self._recalibrated.gain(self._recalibrated.directions_of(change.stacked_columns))
+
+    def gain_by_row(self, change: Change) -> Array:
+        start = self._recalibrated
+        before = start.left_out_scores**2
+        after = start.after(start.directions_of(change.stacked_columns)).left_out_scores ** 2
+        return before / before.mean() - after / (after.mean() + 1e-300)
+
     def describe_constant(self, score: float) -> tuple[str, Change]:
         return "a wrong level", Change()
 
     def suggest(self, clues: Clues) -> Change:
         """Every recalibration fits a level and a slope, so its terms are those beyond these."""
-        best = clues.terms or Change()
+        is_slope = clues.leading_kind == "trend" and clues.leading_variables == (PREDICTION,)
+        best = clues.terms if clues.terms and (clues.terms.is_clear or not is_slope) else Change()
         first, *others = map(self._as_recalibration, (best, *best.alternatives))
         return replace(
             first, alternatives=tuple(one for one in others if one.terms and first.terms)
