@@ -16,7 +16,7 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from corrections import switched_off
-from predictions_designs import KINDS, SHAPES, forecasts, predictions
+from predictions_designs import FORMS, KINDS, predictions
 from scipy import special, stats
 from scorecard_designs import Kind, kind
 from study import HERE, markdown
@@ -27,25 +27,32 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 SIZE = {name.removeprefix("predictions, "): one for name, one in KINDS.items()} | {
-    "rare events": kind(predictions, n=400, family="binomial", average=-3.3),
+    "rare events": kind(predictions, n=300, family="binomial", average=-3.3),
     "rounded, with 0 and 1": kind(predictions, n=150, family="binomial", features="rounded"),
-    "missing covariates": kind(predictions, n=150, family="binomial", p=3, features="missing"),
-    "trials": kind(predictions, n=150, family="binomial", features="trials"),
-    "normal": kind(predictions, n=150, family="gaussian"),
+    "trials, missing covariates": kind(
+        predictions, n=150, family="binomial", p=2, features="trials missing"
+    ),
     "rare counts, exposure": kind(
         predictions, n=150, family="poisson", average=-2.5, features="exposure"
     ),
     "10 clusters": kind(predictions, n=150, family="gaussian", groups=10, features="unequal"),
     "counts, clusters": kind(predictions, n=200, family="poisson", groups=40),
     "sampling weights": kind(predictions, n=200, family="binomial", features="weights"),
-    "one-step forecasts": kind(forecasts, n=150, steps=1, timed=False),
-    "many rows": kind(predictions, n=3200, family="binomial", p=2, average=-2),
 }
 POWER = {
-    f"{family}, {shape}": kind(predictions, n=300, family=family, shape=shape, t=t)
-    for family in ("binomial", "gaussian", "poisson")
-    for shape, t in zip(SHAPES, (4.5, 4.5, 4.5, 3, 3), strict=True)
-    if family == "binomial" or t > 3
+    **{
+        f"binomial, {form}": kind(predictions, n=300, family="binomial", shapes=form)
+        for form in FORMS
+    },
+    "binomial, level or slope": kind(
+        predictions, n=300, family="binomial", shapes="level slope", t=3
+    ),
+    **{
+        f"{family}, the three forms": kind(
+            predictions, n=150, family=family, shapes=" ".join(FORMS)
+        )
+        for family in ("gaussian", "poisson")
+    },
 }
 
 

@@ -18,15 +18,14 @@ FORMS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     "threshold": lambda x, z: 1.0 * (x > np.quantile(x, 0.7)),
     "product": lambda x, z: x * z,
 }
-SHAPES = (*FORMS, "level", "slope")
 _MEANS = {"binomial": special.expit, "poisson": np.exp, "gaussian": lambda index: index}
 
 
 def _departure(
-    s: Sampler, X: np.ndarray, index: np.ndarray, information: np.ndarray, shape: str, t: float
+    s: Sampler, X: np.ndarray, index: np.ndarray, information: np.ndarray, shapes: str, t: float
 ) -> np.ndarray:
     """Draw a fault on the scale of the link, whose own t statistic would be about `t`."""
-    shape = shape or s.rng.choice(SHAPES)
+    shape = s.rng.choice(shapes.split() or [*FORMS, "level", "slope"])
     for _ in range(50):
         if shape in FORMS:
             values = FORMS[shape](*X[:, s.rng.choice(X.shape[1], 2, replace=False)].clip(-3, 3).T)
@@ -50,7 +49,7 @@ def predictions(
     average: float = 0.0,
     features: str = "",
     groups: int = 0,
-    shape: str = "",
+    shapes: str = "",
     t: float = 4.5,
 ) -> Arguments:
     """Predictions whose index has about this `average`, in so many `groups` if they are clustered.
@@ -58,6 +57,7 @@ def predictions(
     The words of `features` are "unequal" and "skewed" (errors), "rounded" (as a forest's
     probabilities are, some to 0 or 1), "missing" (covariates, with a factor), "exposure", "trials"
     and "weights" (sampling that depends on the covariates). Counts are overdispersed.
+    Wrong predictions have one of the `shapes`: those of `FORMS`, "level" or "slope".
     """
     rng, words = s.rng, features.split()
     X = s.covariates(n, p)
@@ -75,7 +75,7 @@ def predictions(
     if s.wrong:
         variances = {"binomial": predicted * (1 - predicted), "gaussian": sd**-2}
         information = variances.get(family, predicted / (1 + 0.5 * predicted * sizes)) * sizes
-        index = index + _departure(s, X, standard, information + 1e-9, shape, t)
+        index = index + _departure(s, X, standard, information + 1e-9, shapes, t)
     mean = _MEANS[family](index)
     shocks = rng.normal(size=n)
     if groups:
@@ -102,7 +102,7 @@ def predictions(
     return {"model": wr.prediction_model(table, y, predicted, family=family, **further), **options}
 
 
-def forecasts(s: Sampler, n: int, steps: int, timed: bool = True, t: float = 8) -> Arguments:
+def forecasts(s: Sampler, n: int, steps: int, t: float = 8) -> Arguments:
     """Forecasts of an autoregression, so many `steps` ahead. Their errors then overlap."""
     X = s.covariates(n, 3, rows="serial")
     series = autoregression(s.rng.normal(size=n + steps), 0.7)
@@ -112,7 +112,7 @@ def forecasts(s: Sampler, n: int, steps: int, timed: bool = True, t: float = 8) 
     if s.wrong:
         y += _departure(s, X, predicted, np.ones(n), "", t)
     model = wr.prediction_model(np.column_stack([X, series[:n]]), y, predicted)
-    return {"model": model, "time": timed or None}
+    return {"model": model, "time": True}
 
 
 def _cell(n: int, family: str, share: float = 0.3, **settings: object) -> Kind:

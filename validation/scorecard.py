@@ -15,6 +15,7 @@ from typing import NamedTuple
 import joblib
 import numpy as np
 import pandas as pd
+import predictions_designs
 import scorecard_designs
 import survival_designs
 import trap_designs
@@ -32,6 +33,7 @@ from pywrtest.inputs.checks._independence import independence_unchecked
 KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
+KINDS |= predictions_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}

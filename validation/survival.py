@@ -93,10 +93,14 @@ def _rivals(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
 
 
 def _run(
-    study: str, kinds: dict[str, Kind], work: Callable[..., Iterator[Row]], simulate: bool
+    study: str,
+    kinds: dict[str, Kind],
+    work: Callable[..., Iterator[Row]],
+    simulate: bool,
+    models: str = "survival",
 ) -> pd.DataFrame:
     """Run the chunks that the checkpoint lacks, a few of each design in turn. Return all rows."""
-    path = HERE / "checkpoints" / f"survival-{study}.jsonl"
+    path = HERE / "checkpoints" / f"{models}-{study}.jsonl"
     path.parent.mkdir(exist_ok=True)
     path.touch()
     done = {(c["design"], c["start"]) for c in map(json.loads, path.read_text().splitlines())}
