@@ -87,7 +87,8 @@ contrast. \code{estimate} is its average effect on the response: for a number pe
 its terms, and for a factor or a 0/1 variable against the reference level. \code{mended} is the same
 with the findings added. \code{std_error} is that of \code{estimate}, robust to the dependence that the
 test allowed for, and \code{shift} is their difference in those standard errors. It has no rows if
-the model passes, and in a test of the variance.
+the model passes, and in a test of the variance. For a \code{\link[=prediction_model]{prediction_model()}}, \code{variable} names a
+part of the rows, \code{estimate} is their mean prediction and \code{mended} their mean response.
 \item \code{influential_rows}: a data frame of the few outlying rows without which the verdict at the 5\%
 level clearly changes. It is usually empty. \code{row} is the row name, and \code{pvalue} is that of a
 second test, of the model refitted without all these rows.
