@@ -92,30 +92,30 @@ def _tested(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
         yield row
 
 
-def _rows(study: str, kinds: dict[str, Kind]) -> pd.DataFrame:
+def _rows(study: str, kinds: dict[str, Kind], simulate: bool) -> pd.DataFrame:
     with ExitStack() as stack:  # Only the p-value is read.
         for context in (switched_off("none"), influence_unchecked(), independence_unchecked()):
             stack.enter_context(context)
         stack.enter_context(patch("pywrtest.adaptive._run.with_gaps", lambda result, *_: result))
-        return _run(study, kinds, _tested, True, "predictions")
+        return _run(study, kinds, _tested, simulate, "predictions")
 
 
-def size() -> pd.DataFrame:
+def size(simulate: bool) -> pd.DataFrame:
     """The last column is the share of false warnings of training rows."""
-    rows = _rows("size", SIZE)
+    rows = _rows("size", SIZE, simulate)
     return _rates(rows).assign(warned=rows.warned.astype(float).groupby(rows.design).mean())
 
 
-def power() -> pd.DataFrame:
+def power(simulate: bool) -> pd.DataFrame:
     """The two rivals are joined by Bonferroni's correction, or as users read them, without it."""
-    rows = _rows("power", POWER)
+    rows = _rows("power", POWER, simulate)
     smaller = rows[["groups", "slope"]].min(axis=1).dropna()
     levels = {"both, corrected": LEVEL / 2, "either at 5%": LEVEL}
     rates = {name: (smaller <= level).groupby(rows.design).mean() for name, level in levels.items()}
     return _rates(rows).assign(**rates)
 
 
-def speed() -> pd.DataFrame:
+def speed(_: bool) -> pd.DataFrame:
     """Time whole calls at (1,000, 10), on one thread. Each is the median of 9."""
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1000, 10))
@@ -144,13 +144,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="size, power or speed (default: all)")
     parser.add_argument("--report", action="store_true", help="print the saved results only")
+    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
     options = parser.parse_args()
     for name in options.names or studies:
         path = HERE / "results" / f"predictions-{name}.csv"
         if not options.report:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                studies[name]().round(4).to_csv(path)
+                studies[name](not options.partial).round(4).to_csv(path)
         print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
 
 

@@ -132,7 +132,8 @@ chosen_features <- function(value, own, variables) {
   }
   if (inherits(value, "formula")) {
     if (length(value) != 2) abort("`covariates` must be one-sided, such as ~ x1 + x2.")
-    terms <- stats::terms(value, data = list2DF(own))
+    dot <- Reduce(function(a, b) call("+", a, b), lapply(names(own), as.name), 1)
+    terms <- stats::terms(eval(do.call(substitute, list(value, list(. = call("(", dot))))))
     value <- all.vars(stats::reformulate(c("1", attr(terms, "term.labels"))))
   }
   if (is.character(value)) look_up(unique(value), variables, "covariates") else as_features(value)

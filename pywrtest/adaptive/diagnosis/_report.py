@@ -77,12 +77,11 @@ def diagnose(
         significant = ranked[:3]  # The evidence is spread out, so its peak is named.
     spurious = _curvatures_due_to_trends(selector, observed.sums[:, 0])
     eligible = [k for k in significant if k not in spurious] or significant
-    # Predictions that are wrong along themselves are wrong along every covariate that they follow.
+    findings = selector.select(eligible, adjusted)
+    # An interaction with the predictions would absorb a wrong slope, so that is taken first.
     along_index = [k for k in eligible if components[k].names == (model.index_name,)]
-    if along_index:
+    if along_index and any(_may_hold_slope(one.component, model) for one in findings):
         findings = selector.forward(along_index, significant, adjusted)
-    else:
-        findings = selector.select(eligible, adjusted)
     constant_leads = constant_found and (
         not findings or log_evidence[constant] > log_evidence[findings[0].number]
     )
@@ -161,6 +160,11 @@ def diagnose_constant(
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change, [component] if is_rejected else [], [component])
+
+
+def _may_hold_slope(component: Component, model: ScoreModel) -> bool:
+    names = component.names
+    return component.kind == "diffuse" or (model.index_name in names and len(names) > 1)
 
 
 def _gain_of_constant(model: ScoreModel) -> float:
