@@ -97,10 +97,8 @@ class ScoreModel:
     whole = ""  # what the effect size is a share of, if that is not the residual variance
     bootstrap_name = "wild bootstrap"
     assumption = "whatever the variance"
-    claims = (  # the null hypothesis and the alternative
-        "the mean has the form of the model",
-        "the mean depends on the covariates in some other way",
-    )
+    claims: tuple[str, str] | None = None  # both hypotheses, if they are not of a model's form
+    proviso = ""  # what the null hypothesis must add about its subject
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
     effect_scale = "the linear predictor"
@@ -141,6 +139,11 @@ class ScoreModel:
     @property
     def n(self) -> int:
         return len(self.scores)
+
+    @property
+    def effective_rows(self) -> float:
+        """The number of rows with equal, symmetric scores whose sums would be as near to normal."""
+        return self.n
 
     @cached_property
     def slopes(self) -> Array:
@@ -460,7 +463,13 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
-        return f"{self.claims[0]} ({self.assumption})", self.claims[1]
+        if self.claims:
+            return f"{self.claims[0]} ({self.assumption})", self.claims[1]
+        subject, proviso = self.subject or "mean", self.proviso and f"; {self.proviso}"
+        return (
+            f"the {subject} has the form of the model ({self.assumption}){proviso}",
+            f"the {subject} depends on the covariates in some other way",
+        )
 
     def plotted_residuals(self) -> PlottedResiduals:
         """Return working residuals for bins. Single ones would show only a discrete response's
