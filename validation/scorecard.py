@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import instruments_designs
 import joblib
 import mixed_designs
 import numpy as np
@@ -36,6 +37,7 @@ KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
 KINDS |= predictions_designs.KINDS
+KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"

@@ -10,6 +10,7 @@ from pywrtest._parallel import Threading
 from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
+from pywrtest.models._first_stage import FirstStage
 from pywrtest.models.families._family import Family
 from pywrtest.models.interface._likelihood import Maximum
 
@@ -101,6 +102,9 @@ class Fit:
     is_given : bool
         Whether the means are predictions, which were not fitted to these rows. Then too `basis`
         is empty.
+    first_stage : FirstStage or None
+        That of a model with instruments. Then `basis` spans the first-stage fits of the design,
+        and `covariates` include the excluded instruments.
     """
 
     mean: MeanFunction
@@ -118,6 +122,7 @@ class Fit:
     outcome: Outcome | None = None
     maximum: Maximum | None = None
     is_given: bool = False
+    first_stage: FirstStage | None = None
 
     @property
     def nobs(self) -> int:

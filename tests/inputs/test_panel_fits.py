@@ -5,7 +5,7 @@ import pandas as pd
 import pyfixest as pf
 import pytest
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, BetweenOLS, PanelOLS, PooledOLS
+from linearmodels import BetweenOLS, PanelOLS, PooledOLS
 from numpy.testing import assert_allclose
 from panels import assert_same, make_panel, quick
 from problems import problem_of
@@ -154,8 +154,6 @@ def test_statsmodels_mixed_models(options):
 
 
 REFUSED = {
-    "instruments": lambda: pf.feols("y ~ x | firm | z ~ w", D),
-    "with instruments": lambda: IV2SLS.from_formula("y ~ 1 + x + [z ~ w]", D).fit(),
     "FixestMulti": lambda: pf.feols("y + w ~ x", D),
     "no data": lambda: pf.feols(F, D, lean=True),
     "BetweenOLS": lambda: BetweenOLS.from_formula(F, INDEXED).fit(),
@@ -301,8 +299,7 @@ def test_lme_with_serial_correlation_names_its_time(r):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (f"plm({F} | x + w, d, index = ix)", "instruments"),
-        (f"estimatr::iv_robust({F} | x + w, d)", "instruments"),
+        (f"plm({F} | x + w, d, index = ix, model = 'fd')", "instruments in first differences"),
         (f"{F} | firm | w ~ t, d", "instruments"),
         (f"plm({F}, d, index = ix, model = 'between')", '"between"'),
         (f"gls({F}, one, corExp(form = ~ x + z))", "corExp"),
