@@ -15,6 +15,7 @@ from pywrtest.models.dependence._series import Timeline, fit_autoregression
 from pywrtest.models.dependence._whitening import Whitened
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.interface._units import Clusters
+from pywrtest.models.mixed._crossed import Crossed
 from pywrtest.models.mixed._scores import mixed_scores
 from pywrtest.models.mixed._terms import arrange, is_within
 
@@ -106,7 +107,8 @@ def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array
     for groups in ways:
         _check_clusters(groups, dependence)
     if any(groups.count < model.n for groups in ways):  # Clusters of one row are no clusters.
-        model = Clustered(model, Clusters(ways))
+        kind = Crossed if dependence.random and len(ways) == 2 else Clustered
+        model = kind(model, Clusters(ways))
     if trusted := dependence.trusted:
         model.assumption = (
             f"supposing that the random effects of {_listed(trusted)} are modelled rightly, with "

@@ -30,13 +30,17 @@ class Clusters:
         without which few clusters are rejected too often ("CR2" in validation/corrections.py).
         With two ways, a row's multiplier is the sum of one for each way.
         """
-        restored = Blockwise.of(basis, self.ways[0], _inverse_root) @ scores
+        restored = self.restored(scores, basis)
 
         def draw(generator: np.random.Generator, size: int) -> Array:
             drawn = [signs(generator, size, way.count)[:, way.codes] for way in self.ways]
             return np.sum(drawn, axis=0) * (restored / np.sqrt(len(drawn)))
 
         return draw
+
+    def restored(self, scores: Array, basis: Array) -> Array:
+        """Return (I - H)^(-1/2) times the scores of each cluster of the first way."""
+        return np.asarray(Blockwise.of(basis, self.ways[0], _inverse_root) @ scores)
 
     @property
     def small_sample_factor(self) -> float:
