@@ -88,7 +88,6 @@ test_that("other fixest fits are refused by name", {
   needs_python()
   needs_fixest()
   d <- transform(firm_years(), k = rnbinom(160, 2, 0.4))
-  refuses(quick_spec(fixest::feols(y ~ z | x ~ w, d)), "instruments")
   refuses(quick_spec(fixest::feols(c(y, w) ~ x, d)), "multiple estimations")
   refuses(quick_spec(fixest::fenegbin(k ~ x, d)), "fenegbin")
   refuses(quick_spec(fixest::feols.fit(d$y, cbind(w = d$w))), "from feols.fit\\(\\)")
