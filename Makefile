@@ -60,6 +60,7 @@ reproduce: setup-python
 bench: setup
 	"$(PY)" benchmarks/run.py
 	Rscript benchmarks/r_overhead.R
+	Rscript benchmarks/mixed.R
 
 vignettes: setup
 	"$(PY)" vignettes/build.py

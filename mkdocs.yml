@@ -33,6 +33,7 @@ nav:
       - Getting started in R: vignettes/getting-started-r.md
       - vignettes/panels-and-series.md
       - vignettes/generalized-models.md
+      - vignettes/mixed-models.md
       - vignettes/survival-models.md
       - vignettes/sparse-models.md
       - vignettes/variance.md
@@ -45,6 +46,7 @@ nav:
       - docs/refits.md
       - docs/dependent-data.md
       - docs/generalized-models.md
+      - docs/mixed-models.md
       - docs/survival-models.md
       - docs/instruments.md
       - docs/quantile-and-robust-models.md

@@ -14,6 +14,7 @@ from unittest.mock import patch
 import dependent_designs
 import generalized_designs
 import many_rows
+import mixed_designs
 import numpy as np
 import pandas as pd
 import scorecard
@@ -34,6 +35,7 @@ from study import HERE, markdown
 from pywrtest._random import signs
 from pywrtest.adaptive.basis._along_fit import PRIORS
 from pywrtest.adaptive.diagnosis._report import Diagnosis
+from pywrtest.models.dependence._clusters import Clustered
 from pywrtest.models.dependence._series import _error_paths
 from pywrtest.models.glm._draws import binary_errors
 from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
@@ -98,6 +100,10 @@ ALL_KINDS = scorecard.KINDS | {
             wide.design("genes", wide.GENES, beta="decaying"),
         ],
         0.5,
+    ),
+    "size, crossed slopes": mixed_designs.cell("aggression", "gaussian", "skewed omitted", 0.3),
+    "power, between groups": mixed_designs.cell(
+        "epil", "poisson", "overdispersed large", 0.25, shape="square", t=5
     ),
     "power, wrong links": study([partial(_link, name) for name in generalized_designs.WRONG_LINKS]),
     "power, 3,100 rows along the fit": study(
@@ -227,6 +233,12 @@ SWITCHES = {
         ["power, 3,100 rows along the fit"],
     ),
     "drift": Switch({_SIZES + "ResidualSizes.drift": None}, ["3,100 rows, variance"]),
+    "overdispersion in mixed models": Switch(
+        {"models.mixed._scores.with_overdispersion": lambda fit: fit}, ["power, between groups"]
+    ),
+    "crossed slopes": Switch(
+        {"models.dependence._structure.Crossed": Clustered}, ["size, crossed slopes"]
+    ),
     "cells": Switch({"adaptive.blocks._scorers._MANY_GROUPS": 1e-9}, ["3,100 rows, 12 clusters"]),
 }
 

@@ -1,37 +1,41 @@
 """The size and the power of `spec_test` for mixed models, on the designs of real studies.
 
-    python validation/mixed.py [size] [power] [glmer] [--report]
+    python validation/mixed.py [size] [limits] [power] [glmer] [--report]
 
-It resumes at the first cell that it has not finished. The variance parameters are estimated by
+It resumes where it stopped. The variance parameters are estimated by
 validation/mixed_fitter.py. The study "glmer" gives the same samples to lme4 and the R package.
 """
 
 import argparse
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import scorecard
 from corrections import switched_off
 from mixed_designs import cell, simulate
 from mixed_fitter import fit_mixed
+from scorecard import Cell, draw_sample
 from scorecard_designs import Kind, Sampler
 from study import HERE, markdown
+from survival import LEVEL, Row, _rates, _run
 
 import pywrtest as wr
+from pywrtest.adaptive.impact._effects import impact_unmeasured
+from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED = 2812  # It took no part in tuning.
-REPLICATIONS = {"size": 1000, "power": 100, "glmer": 40}
+N_BOOT = 39
+REPLICATIONS = {"size": 1000, "limits": 200, "power": 100, "glmer": 25}
 
 SIZE = {
     "2 rows, binary, sd 2": cell("pairs", "binomial", sd=2),
     "2 rows, counts, sd 1.5, skewed": cell("pairs", "poisson", "skewed", sd=1.5),
     "4 rows, counts, skewed, overdispersed": cell("epil", "poisson", "skewed overdispersed"),
-    "4 rows, binary, skewed": cell("bacteria", "binomial", "skewed", sd=1.2),
     "15 herds, trials, overdispersed": cell("cbpp", "binomial", "overdispersed"),
     "22 rows, counts, omitted slope": cell("owls", "poisson", "omitted"),
     "50 rows, binary, skewed, omitted slope": cell("schools", "binomial", "skewed omitted"),
@@ -39,14 +43,14 @@ SIZE = {
     "crossed, normal, skewed, omitted slope": cell("aggression", "gaussian", "skewed omitted"),
     "crossed with 7 levels, overdispersed": cell("salamanders", "poisson", "overdispersed"),
     "6 groups, counts, overdispersed": cell("six nests", "poisson", "overdispersed"),
-    "5 groups, binary": cell("five classes", "binomial", sd=1),
-    "5 groups, normal, skewed": cell("five classes", "gaussian", "skewed"),
+    "5 groups, binary, skewed": cell("five classes", "binomial", "skewed", sd=1),
+    "4 rows, binary, random slope": cell("bacteria", "binomial", "slope"),
     "nested, counts": cell("ticks", "poisson"),
-    "4 rows, counts, random slope": cell("epil", "poisson", "slope"),
-    # The model of the mean is not quite true in the first, and the second breaks what the result
-    # says that it supposes.
-    "limit: a slope that bends the mean": cell("owls", "poisson", "omitted bent"),
-    "limit: 6 groups, omitted slope": cell("six nests", "poisson", "omitted"),
+}
+# The mean is not quite right in the first, and the second breaks what the result says it supposes.
+LIMITS = {
+    "a slope that bends the mean": cell("owls", "poisson", "omitted bent"),
+    "6 groups, omitted slope": cell("six nests", "poisson", "omitted"),
 }
 POWER = {
     "2 rows, binary": cell("pairs", "binomial", sd=1),
@@ -72,22 +76,21 @@ for (data in split(all, all$replication)) {
 }"""
 
 
-def _verdicts(name: str, one: Kind, rate: str) -> str:
-    path = HERE / "checkpoints" / "mixed" / f"{rate}; {name.replace(':', ',')}.txt"
-    if not path.exists():
-        scale = REPLICATIONS[rate] / scorecard.REPLICATIONS[rate] / one.share
-        cells, context = [scorecard.Cell(name, "real", rate)], partial(switched_off, "none")
-        table = scorecard.run(cells, SEED, {name: one}, scale, context, jobs=1)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(table.verdicts[0])
-    return path.read_text()
+def _ours(count: int, one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
+    for number in range(numbers.start, min(numbers.stop, count)):
+        try:
+            sample = draw_sample(one, Cell(name, "real", rate), SEED, number)
+            result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
+        except ValueError as refusal:
+            yield {"replication": number, "refusal": str(refusal).partition(":")[0][:40]}
+        else:
+            yield {"replication": number, "pvalue": result.pvalue}
 
 
-def _rates(kinds: dict[str, Kind], rate: str) -> Iterator[dict[str, object]]:
-    for name, one in kinds.items():
-        verdicts = _verdicts(name, one, rate)
-        tested = len(verdicts) - verdicts.count("x")
-        yield {"design": name, "tested": tested, rate: verdicts.count("1") / tested}
+def _study(name: str, rate: str, kinds: dict[str, Kind], simulate: bool) -> pd.DataFrame:
+    work = partial(_ours, REPLICATIONS[name])
+    with switched_off("none"):  # That skips the diagnosis.
+        return _rates(_run(rate, kinds, work, simulate, f"mixed-{name}")).reset_index()
 
 
 def _beside_glmer() -> Iterator[dict[str, object]]:
@@ -114,8 +117,8 @@ def _beside_glmer() -> Iterator[dict[str, object]]:
         yield {
             "design": name,
             "tested": int(np.isfinite(theirs[:, 1]).sum()),
-            "size with glmer": np.mean(theirs[:, 1] <= scorecard.LEVEL),
-            "size with ours": np.mean(np.array(ours)[:, 1] <= scorecard.LEVEL),
+            "size with glmer": np.mean(theirs[:, 1] <= LEVEL),
+            "size with ours": np.mean(np.array(ours)[:, 1] <= LEVEL),
             "median gap in sd": np.median(gaps[:, 0]),
             "largest gap in sd": gaps[:, 0].max(),
             "mean gap in p": np.nanmean(gaps[:, 1]),
@@ -124,19 +127,23 @@ def _beside_glmer() -> Iterator[dict[str, object]]:
 
 def main() -> None:
     studies = {
-        "size": partial(_rates, SIZE, "size"),
-        "power": partial(_rates, POWER, "power"),
-        "glmer": _beside_glmer,
+        "size": partial(_study, "size", "size", SIZE),
+        "limits": partial(_study, "limits", "size", LIMITS),
+        "power": partial(_study, "power", "power", POWER),
+        "glmer": lambda _: pd.DataFrame(_beside_glmer()),
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size, power or glmer (default: all)")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
     parser.add_argument("--report", action="store_true", help="print the saved results only")
+    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
     options = parser.parse_args()
     for name in options.names or studies:
         path = HERE / "results" / f"mixed-{name}.csv"
         if not options.report:
-            pd.DataFrame(studies[name]()).round(4).to_csv(path, index=False)
-        print(f"## {name}, B = {scorecard.N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
+                warnings.simplefilter("ignore")
+                studies[name](not options.partial).round(4).to_csv(path, index=False)
+        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
 
 
 if __name__ == "__main__":

@@ -161,8 +161,8 @@ def simulate(
     The words of `features` are "skewed" (exponential random effects), "overdispersed" (negative
     binomial counts, or beta binomial proportions), "slope" (a random slope that the model has) and
     "omitted" (one that it lacks). An omitted slope bends the mean of counts; that bend is taken out
-    again, unless there is the word "bent". A wrong model has a `shape` from `FORMS`, with a t
-    statistic of about `t`.
+    again, unless there is the word "bent". With "large", counts are 20 times as large. A wrong
+    model has a `shape` from `FORMS`, with a t statistic of about `t`.
     """
     rng, words, data = s.rng, features.split(), design_of(study).copy()
     covariates, groups = STUDIES[study].covariates.split(), STUDIES[study].groups.split()
@@ -174,6 +174,7 @@ def simulate(
     sample = Sample(data, covariates, groups, family, "slope" in words)
     X = sample.design[:, 1:]
     index = 0.6 * s.index(X) + data.offset.to_numpy() + (0.7 if family == "poisson" else -0.3)
+    index += 3 * ("large" in words)
     if s.wrong:
         variances = {"poisson": np.exp(index), "binomial": 0.25 / np.cosh(index / 2) ** 2}
         information = trials * variances.get(family, np.ones(n))

@@ -10,6 +10,10 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
+#' In a mixed model, as from `lme4::glmer()` or `glmmTMB::glmmTMB()`, the fixed part is tested, and
+#' the variances of the random effects are taken from the fit. If a factor has fewer than 10 levels,
+#' the test relies on the model of its effects, and the result says so.
+#'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
 #'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
 #'   from [lasso_model()]. Or a formula, with any fixed effects after a bar, as in

@@ -76,6 +76,8 @@ R = [
     f"plm({F}, d, index = ix, model = 'random')",
     f"plm({F}, d, index = ix, model = 'random', weights = w)",
     f"lme4::lmer({F} + offset(w) + (1 | firm), d)",
+    "lme4::glmer(c ~ x + (1 | firm), d, poisson, nAGQ = 0)",
+    "MASS::glmmPQL(c ~ x, ~ 1 | firm, poisson, d, verbose = FALSE)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",
