@@ -36,6 +36,7 @@ nav:
       - vignettes/mixed-models.md
       - vignettes/survival-models.md
       - vignettes/sparse-models.md
+      - vignettes/predictions.md
       - vignettes/variance.md
       - vignettes/baseball.md
       - vignettes/power-study.md
@@ -52,6 +53,7 @@ nav:
       - docs/quantile-and-robust-models.md
       - docs/weights.md
       - docs/sparse-models.md
+      - docs/predictions.md
       - docs/r.md
       - docs/simulation.md
       - docs/troubleshooting.md

@@ -99,6 +99,7 @@ class ScoreModel:
     claim = "the {} has the form of the model"
     alternative = "the {} depends on the covariates in some other way"
     assumption = "whatever the variance"
+    claims: tuple[str, str] | None = None  # both hypotheses, if they are not of a model's form
     proviso = ""  # what the null hypothesis must add about its subject
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
@@ -106,6 +107,8 @@ class ScoreModel:
 
     # The key of the prior over the departures along the fit; see `adaptive/basis/_along_fit.py`.
     prior_name = "plain"
+    # If the index was not estimated, it is searched as the covariate of this name, and not ranked.
+    index_name = ""
     # Whether the errors are symmetric enough that each row can be ranked by a fit without it.
     ranks_without_own_row = False
     # Whether the test may weight the rows by estimated variances; see `reweighted`.
@@ -469,6 +472,8 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
+        if self.claims:
+            return f"{self.claims[0]} ({self.assumption})", self.claims[1]
         subject, proviso = self.subject or "mean", self.proviso and f"; {self.proviso}"
         claim, alternative = (text.format(subject) for text in (self.claim, self.alternative))
         return f"{claim} ({self.assumption}){proviso}", alternative
