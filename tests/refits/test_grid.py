@@ -84,6 +84,8 @@ ROBUST = {"cov_type": "cluster", "cov_kwds": {"groups": D.unit}}
 CLASSES = {
     "formula": lambda f: check(f"y ~ {f}", D, weights="u"),
     "formula with effects": lambda f: check(f"count ~ {f} | unit", D, family="poisson"),
+    "ordinal formula": lambda f: check(f"I(t % 3) ~ nominal(z) + {f}", D, family="ordinal"),
+    "MNLogit": lambda f: in_statsmodels(smf.mnlogit(f"I(t % 3) ~ {f}", D).fit(disp=0)),
     "OLS": lambda f: in_statsmodels(smf.ols(f"y ~ {f}", D).fit()),
     "WLS": lambda f: in_statsmodels(smf.wls(f"y ~ {f}", D, weights=D.u).fit()),
     "GLSAR": lambda f: in_statsmodels(smf.glsar(f"y ~ {f}", D, rho=1).iterative_fit()),
@@ -139,6 +141,8 @@ R_CLASSES = {
     "ols with a curve": "local({{pol <- rms::pol; rms::ols(y ~ pol(t, 2) + {}, mends)}})",
     "Glm": "rms::Glm(count ~ {}, poisson, mends)",
     "lrm": "rms::lrm(event ~ {}, mends)",
+    "clm": "ordinal::clm(ordered(t %% 3) ~ {}, nominal = ~z, data = mends)",
+    "multinom": "nnet::multinom(factor(t %% 3) ~ {}, mends, trace = FALSE)",
     "lmer": "lme4::lmer(y ~ {} + (1 | unit), mends)",
     "lme": "nlme::lme(y ~ {}, mends, ~ 1 | unit, na.action = na.omit)",
     "gls": "nlme::gls(y ~ {}, mends, weights = nlme::varExp(form = ~u), na.action = na.omit)",

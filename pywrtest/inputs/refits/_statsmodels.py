@@ -102,8 +102,7 @@ def _refit_categories(fit: Any, mended: Mended) -> Any:
     arguments = {"distr": inner.distr, "offset": inner.offset} if is_ordinal else {}
     namespace = mended.namespace | _namespace_of(inner)
     model = type(inner).from_formula(f"{left} ~ {right}", table, eval_env=namespace, **arguments)
-    options = {"maxiter": 2000, "disp": False, **_covariance_options(fit)}
-    return model.fit(method="bfgs", gtol=1e-7, **options) if is_ordinal else model.fit(**options)
+    return model.fit(method="bfgs", gtol=1e-7, maxiter=2000, disp=False, **_covariance_options(fit))
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:
