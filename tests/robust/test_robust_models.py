@@ -191,3 +191,5 @@ def test_a_fit_takes_no_quantile_and_few_rows_beyond_it_bring_a_warning():
         quick(smf.ols(FORMULA, table()).fit(), quantile=0.5)
     with pytest.warns(UserWarning, match="Only about 5 rows"):
         quick(FORMULA, table(), quantile=0.975)
+    many = as_model("y ~ x", table(21_000), quantile=0.999)
+    assert "may be too small" in many._fit.maximum.notes[0]

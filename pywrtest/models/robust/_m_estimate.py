@@ -164,7 +164,8 @@ class MFit(Solution):
     def unweighted_model(self, slopes: Array) -> ScoreModel:
         model = BoundedScores(self, slopes)
         model.subject = "robust location"
-        model.proviso = "that location is the mean if the errors are symmetric"
+        if self.likelihood.psi.is_odd:
+            model.proviso = "that location is the mean if the errors are symmetric"
         if name := self.likelihood.stands_for:
             model.adjustments = (f"of the bisquare M-estimate that starts from the {name} fit",)
         if abs(np.mean(standardise(self._standardised.clip(-3, 3)) ** 3)) > _SKEWED:

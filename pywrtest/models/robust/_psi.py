@@ -36,6 +36,11 @@ class Psi:
         cell = _cells(z)
         return self.values[cell] + self._slopes[cell] * (z - GRID[cell])
 
+    @property
+    def is_odd(self) -> bool:
+        """Whether both signs are treated alike. For an M-quantile they are not."""
+        return bool(np.allclose(self.values, -self.values[::-1]))
+
     def loss(self, z: Array) -> Array:
         """Return the integral of psi from zero."""
         cell = _cells(z)

@@ -21,9 +21,13 @@ from pywrtest.models.robust._check_loss import check_loss, minimise_check_loss
 from pywrtest.models.robust._scores import RankScores
 from pywrtest.models.robust._slopes import corrected_slopes, smoothed_ratios
 from pywrtest.models.robust._solution import Solution
+from pywrtest.models.sampling._scores import MAX_SINGLE_ROWS
 
 MIN_ROWS_BEYOND = 5  # on the side of the fit that has fewer
 _ROWS_FOR_EACH_PARAMETER = 2  # With fewer rows beyond the fit, there is a warning.
+# Signs for blocks of rows cannot copy a skewness. With 30 rows beyond the fit the size is about
+# 0.12, and with 250 it is right.
+_ROWS_FOR_BLOCKS = 200
 # A tied value is a mass, and no rounding, if its interval is this small beside a typical residual.
 _NARROW = 0.1
 _MAX_SHARE_IN_MASS = 0.1  # of the rows, beyond those that any fit passes through
@@ -139,11 +143,16 @@ class QuantileFit(Solution):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        beyond, rank = self.likelihood.rows_beyond, len(self.kept)
+        beyond, subject, rank = self.likelihood.rows_beyond, self.likelihood.subject, len(self.kept)
+        if len(self.ranks) > MAX_SINGLE_ROWS and beyond < _ROWS_FOR_BLOCKS:
+            return (
+                f"Only about {beyond:.0f} of so many rows lie beyond the {subject}, "
+                "so the p-value may be too small. Test a quantile nearer to 0.5 too.",
+            )
         if beyond >= _ROWS_FOR_EACH_PARAMETER * rank:
             return ()
         return (
-            f"Only about {beyond:.0f} rows lie beyond the {self.likelihood.subject}, for {rank} "
+            f"Only about {beyond:.0f} rows lie beyond the {subject}, for {rank} "
             "parameters. The p-value is only a rough guide, and the test has little power.",
         )
 
@@ -166,7 +175,7 @@ class QuantileFit(Solution):
         sizes = np.abs(residuals) + widths / 4 * (np.abs(residuals) < widths)
         counts = np.ones(len(sizes))
         counts[np.argsort(np.abs(residuals))[: len(self.kept)]] = 0
-        rounding = 1e-9 * np.median(np.abs(self.likelihood.response - self.offset))
+        rounding = 1e-12 * np.median(np.abs(self.likelihood.response - self.offset))
         is_off = (sizes > rounding) & (counts > 0)
         if is_off.sum() < max(counts.sum() / 2, MIN_ROWS_BEYOND):
             raise NothingToTest(

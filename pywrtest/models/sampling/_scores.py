@@ -24,7 +24,7 @@ from pywrtest.models.sampling._stabilise import stabilised_fit
 
 _POOLED_SHARE = 0.85  # of a score's variance; the rest is its own square
 # Rows are drawn singly up to this effective number, Kish's, if they are few enough to hold.
-_MAX_EFFECTIVE_ROWS, _MAX_SINGLE_ROWS = 3000, 20_000
+_MAX_EFFECTIVE_ROWS, MAX_SINGLE_ROWS = 3000, 20_000
 # Mammen's multipliers have mean zero, and second and third moments of one.
 _HIGH, _LOW = (1 + 5**0.5) / 2, (1 - 5**0.5) / 2
 _CHANCE_OF_HIGH = -_LOW / 5**0.5
@@ -37,7 +37,7 @@ def skewed_multipliers(generator: np.random.Generator, size: int, count: int) ->
 
 def needs_single_rows(model: ScoreModel) -> bool:
     """Say whether a sample is too small, in effect, for the plain signs of blocks of rows."""
-    if not model.effective_rows < model.n <= _MAX_SINGLE_ROWS:
+    if not model.effective_rows < model.n <= MAX_SINGLE_ROWS:
         return False
     return model.effective_rows <= _MAX_EFFECTIVE_ROWS
 
