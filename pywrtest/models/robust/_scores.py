@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pywrtest._linalg import factorize_scaled
+from pywrtest._linalg import chunk_slices, factorize_scaled
 from pywrtest._types import Array
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._likelihood_scores import RefittedScores
@@ -94,10 +94,15 @@ class RankScores(BoundedScores):
 
         The rows on the crowded side of the fit must balance it, and each has a small score. So a
         row of high leverage cannot lie beyond an extreme quantile: the fit moves to it. Without
-        this, a true model of the 0.95 quantile of 150 rows is rejected one time in a hundred.
+        the limit, a true model of the 0.95 quantile of 150 rows is rejected too seldom.
         """
-        unit = self._pool.std() / self._rank_sd
-        return unit * min(self.quantile, 1 - self.quantile) / np.maximum(self.leverage, 1e-12)
+        share, basis = min(self.quantile, 1 - self.quantile), self.basis
+        rows = np.flatnonzero(self.leverage > share / 2)  # No other row could reach its limit.
+        limits = np.full(self.n, np.inf)
+        for part in chunk_slices(len(rows), self.n):
+            support = np.maximum(basis[rows[part]] @ basis.T, 0).sum(axis=1)
+            limits[rows[part]] = share * support / self.leverage[rows[part]]
+        return limits * (self._pool.std() / self._rank_sd)
 
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         """A shuffle keeps the number of rows above the fit, so a random shift stands for that."""
