@@ -33,8 +33,10 @@ nav:
       - Getting started in R: vignettes/getting-started-r.md
       - vignettes/panels-and-series.md
       - vignettes/generalized-models.md
+      - vignettes/mixed-models.md
       - vignettes/survival-models.md
       - vignettes/sparse-models.md
+      - vignettes/predictions.md
       - vignettes/variance.md
       - vignettes/baseball.md
       - vignettes/power-study.md
@@ -45,10 +47,13 @@ nav:
       - docs/refits.md
       - docs/dependent-data.md
       - docs/generalized-models.md
+      - docs/mixed-models.md
       - docs/survival-models.md
+      - docs/instruments.md
       - docs/quantile-and-robust-models.md
       - docs/weights.md
       - docs/sparse-models.md
+      - docs/predictions.md
       - docs/r.md
       - docs/simulation.md
       - docs/troubleshooting.md

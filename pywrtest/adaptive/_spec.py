@@ -45,14 +45,17 @@ def spec_test(
     It looks for curvature along the fit and in each covariate, for interactions, and for
     variables left out. The test of the mean holds whatever the variance of the errors. In a Cox
     model it also looks for effects that change with time. A quantile or a robust fit is tested
-    in its own terms, so that no outlying response can decide the verdict.
+    in its own terms, so that no outlying response can decide the verdict. In a mixed model it
+    tests the fixed part, and takes the variances of the random effects from the fit.
 
     Parameters
     ----------
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
-        `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
-        pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or, through rpy2, R.
+        `nonlinear_model`, `generalized_linear_model`, `lasso_model` or `prediction_model`; or a
+        fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or,
+        through rpy2, R.
+        A formula gives the instruments z of an endogenous d as in ``y ~ x + [d ~ z]``.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
         one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.

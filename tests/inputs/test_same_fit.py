@@ -8,7 +8,7 @@ import pyfixest as pf
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, FirstDifferenceOLS, PanelOLS, PooledOLS, RandomEffects
+from linearmodels import IV2SLS, IVLIML, FirstDifferenceOLS, PanelOLS, PooledOLS, RandomEffects
 from linearmodels.iv.absorbing import AbsorbingLS
 from panels import make_panel
 from r_hosts import embedded
@@ -54,6 +54,9 @@ PYTHON = {
     "FirstDifferenceOLS": lambda: FirstDifferenceOLS.from_formula(F, INDEXED).fit(),
     "AbsorbingLS": lambda: AbsorbingLS(D.y, X, absorb=D[["firm"]].astype("category")).fit(),
     "IV2SLS": lambda: IV2SLS.from_formula(F, D).fit(),
+    "instruments": lambda: IV2SLS.from_formula("y ~ 1 + x + [z ~ w]", D).fit(),
+    "LIML": lambda: IVLIML.from_formula("y ~ 1 + x + [z ~ w + c]", D).fit(),
+    "feols with instruments": lambda: pf.feols("y ~ x | firm | z ~ w", D),
     "AutoReg": lambda: AutoReg(D.y, 2).fit(),
     "ARDL": lambda: ARDL(D.y, 1, X, 1).fit(),
     "UECM": lambda: UECM(D.y, 1, X, 1).fit(),
@@ -73,6 +76,8 @@ R = [
     f"plm({F}, d, index = ix, model = 'random')",
     f"plm({F}, d, index = ix, model = 'random', weights = w)",
     f"lme4::lmer({F} + offset(w) + (1 | firm), d)",
+    "lme4::glmer(c ~ x + (1 | firm), d, poisson, nAGQ = 0)",
+    "MASS::glmmPQL(c ~ x, ~ 1 | firm, poisson, d, verbose = FALSE)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",

@@ -19,16 +19,20 @@ class Wrapper(ScoreModel):
     def __init__(self, inner: ScoreModel) -> None:
         super().__init__(inner.scores, inner.index, inner.sd, inner.basis, inner.slopes)
         self.inner = inner
+        self.regressors = inner.regressors
         self.units = inner.units
         self.effects = inner.effects
         self.whitening = inner.whitening
         self.response = inner.response
         self.tie_tolerance = inner.tie_tolerance
         self.target = inner.target
+        self.claim, self.alternative = inner.claim, inner.alternative
         self.assumption = inner.assumption
         self.adjustments = inner.adjustments
         self.effect_scale = inner.effect_scale
         self.prior_name = inner.prior_name
+        self.index_name = inner.index_name
+        self.claims = inner.claims
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.gain_scale = inner.gain_scale
         self.threading = inner.threading
