@@ -201,7 +201,7 @@ read_multinom <- function(model) {
   if (ncol(chances) == 1) chances <- cbind(1 - chances, chances)
   if (is.matrix(y)) { # The core makes a row of each count, so only the levels matter here.
     names <- colnames(y) %or% character(ncol(y))
-    names <- make.unique(ifelse(nzchar(names), names, seq_along(names)))
+    names <- make.unique(ifelse(nzchar(names), names, as.character(seq_along(names))))
     y <- factor(rep(names[1], nrow(y)), names)
   }
   fit <- category_parts(model$terms, frame, model$contrasts, "multinomial", y = factor_of(y, model))

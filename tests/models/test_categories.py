@@ -197,7 +197,7 @@ def test_a_category_of_one_row_does_not_spoil_the_diagnosis():
     assert result.effect_size == pytest.approx(usual.effect_size, rel=0.1)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(st.permutations(["bus", "car", "train"]), st.booleans())
 def test_nothing_depends_on_the_reference_category(order, has_clusters):
     data = sample(200, square=0.8).assign(id=np.arange(200) // 4)

@@ -1,5 +1,3 @@
-needs_python()
-
 graded <- function(n = 240) {
   set.seed(3)
   d <- data.frame(x = rnorm(n), z = rnorm(n), g = gl(2, 1, n, c("a", "b")), w = runif(n, 1, 2))
@@ -16,6 +14,7 @@ expect_estimates <- function(ours, theirs) {
 }
 
 test_that("each library's ordinal fit has our estimates", {
+  needs_python()
   for (package in c("MASS", "ordinal", "rms")) skip_if_not_installed(package)
   d <- graded()
   for (link in c("cloglog", "loglog")) {
@@ -36,6 +35,7 @@ test_that("each library's ordinal fit has our estimates", {
 })
 
 test_that("nominal effects, scale effects and spaced thresholds are read", {
+  needs_python()
   skip_if_not_installed("ordinal")
   d <- graded()
   fit <- ordinal::clm(y ~ x, scale = ~z, nominal = ~g, data = d, threshold = "equidistant")
@@ -50,6 +50,7 @@ test_that("nominal effects, scale effects and spaced thresholds are read", {
 })
 
 test_that("an effect that differs between thresholds is mended by a nominal effect", {
+  needs_python()
   for (package in c("MASS", "ordinal")) skip_if_not_installed(package)
   d <- graded(500)
   fit <- ordinal::clm(spread ~ x + g, data = d)
@@ -62,6 +63,7 @@ test_that("an effect that differs between thresholds is mended by a nominal effe
 })
 
 test_that("a suggested term is fitted by the same function", {
+  needs_python()
   for (package in c("MASS", "ordinal", "nnet", "rms", "survey")) skip_if_not_installed(package)
   d <- na.omit(graded())
   design <- survey::svydesign(~1, weights = ~w, data = d)
@@ -77,6 +79,7 @@ test_that("a suggested term is fitted by the same function", {
 })
 
 test_that("a multinomial table is the same as counts, as a matrix and as proportions", {
+  needs_python()
   for (package in c("MASS", "nnet")) skip_if_not_installed(package)
   fit <- nnet::multinom(Sat ~ Infl + Cont, MASS::housing, Freq, trace = FALSE, reltol = 1e-16)
   expect_warning(result <- quick_spec(fit), "table of counts")
@@ -92,6 +95,7 @@ test_that("a multinomial table is the same as counts, as a matrix and as proport
 })
 
 test_that("the order of text categories is never guessed in silence", {
+  needs_python()
   for (package in c("MASS", "ordinal", "nnet")) skip_if_not_installed(package)
   d <- transform(graded(), y = as.character(y))
   refuses(quick_spec(y ~ x, d, family = "ordinal"), "does not guess it")
