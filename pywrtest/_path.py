@@ -75,16 +75,20 @@ class Path(NamedTuple):
         Earlier curves stay if another term is made from them, or if some rows have been dropped.
         """
         name = min(step.curved, default="")
-        earlier = [other for other in self.steps if name in other.curved]
+        earlier = [
+            other
+            for other in self.steps
+            if name in other.curved and other.change.part == step.change.part
+        ]
         if not earlier or not all(one.is_curve_in(name) for one in (*earlier, step)):
             return None
         if self.model.nobs != self.start.nobs:
             return None
         without = Path(self.start, (), self.start)
         for other in self.steps:
-            if name not in other.curved:
+            if other not in earlier:
                 without = without._then(other)
-        problem, _ = build_problem(without.model, request)
+        problem = build_problem(without.model, request)[0].of_part(step.change.part)
         present = _together([other.change for other in earlier])
         so_far = problem.model.gain(present)
         least_gain = so_far + step.change.gain / 2  # The new curve must still be a step forward.

@@ -172,7 +172,7 @@ def suggest_model(
     path = Path(current.fit, (), current.fit)
     while not (reason := _reason_to_stop(current, level, max_steps - len(steps), min_share)):
         assert current.change is not None
-        step = Step(current.problem, current.change, current.share)
+        step = Step(current.problem.of_part(current.change.part), current.change, current.share)
         description = describe_change(current.fit, current.problem, current.change)
         try:
             with independence_unchecked():  # The first test has given that warning already.

@@ -7,6 +7,7 @@ from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
+from pywrtest.inputs._parts_problem import with_parts
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
@@ -16,7 +17,7 @@ from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.models.dependence._structure import with_dependence
-from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood import Maximum, MaximumOfParts
 from pywrtest.models.interface._problem import FitSummary, Problem
 
 
@@ -70,7 +71,8 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     tested = with_dependence(scores, dependence, covariates.values)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched = space.covariates
-    if not (scores.equations and scores.equations.modifier):
+    has_parts = isinstance(maximum, MaximumOfParts)
+    if not (has_parts or (scores.equations and scores.equations.modifier)):
         check_not_saturated(searched.values, scores)
     for note in notes:
         warn(note)
@@ -97,6 +99,8 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         knots_ignore_ties=model._source.language == "Python",
         predictor=partial(read_predictor, reported, scores, tested, dependence, maximum.params),
     )
+    if isinstance(maximum, MaximumOfParts):
+        problem = with_parts(problem, model, maximum, dependence, space.variable_info)
     return problem, with_reading(model, note="")
 
 

@@ -91,6 +91,9 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    zero_argument, shares_formula
+        For a model with parts, the library's argument for the zero part, if it has one of its own;
+        and whether the library gives all the parts the same columns.
     """
 
     total: int
@@ -112,6 +115,8 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    zero_argument: str = ""
+    shares_formula: bool = False
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""

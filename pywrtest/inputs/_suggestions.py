@@ -9,6 +9,7 @@ import pandas as pd
 
 from pywrtest._linalg import spans
 from pywrtest.inputs._model import Model
+from pywrtest.inputs._parts import part_model, part_names, with_part_formula
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
@@ -38,6 +39,10 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
     if change is None:
         return {}
     fields = _format_change(model, problem, change)
+    if change.part and not model._source.shares_formula:
+        fields["suggested_part"] = change.part
+        if change.part == "zero" and model._source.formula:
+            fields["_argument"] = model._source.zero_argument
     if "suggestion" in fields:
         fields["_alternatives"] = tuple(
             (
@@ -52,6 +57,10 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
 
 def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
     source = model._source
+    if change.part and source.zero_argument and source.formula:  # Each part is written alone.
+        formula = _format_change(*_in_part(model, problem, change))["suggestion"]
+        terms_alone = f"~ {split_outside_brackets(formula, '~')[1]}"
+        return {"suggestion": terms_alone if change.part == "zero" else formula}
     if change.link:
         return {"suggested_link": change.link}
     if change.power_variance:
@@ -67,6 +76,11 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
 
 
+def _in_part(model: Model, problem: Problem, change: Change) -> tuple[Model, Problem, Change]:
+    """Return the three as if the part that is changed were the whole model."""
+    return part_model(model, change.part), problem.of_part(change.part), replace(change, part="")
+
+
 def in_users_variables(formula: str, model: Model) -> str:
     """Write out the columns that only the library's own copy of the data has."""
     for name, code in model._source.derived:
@@ -76,6 +90,9 @@ def in_users_variables(formula: str, model: Model) -> str:
 
 def changed_formula(model: Model, problem: Problem, change: Change) -> str:
     """Return the model's formula after the change, as its own library reads it."""
+    if change.part:
+        formula = changed_formula(*_in_part(model, problem, change))
+        return with_part_formula(model, change.part, formula)
     source = model._source
     return rewrite_formula(
         formula_of(model), change, problem.variable_info, source.language, source.library
@@ -84,6 +101,9 @@ def changed_formula(model: Model, problem: Problem, change: Change) -> str:
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
+    if change.part:
+        words = describe_change(*_in_part(model, problem, change))
+        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
     return change_in_words(change, problem.variable_info, response, source.language)
@@ -123,10 +143,14 @@ def with_formula(model: Model) -> Model:
     return replace(model, _source=replace(source, data=frame, formula=formula))
 
 
-def _formula_of_arrays(model: Model) -> str:
+def _formula_of_arrays(model: Model, is_part: bool = False) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
+    if (names := part_names(model)) and not is_part:
+        sides = [_formula_of_arrays(part_model(model, name), True) for name in names]
+        others = [split_outside_brackets(side, "~")[1] for side in sides[1:]]
+        return " | ".join([sides[0], *([] if model._source.shares_formula else others)])
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
         return f"{response} ~ {' + '.join(terms)}"
     formula = f"{response} ~ {' + '.join(terms)}"
@@ -142,6 +166,13 @@ def formula_of(model: Model) -> str:
 
 def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     """Fit the changed model. The new columns are added as they were tried, not evaluated."""
+    if change.part:
+        formula = changed_formula(model, problem, change)
+        _, problem, in_part = _in_part(model, problem, change)
+        source = replace(model._source, formula=formula)
+        for name in part_names(model) if source.shares_formula else (change.part,):
+            model = apply_change(part_model(model, name), problem, in_part)
+        return replace(model, _description=formula, _source=source)
     source, design = model._source, design_of(model)
     replaced = set(map(compact, replaced_terms(change, problem.variable_info)))
     old_terms = [components_of(label, source.language) for label in design.terms or design.names]

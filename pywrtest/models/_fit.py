@@ -11,7 +11,7 @@ from pywrtest._types import Array, Mask
 from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models.families._family import Family
-from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood import Maximum, MaximumOfParts
 
 
 class MeanFits(NamedTuple):
@@ -121,6 +121,8 @@ class Fit:
 
     @property
     def rank(self) -> int:
+        if isinstance(self.maximum, MaximumOfParts):
+            return len(self.names) - len(self.aliased)
         return len(self.maximum.kept) if self.maximum else self.basis.shape[1]
 
     @property

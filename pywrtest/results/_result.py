@@ -158,6 +158,9 @@ class SpecResult(Result):
         Its `gain` is the rise in twice the log likelihood that it should bring in new data.
     suggested_link : str or None
         A link to use instead of a new term, if another link does better than any term.
+    suggested_part : str or None
+        In a zero-inflated or hurdle model, the part that `suggestion` changes: "count" or "zero".
+        `components` then has the column `part` too.
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
         seems to be wrong. Otherwise it is empty.
@@ -187,6 +190,8 @@ class SpecResult(Result):
     effect_interval: tuple[float, float] | None = None
     suggestion: str | None = None
     suggested_link: str | None = None
+    suggested_part: str | None = None
+    _argument: str = ""  # the library's argument that takes the suggestion, if not its formula
     not_searched: tuple[str, ...] = ()
     _bent: tuple[str, ...] = ()  # the variables in which the model already has curvature
     _influence: Influence | None = None

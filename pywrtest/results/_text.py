@@ -97,6 +97,8 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     rows.append(("Effect size", effect_size))
     if result.suggestion:
         prefix = "" if result.target == "mean" else "variance = "
+        if result._argument:
+            prefix = f"for {result._argument}, "
         rows.append(("Suggestion", f"{prefix}{result.suggestion}"))
     if others := [words for _, _, words in result._alternatives[1:]]:
         rows.append(("Or else", f"{', or '.join(others)}, which would do about as well"))

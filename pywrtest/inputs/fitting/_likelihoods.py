@@ -1,6 +1,7 @@
 """Fitting a `Model` of any `Likelihood`, whether a formula or another library's fit gives it."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models._fit import Fit
 from pywrtest.models._newton import NotConverged
-from pywrtest.models.interface._likelihood import Likelihood, Maximum, Monotone
+from pywrtest.models.interface._likelihood import Likelihood, Maximum, MaximumOfParts, Monotone
 
 _INTERCEPTS = ("Intercept", "(Intercept)")
 _WHOLE_WEIGHTS = (
@@ -108,6 +109,27 @@ def _maximise(likelihood: Likelihood, design: Columns, weights: Array, offset: A
 
 
 def _as_fit(maximum: Maximum) -> Fit:
+    """Join any parts, with the name of each in front of its columns, as in zero_age."""
+    if not isinstance(maximum, MaximumOfParts):
+        return fit_of_predictor(maximum)
+    fits = {name: fit_of_predictor(part) for name, part in maximum.parts.items()}
+    mean: Any = LinearIndex(
+        reduce(Columns.beside, [part.design for part in maximum.parts.values()])
+    )
+    return replace(
+        next(iter(fits.values())),
+        mean=mean,
+        params=np.concatenate([fit.params for fit in fits.values()]),
+        names=tuple(f"{part}_{name}" for part, fit in fits.items() for name in fit.names),
+        aliased=tuple(f"{part}_{name}" for part, fit in fits.items() for name in fit.aliased),
+        fitted=maximum.mean,
+        residuals=maximum.likelihood.response - maximum.mean,
+        covariates=maximum.all_columns.varying(),
+    )
+
+
+def fit_of_predictor(maximum: Maximum) -> Fit:
+    """Return the fit of a model's only linear predictor, or of one of its parts."""
     likelihood, design = maximum.likelihood, maximum.design
     strata = likelihood.combined_strata if likelihood.absorbs_intercept else None
     mean: Any = LinearIndex(design)

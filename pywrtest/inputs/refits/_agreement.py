@@ -9,10 +9,12 @@ import pandas as pd
 from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest.inputs._model import Model
+from pywrtest.inputs._parts import part_model, part_names
 from pywrtest.inputs.fitting._columns import refit, refit_rows
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._places import design_of
 from pywrtest.inputs.refits._mended import CannotRefit
+from pywrtest.models._columns import Columns
 
 # A library places the knots of these among all the rows of the data, even those that it leaves out.
 SPLINE = re.compile(r"\b(ns|bs|cr|cs|cc|rcs)\(")
@@ -91,17 +93,23 @@ def _have_same_mean(theirs: Model, ours: Model) -> bool:
 
 def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool:
     """Fit our model with their columns and estimated weights, and see that it gives their fit."""
+    weights, both = (theirs._fit.outcome or theirs._fit).weights, ours
+    for name in part_names(ours) or ("",):
+        design = _with_their_splines(part_model(theirs, name), part_model(ours, name))
+        if design is None:
+            return False
+        estimated = Weights(weights, weight_type="precision") if reweights else None
+        both = refit(part_model(both, name), design, weights=estimated)
+    return both.nobs == theirs.nobs and _have_same_mean(both, theirs)
+
+
+def _with_their_splines(theirs: Model, ours: Model) -> Columns | None:
+    """Return their columns beside ours without the splines, or None if the splines are unlike."""
     own, other = design_of(ours), design_of(theirs)
     is_spline = np.array([bool(SPLINE.search(term)) for term in own.terms or own.names], dtype=bool)
     if is_spline.any():
         splines = standardise(own.values[:, is_spline].T)
         rest = project_out(splines, factorize(other.with_intercept().values).q)
         if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
-            return False
-    weights = (theirs._fit.outcome or theirs._fit).weights
-    both = refit(
-        ours,
-        other.beside(own.select(np.flatnonzero(~is_spline))),
-        weights=Weights(weights, weight_type="precision") if reweights else None,
-    )
-    return both.nobs == theirs.nobs and _have_same_mean(both, theirs)
+            return None
+    return other.beside(own.select(np.flatnonzero(~is_spline)))

@@ -2,14 +2,18 @@
 
 import copy
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pywrtest.inputs._parts import part_model
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
+from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS
 from pywrtest.inputs.formula._syntax import split_outside_brackets
+from pywrtest.inputs.formula._terms import FormulaTerms
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
 
@@ -36,6 +40,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return refit_autoregression(fit, mended)
     if type(inner).__name__ == "PHReg":
         return _refit_hazards(inner, mended)
+    if type(inner).__name__ in TWO_PARTS:
+        return _refit_two_parts(fit, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
     namespace = mended.namespace | _namespace_of(inner)
@@ -63,6 +69,38 @@ def _refit_hazards(inner: Any, mended: Mended) -> Any:
     arguments |= {"ties": inner.ties, "drop_cols": ["Intercept"]}
     namespace = mended.namespace | _namespace_of(inner)
     return _from_formula(type(inner), formula, table, namespace, arguments).fit(groups=inner.groups)
+
+
+def _refit_two_parts(fit: Any, mended: Mended) -> Any:
+    """Fit a zero-inflated or hurdle model from our estimates, since its own start often fails."""
+    inner = fit.model
+    columns = mended.first._fit.covariates
+    stored = pd.DataFrame(columns.values, columns=list(columns.names), index=inner.data.row_labels)
+    table = mended.table(stored.assign(**{str(inner.endog_names): inner.endog}))
+    count, zero = (
+        replace(mended, model=part_model(mended.model, name)) for name in ("count", "zero")
+    )
+    parts = (inner.model1, inner.model2) if mended.first._source.shares_formula else (None, inner)
+    powers = [getattr(getattr(one, "model_main", None), "parameterization", None) for one in parts]
+    if mended.first._source.shares_formula:
+        names = ["poisson" if power is None else "negbin" for power in powers]
+        arguments = {"zerodist": names[0], "dist": names[1], "pzero": powers[0] or 2}
+    else:
+        arguments = _class_and_arguments(inner, mended)[1]
+        if "exposure" in arguments:
+            arguments["exposure"] = np.exp(inner.exposure)
+        terms = FormulaTerms(zero.formula, table, (), "")(table)
+        arguments["exog_infl"] = terms.assign(Intercept=1.0)[["Intercept", *terms.columns]]
+    arguments |= {"p": powers[1]} if powers[1] else {}
+    namespace = mended.namespace | _namespace_of(inner)
+    model = _from_formula(type(inner), count.formula, table, namespace, arguments)
+    maximum: Any = mended.model._fit.maximum
+    # The order is the zero part with any alpha of its own, and then the count part with its.
+    alphas = np.exp(-maximum.theta).clip(1e-6)
+    start = [zero.start(getattr(model, "exog_infl", model.exog)), alphas[bool(powers[1]) :]]
+    start += [count.start(model.exog), alphas[: bool(powers[1])]]
+    options = {} if mended.first._source.shares_formula else _covariance_options(fit)
+    return model.fit(np.concatenate(start), maxiter=1000, disp=False, **options)
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:

@@ -5,6 +5,7 @@ offset. `inputs/fitting/_likelihoods.py` makes a `Model` of any such object.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -114,6 +115,34 @@ class Maximum(ABC):
         """
         scale = self.weights.sum() / (self.weights @ self.weights)
         return 2 * scale * (other.log_likelihoods - self.log_likelihoods)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MaximumOfParts(Maximum):
+    """The maximum for several predictors with designs of their own, as one of those parts sees it.
+
+    `distance` compares another fit's means with `mean`.
+    """
+
+    @property
+    @abstractmethod
+    def parts(self) -> Mapping[str, "MaximumOfParts"]:
+        """The same maximum as each part sees it. The `likelihood` of each keeps the other designs."""
+
+    @property
+    @abstractmethod
+    def all_columns(self) -> Columns:
+        """The distinct columns of all the designs."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> Array:
+        """The fitted mean of the response."""
+
+    @property
+    def boundary(self) -> str:
+        """If this part cannot be tested because of where its estimates lie, a clause that says so."""
+        return ""
 
 
 class Monotone(NotConverged):

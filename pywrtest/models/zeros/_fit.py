@@ -103,7 +103,9 @@ class _Loss(Objective):
         self.model, self.weights, n = model, weights, len(weights)
         numbers = range(model.law.n_predictors)
         self.matrices = [
-            model.designs[k].values if k in model.designs else np.ones((n, int(k in model.law.thetas)))
+            model.designs[k].values
+            if k in model.designs
+            else np.ones((n, int(k in model.law.thetas)))
             for k in numbers
         ]
         self.factors = [
@@ -174,7 +176,9 @@ class _Solution:
         names = []
         for k in model.law.thetas:
             name = "log theta" if k == COUNT_THETA else "log theta of the zero part"
-            names += [f"{name}: {x}" for x in model.designs[k].names] if k in model.designs else [name]
+            names += (
+                [f"{name}: {x}" for x in model.designs[k].names] if k in model.designs else [name]
+            )
         return TwoPartMaximum(
             likelihood=replace(model, part=part, start=start),
             design=model.designs[part],

@@ -17,6 +17,7 @@ from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
+from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS, convert_two_parts, count_names
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -25,7 +26,7 @@ from pywrtest.inputs.formula._syntax import warn_of_misreading
 from pywrtest.inputs.tables._columns import as_vector, check_finite, rows_by_label
 from pywrtest.models._columns import Columns
 
-CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *AUTOREGRESSIONS)
+CLASSES = ("OLS", "WLS", "GLSAR", "MixedLM", "PHReg", *GENERALIZED, *TWO_PARTS, *AUTOREGRESSIONS)
 
 
 def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
@@ -39,6 +40,7 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     # A negative binomial model has one more name than columns, for its alpha.
     names = tuple(map(str, inner.exog_names))[: exog.shape[1]]
+    names = count_names(inner) if kind in TWO_PARTS else names
     design = Columns(exog, names, factor_labels(spec, names))
     response = as_vector(inner.endog, "endog")
     check_finite(design, "exog")
@@ -56,6 +58,9 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
             f"This {kind} fit has estimates that are NaN or infinite, so its optimiser failed. "
             'Fit it again, for example with `method="bfgs"` or with rescaled covariates.'
         )
+    if kind in TWO_PARTS:
+        conversion = convert_two_parts(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset

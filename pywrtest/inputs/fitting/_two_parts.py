@@ -1,0 +1,42 @@
+"""Fitting a zero-inflated or hurdle model that another library has described."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pywrtest._types import Array
+from pywrtest.inputs._model import Model
+from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.tables._columns import check_finite
+from pywrtest.models._columns import Columns
+from pywrtest.models.zeros._fit import TwoParts
+from pywrtest.models.zeros._laws import COUNT, Law
+
+REMEDY = "Fit it again with more iterations or another optimiser, and with no penalty."
+
+
+class Predictor(NamedTuple):
+    """The design of one predictor, the library's estimates for it, and any offset.
+
+    A theta that is constant needs no design, and its one estimate is its logarithm.
+    """
+
+    design: Columns | None
+    estimates: Array | None = None
+    offset: Array | None = None
+
+
+def fit_two_parts(
+    response: Array, law: Law, predictors: dict[int, Predictor], **options: Any
+) -> Model:
+    """Fit the model from the library's estimates, so as to reach the maximum that it has found."""
+    designs, offsets, start = {}, {}, {}
+    for k, (design, estimates, offset) in predictors.items():
+        offsets[k] = np.zeros(len(response)) + (0 if offset is None else offset)
+        if design is not None:
+            check_finite(design, "model")
+            designs[k] = design
+        if estimates is not None and np.isfinite(estimates).all():
+            start[k] = offsets[k] + (estimates if design is None else design.values @ estimates)
+    likelihood = TwoParts(np.asarray(response, dtype=float), law, designs, offsets, start)
+    return fit_likelihood(likelihood, designs[COUNT], offset=offsets[COUNT], **options)
