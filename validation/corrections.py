@@ -241,7 +241,8 @@ def switched_off(name: str) -> Iterator[None]:
     """Make `spec_test` run without a correction, or with all of them if `name` is "none"."""
     replacements = {} if name == "none" else SWITCHES[name].replacements
     with ExitStack() as stack:
-        stack.enter_context(patch("pywrtest.adaptive._run.diagnose", _always(_NO_DIAGNOSIS)))
+        for step in ("diagnose", "diagnose_parts"):
+            stack.enter_context(patch(f"pywrtest.adaptive._run.{step}", _always(_NO_DIAGNOSIS)))
         for path, replacement in replacements.items():
             stack.enter_context(patch(f"pywrtest.{path}", replacement))
         yield
