@@ -45,7 +45,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     check_likelihood_request(_maximum(model), request)
     check_data_is_used(model, request.covariates, None, request.cluster, None)
     model, dependence = read_dependence(model, request.cluster, None)
-    maximum, own = _maximum(model), model._fit.covariates
+    maximum, own = _maximum(model).in_clusters(dependence.clusters), model._fit.covariates
     if len(dependence.clusters) > 1:
         raise ValueError(
             f"Two-way clusters are not supported in a {maximum.likelihood.description}. Give one "

@@ -26,6 +26,7 @@ tmb_families <- c(
 
 read_glmmtmb <- function(model) {
   loadNamespace("glmmTMB")
+  if (has_zero_part(model)) return(read_tmb_zeros(model))
   family <- stats::family(model)
   check_glmmtmb(model, family$family)
   frame <- stats::model.frame(model)
@@ -45,15 +46,16 @@ read_glmmtmb <- function(model) {
 }
 
 check_glmmtmb <- function(model, family) {
-  if (length(glmmTMB::fixef(model)$zi)) {
-    unsupported("Cannot test a glmmTMB fit with a `ziformula`. Test the fit without it.")
-  }
   if (!family %in% names(tmb_families)) {
     unsupported(
       "Cannot test a glmmTMB fit of the family ", family, ". Use one of ",
       toString(names(tmb_families)), "."
     )
   }
+  check_tmb_converged(model)
+}
+
+check_tmb_converged <- function(model) {
   # The optimiser reports a singular or a false convergence when a variance is nearly zero.
   has_stopped <- model$fit$convergence != 0 && !any(grepl("singular|false", model$fit$message))
   if (has_stopped || !is.finite(model$fit$objective)) refuse_unconverged(model)
@@ -92,11 +94,12 @@ with_tmb_variance <- function(fit, model, family) {
   fit
 }
 
-tmb_random_parts <- function(model, fit, scale) {
-  terms <- model$modelInfo$reTrms$cond
+tmb_random_parts <- function(model, fit, scale, part = "cond") {
+  terms <- model$modelInfo$reTrms[[part]]
   if (!length(terms$cnms)) return(NULL)
-  columns <- columns_by_term(lme4::getME(model, "Z"), terms$cnms, terms$flist)
-  roots <- lapply(glmmTMB::VarCorr(model)$cond, covariance_root)
+  design <- lme4::getME(model, if (part == "zi") "Zzi" else "Z")
+  columns <- columns_by_term(design, terms$cnms, terms$flist)
+  roots <- lapply(glmmTMB::VarCorr(model)[[part]], covariance_root)
   columns <- Map(function(z, root) z %*% root * scale, columns, roots)
   random_parts(columns, terms$flist[attr(terms$flist, "assign")], fit)
 }

@@ -112,6 +112,8 @@ reader_of <- function(model) {
     lmerMod = read_lmer,
     glmerMod = read_glmer,
     glmmTMB = read_glmmtmb,
+    zeroinfl = ,
+    hurdle = read_pscl,
     "glmmPQL lme" = read_glmmpql,
     lme = read_lme,
     gls = read_gls,

@@ -7,6 +7,7 @@ adjustment_of <- function(model) {
     glmerMod = adjust_glmer,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
+    glmmTMB = adjust_glmmtmb,
     ols = ,
     Glm = ,
     cph = ,

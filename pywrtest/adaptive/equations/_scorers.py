@@ -164,7 +164,9 @@ def _restoring_factors(equations: Equations, units: Groups) -> Array:
     squares = sum(equations.scores(k) ** 2 for k in range(equations.n_predictors)) + np.array(
         1e-300
     )
-    restored = squares / (1 - equations.leverage().clip(0, _MAX_LEVERAGE)) ** 2
+    restored = squares / (1 - equations.leverage().clip(0, _MAX_LEVERAGE)) ** (
+        2 * equations.restoring_power
+    )
     return np.sqrt(units.sums(restored) / units.sums(squares))
 
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model
+from pywrtest.inputs._model import Model, with_metadata
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.tables._columns import check_finite
 from pywrtest.models._columns import Columns
+from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._fit import TwoParts
 from pywrtest.models.zeros._laws import COUNT, Law
 
@@ -16,7 +18,7 @@ REMEDY = "Fit it again with more iterations or another optimiser, and with no pe
 
 
 class Predictor(NamedTuple):
-    """The design of one predictor, the library's estimates for it, and any offset.
+    """The design of one predictor, the library's estimates for it, and any offset or random effects.
 
     A theta that is constant needs no design, and its one estimate is its logarithm.
     """
@@ -24,6 +26,7 @@ class Predictor(NamedTuple):
     design: Columns | None
     estimates: Array | None = None
     offset: Array | None = None
+    random: tuple[GroupedColumns, ...] = ()
 
 
 def fit_two_parts(
@@ -31,12 +34,17 @@ def fit_two_parts(
 ) -> Model:
     """Fit the model from the library's estimates, so as to reach the maximum that it has found."""
     designs, offsets, start = {}, {}, {}
-    for k, (design, estimates, offset) in predictors.items():
+    for k, (design, estimates, offset, _) in predictors.items():
         offsets[k] = np.zeros(len(response)) + (0 if offset is None else offset)
         if design is not None:
             check_finite(design, "model")
             designs[k] = design
         if estimates is not None and np.isfinite(estimates).all():
             start[k] = offsets[k] + (estimates if design is None else design.values @ estimates)
-    likelihood = TwoParts(np.asarray(response, dtype=float), law, designs, offsets, start)
-    return fit_likelihood(likelihood, designs[COUNT], offset=offsets[COUNT], **options)
+    random = {k: one.random for k, one in predictors.items() if one.random}
+    likelihood = TwoParts(np.asarray(response, dtype=float), law, designs, offsets, start, random)
+    model = fit_likelihood(likelihood, designs[COUNT], offset=offsets[COUNT], **options)
+    if not random:
+        return model
+    clusters = Dependence.of_random_effects(sum(random.values(), ())).clusters
+    return with_metadata(model, Dependence(clusters if len(clusters) == 1 else ()), len(response))

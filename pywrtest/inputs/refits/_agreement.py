@@ -29,6 +29,11 @@ def has_estimated_weights(model: Model) -> bool:
     return model._metadata.params is not None and model._source.weights.has_weights
 
 
+def has_own_random_effects(model: Model) -> bool:
+    """Say whether a likelihood holds random effects, whose variances the library has estimated."""
+    return model._fit.maximum is not None and model._fit.maximum.has_random_effects
+
+
 def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
     """Return our reading of the refit, `theirs`, in the rows and with the data of the search.
 
@@ -93,7 +98,8 @@ def _have_same_mean(theirs: Model, ours: Model) -> bool:
 
 def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool:
     """Fit our model with their columns and estimated weights, and see that it gives their fit."""
-    weights, both = (theirs._fit.outcome or theirs._fit).weights, ours
+    weights = (theirs._fit.outcome or theirs._fit).weights
+    both = theirs if has_own_random_effects(ours) else ours
     for name in part_names(ours) or ("",):
         design = _with_their_splines(part_model(theirs, name), part_model(ours, name))
         if design is None:

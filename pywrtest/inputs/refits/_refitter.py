@@ -17,7 +17,12 @@ from pywrtest.inputs.adapters.r._fits import build_model
 from pywrtest.inputs.checks._alignment import frame_of, rows_of
 from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
-from pywrtest.inputs.refits._agreement import SPLINE, agreed_model, has_estimated_weights
+from pywrtest.inputs.refits._agreement import (
+    SPLINE,
+    agreed_model,
+    has_estimated_weights,
+    has_own_random_effects,
+)
 from pywrtest.inputs.refits._linearmodels import refit_linearmodels
 from pywrtest.inputs.refits._mended import CannotRefit, Mended
 from pywrtest.inputs.refits._own import refit_model, with_options
@@ -84,6 +89,7 @@ class Refitter:
         may_differ = (
             self.first._metadata.dependence.random
             or has_estimated_weights(self.first)
+            or has_own_random_effects(self.first)
             or SPLINE.search(str(model._source.formula))
         )
         return (self._outcome(model).model or model) if may_differ else model

@@ -70,6 +70,8 @@ class Equations(ABC):
         Several predictors to test jointly. A model cannot have both these and a modifier.
     correlation : ndarray or float
         In one part of a model of two, the correlation of each row's score with its other score.
+    restoring_power : float
+        Before it gets a random sign, a row's part is divided by this power of 1 - `leverage`.
     can_draw : bool
         Whether `draw` is valid for independent rows. If not, their parts get random multipliers.
     strata : Groups or None
@@ -79,6 +81,7 @@ class Equations(ABC):
     modifier: Modifier | None = None
     predictors: Predictors | None = None
     correlation: Array | float = 0.0
+    restoring_power = 1.0
     can_draw = False
     strata: Groups | None = None
 

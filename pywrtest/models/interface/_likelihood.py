@@ -108,6 +108,15 @@ class Maximum(ABC):
     def distance(self, index: Array) -> float:
         """Say how many standard errors away a linear predictor lies, with its offset."""
 
+    @property
+    def has_random_effects(self) -> bool:
+        """Whether it takes their variances as given, which a library's refit would not."""
+        return False
+
+    def in_clusters(self, clusters: tuple[Groups, ...]) -> "Maximum":
+        """Return the same for a test in these clusters, which may hold its random effects."""
+        return self
+
     def gains(self, other: "Maximum") -> Array:
         """Return each row's part in the rise of twice the log likelihood, from here to `other`.
 
@@ -127,7 +136,7 @@ class MaximumOfParts(Maximum):
     @property
     @abstractmethod
     def parts(self) -> Mapping[str, "MaximumOfParts"]:
-        """The same maximum as each part sees it. The `likelihood` of each keeps the other designs."""
+        """The same maximum as each part sees it, whose `likelihood` keeps the other designs."""
 
     @property
     @abstractmethod
@@ -137,11 +146,11 @@ class MaximumOfParts(Maximum):
     @property
     @abstractmethod
     def mean(self) -> Array:
-        """The fitted mean of the response."""
+        """The fitted mean of the response, where any random effects are zero."""
 
     @property
     def boundary(self) -> str:
-        """If this part cannot be tested because of where its estimates lie, a clause that says so."""
+        """If this part cannot be tested at its estimates, a clause that says why."""
         return ""
 
 

@@ -10,19 +10,28 @@ from scipy.linalg import solve_triangular
 from pywrtest._linalg import Factors, factorize
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
+from pywrtest.models._groups import Groups
 from pywrtest.models._newton import Objective, minimise
 from pywrtest.models.families._links import LINKS
 from pywrtest.models.interface._likelihood import Likelihood, MaximumOfParts
 from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._score_model import ScoreModel
-from pywrtest.models.zeros._equations import Derivatives
+from pywrtest.models.mixed._terms import is_within
+from pywrtest.models.penalised._columns import GroupedColumns
+from pywrtest.models.zeros._equations import Derivatives, InflationEquations, PartEquations
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, Counts, Law
+from pywrtest.models.zeros._random import Mode, RandomEffects, WhitenedEquations
 from pywrtest.models.zeros._scores import PartScores
 
 PARTS = ("count", "zero")
 _MIN_POSITIVE = 10
 _MIN_SPARE = 5  # positive counts beyond the parameters of the count part
-_CLEARLY_BETTER = 6  # in twice the log likelihood, for a negative binomial over a Poisson
+_OVERDISPERSED = 2.5  # standard errors of the score for a negative binomial, in a Poisson model
+_NO_INFLATION = "the inflation is estimated as zero"
+_OVERDISPERSION = (
+    "The counts vary more than a Poisson distribution allows. The test supposes that distribution, "
+    "so its p-value may be too small. Fit negative binomial counts, and test that model."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +40,7 @@ class TwoParts(Likelihood):
 
     `maximise` replaces the design and the offset of one `part`, and keeps the others. A theta
     without a design is constant. The likelihood may have several maxima, so the search begins at
-    any predictors that are given in `start`.
+    any predictors that are given in `start`. The variances of any `random` effects are fixed.
     """
 
     response: Array
@@ -39,6 +48,7 @@ class TwoParts(Likelihood):
     designs: Mapping[int, Columns]
     offsets: Mapping[int, Array] = field(default_factory=dict)
     start: Mapping[int, Array] = field(default_factory=dict)
+    random: Mapping[int, tuple[GroupedColumns, ...]] = field(default_factory=dict)
     part: int = COUNT
     effect_scale = ""
 
@@ -53,11 +63,16 @@ class TwoParts(Likelihood):
             designs={k: design.take(rows) for k, design in self.designs.items()},
             offsets={k: values[rows] for k, values in self.offsets.items()},
             start={k: values[rows] for k, values in self.start.items()},
+            random={
+                k: tuple((columns[rows], groups.take(rows)) for columns, groups in terms)
+                for k, terms in self.random.items()
+            },
         )
 
     def maximise(self, design: Columns, weights: Array, offset: Array) -> "TwoPartMaximum":
         designs, offsets = {**self.designs, self.part: design}, {**self.offsets, self.part: offset}
-        objective = _Loss(replace(self, designs=designs, offsets=offsets), weights / weights.mean())
+        unit = 1 if self.random else weights.mean()  # Beside a penalty, their scale matters.
+        objective = _Loss(replace(self, designs=designs, offsets=offsets), weights / unit)
         _check_counts(self.response, self.law, len(objective.factors[COUNT].kept))
         point = minimise(objective, objective.start())
         with np.errstate(all="ignore"):
@@ -115,6 +130,9 @@ class _Loss(Objective):
         self.columns = [factors.q * np.sqrt(n) for factors in self.factors]
         self.offsets = np.array([model.offsets.get(k, np.zeros(n)) for k in numbers])
         self._ends = np.cumsum([columns.shape[1] for columns in self.columns])
+        self._mode = None
+        if model.random:
+            self._mode = Mode(RandomEffects(model.random), model.law, model.response, weights)
         self._last: tuple[bytes, Derivatives] | None = None
 
     def start(self) -> Array:
@@ -133,8 +151,11 @@ class _Loss(Objective):
             pairs = zip(self.columns, np.split(point, self._ends[:-1]), strict=True)
             predictors = self.offsets + [columns @ own for columns, own in pairs]
             law = self.model.law
-            rows = law.log_likelihoods(self.model.response, predictors)
-            found = Derivatives(law, self.columns, self.weights, predictors, rows)
+            if self._mode:
+                found: Derivatives = self._mode.integrated(predictors, self.columns)
+            else:
+                rows = law.log_likelihoods(self.model.response, predictors)
+                found = Derivatives(law, self.columns, self.weights, predictors, predictors, rows)
             self._last = point.tobytes(), found
         return self._last[1]
 
@@ -167,12 +188,13 @@ class _Solution:
     derivatives: Derivatives
     coefficients: list[Array]
     kept: list[Indices]
+    clusters: tuple[Groups, ...] = ()
 
     def of(self, part: int) -> "TwoPartMaximum":
         """Return the maximum as one part sees it. A refit of that starts from here."""
         model, d = self.model, self.derivatives
         # From a boundary, the search would not find its way back.
-        start = {k: values for k, values in enumerate(d.predictors) if not d.n_flat(k)}
+        start = {k: values for k, values in enumerate(d.fixed) if not d.n_flat(k)}
         names = []
         for k in model.law.thetas:
             name = "log theta" if k == COUNT_THETA else "log theta of the zero part"
@@ -218,38 +240,83 @@ class TwoPartMaximum(MaximumOfParts):
     @cached_property
     def mean(self) -> Array:  # type: ignore[override]
         with np.errstate(all="ignore"):
-            return self.likelihood.law.mean(self.derivatives.predictors)[0]
+            return self.likelihood.law.mean(self.derivatives.fixed)[0]
+
+    @property
+    def has_random_effects(self) -> bool:
+        return bool(self.likelihood.random)
+
+    def in_clusters(self, clusters: tuple[Groups, ...]) -> "TwoPartMaximum":
+        return replace(self, solution=replace(self.solution, clusters=clusters))
 
     @property
     def boundary(self) -> str:
-        if not self.derivatives.is_flat(self.likelihood.part):
+        if not self.derivatives.is_flat(self.likelihood.part) or self._has_floor:
             return ""
-        if self.likelihood.part == ZERO and not self.likelihood.law.is_hurdle:
-            law, predictors = self.likelihood.law, self.derivatives.predictors
-            with np.errstate(all="ignore"):
-                positive, past_zero = law.chances(predictors)
-            if np.allclose(positive.value, past_zero.value, atol=1e-4):
-                return "the inflation is estimated as zero"
-        return "its estimates are infinite"
+        return _NO_INFLATION if self._lacks_inflation else "its estimates are infinite"
+
+    @property
+    def _has_floor(self) -> bool:
+        own = self.likelihood
+        return own.part == ZERO and not own.law.is_hurdle and not own.random
+
+    @property
+    def _lacks_inflation(self) -> bool:
+        law = self.likelihood.law
+        if law.is_hurdle or not self.derivatives.is_flat(ZERO):
+            return False
+        with np.errstate(all="ignore"):
+            positive, past_zero = law.chances(self.derivatives.predictors)
+        return bool(np.allclose(positive.value, past_zero.value, atol=1e-4))
 
     def distance(self, index: Array) -> float:
         """Compare the means. At a boundary, predictors that lie far apart give the same fit."""
-        variance = self.derivatives.moments.variance
+        with np.errstate(all="ignore"):
+            variance = self.likelihood.law.moments(self.derivatives.fixed).variance
         squares = (index - self.mean) ** 2 / (variance + 1e-4 * np.median(variance) + 1e-300)
-        return float(np.sqrt(self.derivatives.weights @ squares))
+        # Random effects make the standard errors larger than those of independent rows.
+        return float(np.sqrt(self.derivatives.weights @ squares)) / (
+            5 if self.likelihood.random else 1
+        )
 
     def score_model(self, covariates: Columns) -> ScoreModel:
-        model = PartScores(self, self.derivatives, self.likelihood.part)
+        own, d = self.likelihood, self.derivatives
+        groupings = {groups.name: groups for terms in own.random.values() for _, groups in terms}
+        trusted = [
+            name for name, g in groupings.items() if not is_within(g, self.solution.clusters)
+        ]
+        if self._has_floor:
+            equations: PartEquations = InflationEquations(d, own.response == 0)
+        else:
+            equations = (WhitenedEquations if trusted else PartEquations)(d, own.part)
+        model = PartScores(self, equations, trusted)
         model.means = _Mean(self)
+        if groupings:
+            model.adjustments += (f"random effects of {' and '.join(groupings)}",)
+        if not own.random and self._lacks_inflation:
+            model.adjustments += (_NO_INFLATION,)
+        if own.law.counts.has_theta and d.is_flat(COUNT_THETA):
+            model.adjustments += ("theta is infinite, so the counts are Poisson",)
         return model
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return ()
+        """Compare the score for 1 / theta at zero with about its standard deviation."""
+        law, d, theta = self.likelihood.law, self.derivatives, 1e7
+        if law.counts.name != "Poisson":
+            return ()
+        predictors = np.zeros((4, len(d.weights)))
+        predictors[: len(d.predictors)], predictors[COUNT_THETA] = d.predictors, np.log(theta)
+        wider = replace(law, counts=Counts("negative binomial"))
+        with np.errstate(all="ignore"):
+            scores = wider.log_likelihoods(self.likelihood.response, predictors).gradient
+            variances = np.exp(predictors[COUNT]) * d.moments.information[COUNT, COUNT] / 2
+            ratio = -theta * (d.weights @ scores[COUNT_THETA]) / np.sqrt(d.weights**2 @ variances)
+        return (_OVERDISPERSION,) if ratio > _OVERDISPERSED else ()
 
 
 class _Mean(Means):
-    """The overall mean of a fit, whose first `widths` columns in each part are the model's own."""
+    """The overall mean of a fit, whose parts may end in some `added` columns."""
 
     labels = ("",)
 
@@ -267,7 +334,7 @@ class _Mean(Means):
 
     @cached_property
     def indices(self) -> Array:  # type: ignore[override]
-        predictors = self.maximum.derivatives.predictors
+        predictors = self.maximum.derivatives.fixed
         columns = np.vstack([predictors[:0], *self._added.values()])
         offsets = self.maximum.likelihood.offsets
         own = [values - offsets.get(k, 0) for k, values in enumerate(predictors)]

@@ -148,12 +148,16 @@ class Mode(Objective):
             step = _STEP * np.eye(len(fixed))[k, :, None]
             above, below = (self.law.log_likelihoods(self.y, predictors + x) for x in (step, -step))
             third = (above.hessian - below.hessian)[random.owners] / (2 * _STEP)
-            direct += np.einsum("im,mki->ki", precision.in_rows[:, random.owners == k].sum(1), third) / 2
+            direct += (
+                np.einsum("im,mki->ki", precision.in_rows[:, random.owners == k].sum(1), third) / 2
+            )
         moves = random.shifts(precision.inverse @ random.sums(weights * direct), len(fixed))
         gradient = rows.gradient + direct + np.einsum("kli,li->ki", rows.hessian, moves)
         # The rows of a set of linked effects share its terms in the log likelihood.
         sets, costs = random.sets[random.places[:, 0]], (effects**2 + precision.logs) / 2
-        value = rows.value - np.bincount(random.sets, costs)[sets] / np.bincount(sets, weights)[sets]
+        value = (
+            rows.value - np.bincount(random.sets, costs)[sets] / np.bincount(sets, weights)[sets]
+        )
         marginal = Jet(value, gradient, rows.hessian)
         return MixedDerivatives(self.law, columns, weights, fixed, predictors, marginal, random)
 
@@ -166,19 +170,24 @@ class MixedDerivatives(Derivatives):
 
     def falls(self, information: Array) -> list[Array]:
         """Allow for the mode of the effects, which moves with the parameters."""
-        scaled = [self.random.scaled(self.weights * row) for row in information]
-        cross = np.hstack([one.T @ x for one, x in zip(scaled, self.columns, strict=False)])
-        moves = self.random.precision(self.weights * information).inverse @ cross
-        pairs = zip(super().falls(information), scaled, strict=True)
-        return [own - one @ moves for own, one in pairs]
+        weighted = self.weights * information
+        moves = self.random.precision(weighted).inverse @ self._cross(weighted)
+        pairs = zip(super().falls(information), weighted, strict=True)
+        return [own - self.random.scaled(row) @ moves for own, row in pairs]
 
-    def variances(self, functions: Array, k: int) -> tuple[Array, Array]:
+    def variances(self, functions: Array, own: Array, covariances: Array) -> tuple[Array, Array]:
         information = self.weights * self.moments.information
-        cross = self.random.scaled(information[k]).T @ functions.T
-        taken = np.sum(cross * (self.random.precision(information).inverse @ cross), axis=0)
-        known, (falls, inverse) = functions**2 @ information[k, k], self.expected
-        slopes = functions @ falls[k]
-        return known, known - taken - np.sum(slopes * (slopes @ inverse), axis=1)
+        cross = self.random.scaled(self.weights * covariances).T @ functions.T
+        moves = self.random.precision(information).inverse @ cross
+        slopes = functions @ self.by_parameter(covariances) - moves.T @ self._cross(information)
+        taken = np.sum(cross * moves, axis=0) + np.sum(slopes * (slopes @ self.expected_inverse), 1)
+        known = functions**2 @ (self.weights * own)
+        return known, known - taken
+
+    def _cross(self, information: Array) -> Array:
+        """Return the information between the effects and the parameters."""
+        pairs = zip(information, self.columns, strict=False)
+        return np.hstack([self.random.scaled(row).T @ columns for row, columns in pairs])
 
     def cubes(self, k: int) -> Array:
         """A sum that rests on the groups does not have the skewness of the rows."""

@@ -14,10 +14,12 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
+from pywrtest.inputs.adapters.r._zeros import fit_zeros
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.fitting._two_parts import REMEDY
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
@@ -28,6 +30,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
+from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.survival._cox import Cox
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
@@ -98,6 +101,10 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
+    if "zeros" in parts:
+        weights = _read_weights(parts, weight_type)
+        model = fit_zeros(parts, read_columns, _read_random, weights=weights, **options)
+        return Conversion(model, parts["fitted"], LIKELIHOOD_TOLERANCE, remedy=REMEDY)
     if "survival" in parts:
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE
@@ -199,13 +206,15 @@ def _read_dependence(parts: dict[str, Any]) -> Dependence:
     clusters = tuple(labels.groups() for labels in read_labels(parts.get("cluster")))
     times = [(labels.name, as_times(labels)) for labels in read_labels(parts.get("time"))]
     dependence = Dependence()
-    if terms := parts.get("random"):
-        groupings = [labels.groups() for labels in read_labels([term["groups"] for term in terms])]
-        columns = [term["columns"] for term in terms]
-        dependence = Dependence.of_random_effects(list(zip(columns, groupings, strict=True)))
+    if terms := _read_random(parts.get("random")):
+        dependence = Dependence.of_random_effects(terms)
     return replace(
         dependence, clusters=clusters or dependence.clusters, times=times[0] if times else None
     )
+
+
+def _read_random(terms: list[dict[str, Any]] | None) -> list[GroupedColumns]:
+    return [(term["columns"], read_labels([term["groups"]])[0].groups()) for term in terms or []]
 
 
 def _convert_differences(
