@@ -19,6 +19,7 @@ import scorecard_designs
 import survival_designs
 import trap_designs
 import weights_designs
+import zeros_designs
 from scipy import stats
 from scorecard_designs import Arguments, Kind, Sampler
 from study import markdown
@@ -30,7 +31,11 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 KINDS = (
-    scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
+    scorecard_designs.KINDS
+    | trap_designs.KINDS
+    | weights_designs.KINDS
+    | survival_designs.KINDS
+    | zeros_designs.KINDS
 )
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99

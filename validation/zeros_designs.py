@@ -20,7 +20,7 @@ FORMS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
 }
 
 
-class Counts(NamedTuple):
+class Sample(NamedTuple):
     """A sample, with the columns of each part, and the model to fit to it."""
 
     y: np.ndarray
@@ -28,9 +28,10 @@ class Counts(NamedTuple):
     zero: np.ndarray
     is_hurdle: bool
     has_theta: bool
+    groups: np.ndarray | None = None  # those of a random intercept
 
 
-def by_statsmodels(sample: Counts) -> Any:
+def by_statsmodels(sample: Sample) -> Any:
     from statsmodels.discrete import count_model, truncated_model
 
     count, zero = (np.column_stack([np.ones(len(X)), X]) for X in (sample.count, sample.zero))
@@ -71,18 +72,19 @@ def counts(
     theta: float = np.inf,
     fits_theta: bool | None = None,
     features: str = "",
-    part: str = "",
     shape: str = "",
     t: float = 4.5,
     groups: int = 0,
-    fit: Callable[[Counts], Any] = by_statsmodels,
+    tells: bool = False,
+    fit: Callable[[Sample], Any] = by_statsmodels,
 ) -> Arguments:
     """Counts of about that `mean`, with about that share of `zeros` from the zero part.
 
     Two covariates are in the count part alone, one is in the zero part alone, and one is in both.
     The words of `features` are "hurdle", "shared" (both parts have all four, and the link is the
-    complementary log-log), and "constant" (the zero part has none). The model is true of each row
-    of the `groups`, whose rows share a covariate and a shock. A wrong one has a `shape` in a `part`.
+    complementary log-log), "constant" (the zero part has none), and "any" (the kind of model and
+    its counts are drawn). The rows of the `groups` share a covariate and a shock, or with "random"
+    an intercept. A wrong model has a `shape` in one part, which it `tells` on request.
     """
     rng, words = s.rng, features.split()
     X, labels = s.covariates(n, 4), np.arange(n) % (groups or n)
@@ -92,7 +94,11 @@ def counts(
     indices = [np.log(mean) + _index(s, count, 0.5), _index(s, zero, 0.8)]
     if "constant" in words:
         zero, indices[1] = X[:, :0], np.zeros(n)
-    is_hurdle = "hurdle" in words
+    is_hurdle, is_mixed, part = "hurdle" in words, "random" in words, ""
+    if "any" in words:
+        is_hurdle, theta = bool(rng.integers(2)), rng.choice([2, np.inf])
+    if is_mixed:
+        indices[0] += rng.normal(0, 0.5, groups)[labels]
 
     def chances() -> tuple[np.ndarray, np.ndarray, Any]:
         """Return the chance of a zero from the zero part, that from the counts, and their law."""
@@ -104,7 +110,7 @@ def counts(
 
     if s.wrong:
         share, own, law = chances()
-        if (part or rng.choice(["count", "zero"])) == "count":
+        if (part := str(rng.choice(["count", "zero"]))) == "count":
             information = (1 - share) * (1 - own) * law.mean() ** 2 / law.var()
             indices[0] += _form(s, count, information, shape, t)
         else:
@@ -112,13 +118,18 @@ def counts(
             indices[1] += _form(s, zero, share * (1 - share) * seen, shape, t)
     share, own, law = chances()
     shocks = rng.normal(size=(2, n))
-    if groups:
+    if groups and not is_mixed:
         shocks = 0.8 * shocks + 0.6 * rng.normal(size=(2, n))[:, labels]
     first, second = special.ndtr(shocks)
     y = law.ppf(own + (1 - own) * second if is_hurdle else second) * (first > share)
     has_theta = theta < np.inf if fits_theta is None else fits_theta
-    model = fit(Counts(y, count, zero, is_hurdle, has_theta))
-    return {"model": model} | ({"cluster": labels} if groups else {})
+    sample = Sample(y, count, zero, is_hurdle, has_theta, labels if is_mixed else None)
+    arguments = {"model": fit(sample)}
+    if groups and not is_mixed:
+        arguments["cluster"] = labels
+    if tells:
+        arguments["truth"] = {"part": part, "model": "hurdle" if is_hurdle else "zero-inflated"}
+    return arguments
 
 
 KINDS = {

@@ -19,7 +19,8 @@ read_pscl <- function(model) {
     predictor_parts(fit, terms, design, model$coefficients[[name]], model$offset[[name]])
   }
   theta <- function(name) {
-    if (dist[[name]] == "negbin") list(estimates = array(log(model$theta[[if (is_hurdle) name else 1]])))
+    if (dist[[name]] != "negbin") return(NULL)
+    list(estimates = array(log(model$theta[[if (is_hurdle) name else 1]])))
   }
   zeros <- list(
     counts = count_names[[dist$count]], is_hurdle = is_hurdle, models_zeros = !is_hurdle,
@@ -111,7 +112,6 @@ read_tmb_zeros <- function(model) {
     is_hurdle = startsWith(family$family, "truncated_"), models_zeros = TRUE,
     link = if (has_zeros) "logit", predictors = predictors, argument = "ziformula"
   )
-  fit$fitted <- tmb_fixed_mean(zeros, fit)
   sides <- c(formulas$formula[[3]], if (has_zeros) tmb_formula(model, formulas$ziformula)[[2]])
   with_zeros(fit, zeros, stats::formula(model), sides)
 }
@@ -144,20 +144,6 @@ tmb_theta <- function(predictor, power) {
     columns = if (!is_constant) predictor$columns, estimates = sign * predictor$estimates,
     offset = if (length(predictor$offset)) sign * predictor$offset
   )
-}
-
-# Returns the mean that the fit's estimates give where the random effects are zero.
-tmb_fixed_mean <- function(zeros, fit) {
-  index <- lapply(Filter(length, zeros$predictors), function(one) {
-    values <- one$columns$values %or% matrix(1, length(fit$keep))
-    as.vector(values %*% one$estimates) + as.vector(one$offset %or% 0)
-  })
-  mean <- exp(index$count)
-  if (zeros$is_hurdle) {
-    size <- if (is.null(zeros$power)) Inf else exp(index$theta) * mean^(2 - zeros$power)
-    mean <- mean / stats::pnbinom(0, size, mu = mean, lower.tail = FALSE)
-  }
-  replace(numeric(fit$size), fit$keep, mean * stats::plogis(-(index[["zero"]] %or% -Inf)))
 }
 
 # glmmTMB takes the terms after the bar as its `ziformula`.

@@ -44,6 +44,9 @@ PYTHON = {
     "Probit": lambda: smf.probit("b ~ x", D).fit(disp=0),
     "Poisson": lambda: smf.poisson("c ~ x", D).fit(disp=0),
     "NegativeBinomial": lambda: smf.negativebinomial("I(c * c) ~ x", D).fit(disp=0),
+    "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson.from_formula("I(c * b) ~ x", D).fit(
+        disp=0
+    ),
     "feols": lambda: pf.feols(f"{F} | firm", D),
     "fepois": lambda: pf.fepois("c ~ x | firm", D),
     "PanelOLS": lambda: PanelOLS.from_formula(f"{F} + EntityEffects", INDEXED).fit(),
@@ -65,6 +68,7 @@ PYTHON = {
 R = [
     f"lm({F}, d)",
     "glm(c ~ x, poisson, d)",
+    "pscl::hurdle(c ~ x, d)",
     "nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1))",
     f"estimatr::lm_robust({F}, d, fixed_effects = ~firm)",
     f"plm({F}, d, index = ix)",

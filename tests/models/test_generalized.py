@@ -411,7 +411,7 @@ def test_the_other_tests_point_to_spec_test(name):
 REFUSED = {
     "MNLogit": lambda: smf.mnlogit("k ~ x", D).fit(disp=0),
     "OrdinalGEE": lambda: smf.ordinal_gee("k ~ x", "g", D).fit(maxiter=2),
-    "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson(D.c, X).fit(disp=0),
+    "ZeroInflatedGeneralizedPoisson": lambda: sm.ZeroInflatedGeneralizedPoisson(D.c, X).fit(disp=0),
     "BinomialBayesMixedGLM": lambda: sm.BinomialBayesMixedGLM.from_formula(
         "b ~ x", {"k": "0 + C(k)"}, D
     ).fit_map(),

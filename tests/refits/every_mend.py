@@ -44,7 +44,7 @@ def faults(fit, data=None, predicts_alike=None, *, few=False, **options):
     if predicts_alike and not predicts_alike(fit):
         predicts_alike = None
     tried, found = [], {}
-    changes = list(every_change(problem))
+    changes = [change for part in problem.parts or [problem] for change in every_change(part)]
     for change in _one_of_each(changes) if few else changes:
         try:
             changed = apply_change(model, problem, change)
@@ -67,7 +67,8 @@ def faults(fit, data=None, predicts_alike=None, *, few=False, **options):
 def _one_of_each(changes):
     def kind(change):
         pieces = change.terms[0]
-        return len(pieces) > 1 or pieces[0].shape in ("spline", "factor") and pieces[0].shape
+        is_wide = pieces[0].shape in ("spline", "factor")
+        return change.part, len(pieces) > 1 or is_wide and pieces[0].shape
 
     return {kind(change): change for change in reversed(changes)}.values()
 

@@ -35,6 +35,7 @@ D = D.assign(g=RNG.choice(list("abc"), N), h=RNG.choice(["u", "v"], N), flag=RNG
 D = D.assign(y=D.x + np.sin(D.unit) + RNG.normal(size=N), year=RNG.integers(1990, 2020, N))
 D = D.assign(count=RNG.poisson(np.exp(1 + 0.3 * D.x + 0.3 * RNG.normal(size=N))), pay=1e6 * D.w)
 D = D.assign(event=1 * (D.y > 0), gap=D.z.mask(D.index % 13 == 0), u=RNG.uniform(1, 2, N))
+D["zeros"] = D["count"] * (D.u > 1.3)
 D["my x"] = RNG.normal(size=N)
 FEW = np.arange(3, 40)
 
@@ -96,6 +97,11 @@ CLASSES = {
     "NegativeBinomial": lambda f: in_statsmodels(
         smf.negativebinomial(f"count ~ {f}", D).fit(disp=0, method="newton")
     ),
+    "ZeroInflatedPoisson": lambda f: check(
+        sm.ZeroInflatedPoisson.from_formula(
+            f"zeros ~ {f}", D, exog_infl=sm.add_constant(D[["z"]]), exposure=D.u
+        ).fit(disp=0, maxiter=500)
+    ),
     "GEE": lambda f: in_statsmodels(
         smf.gee(f"y ~ {f}", "unit", D, cov_struct=sm.cov_struct.Exchangeable()).fit()
     ),
@@ -139,6 +145,7 @@ R_CLASSES = {
     "ols with a curve": "local({{pol <- rms::pol; rms::ols(y ~ pol(t, 2) + {}, mends)}})",
     "Glm": "rms::Glm(count ~ {}, poisson, mends)",
     "lrm": "rms::lrm(event ~ {}, mends)",
+    "hurdle": "pscl::hurdle(zeros ~ {}, mends)",
     "lmer": "lme4::lmer(y ~ {} + (1 | unit), mends)",
     "lme": "nlme::lme(y ~ {}, mends, ~ 1 | unit, na.action = na.omit)",
     "gls": "nlme::gls(y ~ {}, mends, weights = nlme::varExp(form = ~u), na.action = na.omit)",

@@ -14,11 +14,9 @@ from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._fit import TwoParts
 from pywrtest.models.zeros._laws import COUNT, Law
 
-REMEDY = "Fit it again with more iterations or another optimiser, and with no penalty."
-
 
 class Predictor(NamedTuple):
-    """The design of one predictor, the library's estimates for it, and any offset or random effects.
+    """A predictor's design, the library's estimates for it, and any offset or random effects.
 
     A theta that is constant needs no design, and its one estimate is its logarithm.
     """
@@ -27,6 +25,21 @@ class Predictor(NamedTuple):
     estimates: Array | None = None
     offset: Array | None = None
     random: tuple[GroupedColumns, ...] = ()
+
+    @property
+    def values(self) -> Array:
+        """The predictor at the library's estimates."""
+        own: Any = self.estimates if self.design is None else self.design.values @ self.estimates
+        return own + (0 if self.offset is None else self.offset)
+
+
+def mean_at(law: Law, predictors: dict[int, Predictor], n: int) -> Array:
+    """Return the mean that the library's estimates give, where any random effects are zero."""
+    values = np.zeros((law.n_predictors, n))
+    for k, one in predictors.items():
+        values[k] = one.values
+    with np.errstate(all="ignore"):
+        return law.mean(values)[0]
 
 
 def fit_two_parts(
@@ -40,7 +53,7 @@ def fit_two_parts(
             check_finite(design, "model")
             designs[k] = design
         if estimates is not None and np.isfinite(estimates).all():
-            start[k] = offsets[k] + (estimates if design is None else design.values @ estimates)
+            start[k] = np.zeros(len(response)) + predictors[k].values
     random = {k: one.random for k, one in predictors.items() if one.random}
     likelihood = TwoParts(np.asarray(response, dtype=float), law, designs, offsets, start, random)
     model = fit_likelihood(likelihood, designs[COUNT], offset=offsets[COUNT], **options)

@@ -130,6 +130,7 @@ class _Loss(Objective):
         self.columns = [factors.q * np.sqrt(n) for factors in self.factors]
         self.offsets = np.array([model.offsets.get(k, np.zeros(n)) for k in numbers])
         self._ends = np.cumsum([columns.shape[1] for columns in self.columns])
+        self._before: tuple[Array, Array] | None = None
         self._mode = None
         if model.random:
             self._mode = Mode(RandomEffects(model.random), model.law, model.response, weights)
@@ -168,10 +169,23 @@ class _Loss(Objective):
 
     def newton_step(self, point: Array, gradient: Array, hessian: Array) -> Array:
         """Climb even where the likelihood is not concave, and never leap onto a plateau."""
+        if self._mode:
+            hessian = self._with_secant(point, gradient, hessian)
         sizes, vectors = np.linalg.eigh(hessian)
         slopes, longest = gradient @ vectors, 1 + np.abs(point @ vectors) / 2
         sizes = np.maximum(np.abs(sizes), np.abs(slopes) / longest).clip(1e-13 * sizes.max())
         return -vectors @ (slopes / sizes)
+
+    def _with_secant(self, point: Array, gradient: Array, hessian: Array) -> Array:
+        """The Hessian lacks the curvature of Laplace's determinant, which can slow the search many
+        times over. So it is corrected along the last step, as in the BFGS method."""
+        before, self._before = self._before or (point, gradient), (point, gradient)
+        step, rise = point - before[0], gradient - before[1]
+        expected = hessian @ step
+        if min(step @ rise, step @ expected) <= 0:
+            return hessian
+        hessian = hessian - np.outer(expected, expected) / (step @ expected)
+        return hessian + np.outer(rise, rise) / (step @ rise)
 
     def has_converged(
         self, point: Array, step: Array, gradient: Array, hessian: Array, iteration: int

@@ -14,12 +14,11 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
-from pywrtest.inputs.adapters.r._zeros import fit_zeros
+from pywrtest.inputs.adapters.r._zeros import convert_zeros
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
-from pywrtest.inputs.fitting._two_parts import REMEDY
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
@@ -103,8 +102,7 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         return _convert_differences(parts, columns, options)
     if "zeros" in parts:
         weights = _read_weights(parts, weight_type)
-        model = fit_zeros(parts, read_columns, _read_random, weights=weights, **options)
-        return Conversion(model, parts["fitted"], LIKELIHOOD_TOLERANCE, remedy=REMEDY)
+        return convert_zeros(parts, read_columns, _read_random, weights=weights, **options)
     if "survival" in parts:
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE

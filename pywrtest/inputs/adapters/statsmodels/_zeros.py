@@ -11,7 +11,7 @@ from pywrtest.inputs._model import Source
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.checks._leaks import names_in_code
-from pywrtest.inputs.fitting._two_parts import Predictor, fit_two_parts
+from pywrtest.inputs.fitting._two_parts import Predictor, fit_two_parts, mean_at
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.inputs.formula._places import components_of
 from pywrtest.inputs.formula._writing import quote_name
@@ -55,8 +55,7 @@ def convert_two_parts(fit: Any, design: Columns, source: Source, description: st
             predictors[k] = Predictor(None, -np.log(alpha.clip(1e-8)))
     description = source.formula or description
     model = fit_two_parts(inner.endog, law, predictors, source=source, description=description)
-    with np.errstate(all="ignore"):
-        fitted = fit.predict()
+    fitted = mean_at(law, predictors, len(design.values))  # `predict` is wrong for some hurdles.
     return Conversion(with_covariance(fit, model), fitted, LIKELIHOOD_TOLERANCE, remedy=_REMEDY)
 
 
