@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import joblib
+import mixed_designs
 import numpy as np
 import pandas as pd
+import robust_designs
 import scorecard_designs
 import survival_designs
 import trap_designs
@@ -37,6 +39,8 @@ KINDS = (
     | survival_designs.KINDS
     | zeros_designs.KINDS
 )
+KINDS |= robust_designs.KINDS
+KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}

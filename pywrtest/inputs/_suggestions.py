@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pywrtest._linalg import spans
+from pywrtest._linalg import factorize, spans
 from pywrtest.inputs._model import Model
 from pywrtest.inputs._parts import part_model, part_names, with_part_formula
 from pywrtest.inputs.fitting._columns import refit
@@ -152,7 +152,9 @@ def _formula_of_arrays(model: Model, is_part: bool = False) -> str:
         others = [split_outside_brackets(side, "~")[1] for side in sides[1:]]
         return " | ".join([sides[0], *([] if model._source.shares_formula else others)])
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
-        return f"{response} ~ {' + '.join(terms)}"
+        basis = factorize(design_of(model).values).q
+        has_level = fit.maximum.likelihood.absorbs_intercept or spans(basis, np.ones(fit.nobs))
+        return f"{response} ~ {' + '.join(terms)}" + ("" if has_level else " - 1")
     formula = f"{response} ~ {' + '.join(terms)}"
     if fit.effects:
         names = (groups.name.replace("`", "") for groups in fit.effects.groups)

@@ -26,19 +26,20 @@ _TOLERANCE = 1e-4
 
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
-    return model._metadata.params is not None and model._source.weights.has_weights
+    has_own_estimates = model._metadata.params is not None and not model._fit.maximum
+    return has_own_estimates and model._source.weights.has_weights
 
 
-def has_own_random_effects(model: Model) -> bool:
-    """Say whether a likelihood holds random effects, whose variances the library has estimated."""
-    return model._fit.maximum is not None and model._fit.maximum.has_random_effects
+def is_tuned(model: Model) -> bool:
+    """Say whether the library estimates something more for each model, such as a robust scale."""
+    return bool(model._fit.maximum and model._fit.maximum.likelihood.is_tuned)
 
 
 def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
     """Return our reading of the refit, `theirs`, in the rows and with the data of the search.
 
     It must be the model `ours`, which the search made from `first`. It may differ in what a library
-    chooses afresh: the knots of a spline, and the parameters of the errors' covariance.
+    chooses afresh: the knots of a spline, the parameters of the errors' covariance, a robust scale.
     """
     theirs = _in_same_rows(theirs, ours, first)
     if not np.allclose(
@@ -99,7 +100,12 @@ def _have_same_mean(theirs: Model, ours: Model) -> bool:
 def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool:
     """Fit our model with their columns and estimated weights, and see that it gives their fit."""
     weights = (theirs._fit.outcome or theirs._fit).weights
-    both = theirs if has_own_random_effects(ours) else ours
+    own_outcome, outcome = ours._fit.outcome, theirs._fit.outcome
+    if own_outcome and outcome and theirs._metadata.params is not None:
+        # A mixed fit estimates the parameters of its family beside those of its random effects.
+        family = replace(own_outcome.family, alpha=outcome.family.alpha, power=outcome.family.power)
+        ours = replace(ours, _fit=replace(ours._fit, outcome=replace(own_outcome, family=family)))
+    both = theirs if is_tuned(ours) else ours
     for name in part_names(ours) or ("",):
         design = _with_their_splines(part_model(theirs, name), part_model(ours, name))
         if design is None:

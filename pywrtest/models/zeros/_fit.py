@@ -56,6 +56,10 @@ class TwoParts(Likelihood):
     def description(self) -> str:  # type: ignore[override]
         return self.law.description
 
+    @property
+    def is_tuned(self) -> bool:  # type: ignore[override]
+        return bool(self.random)
+
     def take(self, rows: Indices) -> "TwoParts":
         return replace(
             self,
@@ -255,10 +259,6 @@ class TwoPartMaximum(MaximumOfParts):
     def mean(self) -> Array:  # type: ignore[override]
         with np.errstate(all="ignore"):
             return self.likelihood.law.mean(self.derivatives.fixed)[0]
-
-    @property
-    def has_random_effects(self) -> bool:
-        return bool(self.likelihood.random)
 
     def in_clusters(self, clusters: tuple[Groups, ...]) -> "TwoPartMaximum":
         return replace(self, solution=replace(self.solution, clusters=clusters))

@@ -3,6 +3,7 @@
 Each `parts` is a decoded R list. That of a whole model is built by `read_model` in the R package.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,11 +15,13 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
+from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
+from pywrtest.inputs.fitting._tangents import CurvedIndex, fit_tangent
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._columns import as_vector, check_finite
 from pywrtest.inputs.tables._labels import Labels
@@ -29,6 +32,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
+from pywrtest.models.nonlinear._curve import Curve
 from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.survival._cox import Cox
 
@@ -106,6 +110,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if "survival" in parts:
         model = _fit_survival(parts, columns, options)
         tolerance = LIKELIHOOD_TOLERANCE
+    elif "robust_fit" in parts:
+        model = _fit_robust(parts, columns, options, weight_type)
+        tolerance = LIKELIHOOD_TOLERANCE
     elif is_nonlinear:
         model = _fit_nls(parts, columns, options)
         tolerance = _ITERATIVE_TOLERANCE
@@ -170,6 +177,11 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
 
 def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
+    given = [parts[name] for name in ("weights", "trials") if parts.get(name) is not None]
+    if (
+        parts.get("random") and given
+    ):  # The random effects are scaled by them, so no row may repeat.
+        return Weights(np.prod(given, axis=0), weight_type=weight_type or "precision")
     return Weights(
         parts["weights"],
         parts.get("trials"),
@@ -264,8 +276,23 @@ def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, An
     )
 
 
-def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
-    """Refit an `nls` model, calling back to R for its mean."""
+def _fit_robust(
+    parts: dict[str, Any], columns: Columns, options: dict[str, Any], weight_type: str | None
+) -> Model:
+    """Refit a quantile or a robust regression, which may be nonlinear."""
+    family = _read_family(parts["robust_fit"].get("family"), parts["response"])
+    likelihood = read_robust_fit(parts, family)
+    options = options | {"weights": Weights(parts["weights"], weight_type=weight_type)}
+    if "mean" not in parts:
+        return fit_likelihood(likelihood, columns, offset=parts.get("offset"), **options)
+    curve = Curve(_mean_in_r(parts, columns), None, columns.values, len(columns.values))
+    start = read_start(parts["start"])
+    index = CurvedIndex(curve, start.to_numpy())
+    return fit_tangent(likelihood, index, tuple(start.index), columns, **options)
+
+
+def _mean_in_r(parts: dict[str, Any], columns: Columns) -> Callable[[Array, Array], Array]:
+    """Return a nonlinear mean that calls back to R."""
 
     def mean(inputs: Array, params: Array) -> Array:
         # R has the covariates already, unless they were changed to measure an effect.
@@ -273,9 +300,14 @@ def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -
         return parts["mean_at"](params, inputs) if is_changed else parts["mean"](params)
 
     mean.main_thread_only = True  # type: ignore[attr-defined]
+    return mean
+
+
+def _fit_nls(parts: dict[str, Any], columns: Columns, options: dict[str, Any]) -> Model:
+    """Refit an `nls` model."""
     start = read_start(parts["start"])
     return fit_function(
-        mean,
+        _mean_in_r(parts, columns),
         columns.values,
         parts["response"],
         covariates=columns,
