@@ -46,6 +46,7 @@ nav:
       - docs/dependent-data.md
       - docs/generalized-models.md
       - docs/survival-models.md
+      - docs/zero-inflated-models.md
       - docs/quantile-and-robust-models.md
       - docs/weights.md
       - docs/sparse-models.md

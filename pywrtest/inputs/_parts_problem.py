@@ -38,6 +38,7 @@ def with_parts(
         tested = problem.model
         if name != next(iter(maximum.parts)):
             tested = with_dependence(own.score_model(searched), dependence, searched.values)
+            tested.adjustments = problem.model.adjustments
             tested.units = problem.model.units  # A unit has the same sign in every part.
         if tested.constant is not None:
             raise ValueError(f"A {name} part without an intercept cannot be tested. Add one.")
@@ -64,7 +65,6 @@ def with_parts(
         parts=tuple(parts),
         summary=replace(
             problem.summary,
-            params=model.params,
             not_searched=(*left_out, *problem.summary.not_searched),
         ),
         predictor=partial(read_predictor, whole, first, first, dependence, np.empty(0)),

@@ -41,6 +41,8 @@
 #'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
 #'   the family seems to be wrong.
+#' * `suggested_part`: in a zero-inflated or hurdle model, the part that `suggestion` changes,
+#'   "count" or "zero". `components` then has the column `part` too.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try,
 #'   or for want of a treatment's time of adoption. A large p-value says nothing about them.
 #' * `impact`: whether the findings matter, as a data frame with a row for each `variable` or

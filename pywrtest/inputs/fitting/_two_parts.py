@@ -12,7 +12,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._fit import TwoParts
-from pywrtest.models.zeros._laws import COUNT, Law
+from pywrtest.models.zeros._laws import COUNT, ZERO_THETA, Law
 
 
 class Predictor(NamedTuple):
@@ -54,6 +54,8 @@ def fit_two_parts(
             designs[k] = design
         if estimates is not None and np.isfinite(estimates).all():
             start[k] = np.zeros(len(response)) + predictors[k].values
+    if ZERO_THETA in predictors:
+        offsets[ZERO_THETA] += predictors[ZERO_THETA].values
     random = {k: one.random for k, one in predictors.items() if one.random}
     likelihood = TwoParts(np.asarray(response, dtype=float), law, designs, offsets, start, random)
     model = fit_likelihood(likelihood, designs[COUNT], offset=offsets[COUNT], **options)

@@ -97,9 +97,9 @@ def _refit_two_parts(fit: Any, mended: Mended) -> Any:
     model = _from_formula(type(inner), count.formula, table, namespace, arguments)
     maximum: Any = mended.model._fit.maximum
     # The order is the zero part with any alpha of its own, and then the count part with its.
-    alphas = np.exp(-maximum.theta).clip(1e-6)
-    start = [zero.start(getattr(model, "exog_infl", model.exog)), alphas[bool(powers[1]) :]]
-    start += [count.start(model.exog), alphas[: bool(powers[1])]]
+    zero_alpha = np.asarray(fit.params)[inner.exog.shape[1] :][: bool(powers[0])]
+    start = [zero.start(getattr(model, "exog_infl", model.exog)), zero_alpha]
+    start += [count.start(model.exog), np.exp(-maximum.theta).clip(1e-6)]
     options = {} if mended.first._source.shares_formula else _covariance_options(fit)
     return model.fit(np.concatenate(start), maxiter=1000, disp=False, **options)
 

@@ -19,7 +19,7 @@ from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.mixed._terms import is_within
 from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._equations import Derivatives, InflationEquations, PartEquations
-from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, Counts, Law
+from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 from pywrtest.models.zeros._random import Mode, RandomEffects, WhitenedEquations
 from pywrtest.models.zeros._scores import PartScores
 
@@ -40,7 +40,8 @@ class TwoParts(Likelihood):
 
     `maximise` replaces the design and the offset of one `part`, and keeps the others. A theta
     without a design is constant. The likelihood may have several maxima, so the search begins at
-    any predictors that are given in `start`. The variances of any `random` effects are fixed.
+    any predictors that are given in `start`. The variances of any `random` effects are fixed. So is the
+    theta of a hurdle, which is only an offset: zeros and ones hardly determine it.
     """
 
     response: Array
@@ -58,7 +59,7 @@ class TwoParts(Likelihood):
 
     @property
     def is_tuned(self) -> bool:  # type: ignore[override]
-        return bool(self.random)
+        return bool(self.random) or ZERO_THETA in self.law.thetas
 
     def take(self, rows: Indices) -> "TwoParts":
         return replace(
@@ -124,7 +125,7 @@ class _Loss(Objective):
         self.matrices = [
             model.designs[k].values
             if k in model.designs
-            else np.ones((n, int(k in model.law.thetas)))
+            else np.ones((n, int(k == COUNT_THETA and model.law.counts.has_theta)))
             for k in numbers
         ]
         self.factors = [
@@ -213,12 +214,9 @@ class _Solution:
         model, d = self.model, self.derivatives
         # From a boundary, the search would not find its way back.
         start = {k: values for k, values in enumerate(d.fixed) if not d.n_flat(k)}
-        names = []
-        for k in model.law.thetas:
-            name = "log theta" if k == COUNT_THETA else "log theta of the zero part"
-            names += (
-                [f"{name}: {x}" for x in model.designs[k].names] if k in model.designs else [name]
-            )
+        names = ["log theta"] * model.law.counts.has_theta
+        if COUNT_THETA in model.designs:
+            names = [f"log theta: {name}" for name in model.designs[COUNT_THETA].names]
         return TwoPartMaximum(
             likelihood=replace(model, part=part, start=start),
             design=model.designs[part],

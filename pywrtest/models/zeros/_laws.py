@@ -43,10 +43,10 @@ class Counts:
 
     def log_chance(self, y: Array | None, predictors: Array, part: int) -> Jet:
         """Return the log probability of `y`, or of zero if that is None, without its log(y!)."""
-        index, axes = predictors[part].clip(None, _LARGEST_LOG), np.eye(len(predictors))
+        index, axes = predictors[part], np.eye(len(predictors))
         count = 0.0 if y is None else y
         if self.name == "Poisson":
-            mean = np.exp(index)
+            mean = np.exp(index.clip(None, _LARGEST_LOG))
             return Jet.of(count * index - mean, [count - mean], [-mean], axes[[part]])
         mixing = np.array([axes[part], 0 * axes[part]])
         if self.has_theta:
