@@ -67,9 +67,14 @@ read_plm <- function(model) {
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
   if (kind == "fd") return(with_differences(fit, model, index))
   if (kind == "within") fit$parts$absorb <- own
-  if (kind == "random") {
+  has_instruments <- is_bar(stats::formula(model)[[3]])
+  groups <- index[switch(effect, individual = 1, time = 2, twoways = 1:2, nested = c(1, 3))]
+  if (kind == "random" && has_instruments) {
+    # Its estimators rest on the hypothesis of the pooled fit, which is tested with clusters.
+    fit$parts$cluster <- unname(Map(group_labels, names(groups), lapply(groups, `[`, fit$keep)))
+    fit$parts$other_estimator <- TRUE
+  } else if (kind == "random") {
     variances <- unlist(model$ercomp$sigma2)
-    groups <- index[switch(effect, individual = 1, time = 2, twoways = 1:2, nested = c(1, 3))]
     fit$parts$random <- random_intercepts(variances[-1] / variances[[1]], groups, fit)
   } else {
     periods <- time_labels(names(index)[2], as.ordered(index[[2]])[fit$keep])
@@ -80,14 +85,15 @@ read_plm <- function(model) {
     # plm transforms the rows as if they had no weights, and only then weights them.
     if (!is.null(weights) && kind != "pooling") fit$parts$other_estimator <- TRUE
   }
-  fit$fitted <- if (kind == "random" && length(groups) == 2) {
+  fit$fitted <- if (kind == "random" && (length(groups) == 2 || has_instruments)) {
     design <- stats::model.matrix(fit$terms, frame, model$contrasts)
     drop(design[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
   } else {
     fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
   }
   dropped <- attr(model$model, "na.action")
-  c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+  fit <- c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
+  with_two_parts(fit, stats::formula(model))
 }
 
 # Evaluates an expression on the variables of the whole panel, as plm does.
@@ -136,7 +142,18 @@ plm_residuals <- function(model, groups) {
 
 check_plm <- function(model, kind) {
   right <- stats::formula(model)[[3]]
-  if (is_bar(right)) refuse_instruments("a plm fit")
+  if (length(split_call(right, "|")) > 2) {
+    unsupported(
+      "Cannot test a Hausman-Taylor fit: its instruments are made from means within the units, ",
+      "and are not variables of the data. Test the \"within\" fit."
+    )
+  }
+  if (is_bar(right) && kind == "fd") {
+    unsupported(
+      "Cannot test a plm fit with instruments in first differences. Test the \"within\" fit, or ",
+      "make the differences columns of the data and test their \"pooling\" fit."
+    )
+  }
   if (!kind %in% c("within", "pooling", "random", "fd")) {
     unsupported(
       "Cannot test a plm fit with model = \"", kind, "\". Use within, pooling, random or fd."
@@ -154,10 +171,3 @@ without_index <- function(x) {
 }
 
 is_bar <- function(expression) is.call(expression) && deparse1(expression[[1]]) %in% c("|", "||")
-
-refuse_instruments <- function(what) {
-  unsupported(
-    "Cannot test ", what, ": with instruments, the model is not one of the mean given the ",
-    "covariates. Test its first stage or its reduced form."
-  )
-}

@@ -100,6 +100,10 @@ def _have_same_mean(theirs: Model, ours: Model) -> bool:
 def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool:
     """Fit our model with their columns and estimated weights, and see that it gives their fit."""
     weights = (theirs._fit.outcome or theirs._fit).weights
+    stage, instruments = theirs._fit.first_stage, None
+    if stage and ours._fit.first_stage:  # A library has its own names for the columns.
+        endogenous = stage.instruments.endogenous | ours._fit.first_stage.instruments.endogenous
+        instruments = replace(stage.instruments, endogenous=endogenous)
     own_outcome, outcome = ours._fit.outcome, theirs._fit.outcome
     if own_outcome and outcome and theirs._metadata.params is not None:
         # A mixed fit estimates the parameters of its family beside those of its random effects.
@@ -111,7 +115,7 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
         if design is None:
             return False
         estimated = Weights(weights, weight_type="precision") if reweights else None
-        both = refit(part_model(both, name), design, weights=estimated)
+        both = refit(part_model(both, name), design, weights=estimated, instruments=instruments)
     return both.nobs == theirs.nobs and _have_same_mean(both, theirs)
 
 

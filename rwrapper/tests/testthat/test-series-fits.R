@@ -19,7 +19,6 @@ test_that("a dynlm fit is a series, with a variable for each lag", {
   expected <- quick_spec(y ~ a + b + change, by_hand, time = TRUE, covariates = "law")
   expect_same_test(quick_spec(fit, covariates = ~law), expected)
   expect_same_test(quick_spec(fit, covariates = belts$law), expected)
-  refuses(quick_spec(dynlm::dynlm(front ~ kms | law, data = datasets::Seatbelts)), "instruments")
 })
 
 test_that("dynlm can fit the suggestion for a curve in a lag", {
