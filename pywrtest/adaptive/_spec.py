@@ -45,7 +45,8 @@ def spec_test(
     It looks for curvature along the fit and in each covariate, for interactions, and for
     variables left out. The test of the mean holds whatever the variance of the errors. In a Cox
     model it also looks for effects that change with time. A quantile or a robust fit is tested
-    in its own terms, so that no outlying response can decide the verdict.
+    in its own terms, so that no outlying response can decide the verdict. In a zero-inflated or
+    hurdle model both parts are searched, and a finding names its part.
 
     Parameters
     ----------

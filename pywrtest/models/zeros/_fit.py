@@ -40,8 +40,8 @@ class TwoParts(Likelihood):
 
     `maximise` replaces the design and the offset of one `part`, and keeps the others. A theta
     without a design is constant. The likelihood may have several maxima, so the search begins at
-    any predictors that are given in `start`. The variances of any `random` effects are fixed. So is the
-    theta of a hurdle, which is only an offset: zeros and ones hardly determine it.
+    any predictors that are given in `start`. The variances of any `random` effects are fixed. So
+    is the theta of a hurdle, which is only an offset: zeros and ones hardly determine it.
     """
 
     response: Array
