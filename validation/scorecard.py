@@ -12,11 +12,13 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import categories_designs
 import instruments_designs
 import joblib
 import mixed_designs
 import numpy as np
 import pandas as pd
+import predictions_designs
 import robust_designs
 import scorecard_designs
 import survival_designs
@@ -40,8 +42,10 @@ KINDS = (
     | survival_designs.KINDS
     | zeros_designs.KINDS
 )
+KINDS |= predictions_designs.KINDS
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
+KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99

@@ -24,6 +24,8 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 R_PAGE, R_SOURCE = HERE / "getting-started-r.md", ROOT / "rwrapper/vignettes/getting-started.Rmd"
 BASEBALL_PAGE = HERE / "baseball.md"
+# The page's own tree made these, in scikit-learn 1.9. Another version would change its output.
+PREDICTIONS_PAGE, PREDICTIONS = HERE / "predictions.md", HERE / "churn_predictions.txt"
 
 BLOCK = re.compile(
     r"^(?P<source>```(?P<language>python|r)\n(?P<code>.*?)^```\n)"
@@ -161,6 +163,8 @@ def main() -> int:
         if inputs and not baseball.is_file():
             print(f"skipped, as there is no {os.path.relpath(baseball)}; give --baseball PATH")
             continue
+        if page == PREDICTIONS_PAGE:
+            inputs = {PREDICTIONS.name: PREDICTIONS}
         stale = build(page, options.check, inputs)
         print("stale; run `make vignettes`" if stale else "ok", *stale, sep="\n")
         failed = failed or bool(stale)

@@ -45,15 +45,17 @@ def spec_test(
     It looks for curvature along the fit and in each covariate, for interactions, and for
     variables left out. The test of the mean holds whatever the variance of the errors. In a Cox
     model it also looks for effects that change with time. A quantile or a robust fit is tested
-    in its own terms, so that no outlying response can decide the verdict. In a zero-inflated or
-    hurdle model both parts are searched, and a finding names its part.
+    in its own terms, so that no outlying response can decide the verdict. In a mixed model it
+    tests the fixed part, and takes the variances of the random effects from the fit. In a
+    zero-inflated or hurdle model both parts are searched, and a finding names its part.
 
     Parameters
     ----------
     model : str, Model or fit
         A formula, with any fixed effects after a bar; the result of `linear_model`,
-        `nonlinear_model`, `generalized_linear_model` or `lasso_model`; or a fit from statsmodels,
-        pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or, through rpy2, R.
+        `nonlinear_model`, `generalized_linear_model`, `lasso_model` or `prediction_model`; or a
+        fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or,
+        through rpy2, R.
         A formula gives the instruments z of an endogenous d as in ``y ~ x + [d ~ z]``.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
@@ -84,7 +86,9 @@ def spec_test(
     family, link : str, optional
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
         With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
-        distribution such as "weibull", "lognormal" or "loglogistic".
+        distribution such as "weibull", "lognormal" or "loglogistic". For a response that is a
+        category, `family` is "ordinal" or "multinomial". An ordinal model may have a `link`, and
+        a term ``nominal(x)`` lets the effect of x differ between its thresholds.
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing. Beside a fit from scikit-learn, its `sample_weight`.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 
@@ -94,6 +95,8 @@ class Source:
     zero_argument, shares_formula
         For a model with parts, the library's argument for the zero part, if it has one of its own;
         and whether the library gives all the parts the same columns.
+    predictions
+        If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
         The columns of `data` that a search has added, as the sources of new instruments.
     """
@@ -119,6 +122,7 @@ class Source:
     derived: tuple[tuple[str, str], ...] = ()
     zero_argument: str = ""
     shares_formula: bool = False
+    predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
 
     def keep(self, rows: Indices) -> "Source":
@@ -193,7 +197,8 @@ class Model:
         that give the best fit.
     fitted : ndarray, shape (nobs,)
         The fitted mean of each row that is used. In a survival model, its linear predictor, and in
-        a quantile regression its quantile.
+        a quantile regression its quantile. In an ordinal or multinomial model, the probability of
+        the row's own category.
     residuals : ndarray, shape (nobs,)
         The response minus the fitted mean. They are not weighted. In a survival model, the
         derivative of each row's log likelihood in its linear predictor: for Cox's, the martingale
@@ -235,11 +240,12 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
+        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
         return cls(
-            params=fit.params,
+            params=params,
             fitted=fitted,
             residuals=residuals,
-            names=fit.names,
+            names=names,
             aliased=fit.aliased,
             _fit=fit,
             _source=source,

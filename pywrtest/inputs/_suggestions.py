@@ -20,6 +20,7 @@ from pywrtest.inputs.formula._instruments import InstrumentedTerms, rewrite_with
 from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    NOMINAL_OUTSIDE_FORMULA,
     STRATA_OUTSIDE_FORMULA,
     adds_intercept,
     change_in_words,
@@ -52,11 +53,35 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
             (
                 _format_change(model, problem, one)["suggestion"],
                 one.gain,
-                describe_change(model, problem, one),
+                _in_words(model, problem, one),
             )
             for one in (change, *change.alternatives)
         )
+    if model._fit.is_given:
+        fields["advice"] = _how_to_recalibrate(model, problem, change)
     return fields
+
+
+def _how_to_recalibrate(model: Model, problem: Problem, change: Change) -> str:
+    """Give the coefficients of a plain recalibration, and say how to apply any."""
+    coding: Any = model._source.predictions
+    params = problem.summary.params
+    if not np.isfinite(params).all():
+        return "the predictions separate the outcomes, so no recalibration can be fitted"
+    how = "`suggest_model` fits the recalibration, and `predict` applies its `fit` to new rows"
+    if problem.predictions and problem.predictions.slope and problem.predictions.slope[1] > 1:
+        how += ". Make sure that these rows are new: in its own, a forest's slope is above one too"
+    if change.terms:
+        return how
+    if len(params) == 1:
+        return f"predict the observed mean; {how}"
+    line = f"{params[0]:.4g} {'-' if params[1] < 0 else '+'} {abs(params[1]):.4g} * {coding.index}"
+    return f"replace {coding.index} by {line}; {how}"
+
+
+def recalibrate(model: Model) -> Model:
+    """Fit the level and the slope of some predictions."""
+    return refit(model, design_of(model))
 
 
 def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
@@ -75,6 +100,8 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
             *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
+    if change.nominal and source.library in NOMINAL_OUTSIDE_FORMULA:
+        return {"suggestion": f"add {problem.info(change.nominal).code} to the nominal formula"}
     if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
@@ -109,6 +136,14 @@ def describe_change(model: Model, problem: Problem, change: Change) -> str:
     if change.part:
         words = describe_change(*_in_part(model, problem, change))
         return words if model._source.shares_formula else f"{words} in the {change.part} part"
+    words = _in_words(model, problem, change)
+    if not model._fit.is_given:
+        return words
+    plain = "fit the level and the slope" if len(model.names) > 1 else "fit the level"
+    return f"{plain}, and {words}" if change.terms else plain
+
+
+def _in_words(model: Model, problem: Problem, change: Change) -> str:
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
     words = change_in_words(change, problem.variable_info, response, source.language)
@@ -126,6 +161,8 @@ def with_formula(model: Model) -> Model:
             "`suggest_model` cannot take a sparse model. Use `spec_test`, add the columns that it "
             "suggests to X, and fit again."
         )
+    if source.predictions:  # They have both already.
+        return model
     if not fit.mean.linear:
         raise ValueError(
             "`suggest_model` adds terms to a linear index, and this mean is nonlinear. "
@@ -222,6 +259,15 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     if change.strata and model._fit.maximum:
         levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))
         likelihood = model._fit.maximum.likelihood.with_strata(Groups.of(change.strata, levels))
+        return refit_likelihood(model, design, likelihood=likelihood)
+    if change.nominal and model._fit.maximum:
+        own, code = (
+            problem.covariates.of_variable(change.nominal),
+            problem.info(change.nominal).code,
+        )
+        likelihood = model._fit.maximum.likelihood.with_nominal(own, (code,))
+        if not problem.model.spans(own.values.T):
+            design = design.beside(own)
         return refit_likelihood(model, design, likelihood=likelihood)
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link, instruments=instruments)

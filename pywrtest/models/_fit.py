@@ -99,6 +99,9 @@ class Fit:
     maximum : Maximum or None
         The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
         `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
+    is_given : bool
+        Whether the means are predictions, which were not fitted to these rows. Then too `basis`
+        is empty.
     first_stage : FirstStage or None
         That of a model with instruments. Then `basis` spans the first-stage fits of the design,
         and `covariates` include the excluded instruments.
@@ -118,6 +121,7 @@ class Fit:
     effects: Effects | None = None
     outcome: Outcome | None = None
     maximum: Maximum | None = None
+    is_given: bool = False
     first_stage: FirstStage | None = None
 
     @property

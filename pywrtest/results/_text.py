@@ -10,6 +10,7 @@ from pywrtest.results._pictures import SIGNIFICANT
 Rows = Sequence[tuple[str, str]]  # the label and the text of each printed line
 
 _LINE_WIDTH = 88
+_MAX_THETAS = 12  # An ordinal model may have hundreds of thresholds.
 _SPREAD_OUT = "the evidence is spread out: no single departure is significant"
 
 
@@ -42,7 +43,10 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
     ]
     if len(result.theta) > 1:
         pairs = zip(result.theta_names, result.theta, strict=True)
-        lines.append(("Theta", ", ".join(f"{name} = {value:.4g}" for name, value in pairs)))
+        listed = [f"{name} = {value:.4g}" for name, value in pairs]
+        if len(listed) > _MAX_THETAS:
+            listed[_MAX_THETAS // 2 :] = [f"and {len(listed) - _MAX_THETAS // 2:,} more in `theta`"]
+        lines.append(("Theta", ", ".join(listed)))
     if result.aliased:
         lines.append(("Aliased", ", ".join(result.aliased)))
     return lines + [("Warning", note) for note in result.notes]
@@ -71,13 +75,14 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     table = result.components
     interval = result.effect_interval
     whole = effect_whole(result)
+    calibration = [("Overall", result._calibration)] if result._calibration else []
     if result.pvalue > SIGNIFICANT:
         text = f"no departure found at the {SIGNIFICANT:.0%} level"
         if interval:
             # A result from before version 0.3.0 does not record the limits of its search.
             one = "one of the kinds that were searched" if "not_searched" in vars(result) else "one"
             text += f"; {one} could still explain up to {percent(interval[1])} of {whole}"
-        return [("Diagnosis", text)]
+        return [("Diagnosis", text), *calibration]
     if "finding" in table:
         findings = table[table["finding"] > 0].sort_values("finding")
     else:  # results that version 0.1.0 pickled do not have that column
@@ -86,11 +91,13 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
         _format_finding(row, result, with_share=len(findings) > 1)
         for row in findings.to_dict("records")
     ]
+    for k, size in enumerate(result._sizes):
+        lines[k] += f": {size}" if size else ""
     if not lines:
         lines = [_SPREAD_OUT]
     elif findings["pvalue"].min() > SIGNIFICANT:
         lines = [f"{_SPREAD_OUT}. The strongest: {lines[0]}", *lines[1:]]
-    rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]]
+    rows = [("Diagnosis", lines[0])] + [("", line) for line in lines[1:]] + calibration
     effect_size = f"{percent(result.effect_size)} of {whole}"
     if interval:
         effect_size += f" (95% interval {percent(interval[0])} to {percent(interval[1])})"

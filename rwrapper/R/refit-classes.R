@@ -9,6 +9,7 @@ adjustment_of <- function(model) {
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
     glmmTMB = adjust_glmmtmb,
+    multinom = adjust_multinom,
     rlm = ,
     lqs = ,
     lts = ,
@@ -18,6 +19,7 @@ adjustment_of <- function(model) {
     ols = ,
     Glm = ,
     cph = ,
+    orm = ,
     psm = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe

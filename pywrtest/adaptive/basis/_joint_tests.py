@@ -26,6 +26,8 @@ from pywrtest.models.interface._score_model import ScoreModel
 # The degrees of freedom of more functions than this are found from a quarter of the training rows.
 # Using them all adds a sixth to the time of 100,000 rows and 50 covariates.
 _MANY_FUNCTIONS = 200
+# An index that is searched as a covariate gets this much more of each shape's prior, as its own.
+_INDEX_SHARE = 0.5
 
 
 class Component(NamedTuple):
@@ -42,6 +44,10 @@ class Component(NamedTuple):
     variables: tuple[Variable, ...] = ()
     is_trend: bool = False
     is_modified: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables)
 
     @property
     def subject(self) -> tuple[object, ...]:
@@ -62,7 +68,7 @@ def joint_tests(model: ScoreModel, dictionary: Dictionary) -> list[JointTest]:
     """List the joint tests along the fit, within each function set, and of each diffuse shape."""
     tests = [
         *_along_the_fit(model, dictionary),
-        *_within_sets(dictionary, model.target),
+        *_within_sets(dictionary, model.target, model.index_name),
         *_diffuse(dictionary, model.target),
     ]
     spanned = _trends_in_model(dictionary)
@@ -75,7 +81,7 @@ def joint_tests(model: ScoreModel, dictionary: Dictionary) -> list[JointTest]:
 
 
 def _along_the_fit(model: ScoreModel, dictionary: Dictionary) -> Iterator[JointTest]:
-    if not model.has_signal(dictionary.rows):
+    if model.index_name or not model.has_signal(dictionary.rows):
         return
     score_shift, nuisance, _ = dictionary.projection
     values = score_shift(along_fit(model.index[dictionary.rows]))
@@ -90,7 +96,7 @@ def _along_the_fit(model: ScoreModel, dictionary: Dictionary) -> Iterator[JointT
             yield JointTest(Component(label, "fit", (), is_trend), kept, len(kept), prior)
 
 
-def _within_sets(dictionary: Dictionary, target: str) -> Iterator[JointTest]:
+def _within_sets(dictionary: Dictionary, target: str, index_name: str) -> Iterator[JointTest]:
     """A shape's prior is shared equally among its sets, and a set's among its counts."""
     set_counts = Counter(entry.shape.sets for entry in dictionary.entries)
     for shape, functions, numbers in dictionary.entries:
@@ -98,6 +104,10 @@ def _within_sets(dictionary: Dictionary, target: str) -> Iterator[JointTest]:
         component = Component(functions.label, shape.kind, functions.variables, is_trend)
         counts = sorted({len(numbers[:count]) for count in functions.counts})
         prior = shape.priors[target] / set_counts[shape.sets] / len(counts)
+        if index_name and component.names == (index_name,):
+            prior += _INDEX_SHARE * shape.priors[target] / len(counts)
+            if shape.sets is trends:
+                component = component._replace(label="a wrong slope")
         for count in counts:
             yield JointTest(component, N_ALONG_FIT + numbers[:count], count, prior)
 

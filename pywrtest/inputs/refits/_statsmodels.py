@@ -11,9 +11,11 @@ import pandas as pd
 
 from pywrtest.inputs._parts import part_model
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, levels_of
 from pywrtest.inputs.adapters.statsmodels._robust import ROBUST
 from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS
 from pywrtest.inputs.checks._alignment import frame_of
+from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._terms import FormulaTerms
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
@@ -46,6 +48,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return _refit_hazards(inner, mended)
     if type(inner).__name__ in TWO_PARTS:
         return _refit_two_parts(fit, mended)
+    if type(inner).__name__ in CATEGORICAL:
+        return _refit_categories(fit, mended)
     if type(inner).__name__ == "IV2SLS":
         return _refit_two_stage(inner, mended)
     kind, arguments = _class_and_arguments(inner, mended)
@@ -118,6 +122,24 @@ def _refit_two_parts(fit: Any, mended: Mended) -> Any:
     start += [count.start(model.exog), np.exp(-maximum.theta).clip(1e-6)]
     options = {} if mended.first._source.shares_formula else _covariance_options(fit)
     return model.fit(np.concatenate(start), maxiter=1000, disp=False, **options)
+
+
+def _refit_categories(fit: Any, mended: Mended) -> Any:
+    """Fit an ordinal or a multinomial model, by a method that converges."""
+    inner = fit.model
+    names = [str(name) for name in inner.exog_names[: inner.exog.shape[1]]]
+    table = mended.table(pd.DataFrame(inner.exog, columns=names, index=inner.data.row_labels))
+    left, right = split_outside_brackets(mended.formula, "~")
+    is_ordinal, levels = type(inner).__name__ == "OrderedModel", levels_of(inner)
+    if not names_in_code(left) & set(table.columns):  # The fit has kept only the codes.
+        left = left if left.isidentifier() else "y"
+        table[left] = mended.first.response  # The formula of an MNLogit takes only numbers.
+        if is_ordinal:
+            table[left] = pd.Categorical.from_codes(inner.endog, pd.Index(levels), ordered=True)
+    arguments = {"distr": inner.distr, "offset": inner.offset} if is_ordinal else {}
+    namespace = mended.namespace | _namespace_of(inner)
+    model = type(inner).from_formula(f"{left} ~ {right}", table, eval_env=namespace, **arguments)
+    return model.fit(method="bfgs", gtol=1e-7, maxiter=2000, disp=False, **_covariance_options(fit))
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:

@@ -13,6 +13,7 @@ from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
 )
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, convert_categories
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
@@ -38,6 +39,7 @@ CLASSES = (
     *ROBUST,
     *GENERALIZED,
     *TWO_PARTS,
+    *CATEGORICAL,
     *AUTOREGRESSIONS,
 )
 
@@ -73,6 +75,11 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
         )
     if kind in TWO_PARTS:
         conversion = convert_two_parts(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
+    if kind in CATEGORICAL:
+        left = formula and formula.split("~")[0].strip()
+        source = replace(source, response_name=left or source.response_name)
+        conversion = convert_categories(fit, design, source, description)
         return replace(conversion, model=_without_changed_data(conversion.model))
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
