@@ -56,12 +56,17 @@ def rivals(y: np.ndarray, X: np.ndarray, Z: np.ndarray) -> dict[str, float]:
     }
 
 
+def _letter(name: str) -> str:
+    """statsmodels calls the three covariates x1 to x3, and the endogenous variable x4."""
+    return "z" if name.startswith("instrument") else "d" if name == "x4" else "x"
+
+
 def _with_rivals(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
-    """A finding is right if its variables have the first letters of the departure's own."""
+    """A finding is right if it has the same kinds of variable as the departure."""
     wanted = "z" if name == INVALID else "".join(w for w in name.split() if len(w) == 1)
     for number, sample in _samples(one, name, rate, numbers):
         result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
-        named = "".join(sorted(variable[0] for variable in result.components.variables[0]))
+        named = "".join(sorted(map(_letter, result.components.variables[0])))
         row = {"pvalue": result.pvalue, "right": named == wanted.replace("w", "x")}
         fit = sample["model"].model
         yield {"replication": number, **row, **rivals(fit.endog, fit.exog, fit.instrument)}

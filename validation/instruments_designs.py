@@ -93,38 +93,37 @@ def instrumented(
         sd = unequal_sd(s, X[:, ::-1], stats.zscore(mean))
         u, v = (x * sd / np.sqrt(np.mean(sd**2)) for x in (u, v))
     d = (mean + v > 0).astype(float) if "treatment" in words else mean + v
-    data = pd.DataFrame(W).add_prefix("x").join(pd.DataFrame(Z).add_prefix("z"))
-    terms, excluded = " + ".join(data.columns[:p]), " + ".join(data.columns[p:])
-    data = data.assign(d=d, g=labels, y=s.index(W) + d + u)
-    endogenous = "d"
+    y, endogenous = s.index(W) + d + u, {"d": d}
     if "gains" in words:
-        data["y"] += 0.5 * (v + rng.normal(size=n)) * d
+        y += 0.5 * (v + rng.normal(size=n)) * d
     if "two" in words:
-        data["c"] = first_stage(signs * (-1) ** np.arange(k)) + 0.5 * e + 0.87 * s.errors(n)
-        data["y"], endogenous = data.y - data.c, "d + c"
+        c = first_stage(signs * (-1) ** np.arange(k)) + 0.5 * e + 0.87 * s.errors(n)
+        y, endogenous["c"] = y - c, c
     if s.wrong:
-        data["y"] += _departure(s, shape, d, mean, W, Z, t)
-    options: Arguments = {}
-    formula = f"y ~ {terms} + [{endogenous} ~ {excluded}]"
-    if "effects" in words:
-        effects = rng.normal(size=groups)[labels]
-        data["d"], data["y"], formula = data.d + effects, data.y + 2 * effects, f"{formula} | g"
-    if "clusters" in words:
-        options["cluster"] = labels
+        y += _departure(s, shape, d, mean, W, Z, t)
+    options: Arguments = {"cluster": labels} if "clusters" in words else {}
     if "series" in words:
         options["time"] = True
+    if not {"effects", "weights"} & set(words):  # Arrays are read much faster than a formula is.
+        design, instruments = (
+            np.column_stack([W, own, np.ones(n)])
+            for own in (np.transpose([*endogenous.values()]), Z)
+        )
+        return {"model": IV2SLS(y, design, instruments).fit(), **options}
+    exogenous, excluded = (
+        {f"{x}{j}": one for j, one in enumerate(M.T)} for x, M in (("x", W), ("z", Z))
+    )
+    data = {"y": y, "g": labels, **exogenous, **endogenous, **excluded}
+    formula = f"y ~ {' + '.join(exogenous)} + [{' + '.join(endogenous)} ~ {' + '.join(excluded)}]"
+    if "effects" in words:
+        effects = rng.normal(size=groups)[labels]
+        data["d"], data["y"], formula = d + effects, y + 2 * effects, f"{formula} | g"
     if "weights" in words:
         data["w"] = np.where(u > 0, 1.3, 2.2) * np.where(W[:, 0] > 0, 1.5, 1)
-        data = data[rng.random(n) < 1 / data.w]
+        is_drawn = rng.random(n) < 1 / data["w"]
+        data = {name: values[is_drawn] for name, values in data.items()}
         options |= {"weights": "w", "weight_type": "sampling"}
-    if {"effects", "weights"} & set(words):
-        return {"model": formula, "data": data, **options}
-    # Reading a formula would take longer than the test does.
-    exogenous = data[data.columns[:p]].assign(const=1.0)
-    design, instruments = (
-        exogenous.join(data[names.split(" + ")]) for names in (endogenous, excluded)
-    )
-    return {"model": IV2SLS(data.y, design, instruments).fit(), **options}
+    return {"model": formula, "data": pd.DataFrame(data), **options}
 
 
 def _cell(n: int, share: float = 0.3, **settings: object) -> Kind:

@@ -19,6 +19,10 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._first_stage import FirstStage
 from pywrtest.models.interface._changes import Role, VariableInfo
 
+# A fit that the excluded instruments hardly move is only an index of the covariates, and a curve in
+# it echoes any curve in those. So the doubt rises by one as their share of it falls tenfold.
+_LEAST_SHARE = 1e-3
+
 
 def with_first_stage_fits(
     columns: Columns, variable_info: dict[str, VariableInfo], model: Model, stage: FirstStage
@@ -118,7 +122,7 @@ class _Roles:
             role = Role(
                 frozenset(shapes if is_single else ()),
                 self._remark(column, code, share),
-                1 - share,
+                -float(np.log10(max(share, _LEAST_SHARE))),
                 observed,
                 column,
                 f"first-stage fit of {code}",

@@ -93,7 +93,8 @@ class Role(NamedTuple):
         A sentence to print: for an instrument beside a finding in it, and for an endogenous
         variable beside a suggestion.
     doubt
-        How far, from 0 to 1, a departure in it may be the echo of one in other variables.
+        How likely a departure in it is to be the echo of one in other variables. At 1 it must beat
+        those as a bend along the fit must, and at 0 it need not.
     observed
         The values of an endogenous variable. What is searched is its first-stage fit.
     name_of_fit, label_of_fit
