@@ -35,6 +35,7 @@ nav:
       - vignettes/generalized-models.md
       - vignettes/survival-models.md
       - vignettes/sparse-models.md
+      - vignettes/predictions.md
       - vignettes/variance.md
       - vignettes/baseball.md
       - vignettes/power-study.md
@@ -50,6 +51,7 @@ nav:
       - docs/quantile-and-robust-models.md
       - docs/weights.md
       - docs/sparse-models.md
+      - docs/predictions.md
       - docs/r.md
       - docs/simulation.md
       - docs/troubleshooting.md

@@ -17,6 +17,7 @@ import joblib
 import mixed_designs
 import numpy as np
 import pandas as pd
+import predictions_designs
 import robust_designs
 import scorecard_designs
 import survival_designs
@@ -35,6 +36,7 @@ from pywrtest.inputs.checks._independence import independence_unchecked
 KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
+KINDS |= predictions_designs.KINDS
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS

@@ -11,8 +11,8 @@ from pywrtest.adaptive.diagnosis._effect_size import effect_size
 from pywrtest.adaptive.diagnosis._findings import Finding, FindingSelector
 from pywrtest.adaptive.diagnosis._picture import Painter, pictures
 from pywrtest.adaptive.diagnosis._suggestion import suggest_change
-from pywrtest.adaptive.statistic._combination import NullEvidence
-from pywrtest.adaptive.statistic._evidence import Statistics, constant_evidence
+from pywrtest.adaptive.statistic._combination import ConstantPrior, NullEvidence
+from pywrtest.adaptive.statistic._evidence import Statistics
 from pywrtest.adaptive.statistic._scorer import Scorer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
@@ -57,10 +57,10 @@ def diagnose(
     ranked = np.lexsort((-log_evidence.round(9), null.pvalues(log_evidence, kind_numbers))).tolist()
     # If the model lacks an intercept, that is one more component, and the last.
     for_constant = None
-    if observed.constant is not None:
+    if observed.constant is not None and (prior := ConstantPrior.of(model)):
         label, for_constant = model.describe_constant(observed.constant.item())
         components.append(Component(label, "constant"))
-        log_evidence = np.append(log_evidence, constant_evidence(observed.constant))
+        log_evidence = np.append(log_evidence, prior.log_evidence(observed.constant))
         kind_numbers = np.append(kind_numbers, -1)
     constant = len(components) - 1
     # No component may be significant when the test is not.
@@ -76,16 +76,25 @@ def diagnose(
     if is_rejected and not significant and not constant_found:
         significant = ranked[:3]  # The evidence is spread out, so its peak is named.
     spurious = _curvatures_due_to_trends(selector, observed.sums[:, 0])
-    findings = selector.select(
-        [k for k in significant if k not in spurious] or significant, adjusted
-    )
+    eligible = [k for k in significant if k not in spurious] or significant
+    findings = selector.select(eligible, adjusted)
+    # An interaction with the predictions would absorb a wrong slope, so that is taken first.
+    along_index = [k for k in eligible if components[k].names == (model.index_name,)]
+    if along_index and any(_may_hold_slope(one.component, model) for one in findings):
+        findings = selector.forward(along_index, significant, adjusted)
     constant_leads = constant_found and (
         not findings or log_evidence[constant] > log_evidence[findings[0].number]
     )
 
     change = None
     along_fit = [k for k in significant if components[k].kind == "fit"]
-    if constant_found and (constant_leads or not findings[0].component.variables):
+    # Any recalibration of predictions corrects their level, so another finding can go with it.
+    corrects_level = bool(model.index_name and findings)
+    if (
+        constant_found
+        and not corrects_level
+        and (constant_leads or not findings[0].component.variables)
+    ):
         change = for_constant and replace(for_constant, gain=_gain_of_constant(model))
     elif is_rejected:
         in_order = [components[k] for k in ranked]
@@ -153,6 +162,11 @@ def diagnose_constant(
         "advice": model.advise(["constant"], change) if is_rejected else "",
     }
     return Diagnosis(fields, change, [component] if is_rejected else [], [component])
+
+
+def _may_hold_slope(component: Component, model: ScoreModel) -> bool:
+    names = component.names
+    return component.kind == "diffuse" or (model.index_name in names and len(names) > 1)
 
 
 def _remarks(problem: Problem, findings: list[Finding], change: Change | None) -> list[str]:

@@ -29,6 +29,7 @@ from pywrtest.models.glm._fit import Separated, fit_generalized
 from pywrtest.models.instruments._fit import fit_two_stage
 from pywrtest.models.nonlinear._curve import Curve, NonlinearMean
 from pywrtest.models.nonlinear._fit import fit_nonlinear
+from pywrtest.models.predictions._fit import given_fit
 
 _INTERCEPTS = ("Intercept", "(Intercept)")
 
@@ -44,6 +45,7 @@ def fit_columns(
     inputs: slice | None = None,
     absorb: Sequence[Labels] = (),
     family: Family | None = None,
+    given: Array | None = None,
     instruments: Instruments | None = None,
 ) -> Model:
     """Fit a linear or generalized linear model to a checked design matrix.
@@ -51,7 +53,8 @@ def fit_columns(
     Rows that carry no information are left out: those of weight zero, those that a fixed effect
     fits exactly, and those that are separated. `inputs` selects the columns that a user's variance
     function receives; by default these are the non-constant ones. `weights` are read here,
-    unless they are an array, which holds those of an earlier fit of the same `source`.
+    unless they are an array, which holds those of an earlier fit of the same `source`. If the
+    means are `given`, as predictions are, they are kept and nothing is fitted.
     """
     if family and family.is_least_squares:
         family = None
@@ -82,7 +85,11 @@ def fit_columns(
         instruments = instruments and instruments.take(rows)
         response = response[rows]
         source = source.keep(rows)
-    if instruments:
+    if given is not None:
+        if family:
+            check_events(response, family)
+        fit = given_fit(design, response, row_weights, given[rows], family)
+    elif instruments:
         fit = fit_two_stage(design, instruments, response, row_weights, offset, groups)
     elif family is None:
         fit = fit_linear(design, response, weights=row_weights, offset=offset, absorbed=groups)
@@ -245,6 +252,7 @@ def refit(
     if fit.maximum:
         return refit_likelihood(model, design, rows, weights)
     observed = fit.outcome or fit  # Whichever holds the user's own response and weights.
+    is_given = fit.is_given and design is None  # A design asks for a recalibration.
     if design is None:
         mean: Any = fit.mean
         design = replace(mean.design, names=fit.names)
@@ -270,6 +278,7 @@ def refit(
         offset=np.broadcast_to(fit.offset, fit.nobs)[rows],
         absorb=_labels_of_groups(fit.effects.groups, rows) if fit.effects else [],
         family=family,
+        given=model.fitted[rows] if is_given else None,
         instruments=instruments,
     )
     dependence = model._metadata.dependence
