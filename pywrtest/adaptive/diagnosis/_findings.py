@@ -179,8 +179,7 @@ class FindingSelector:
                 directions, merit = others, other_merit
         # A named variable is easier to act on, so it wins a near tie, unless it is in doubt.
         is_unnamed = component.kind == "fit" or (component.is_modified and not component.variables)
-        roles = (self.candidates.problem.info(v.name).role for v in component.variables)
-        doubt = max([float(is_unnamed), *(role.doubt for role in roles if role)])
+        doubt = is_unnamed + self.candidates.problem.doubt(v.name for v in component.variables)
         merit -= doubt * (_FINDING_COST + 0.2 * abs(merit))
         return Finding(number, component, pvalue, directions, merit, remainder)
 

@@ -29,7 +29,7 @@ def suggest_change(
     terms = own_terms
     if terms is None or not terms.is_clear:
         other = _stand_in(candidates, findings, ranked)
-        if terms is None or (other and other.is_clear):
+        if (terms is None and not _is_in_doubt(candidates, leading)) or (other and other.is_clear):
             terms = other
     clues = Clues(
         terms=terms,
@@ -73,6 +73,11 @@ def _best_terms(candidates: Candidates, component: Component) -> Change | None:
     return prefer(model, _with_gains(candidates, component, model.gain))
 
 
+def _is_in_doubt(candidates: Candidates, component: Component) -> bool:
+    """Say whether it has an excluded instrument, or a fit that such instruments hardly move."""
+    return candidates.problem.doubt(v.name for v in component.variables) >= 1
+
+
 def _stand_in(
     candidates: Candidates, findings: list[Finding], ranked: list[Component]
 ) -> Change | None:
@@ -80,7 +85,7 @@ def _stand_in(
 
     A departure along the fit, or a diffuse one, has no terms of its own at all.
     """
-    named = [component for component in ranked if component.variables][:_STAND_INS]
+    named = [c for c in ranked if c.variables and not _is_in_doubt(candidates, c)][:_STAND_INS]
     components = dict.fromkeys([*(finding.component for finding in findings), *named])
     # They are compared by one Newton step, since the model's own `gain` may have to refit.
     one_step = partial(ScoreModel.gain, candidates.model)

@@ -59,7 +59,7 @@ def fit_columns(
     if family and family.is_least_squares:
         family = None
     if instruments and family:
-        raise ValueError("Only a linear model can have instruments. Leave `family` and `link` out.")
+        raise ValueError("Only a least-squares model can have instruments. Leave `family` out.")
     if isinstance(weights, np.ndarray):
         rows, row_weights = np.arange(len(response)), weights
     else:

@@ -157,7 +157,7 @@ def _with_first_stage_fits(
 def split_formula(formula: str) -> tuple[str, str, str]:
     """Return the response, the terms, and any fixed effects."""
     if split_instruments(formula).endogenous:
-        raise ValueError(f"Only a linear model can have instruments; got {formula!r}.")
+        raise ValueError(f"Only a least-squares model can have instruments; got {formula!r}.")
     mean, effects = split_effects(formula)
     sides = split_outside_brackets(mean, "~")
     if len(sides) != 2 or not all(sides):

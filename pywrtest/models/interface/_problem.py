@@ -1,6 +1,6 @@
 """What the default test is given. It holds arrays and labels, and no formula or data frame."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -88,6 +88,11 @@ class Problem:
     def of_part(self, name: str) -> "Problem":
         """Return the problem of the part that a `Change` names."""
         return next((part for part in self.parts if part.part == name), self)
+
+    def doubt(self, names: Iterable[str]) -> float:
+        """Return the largest `Role.doubt` of some variables. It is zero without instruments."""
+        roles = (self.info(name).role for name in names)
+        return max((role.doubt for role in roles if role), default=0.0)
 
     def info(self, name: str) -> VariableInfo:
         """Return how the variable `name` is written."""

@@ -15,9 +15,9 @@ needs_instruments <- function(...) {
 
 # Checks the estimates, and that the search ends with a fit by the same library.
 expect_mended <- function(fit, formula, ...) {
-  ours <- quick_spec(fit, ...)$params
   theirs <- stats::coef(fit)
-  testthat::expect_equal(unname(ours[sub("^fit_", "", names(theirs))]), unname(theirs), tolerance = 1e-7)
+  ours <- spec_test(fit, ..., n_boot = 19)$params[sub("^fit_", "", names(theirs))]
+  testthat::expect_equal(unname(ours), unname(theirs), tolerance = 1e-7)
   found <- suggest_model(fit, ..., n_boot = 39, seed = 1, max_steps = 1)
   testthat::expect_identical(deparse1(found$formula), formula)
   testthat::expect_s3_class(found$fit, class(fit)[1])
@@ -55,7 +55,7 @@ test_that("iv_robust and plm give the same test of a panel", {
   expect_mended(robust, "y ~ x + d + I(d^2) | x + z + I(d_hat^2)")
   expect_mended(within, "y ~ x + d + I(d^2) | . - d + z - I(d^2) + I(d_hat^2)")
   random <- update(within, model = "random")
-  expect_mended(random, "y ~ x + d + I(d^2) | . - d + z - I(d^2) + I(d_hat^2)")
+  expect_same_estimates(random)
   refuses(quick_spec(update(within, model = "fd")), "first differences")
 })
 
