@@ -9,6 +9,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Iterator
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
@@ -26,6 +27,7 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 POWER = {shape: kind(instrumented, n=300, strength=150, shape=shape) for shape in (*FORMS, INVALID)}
+DIAGNOSED = 50  # samples of each departure. The diagnosis takes as long as the test.
 
 
 def _two_stage(y: np.ndarray, X: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -65,9 +67,12 @@ def _with_rivals(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Ro
     """A finding is right if it has the same kinds of variable as the departure."""
     wanted = "z" if name == INVALID else "".join(w for w in name.split() if len(w) == 1)
     for number, sample in _samples(one, name, rate, numbers):
-        result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
-        named = "".join(sorted(map(_letter, result.components.variables[0])))
-        row = {"pvalue": result.pvalue, "right": named == wanted.replace("w", "x")}
+        with nullcontext() if number < DIAGNOSED else switched_off("none"):
+            result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
+        row = {"pvalue": result.pvalue}
+        if number < DIAGNOSED:
+            named = "".join(sorted(map(_letter, result.components.variables[0])))
+            row["right"] = float(named == wanted.replace("w", "x"))
         fit = sample["model"].model
         yield {"replication": number, **row, **rivals(fit.endog, fit.exog, fit.instrument)}
 
