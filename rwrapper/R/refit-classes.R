@@ -8,6 +8,7 @@ adjustment_of <- function(model) {
     glmerMod = adjust_glmer,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
+    multinom = adjust_multinom,
     rlm = ,
     lqs = ,
     lts = ,
@@ -17,6 +18,7 @@ adjustment_of <- function(model) {
     ols = ,
     Glm = ,
     cph = ,
+    orm = ,
     psm = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe
