@@ -92,6 +92,9 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    zero_argument, shares_formula
+        For a model with parts, the library's argument for the zero part, if it has one of its own;
+        and whether the library gives all the parts the same columns.
     predictions
         If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
@@ -117,6 +120,8 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    zero_argument: str = ""
+    shares_formula: bool = False
     predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
 

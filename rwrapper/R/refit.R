@@ -12,6 +12,7 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
+  zeroinfl = "pscl::zeroinfl", hurdle = "pscl::hurdle",
   polr = "MASS::polr", svyolr = "survey::svyolr", clm = "ordinal::clm", clm2 = "ordinal::clm2",
   orm = "rms::orm", multinom = "nnet::multinom",
   iv_robust = "estimatr::iv_robust",

@@ -45,6 +45,9 @@ PYTHON = {
     "Probit": lambda: smf.probit("b ~ x", D).fit(disp=0),
     "Poisson": lambda: smf.poisson("c ~ x", D).fit(disp=0),
     "NegativeBinomial": lambda: smf.negativebinomial("I(c * c) ~ x", D).fit(disp=0),
+    "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson.from_formula("I(c * b) ~ x", D).fit(
+        disp=0
+    ),
     "MNLogit": lambda: smf.mnlogit("I(c % 3) ~ x", D).fit(disp=0),
     "OrderedModel": lambda: OrderedModel(D.c % 3, X).fit(method="bfgs", disp=0),
     "feols": lambda: pf.feols(f"{F} | firm", D),
@@ -71,6 +74,7 @@ PYTHON = {
 R = [
     f"lm({F}, d)",
     "glm(c ~ x, poisson, d)",
+    "pscl::hurdle(c ~ x, d)",
     "MASS::polr(ordered(c %% 3) ~ x, d)",
     "nnet::multinom(c %% 3 ~ x, d, trace = FALSE)",
     "nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1))",

@@ -5,6 +5,7 @@ offset. `inputs/fitting/_likelihoods.py` makes a `Model` of any such object.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -154,6 +155,10 @@ class Maximum(ABC):
     def distance(self, index: Array) -> float:
         """Say how many standard errors away the `fitted` values of another fit lie."""
 
+    def in_clusters(self, clusters: tuple[Groups, ...]) -> "Maximum":
+        """Return the same for a test in these clusters, which may hold its random effects."""
+        return self
+
     def gains(self, other: "Maximum") -> Array:
         """Return each row's part in the rise of twice the log likelihood, from here to `other`.
 
@@ -161,6 +166,34 @@ class Maximum(ABC):
         """
         scale = self.weights.sum() / (self.weights @ self.weights)
         return 2 * scale * (other.log_likelihoods - self.log_likelihoods)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MaximumOfParts(Maximum):
+    """The maximum for several predictors with designs of their own, as one of those parts sees it.
+
+    `distance` compares another fit's means with `mean`.
+    """
+
+    @property
+    @abstractmethod
+    def parts(self) -> Mapping[str, "MaximumOfParts"]:
+        """The same maximum as each part sees it, whose `likelihood` keeps the other designs."""
+
+    @property
+    @abstractmethod
+    def all_columns(self) -> Columns:
+        """The distinct columns of all the designs."""
+
+    @property
+    @abstractmethod
+    def mean(self) -> Array:
+        """The fitted mean of the response, where any random effects are zero."""
+
+    @property
+    def boundary(self) -> str:
+        """If this part cannot be tested at its estimates, a clause that says why."""
+        return ""
 
 
 class Monotone(NotConverged):
