@@ -20,14 +20,14 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
   if (has_stand_in(model)) model <- stand_in(model, data)
-  if (inherits(model, "formula") && is.null(quantile) && is_survival_formula(model)) {
-    model <- fit_survival_formula(model, data, family, weights)
-    family <- NULL
-  } else if (inherits(model, "formula") && is_category_family(family)) {
-    model <- fit_category_formula(model, data, family, weights)
-    family <- NULL
-  } else if (inherits(model, "formula")) {
-    model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
+  if (inherits(model, "formula")) {
+    fitter <- if (is.null(quantile)) fitter_of_formula(model, family)
+    if (is.null(fitter)) {
+      model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
+    } else {
+      model <- fitter(model, data, family, weights)
+      family <- NULL
+    }
   }
   fit <- read_any(model, data, family, weights, quantile)
   if (!inherits(model, c("nls", "gnls", "nlrq"))) warn_of_idle_powers(fit$formula[[3]])
@@ -43,6 +43,12 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   fit$parts$weight_type <- attr(model, "wrtest_weight_type") %or% fit$parts$weight_type
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
+}
+
+# Returns the function that fits a formula whose response needs another package, or NULL.
+fitter_of_formula <- function(formula, family) {
+  if (is_survival_formula(formula)) return(fit_survival_formula)
+  if (is_category_family(family)) fit_category_formula
 }
 
 read_any <- function(model, data, family, weights, quantile) {

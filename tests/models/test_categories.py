@@ -315,6 +315,7 @@ def test_crossing_thresholds_get_a_warning():
         ("y ~ latent", ORDINAL, "Monotone.*latent|did not converge"),
         ("y ~ latent", MULTINOMIAL, "Monotone.*latent|did not converge"),
         ("y ~ x + nominal(I(latent > 1.5))", ORDINAL, "Monotone.*latent"),
+        ("y ~ x", ORDINAL | {"quantile": 0.5}, "quantile"),
         ("y ~ x", ORDINAL | {"target": "variance"}, "does not support a cumulative logit"),
     ],
 )
