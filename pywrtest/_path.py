@@ -73,12 +73,13 @@ class Path(NamedTuple):
         """Put one curve in place of this step and the earlier ones in its variable, if one will do.
 
         Earlier curves stay if another term is made from them, or if some rows have been dropped.
+        They stay in a penalised model too, which only its library can fit.
         """
         name = min(step.curved, default="")
         earlier = [other for other in self.steps if name in other.curved]
         if not earlier or not all(one.is_curve_in(name) for one in (*earlier, step)):
             return None
-        if self.model.nobs != self.start.nobs:
+        if self.model.nobs != self.start.nobs or self.start._source.penalised:
             return None
         without = Path(self.start, (), self.start)
         for other in self.steps:

@@ -7,6 +7,7 @@ from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
+from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
@@ -74,9 +75,11 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         check_not_saturated(searched.values, scores)
     for note in notes:
         warn(note)
+    params = model._metadata.params if model._source.penalised else None
+    params = maximum.params if params is None else params
     summary = FitSummary(
         model=model._description,
-        params=maximum.params,
+        params=params,
         param_names=model.names,
         theta=maximum.theta,
         theta_names=maximum.theta_names,
@@ -88,16 +91,16 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         not_searched=space.not_searched,
     )
     # The fit that is tested may treat ties otherwise than the user's own does.
-    reported = replace(model, _metadata=replace(model._metadata, params=maximum.params))
+    reported = replace(model, _metadata=replace(model._metadata, params=params))
     problem = Problem(
         tested,
         searched,
         summary,
         with_places(space.variable_info, searched, model),
         knots_ignore_ties=model._source.language == "Python",
-        predictor=partial(read_predictor, reported, scores, tested, dependence, maximum.params),
+        predictor=partial(read_predictor, reported, scores, tested, dependence, params),
     )
-    return problem, with_reading(model, note="")
+    return with_smooths(problem, model), with_reading(model, note="")
 
 
 def _maximum(model: Model) -> Maximum:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs.additive._smooths import Penalised
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 
@@ -91,6 +92,8 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    penalised
+        For an additive or a ridge fit, its means and its smooths in the rows that are used.
     """
 
     total: int
@@ -112,12 +115,14 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    penalised: Penalised | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
         used = np.arange(self.total) if self.used is None else self.used
         earlier = [(before, positions[rows]) for before, positions in self.earlier]
-        return replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        kept = replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        return replace(kept, penalised=self.penalised.take(rows)) if self.penalised else kept
 
     @property
     def originally_used(self) -> Indices | None:
@@ -220,6 +225,8 @@ class Model:
     @classmethod
     def _from_fit(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
         """Build a model whose fitted values and residuals are on the scale of the response."""
+        if source.penalised:
+            fit = replace(fit, covariates=source.penalised.without_bases(fit.covariates))
         if fit.outcome:
             fitted = fit.outcome.mean
             residuals = fit.outcome.response - fitted

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pywrtest._linalg import spans
 from pywrtest.inputs._model import Model
+from pywrtest.inputs.additive._writing import as_smooths
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
@@ -39,14 +40,21 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
         return {}
     fields = _format_change(model, problem, change)
     if "suggestion" in fields:
-        fields["_alternatives"] = tuple(
+        alternatives = [
             (
                 _format_change(model, problem, one)["suggestion"],
                 one.gain,
                 describe_change(model, problem, one),
             )
             for one in (change, *change.alternatives)
+        ]
+        # Several changes may be written as the same smooth.
+        formulas = [formula for formula, _, _ in alternatives]
+        fields["_alternatives"] = tuple(
+            one for k, one in enumerate(alternatives) if formulas.index(one[0]) == k
         )
+    if enlarged := as_smooths(model, problem, change).enlarged:
+        fields["advice"] = f"the basis of {enlarged[0]} is too small to follow the data"
     return fields
 
 
@@ -62,7 +70,10 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
             *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
-    if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
+    is_argument = change.strata and source.library in STRATA_OUTSIDE_FORMULA
+    if source.language == "Python":  # GLMGam takes its smooths beside the formula too.
+        is_argument = is_argument or bool(as_smooths(model, problem, change))
+    if source.formula is None or is_argument:
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
 
@@ -76,17 +87,23 @@ def in_users_variables(formula: str, model: Model) -> str:
 
 def changed_formula(model: Model, problem: Problem, change: Change) -> str:
     """Return the model's formula after the change, as its own library reads it."""
-    source = model._source
-    return rewrite_formula(
-        formula_of(model), change, problem.variable_info, source.language, source.library
+    source, smooths = model._source, as_smooths(model, problem, change)
+    formula = rewrite_formula(
+        formula_of(model), smooths.rest, problem.variable_info, source.language, source.library
     )
+    return smooths.applied_to(formula, source.language)
 
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
-    return change_in_words(change, problem.variable_info, response, source.language)
+    smooths = as_smooths(model, problem, change)
+    phrases = smooths.in_words()
+    if smooths.rest.terms or not smooths:
+        infos = problem.variable_info
+        phrases.insert(0, change_in_words(smooths.rest, infos, response, source.language))
+    return " and ".join(phrases)
 
 
 def with_formula(model: Model) -> Model:
@@ -158,6 +175,9 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
         names = (term,) if width == 1 else tuple(f"{term}[{k + 1}]" for k in range(width))
         design = design.beside(Columns(columns.T, names, ("",) * width, (term,) * width))
     formula = changed_formula(model, problem, change)
+    if source.penalised:
+        wanted = source.penalised.wanted | as_smooths(model, problem, change).rewritten
+        source = replace(source, penalised=replace(source.penalised, wanted=wanted))
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
     if change.strata and model._fit.maximum:
         levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))

@@ -30,6 +30,7 @@ from pywrtest.inputs.adapters._sklearn import convert_sklearn, steps_of
 from pywrtest.inputs.adapters._sksurv import convert_sksurv
 from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
+from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._lags import check_lags
@@ -171,6 +172,7 @@ def build_problem(
     if (drift := model._metadata.drift) is not None:
         params, names = np.append(drift, summary.params), ("(Intercept)", *summary.param_names)
         problem = replace(problem, summary=replace(summary, params=params, param_names=names))
+    problem = with_smooths(problem, model)
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

@@ -52,12 +52,15 @@ class Outcome:
         The observed response and its fitted mean.
     weights : ndarray
         The case weights, which divide the variance.
+    anchor : ndarray or None
+        The means of the user's penalised fit, if this is the same model without the penalty.
     """
 
     family: Family
     response: Array
     mean: Array
     weights: Array
+    anchor: Array | None = None
 
     @cached_property
     def is_binary(self) -> bool:

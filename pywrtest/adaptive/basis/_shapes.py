@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._types import Array
+from pywrtest.adaptive.basis._beyond_smooths import Waves, waves_beyond
 from pywrtest.adaptive.basis._variables import Factor, Number, Rows, Variable, harmonics
 
 # These limit the time and the memory that a test takes; see `_narrowing.py`.
@@ -21,6 +22,7 @@ MAX_NUMBERS_IN_THIRD_ORDER = 12
 _MAX_NUMBERS_IN_SURFACES = 6  # Squares and products show most of what these shapes would.
 
 _COSINES = 8
+_WAVES_IN_SURFACE = 17
 
 
 class FunctionSet(NamedTuple):
@@ -244,6 +246,31 @@ def varying_effects(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
         yield FunctionSet(v.finding, (v,), partial(cosines, v), (2, 5, None))
 
 
+def finer_curves(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the waves that are too fast for the smooth of a number."""
+    for fast, size in waves_beyond(variables):
+        if len(fast.variables) == 1:
+            label = curvature_label(fast.variables[0].name)
+            yield FunctionSet(label, fast.variables, fast.features, (3, size, None))
+
+
+def finer_surfaces(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield the same for a smooth of several variables."""
+    places = {v: k for k, v in enumerate(variables)}
+    for fast, size in waves_beyond(variables):
+        if 2 <= len(fast.variables) <= 3:
+            ordered = tuple(sorted(fast.variables, key=places.__getitem__))
+            counts = (size // 3 + 1, size, None)
+            yield FunctionSet(_interaction_label(*ordered), ordered, fast.features, counts)
+
+
+def smooth_pairs(variables: Sequence[Variable]) -> Iterator[FunctionSet]:
+    """Yield a surface in two numbers that have smooths, whose interaction is seldom a product."""
+    for a, b in combinations([v for v in continuous(variables) if v.smooths], 2):
+        features = Waves.slowest((a, b), _WAVES_IN_SURFACE).features
+        yield FunctionSet(_interaction_label(a, b), (a, b), features, (6, None))
+
+
 SHAPES = (
     Shape("trend", trends, {"mean": 0.33, "variance": 0.22}),
     Shape("curvature", powers, {"mean": 0.28, "variance": 0.12}),
@@ -257,6 +284,9 @@ SHAPES = (
     Shape("interaction", triples, {"mean": 0.07}, MAX_NUMBERS_IN_THIRD_ORDER),
     Shape("interaction", third_order_by_factors, {"mean": 0.05}),
     Shape("interaction", varying_effects, {"mean": 0.5}),
+    Shape("curvature", finer_curves, {"mean": 0.4}),
+    Shape("interaction", finer_surfaces, {"mean": 0.3}),
+    Shape("interaction", smooth_pairs, {"mean": 0.15}, _MAX_NUMBERS_IN_SURFACES),
 )
 
 DIFFUSE_SHAPES = (

@@ -12,6 +12,7 @@ from pywrtest._ordering import TIED, standardise
 from pywrtest._types import Array, Indices
 from pywrtest.adaptive.basis._rank_table import RankTable
 from pywrtest.models._columns import Columns
+from pywrtest.models.interface._changes import SmoothInfo
 
 # Products and powers of a skewed covariate would rest on a few rows, which costs power
 # ("clipping" in validation/corrections.py). So each covariate is clipped at this many standard
@@ -41,6 +42,8 @@ class Number:
         The number of its column among the covariates.
     finding, replaces
         Those of its `VariableInfo`. With a `finding` it is a clock, which has only one shape.
+    smooths
+        The model's smooth terms that are functions of it.
     """
 
     name: str
@@ -54,6 +57,7 @@ class Number:
     position: int | None = None
     finding: str = ""
     replaces: frozenset[str] = frozenset()
+    smooths: tuple[SmoothInfo, ...] = ()
     width = 1
 
     @classmethod

@@ -26,6 +26,7 @@ _MAX_LEVELS, _MIN_ROWS_IN_LEVEL = 24, 5
 _MAX_COLUMNS = 100
 _MIN_ROWS_BEYOND_KNOT = 12
 _ROWS_PER_DF = 8  # of a spline that is suggested
+_MIN_BASIS, _SHARE_OF_SMOOTH = 4, 0.2
 
 
 class _Term(NamedTuple):
@@ -99,6 +100,8 @@ class Candidates:
     ) -> Iterator[_Option]:
         """A variable that the model lacks comes in together with the terms made from it."""
         first = variables[0]
+        for option in _larger_smooths(variables):
+            yield option._replace(terms=missing + option.terms)
         if len(variables) > 1 and not to_write:
             for option in _products(variables):
                 yield option._replace(terms=missing + option.terms)
@@ -187,6 +190,31 @@ def _products(variables: list[Variable]) -> Iterator[_Option]:
     plain = [_plain(v) for v in variables]
     pairs = [_product(*pair) for pair in combinations(plain, 2)]
     yield _Option([*pairs, _product(*plain)] if len(variables) > 2 else pairs)
+
+
+def _larger_smooths(variables: list[Variable]) -> Iterator[_Option]:
+    """Yield splines that stand for a new smooth of these variables, or for a larger basis."""
+    numbers = [v for v in variables if isinstance(v, Number) and len(v.distinct) > _MIN_BASIS]
+    smooths = [smooth for v in numbers for smooth in v.smooths]
+    if not smooths or len(variables) > 2:
+        return
+    names = {v.name for v in variables}
+    present = max((s.size for s in smooths if names <= {*s.variables, s.by}), default=0)
+    others = [_plain(v) for v in variables if v not in numbers]
+    sizes = {round((ratio * present) ** (1 / len(numbers))) for ratio in (2, 4)}
+    for size in sorted({max(size, _MIN_BASIS) for size in sizes}):
+        dfs = [min(size, len(v.distinct) - 1) for v in numbers]
+        if math.prod(dfs) * math.prod(len(other.columns) for other in others) > _MAX_COLUMNS:
+            continue
+        pieces = [Piece("basis", v.name, (df,)) for v, df in zip(numbers, dfs, strict=True)]
+        bases = [
+            _Term((piece,), piece_columns(piece, v.column))
+            for piece, v in zip(pieces, numbers, strict=True)
+        ]
+        term = _product(*bases, *others)
+        # A penalty makes the new columns count for far less than one each.
+        complexity = 1 + _SHARE_OF_SMOOTH * max(len(term.columns) - present, 0)
+        yield _Option([term], complexity - len(term.columns))
 
 
 class _Curves:

@@ -1,6 +1,7 @@
 """The columns of each shape of term, in the data or at other values of its variable."""
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from pywrtest._types import Array
 from pywrtest.models.interface._changes import Piece
@@ -32,6 +33,8 @@ def piece_columns(
         )
     if shape == "spline":
         return natural_spline(x, spline_knots(data, int(number), knots_ignore_ties), data)
+    if shape == "basis":
+        return b_splines(x, int(number), data)
     if shape == "step":
         return (x > number)[None].astype(float) if moved is None else _ramp(x, data, number)[None]
     if shape == "factor":
@@ -59,6 +62,12 @@ def natural_spline(x: Array, knots: Array, data: Array | None = None) -> Array:
     positions = np.append(0, (knots - low) / extent)[:, None]
     cubes = (np.maximum(t - positions, 0) ** 3 - np.maximum(t - 1, 0) ** 3) / (1 - positions)
     return np.vstack([t, cubes[:-1] - cubes[-1]])
+
+
+def b_splines(x: Array, df: int, data: Array) -> Array:
+    """Return `df` cubic B-splines, less the first. Unlike powers, many of them are well apart."""
+    knots = np.quantile(np.unique(data), np.linspace(0, 1, df - 1))
+    return np.asarray(BSpline(np.pad(knots, 3, "edge"), np.eye(df + 1)[:, 1:], 3)(x).T)
 
 
 def _ramp(x: Array, data: Array, knot: float) -> Array:

@@ -20,7 +20,7 @@ _SHARE_OF_GAIN, _SHARE_OF_VARIANCE = 0.1, 0.005
 # With few rows hardly any can. A change must still bring this share of the best one's gain.
 _LEAST_SHARE = 1 / 3
 # Textbook forms come first, and a cube counts as a hinge does. A step is last, as few effects jump.
-_OBSCURITY = {"hinge": 1, "bent line": 1, "spline": 2, "step": 3}
+_OBSCURITY = {"hinge": 1, "bent line": 1, "spline": 2, "basis": 2, "step": 3}
 
 
 def prefer(model: ScoreModel, changes: list[Change]) -> Change | None:

@@ -117,6 +117,8 @@ def _has_full_rank(
     """Say whether every column is new, but for those of the terms that these would replace."""
     piece, columns = terms[0][0][0], np.vstack([columns for _, columns in terms])
     place = places[piece.variable]
+    if any(piece.shape == "basis" for pieces, _ in terms for piece in pieces):
+        return True  # The smooth that is written for it takes the place of what it repeats.
     if piece.shape in HOLD_THE_LINE:
         if place.line is None or not problem.model.spans(columns[:1]):
             return True

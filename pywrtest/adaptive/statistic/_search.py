@@ -100,10 +100,10 @@ def plan_searches(problem: Problem, rows: Indices | slice) -> list[Search]:
 
 
 def _with_finding(v: Variable, problem: Problem) -> Variable:
-    """Mark a variable that is the clock of a treatment."""
+    """Mark a variable that is the clock of a treatment, or the argument of a smooth."""
     info = problem.info(v.name)
-    if isinstance(v, Number) and info.finding:
-        return replace(v, finding=info.finding, replaces=info.replaces)
+    if isinstance(v, Number) and (info.finding or info.smooths):
+        return replace(v, finding=info.finding, replaces=info.replaces, smooths=info.smooths)
     return v
 
 

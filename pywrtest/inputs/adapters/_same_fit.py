@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pywrtest._linalg import project_out
+from pywrtest._linalg import factorize, project_out
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._testable import check_testable
@@ -86,6 +86,9 @@ def checked_model(conversion: Conversion) -> Model:
         rows = np.arange(len(fitted))
     theirs = fitted[rows]
     if maximum := model._fit.maximum:
+        if model._source.penalised:  # It need only be an index that our model could have.
+            span = factorize(maximum.design.with_intercept().values).q
+            theirs = model.fitted + project_out(theirs - maximum.offset, span)
         if not maximum.distance(theirs) <= conversion.tolerance:
             raise _other_model("the maximum-likelihood", conversion)
         return model

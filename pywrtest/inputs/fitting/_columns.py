@@ -77,10 +77,9 @@ def fit_columns(
         fit = fit_linear(design, response, weights=row_weights, offset=offset, absorbed=groups)
     else:
         check_events(response, family)
+        anchor = source.penalised.fitted if source.penalised else None
         try:
-            fit = fit_generalized(
-                design, response, row_weights, offset=offset, absorbed=groups, family=family
-            )
+            fit = fit_generalized(design, response, row_weights, offset, groups, family, anchor)
         except Separated as separation:
             rest = _rows_not_separated(separation, design, response, family)
             return fit_columns(
@@ -94,6 +93,8 @@ def fit_columns(
                 family=family,
             )
         description = f"{description} ({family.description})"
+    if source.penalised:
+        design = source.penalised.without_bases(design)
     variance_inputs = design.varying().values if inputs is None else design.values[:, inputs]
     return Model._from_fit(fit, source, description, read_only(variance_inputs))
 

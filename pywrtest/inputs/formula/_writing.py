@@ -31,6 +31,7 @@ _TEMPLATES = {
         "hinge": "np.maximum({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
         "spline": "cr({x}, df={0}, constraints='center')",
+        "basis": "bs({x}, df={0})",
         "factor": "C({raw})",
         "sqrt": "np.sqrt({x})",
         "inverse": "I(1 / {x})",
@@ -41,6 +42,7 @@ _TEMPLATES = {
         "hinge": "pmax({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
         "spline": "splines::ns({x}, df = {0})",
+        "basis": "splines::bs({x}, df = {0})",
         "factor": "factor({raw})",
         "sqrt": "sqrt({x})",
         "inverse": "I(1 / {x})",
@@ -186,13 +188,13 @@ def rewrite_formula(
         if library == "linearmodels" and "1" not in terms:  # It has none unless one is written.
             terms.insert(0, "1")
     for term in replaced_terms(change, variable_info):
-        terms = _without_term(terms, term, language)
+        terms = without_term(terms, term, language)
     terms += write_terms(change, variable_info, language)
     if change.strata:  # The strata take the place of the variable's own term.
         info = variable_info[change.strata]
         for part in dict.fromkeys(split_outside_brackets(right, "+*")):
             if is_stratified(part, info):
-                terms = _without_term(terms, part, language)
+                terms = without_term(terms, part, language)
         if library not in STRATA_OUTSIDE_FORMULA:
             terms.append(
                 f"{'strat' if library == 'cph' else 'strata'}({', '.join(_stratifying(info))})"
@@ -263,7 +265,7 @@ def is_code(label: str, formula: str | None) -> bool:
     return compact(label) in compact(without_names)
 
 
-def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
+def without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
     """Take a term out of a sum. If it is hidden in a dot or in brackets, it is subtracted."""
     kept: list[str] = []
     is_found = is_hidden = False

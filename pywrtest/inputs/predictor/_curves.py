@@ -48,15 +48,15 @@ def learn_curve(
     argument = expression.argument if expression else None
     if expression and argument and argument.variables == set(sources):
         x = argument.evaluate(data, data)
-        if x is not None and (outer := _interpolate(x, values, expression.function)):
+        if x is not None and (outer := interpolate(x, values, expression.function)):
             return lambda moved, compared: outer(argument.evaluate(moved, compared))
     name, x = next(iter(sources.items()))
-    if len(sources) == 1 and x.dtype.kind == "f" and (curve := _interpolate(x, values, "")):
+    if len(sources) == 1 and x.dtype.kind == "f" and (curve := interpolate(x, values, "")):
         return lambda moved, _: curve(moved(name))
     return None
 
 
-def _interpolate(x: Array, y: Array, function: str) -> Callable[[Array], Array] | None:
+def interpolate(x: Array, y: Array, function: str) -> Callable[[Array], Array] | None:
     """Return the polynomial through the points or, failing that, a cubic spline through them."""
     if x.shape != y.shape or not np.isfinite(x).all():
         return None

@@ -17,6 +17,7 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.predictor._design import Design, DesignSetting, SearchedVariables
 from pywrtest.inputs.predictor._nonlinear import CurveSetting, Tangent
+from pywrtest.inputs.predictor._smooths import SmoothSetting
 from pywrtest.inputs.predictor._terms import Terms
 from pywrtest.inputs.predictor._variables import Discrete, Move, Numeric, Variable, moves_of
 from pywrtest.inputs.search._variables import VariableFinder
@@ -41,7 +42,12 @@ def read_predictor(
     own = tested if dependence.random or has_own_estimates else fitted
     if isinstance(model._fit.mean, NonlinearMean):
         return _Nonlinear(model, own, tested.units.ways, params)
-    predictor = _Linear(model, own, tested.units.ways)
+    penalised = model._source.penalised
+    predictor = (_Additive if penalised and penalised.smooths else _Linear)(
+        model, own, tested.units.ways
+    )
+    if penalised:
+        predictor.caveat = "The shifts and the standard errors are those without the penalty"
     if has_own_estimates and len(params) == len(model._fit.names):
         predictor.report(params)
     return predictor
@@ -76,13 +82,16 @@ class _Linear:
         self._in_offsets = _names_in_offsets(source.formula or "")
         self._prepare()
 
-    def _read_terms(self, model: Model) -> Terms:
+    def _read_design(self) -> Columns:
         """Read the design, with a constant, which takes up whatever the index is centred by."""
         design = getattr(self.fit.mean, "design", self.fit.covariates)
         if len(design.names) == len(self.fit.names):
             design = replace(design, names=self.fit.names)
         has_constant = design.values[0, ~design.is_varying()].any()
-        design = design if has_constant else design.with_intercept()
+        return design if has_constant else design.with_intercept()
+
+    def _read_terms(self, model: Model) -> Terms:
+        design = self._read_design()
         return Terms(design, _finder(model, design), model._source.language)
 
     def _prepare(self) -> None:
@@ -190,6 +199,24 @@ class _Linear:
         return bool(
             np.all(np.abs(self._undetermined @ gradient) <= TOLERANCE * self.size(gradient))
         )
+
+
+class _Additive(_Linear):
+    """An index with smooths. Its variables are read from their arguments, and not their bases."""
+
+    def _read_terms(self, model: Model) -> Terms:
+        self._penalised: Any = model._source.penalised
+        self._columns = self._read_design()
+        plain = self._penalised.without_bases(self._columns)
+        return Terms(plain, _finder(model, plain), model._source.language)
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._matrix = self._columns.values
+
+    def _setting(self, move: Move) -> Setting:
+        plain = DesignSetting(self._design, self._searched, move)
+        return SmoothSetting(self._columns, self._penalised, plain)
 
 
 class _Nonlinear(_Linear):

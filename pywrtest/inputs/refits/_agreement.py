@@ -24,7 +24,8 @@ _TOLERANCE = 1e-4
 
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
-    return model._metadata.params is not None and model._source.weights.has_weights
+    source = model._source
+    return model._metadata.params is not None and source.weights.has_weights and not source.penalised
 
 
 def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
@@ -40,6 +41,11 @@ def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
         raise _differs("has another response")
     if not _have_same_clusters(theirs, ours):
         raise _differs("has other clusters")
+    if penalised := theirs._source.penalised:
+        source = replace(ours._source, penalised=penalised)
+        if penalised.dialect:  # The search had only a stand-in for each new smooth.
+            return replace(theirs, _source=source, _description=ours._description)
+        ours = refit(replace(ours, _source=source))  # It is now pulled towards the same means.
     if theirs._fit.n_parameters != ours._fit.n_parameters:
         raise _differs(
             f"has {theirs._fit.n_parameters} parameters where {ours._fit.n_parameters} are expected"

@@ -81,6 +81,11 @@ class Refitter:
 
         The search then tests exactly what the user will be given.
         """
+        if (penalised := self.first._source.penalised) and penalised.dialect:
+            outcome = self._outcome(model)  # Only the library can make a smooth's columns.
+            if outcome.model is None:
+                raise CannotRefit(outcome.note)
+            return outcome.model
         may_differ = (
             self.first._metadata.dependence.random
             or has_estimated_weights(self.first)
@@ -100,7 +105,8 @@ class Refitter:
         return outcome
 
     def _outcome(self, model: Model) -> Outcome:
-        key = (model._source.formula, _link_of(model))
+        penalised = model._source.penalised
+        key = (model._source.formula, _link_of(model), penalised and penalised.codes)
         if self._last is None or self._last[0] != key:
             try:
                 outcome = self._checked(model)

@@ -45,6 +45,7 @@ class GlmEffects(FittedScores):
             fit.offset,
             fit.effects.groups if fit.effects else (),
             family,
+            outcome.anchor,
         )
 
 

@@ -12,6 +12,7 @@ from scipy import optimize, special
 
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array
+from pywrtest.models._anchor import anchored_response
 from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models._groups import Groups
@@ -37,9 +38,16 @@ def fit_generalized(
     offset: Array | float,
     absorbed: Sequence[Groups],
     family: Family,
+    anchor: Array | None = None,
 ) -> Fit:
-    """Fit the model. `weights` divide the variance; a binomial's are its numbers of trials."""
-    likelihood = QuasiLikelihood(family, response, regression_on(design.values, absorbed), weights)
+    """Fit the model. `weights` divide the variance; a binomial's are its numbers of trials.
+
+    With the means `anchor`, the working fit is one Newton step from a fit that is pulled to those.
+    """
+    target = response
+    if anchor is not None:
+        target = anchored_response(family, response, anchor, len(design.names))
+    likelihood = QuasiLikelihood(family, target, regression_on(design.values, absorbed), weights)
     with np.errstate(all="ignore"):
         try:
             index = minimise(likelihood, _starting_index(likelihood, weights, offset))
@@ -55,7 +63,7 @@ def fit_generalized(
             ) from None
         residuals, information = working_residuals(family, response, weights, index)
     fit = fit_linear(design, index + residuals, information, offset, absorbed)
-    return replace(fit, outcome=Outcome(family, response, family.mean(index), weights))
+    return replace(fit, outcome=Outcome(family, response, family.mean(index), weights, anchor))
 
 
 def _starting_index(likelihood: QuasiLikelihood, weights: Array, offset: Array | float) -> Array:

@@ -82,6 +82,14 @@ class Place(NamedTuple):
     curves_width: int | None = None
 
 
+class SmoothInfo(NamedTuple):
+    """A smooth term of the model, in the names of the searched variables."""
+
+    variables: tuple[str, ...]
+    by: str  # the variable that multiplies it, or whose levels each have a curve; or ""
+    size: int  # the number of its columns, for one level of `by`
+
+
 class VariableInfo(NamedTuple):
     """How a searched variable is written. It may be searched on the scale that the model uses."""
 
@@ -96,6 +104,7 @@ class VariableInfo(NamedTuple):
     replaces: frozenset[str] = frozenset()
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
     made_from: str = ""  # if it is a term such as log(x) that is searched beside x, the name of x
+    smooths: tuple[SmoothInfo, ...] = ()  # those that are functions of it
 
 
 class Piece(NamedTuple):
@@ -104,7 +113,8 @@ class Piece(NamedTuple):
     `shape` is "plain" for the column that was searched, such as log(x), and "raw" for x itself; or
     it is "power", "log", "hinge", "step", "spline" or "factor". `numbers` holds the power, what is
     added before the logarithm is taken, a knot, or a spline's degrees of freedom. The shapes
-    "polynomial" and "bent line" are powers or a hinge together with the straight line.
+    "polynomial" and "bent line" are powers or a hinge together with the straight line. A
+    "basis" is that many B-splines, which stand for a smooth term.
     """
 
     shape: str

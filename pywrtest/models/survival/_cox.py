@@ -7,9 +7,9 @@ import numpy as np
 
 from pywrtest._linalg import factorize
 from pywrtest._types import Array, Indices, Mask
+from pywrtest.models._anchor import minimise_near
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
-from pywrtest.models._newton import minimise
 from pywrtest.models.interface._likelihood import IndexObjective, Likelihood, Maximum
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._cox_equations import CoxEquations, Hazards
@@ -23,6 +23,7 @@ class Cox(Likelihood):
     """Rows that are at risk from just after `start` up to `stop`, when they may have `failed`.
 
     `has_time_terms` says whether the user's library can let a coefficient change with time.
+    `anchor` is the index of a penalised fit, without its offset; see `models/_anchor.py`.
     """
 
     start: Array | None
@@ -32,6 +33,7 @@ class Cox(Likelihood):
     efron: bool = True
     has_time_terms: bool = False
     description: str = "Cox model"
+    anchor: Array | None = None
 
     absorbs_intercept = True
     effect_scale = "the log hazard"
@@ -47,6 +49,7 @@ class Cox(Likelihood):
             stop=self.stop[rows],
             failed=self.failed[rows],
             strata=tuple(groups.take(rows) for groups in self.strata),
+            anchor=None if self.anchor is None else self.anchor[rows],
         )
 
     def with_strata(self, groups: Groups) -> "Cox":
@@ -74,7 +77,7 @@ class Cox(Likelihood):
             return replace(
                 self.maximise(replace(design, values=values), weights, offset), design=design
             )
-        point = minimise(objective, np.zeros(columns.shape[1]))
+        point = minimise_near(objective, np.zeros(columns.shape[1]), self.anchor)
         params = np.zeros(len(design.names))
         params[factors.kept] = np.linalg.solve(factors.r, point)
         hazards = objective.at(point)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pywrtest._linalg import factorize
 from pywrtest._types import Array, Indices
+from pywrtest.models._anchor import minimise_near
 from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
-from pywrtest.models._newton import minimise
 from pywrtest.models.interface._likelihood import IndexObjective, Likelihood, Maximum
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.survival._events import check_events, few_events_notes
@@ -29,6 +29,7 @@ class Censored(Likelihood):
 
     Either may be infinite. A row with an `entry` was seen only because its response exceeded that.
     `family` is a key of `DISTRIBUTIONS`. Each stratum has its own scale, unless `scale` fixes it.
+    `anchor` is the index of a penalised fit, without its offset; see `models/_anchor.py`.
     """
 
     low: Array
@@ -37,6 +38,7 @@ class Censored(Likelihood):
     entry: Array | None = None
     strata: tuple[Groups, ...] = ()
     scale: float | None = None
+    anchor: Array | None = None
 
     @property
     def distribution(self) -> Distribution:
@@ -75,13 +77,15 @@ class Censored(Likelihood):
             high=self.high[rows],
             entry=None if self.entry is None else self.entry[rows],
             strata=tuple(groups.take(rows) for groups in self.strata),
+            anchor=None if self.anchor is None else self.anchor[rows],
         )
 
     def maximise(self, design: Columns, weights: Array, offset: Array) -> "CensoredMaximum":
         check_events(self.events)
         factors = factorize(design.values)
         objective = _CensoredLikelihood(self, factors.q, weights / weights.mean(), offset)
-        point = minimise(objective, objective.start())
+        anchor = None if self.anchor is None else self.anchor / objective.unit
+        point = minimise_near(objective, objective.start(), anchor)
         coefficients, log_scales = np.split(point, [len(factors.kept)])
         params = np.zeros(len(design.names))
         params[factors.kept] = np.linalg.solve(factors.r, coefficients) * objective.unit
