@@ -143,7 +143,10 @@ def with_formula(model: Model) -> Model:
 def _formula_of_arrays(model: Model) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
-    terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
+    own, penalised = fit.covariates, model._source.penalised
+    if penalised and penalised.smooths:  # Its library takes those beside a formula.
+        own = design_of(model).select(penalised.parametric(design_of(model))).varying()
+    terms = [quote_name(name, "Python") for name in own.variables] or ["1"]
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
         return f"{response} ~ {' + '.join(terms)}"
     formula = f"{response} ~ {' + '.join(terms)}"

@@ -133,8 +133,11 @@ reader_of <- function(model) {
     "svysurvreg survreg" = read_survey_survival,
     "svrepcoxph svycoxph coxph" = refuse_design("svyrep.design"),
     "coxphms coxph" = refuse_states(),
-    "coxph.penal coxph" = refuse_penalty(model),
-    "survreg.penal survreg" = refuse_penalty(model),
+    "coxph.penal coxph" = ,
+    "survreg.penal survreg" = read_penalised_survival,
+    gam = ,
+    "gam glm lm" = ,
+    "bam gam glm lm" = read_gam,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
       "fit with one response from lm, glm, nls or another function in the table of the manual's ",

@@ -6,6 +6,8 @@ adjustment_of <- function(model) {
     tslm = adjust_tslm,
     lm_robust = adjust_lm_lin,
     clogit = adjust_clogit,
+    bam = ,
+    gam = adjust_gam,
     ols = ,
     Glm = ,
     cph = ,
@@ -55,6 +57,16 @@ adjust_lm_lin <- function(recipe, fit) {
 # clogit() looks for its variables in the frame of a function, which eval() alone does not give it.
 adjust_clogit <- function(recipe, fit) {
   recipe$evaluate <- function(call, scope) as.function(list(call), scope)()
+  recipe
+}
+
+# Smoothing parameters that were given belong to the smooths of the first formula.
+adjust_gam <- function(recipe, fit) {
+  if (!is.null(recipe$call$G)) no_refit("this fit was made from `G`, and not from a formula")
+  if (!is.null(recipe$call$sp)) {
+    recipe$call$sp <- NULL
+    warning("The smoothing parameters are estimated again, since `sp` was for the first formula.")
+  }
   recipe
 }
 

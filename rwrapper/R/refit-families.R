@@ -27,6 +27,11 @@ with_link <- function(recipe, fit, link) {
     return(recipe)
   }
   if (grepl("fepois$", deparse1(recipe$call[[1]]))) recipe$call[[1]] <- quote(fixest::feglm)
+  if (function_name(recipe$call$family) %in% c("nb", "tw", "betar", "scat", "negbin", "Tweedie")) {
+    recipe$call$family <- match.call(eval(recipe$call$family[[1]], recipe$scope), recipe$call$family)
+    recipe$call$family$link <- link # mgcv's families hold further derivatives of their link.
+    return(recipe)
+  }
   if (inherits(fit$model, "lrm")) no_refit("lrm() has no ", link, " link")
   family <- or_null(fit$model[["family"]]) %or% or_null(eval(recipe$call$family, recipe$scope))
   if (!inherits(family, "family")) no_refit(deparse1(recipe$call[[1]]), "() has no ", link, " link")

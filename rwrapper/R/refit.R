@@ -12,7 +12,8 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
-  tobit = "AER::tobit"
+  gam = "mgcv::gam", bam = "mgcv::bam", coxph.penal = "survival::coxph",
+  survreg.penal = "survival::survreg", tobit = "AER::tobit"
 )
 
 # What those functions call their formula.

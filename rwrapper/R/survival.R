@@ -36,17 +36,12 @@ read_survival <- function(model) {
   c(fit, list(formula = formula, dropped = attr(frame, "na.action")))
 }
 
-refuse_penalty <- function(model) {
-  check_survival_terms(model$terms)
-  unsupported("Cannot test a penalised survival model. Fit it without the penalty.")
-}
-
 check_survival_terms <- function(formula) {
   called <- setdiff(all.names(formula[[3]]), all.vars(formula[[3]]))
-  for (name in grep("^(tt|frailty([.].+)?|pspline|ridge)$", called, value = TRUE)) {
+  if ("tt" %in% called) {
     unsupported(
-      "A model with ", name, "() cannot be tested. Test it without that term: use cluster() for a ",
-      "frailty, a plain spline for a penalised one, and start-stop rows for tt()."
+      "A model with tt() cannot be tested. Test it without that term, or with start-stop rows in ",
+      "its place."
     )
   }
 }
@@ -60,7 +55,8 @@ refuse_states <- function() {
 
 # Returns a child of `scope` with the functions of a formula, in case no package is attached.
 survival_scope <- function(formula, scope) {
-  names <- setdiff(c("Surv", "strata", "cluster", "coxph"), all.vars(formula))
+  names <- c("Surv", "strata", "cluster", "coxph", "pspline", "ridge", "frailty")
+  names <- setdiff(names, all.vars(formula))
   functions <- lapply(stats::setNames(nm = names), function(x) getExportedValue("survival", x))
   if (isNamespaceLoaded("rms")) functions <- c(functions, rms_functions(formula))
   is_lacking <- !vapply(names(functions), exists, TRUE, scope, mode = "function")

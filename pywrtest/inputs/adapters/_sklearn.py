@@ -11,16 +11,21 @@ from scipy import sparse
 
 from pywrtest._checks import warn
 from pywrtest._types import Array
-from pywrtest.inputs._model import Model
+from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs.adapters._ridge import check_ridge, check_ridge_shape
 from pywrtest.inputs.adapters._same_fit import Conversion, PenaltyGradient
+from pywrtest.inputs.additive._smooths import Penalised
 from pywrtest.inputs.fitting._arrays import source_of_arrays
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import sparse_model
 from pywrtest.inputs.fitting._weights import Weights
+from pywrtest.inputs.formula._places import design_of
 from pywrtest.inputs.formula._terms import FormulaTerms
 from pywrtest.inputs.tables._columns import as_columns, as_vector, check_aligned, check_columns
 from pywrtest.inputs.tables._frames import as_pandas
+from pywrtest.models._columns import Columns
+from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 
 _SPARSE = (
@@ -34,7 +39,8 @@ _SPARSE = (
 )
 _LOGISTIC = ("LogisticRegression", "LogisticRegressionCV")
 _POWERS = {"PoissonRegressor": 1, "GammaRegressor": 2, "TweedieRegressor": None}
-CLASSES = ("LinearRegression", *_POWERS, *_SPARSE, *_LOGISTIC)
+_RIDGES = ("Ridge", "RidgeCV")
+CLASSES = ("LinearRegression", *_RIDGES, *_POWERS, *_SPARSE, *_LOGISTIC)
 _SCALERS = ("StandardScaler", "MinMaxScaler", "MaxAbsScaler", "RobustScaler")
 _TOLERANCE = 1e-2  # The solvers stop early.
 _SPARSE_TOLERANCE = 2e-3
@@ -59,8 +65,15 @@ def convert_sklearn(
         y = _successes(y, estimator.classes_)
     if terms:
         frame = terms.table(table).assign(**{terms.response: np.ravel(y).astype(float)})
-        model = formula_model(terms.formula, frame, _read_family(estimator), weights, weight_type)
-        return _conversion(fit, estimator, X, model)
+        if not _is_ridge(estimator):
+            family = _read_family(estimator)
+            model = formula_model(terms.formula, frame, family, weights, weight_type)
+            return _conversion(fit, estimator, X, model)
+        plain = formula_model(terms.formula, frame, None, None, None)
+        given = Weights(frame[weights] if isinstance(weights, str) else weights)
+        given = given._replace(weight_type=weight_type)
+        parts = (design_of(plain), plain.response, plain._source, terms.formula, given)
+        return _convert_ridge(fit, estimator, scalers, X, *parts)
     slopes = _as_dense_vector(estimator.coef_)
     centres, scales = _scaling(scalers, len(slopes))
     if not estimator.fit_intercept and (centres.any() or _l1_ratio(estimator)):
@@ -69,7 +82,7 @@ def convert_sklearn(
             "`fit_intercept=True`."
         )
     if not _l1_ratio(estimator):
-        return _convert_unpenalised(fit, estimator, (table, X, y), weights, weight_type)
+        return _convert_dense(fit, estimator, scalers, (table, X, y), weights, weight_type)
     if weights is not None:
         raise ValueError("A sparse model with weights cannot be tested. Fit it without.")
     params = np.append(estimator.intercept_ - centres @ (slopes / scales), slopes / scales)
@@ -92,8 +105,13 @@ def terms_of(steps: list[Any]) -> FormulaTerms | None:
     return function if isinstance(function, FormulaTerms) else None
 
 
-def _convert_unpenalised(
-    fit: Any, estimator: Any, data: tuple[Any, Any, Any], weights: Any, weight_type: str | None
+def _convert_dense(
+    fit: Any,
+    estimator: Any,
+    scalers: list[Any],
+    data: tuple[Any, Any, Any],
+    weights: Any,
+    weight_type: str | None,
 ) -> Conversion:
     """Fit the same linear or generalized linear model. Scaling its columns does not change it."""
     table, X, y = data
@@ -111,26 +129,71 @@ def _convert_unpenalised(
         weights = table[weights]
     check_aligned([("X", dense), ("y", y), ("weights", weights)])
     columns, response = as_columns(dense, "X"), as_vector(y, "y")
+    if estimator.fit_intercept:
+        design = columns.with_intercept()
+    else:
+        design = replace(columns, values=columns.values.copy())
+    source, description = source_of_arrays(len(response), table, y), f"a scikit-learn {name} fit"
+    given = Weights(weights, weight_type=weight_type)
+    if _is_ridge(estimator):
+        parts = (design, response, source, description, given)
+        return _convert_ridge(fit, estimator, scalers, X, *parts)
+    family = _read_family(estimator)
     model = fit_columns(
-        columns.with_intercept()
-        if estimator.fit_intercept
-        else replace(columns, values=columns.values.copy()),
-        response,
-        source=source_of_arrays(len(response), table, y),
-        description=f"a scikit-learn {name} fit",
-        weights=Weights(weights, weight_type=weight_type),
-        family=_read_family(estimator),
+        design, response, source=source, description=description, weights=given, family=family
     )
     return _conversion(fit, estimator, X, model)
 
 
+def _convert_ridge(
+    fit: Any,
+    estimator: Any,
+    scalers: list[Any],
+    X: Any,
+    design: Columns,
+    response: Array,
+    source: Source,
+    description: str,
+    weights: Weights,
+) -> Conversion:
+    """Fit the same columns without the penalty. The fit's own estimates are the ones reported."""
+    check_ridge_shape(*design.values.shape)
+    family, fitted = _read_family(estimator), _predictions(fit, estimator, X)
+    source = replace(source, penalised=Penalised(fitted))
+    model = fit_columns(
+        design, response, source=source, description=description, weights=weights, family=family
+    )
+    slopes = _as_dense_vector(estimator.coef_)
+    centres, scales = _scaling(scalers, len(slopes))
+    params = np.append(estimator.intercept_ - centres @ (slopes / scales), slopes / scales)
+    given = np.ones(len(response)) if weights.values is None else as_vector(weights.values, "weights")
+    if penalty := _penalty_gradient(estimator, centres, scales):
+        if type(estimator).__name__ in _POWERS:  # Their loss is a mean, and not a sum.
+            penalty = penalty._replace(slopes=penalty.slopes * given.sum())
+        columns = design.values[:, int(estimator.fit_intercept) :]
+        check_ridge(columns, response, fitted, given, family, penalty, _REMEDY)
+    model = with_metadata(model, Dependence(), len(response), params[-len(design.names) :])
+    return Conversion(model, fitted, _TOLERANCE, other_estimator=True, remedy=_REMEDY)
+
+
 def _conversion(fit: Any, estimator: Any, X: Any, model: Model) -> Conversion:
-    name = type(estimator).__name__
+    tolerance = _TOLERANCE / 10 if type(estimator).__name__ == "LinearRegression" else _TOLERANCE
+    return Conversion(model, _predictions(fit, estimator, X), tolerance, remedy=_REMEDY)
+
+
+def _predictions(fit: Any, estimator: Any, X: Any) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It warns if only one of the fit and X has column names.
-        fitted = fit.predict_proba(X)[:, 1] if name in _LOGISTIC else fit.predict(X)
-    tolerance = _TOLERANCE / 10 if name == "LinearRegression" else _TOLERANCE
-    return Conversion(model, fitted, tolerance, remedy=_REMEDY)
+        is_logistic = type(estimator).__name__ in _LOGISTIC
+        fitted = fit.predict_proba(X)[:, 1] if is_logistic else fit.predict(X)
+    return np.ravel(fitted).astype(float)
+
+
+def _is_ridge(estimator: Any) -> bool:
+    """Say whether the estimator has a ridge penalty that matters, and no other."""
+    name = type(estimator).__name__
+    least = _NEGLIGIBLE_PENALTY if name in _LOGISTIC else 0
+    return name in _RIDGES or (not _l1_ratio(estimator) and _strength(estimator) > least)
 
 
 def _read_family(estimator: Any) -> Family | None:
@@ -164,9 +227,8 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
     name = type(estimator).__name__
     if name not in CLASSES:
         raise TypeError(
-            f"Cannot test scikit-learn's {name}. Pass a LinearRegression, a Lasso or an "
-            "ElasticNet; a LogisticRegression with an L1 penalty or none; or a PoissonRegressor, "
-            "GammaRegressor or TweedieRegressor with `alpha=0`."
+            f"Cannot test scikit-learn's {name}. Pass a LinearRegression, Ridge, Lasso, "
+            "ElasticNet, LogisticRegression, PoissonRegressor, GammaRegressor or TweedieRegressor."
         )
     for step in scalers:
         if type(step).__name__ not in _SCALERS or getattr(step, "clip", False):
@@ -176,14 +238,13 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
             )
     if not hasattr(estimator, "coef_"):
         raise ValueError(f"This {name} has not been fitted. Call its `fit` first.")
-    if not _l1_ratio(estimator) and (name in _SPARSE or _strength(estimator) > _NEGLIGIBLE_PENALTY):
-        option = "`C=np.inf`" if name in _LOGISTIC else "`alpha=0`"
-        if name in _SPARSE:
-            option = "an `l1_ratio` above 0"
+    if name in _SPARSE and not _l1_ratio(estimator):
         raise ValueError(
-            f"This {name} has a ridge penalty and no L1 penalty, so it is neither a sparse fit nor "
-            f"a maximum-likelihood one. Fit it with {option}, or use `lasso_model`."
+            f"This {name} has a ridge penalty and no L1 penalty, so it is not a sparse fit. Fit it "
+            "with an `l1_ratio` above 0, or use Ridge."
         )
+    if name in _RIDGES and getattr(estimator, "positive", False):
+        raise ValueError("A Ridge with `positive=True` is constrained; fit it without.")
     if np.ndim(estimator.coef_) > 1 and estimator.coef_.shape[0] > 1:
         raise ValueError(
             "Cannot test several responses or classes at once; fit one against the rest."
@@ -197,7 +258,7 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
 def _strength(estimator: Any) -> float:
     """Return the factor of the estimator's penalty, which is zero if it has none."""
     if type(estimator).__name__ not in _LOGISTIC:
-        return float(getattr(estimator, "alpha", 0))
+        return float(np.ravel(getattr(estimator, "alpha_", getattr(estimator, "alpha", 0)))[0])
     if getattr(estimator, "penalty", "") in (None, "none"):
         return 0.0
     # Later versions of scikit-learn deprecate C, and state its inverse as `alpha`.
@@ -232,14 +293,13 @@ def _l1_ratio(estimator: Any) -> float:
 
 
 def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyGradient | None:
-    """Return the derivatives of a logistic fit's penalty, in the units of the unscaled columns.
+    """Return the derivatives of a fit's penalty, in the units of the unscaled columns.
 
     Return None if the estimates are not its optimum, and warn that weights would then go unnoticed.
     """
     is_average = not getattr(estimator, "refit", True)
-    has_stopped = (
-        not _is_cross_validated(estimator) and np.max(estimator.n_iter_) >= estimator.max_iter
-    )
+    is_counted = not _is_cross_validated(estimator) and estimator.n_iter_ is not None
+    has_stopped = is_counted and np.max(estimator.n_iter_) >= (estimator.max_iter or np.inf)
     if is_average or has_stopped:
         reason = "averages those of its folds" if is_average else "stopped before it converged"
         warn(
@@ -253,7 +313,8 @@ def _penalty_gradient(estimator: Any, centres: Array, scales: Array) -> PenaltyG
         return np.where(b == 0, np.nan, strength * (ratio * np.sign(b) + (1 - ratio) * b))
 
     intercept = np.full(1, np.nan)  # The other solver stops without a look at the intercept.
-    if estimator.solver == "liblinear":  # It penalises the intercept, as a constant column's slope.
+    # One solver penalises the intercept, as the slope of a constant column.
+    if getattr(estimator, "solver", "") == "liblinear":
         constant = 1 if estimator.intercept_scaling == "deprecated" else estimator.intercept_scaling
         intercept = derivative(np.ravel(estimator.intercept_) / constant) / constant
     slopes = derivative(_as_dense_vector(estimator.coef_)) * scales

@@ -18,7 +18,10 @@ def with_smooths(problem: Problem, model: Model) -> Problem:
     penalised = model._source.penalised
     if penalised is None:
         return problem
-    problem.model.adjustments += (WITHOUT_PENALTY,)
+    if penalised.frailty:
+        problem.model.adjustments += (f"given the estimated frailties of {penalised.frailty}",)
+    if penalised.smooths or not penalised.frailty:
+        problem.model.adjustments += (WITHOUT_PENALTY,)
     infos = {name: problem.info(name) for name in problem.covariates.variables}
     described = [describe(smooth, infos) for smooth in penalised.smooths]
     for name, info in infos.items():

@@ -58,6 +58,8 @@ class Penalised:
         Its smooth terms, and the columns that they are functions of.
     dialect
         The way in which its smooths are written: "mgcv", "pspline" or "GLMGam".
+    frailty
+        The name of the groups whose estimated frailties are in the offset, if there are any.
     rows
         The positions of the present rows among the library's, unless they are all of those.
     wanted
@@ -68,6 +70,7 @@ class Penalised:
     smooths: tuple[Smooth, ...] = ()
     arguments: Columns | None = None
     dialect: str = ""
+    frailty: str = ""
     rows: Indices | None = None
     wanted: dict[str, str] = field(default_factory=dict)
 

@@ -49,7 +49,7 @@ class SmoothChange:
 
     def applied_to(self, formula: str, language: str) -> str:
         """Return the formula with the changes of the smooths."""
-        if not self:
+        if not self or language == "Python":  # GLMGam takes its smooths beside the formula.
             return formula
         left, right = split_outside_brackets(formula, "~")
         for old, new in self.rewritten.items():

@@ -49,7 +49,7 @@ _TEMPLATES = {
     },
 }
 # These libraries take strata as an argument of the fit.
-STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv")
+STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv", "gam", "bam")
 
 
 def quote_name(name: str, language: str) -> str:

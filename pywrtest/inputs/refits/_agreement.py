@@ -42,6 +42,8 @@ def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
     if not _have_same_clusters(theirs, ours):
         raise _differs("has other clusters")
     if penalised := theirs._source.penalised:
+        if bool(theirs._fit.effects) != bool(ours._fit.effects):
+            raise CannotRefit("the library does not take the strata in its formula")
         source = replace(ours._source, penalised=penalised)
         if penalised.dialect:  # The search had only a stand-in for each new smooth.
             return replace(theirs, _source=source, _description=ours._description)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
 from pywrtest.inputs.formula._syntax import split_outside_brackets
+from pywrtest.inputs.refits._additive import larger_smoother
 from pywrtest.inputs.refits._autoregressions import refit_autoregression
 from pywrtest.inputs.refits._mended import Mended
 
@@ -38,6 +39,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return _refit_hazards(inner, mended)
     kind, arguments = _class_and_arguments(inner, mended)
     formula, table = _formula_and_table(inner, mended)
+    if type(inner).__name__ == "GLMGam":
+        return _refit_additive(fit, formula, table, arguments["family"], mended)
     namespace = mended.namespace | _namespace_of(inner)
     model = None
     if hasattr(inner, "formula") and len(table) < len(mended.data):
@@ -63,6 +66,17 @@ def _refit_hazards(inner: Any, mended: Mended) -> Any:
     arguments |= {"ties": inner.ties, "drop_cols": ["Intercept"]}
     namespace = mended.namespace | _namespace_of(inner)
     return _from_formula(type(inner), formula, table, namespace, arguments).fit(groups=inner.groups)
+
+
+def _refit_additive(fit: Any, formula: str, table: Any, family: Any, mended: Mended) -> Any:
+    """Fit a GLMGam with the same `alpha`, which the user may want to choose again."""
+    inner = fit.model
+    arguments = {"smoother": larger_smoother(inner.smoother, mended), "alpha": inner.alpha}
+    arguments |= {"family": family, "offset": inner._offset_exposure + np.zeros(len(table))}
+    namespace = mended.namespace | _namespace_of(inner)
+    model = _from_formula(type(inner), formula, table, namespace, arguments)
+    weights = inner.data_weights if fit.method == "PIRLS" else inner.var_weights
+    return model.fit(weights=weights, scale=inner.scaletype, **_covariance_options(fit))
 
 
 def _class_and_arguments(inner: Any, mended: Mended) -> tuple[Any, dict[str, Any]]:

@@ -14,6 +14,7 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
+from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
@@ -93,8 +94,10 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
+    if penalised := parts.get("penalised"):
+        source = replace(source, penalised=read_penalised(parts, read_columns(penalised["arguments"])))
     options = {"source": source, "description": parts["description"]}
-    columns = read_columns(parts["columns"])
+    columns = read_columns((penalised or parts)["columns"])
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
@@ -245,6 +248,8 @@ def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, An
             'matched set with several cases. Fit the model with Efron\'s method: `ties = "efron"`, '
             'or in clogit `method = "efron"`.'
         )
+    if "penalised" in parts:
+        likelihood = replace(likelihood, anchor=parts["penalised"]["index"])  # type: ignore[type-var]
     weights = _read_weights(parts, None)._replace(weight_type=None)
     return fit_likelihood(
         likelihood, columns, weights=weights, offset=parts.get("offset"), **options

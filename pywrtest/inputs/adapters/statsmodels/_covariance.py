@@ -45,7 +45,7 @@ def with_covariance(fit: Any, model: Model) -> Model:
         used = model._source.originally_used  # A row that was dropped leaves a gap in time.
         times = row_order if used is None else ("the rows", used.astype(float))
         dependence = Dependence(times=times)
-    params = fit.params if kind == "GLSAR" else None
+    params = fit.params if kind in ("GLSAR", "GLMGam") else None
     return with_metadata(model, dependence, n, params=params, refusal=refusal)
 
 

@@ -24,6 +24,10 @@ def with_estimates(fit: Any, model: Model, offset: Array | float) -> Conversion:
         fitted = inner.family.link.inverse(inner.exog @ np.asarray(fit.params) + offset)
         products = partial(_gee_cross_products, fit, fitted)
         return Conversion(model, fitted, _TOLERANCE, inner.family.variance(fitted), products)
+    if kind == "GLMGam":
+        fitted = np.asarray(fit.mu)
+        variance = inner.family.variance(fitted)
+        return Conversion(model, fitted, _TOLERANCE, variance, other_estimator=True)
     if kind == "GLM":
         tolerance = _TOLERANCE if fit.method == "IRLS" else _OPTIMISER_TOLERANCE
         fitted = np.asarray(fit.mu)

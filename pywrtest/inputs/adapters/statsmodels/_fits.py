@@ -9,6 +9,7 @@ import pandas as pd
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.adapters._common import varying_weights
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion
+from pywrtest.inputs.adapters.statsmodels._additive import describe, with_smooths
 from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
@@ -56,6 +57,9 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
             f"This {kind} fit has estimates that are NaN or infinite, so its optimiser failed. "
             'Fit it again, for example with `method="bfgs"` or with rescaled covariates.'
         )
+    if kind == "GLMGam":
+        design, source = with_smooths(fit, design, source)
+        description = describe(source)
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
@@ -81,6 +85,9 @@ def _read_weights(fit: Any, weight_type: str | None) -> Weights:
     parts: tuple[Any, ...] = (None, None, None)
     if kind == "GLM":
         parts = (inner.var_weights, inner.n_trials, inner.freq_weights)
+    elif kind == "GLMGam":  # Its usual method takes only the weights that are given to `fit`.
+        weights = inner.data_weights if fit.method == "PIRLS" else inner.var_weights
+        parts = (weights, inner.n_trials, inner.freq_weights)
     elif kind in ("WLS", "GEE"):
         parts = (inner.weights, None, None)
     values, trials, frequencies = map(varying_weights, parts)

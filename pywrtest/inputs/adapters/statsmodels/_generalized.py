@@ -7,7 +7,7 @@ import numpy as np
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._links import LINKS
 
-GENERALIZED = ("GLM", "GEE", "Logit", "Probit", "Poisson", "NegativeBinomial")
+GENERALIZED = ("GLM", "GLMGam", "GEE", "Logit", "Probit", "Poisson", "NegativeBinomial")
 
 _FAMILIES = {
     "Gaussian": "gaussian",
