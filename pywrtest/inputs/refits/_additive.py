@@ -16,7 +16,7 @@ def larger_smoother(smoother: Any, mended: Mended) -> Any:
     if type(smoother).__name__ not in ("BSplines", "CyclicCubicSplines", "CubicSplines"):
         raise CannotRefit(f"the basis of a {type(smoother).__name__} cannot be made larger")
     larger = copy.copy(smoother)
-    larger.dfs = [int(code.rpartition("=")[2]) for code in last.codes]
+    larger.dfs = [int(code.rpartition("=")[2][:-1]) for code in last.codes]
     shared = import_module("statsmodels.gam.smooth_basis").AdditiveGamSmoother
     shared.__init__(larger, smoother.x, smoother.variable_names, smoother.include_intercept)
     return larger

@@ -49,7 +49,7 @@ def _options(estimator: Any, link: str) -> dict[str, Any]:
             raise CannotRefit(f"scikit-learn's {name} has no {link} link")
         options["link"] = link
     if "max_iter" in old:  # The default solver stops far from the optimum if columns are alike.
-        options |= {"max_iter": max(old["max_iter"], 1000), "tol": min(old["tol"], 1e-8)}
+        options |= {"max_iter": max(old["max_iter"] or 0, 1000), "tol": min(old["tol"], 1e-8)}
     if old.get("solver") == "lbfgs":
         options["solver"] = "newton-cholesky"
     return options

@@ -34,13 +34,13 @@ def with_smooths(fit: Any, design: Columns, source: Source) -> tuple[Columns, So
 def describe(source: Source) -> str:
     """Name the model by its formula and its smooths."""
     assert source.penalised is not None
-    smooths = ", ".join(smooth.code for smooth in source.penalised.smooths)
+    smooths = " + ".join(smooth.code for smooth in source.penalised.smooths)
     return f"{source.formula or 'a statsmodels GLMGam fit'}, with {smooths}"
 
 
 def spline_code(name: str, df: int) -> str:
-    """Return the words that stand for a smooth, since it has no code in the formula."""
-    return f"the smooth of {name} with df={df}"
+    """Return what stands for a smooth, since it has no code in the formula."""
+    return f"spline({name}, df={df})"
 
 
 def larger_dfs(smoother: Any) -> list[int]:
