@@ -139,7 +139,7 @@ def glm_gam(s: Sampler, n: int, law: str, shape: str = "", t: float = 5) -> Argu
     ranks = stats.zscore(stats.rankdata(X[:, :2], axis=0))  # Its knots must not be tied.
     X[:, :2] = ranks + s.rng.uniform(-0.01, 0.01, ranks.shape)
     y = _response(s, X, _index(s, X, 2), law, shape, t)
-    family = {"normal": families.Gaussian, "binary": families.Binomial}[law]()
+    family = {"normal": families.Gaussian, "binary": families.Binomial}.get(law, families.Poisson)()
     smoother = BSplines(X[:, :2], [10, 10], [3, 3], variable_names=["a", "b"])
     alpha = list(10 ** s.rng.uniform(-1, 2, 2))
     return {"model": GLMGam(y, add_constant(X[:, 2:]), smoother, alpha, family).fit()}

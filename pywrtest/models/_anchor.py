@@ -8,9 +8,12 @@ the likelihood where it is if the penalised fit is there already.
 import numpy as np
 
 from pywrtest._types import Array
+from pywrtest.models._likelihood import QuasiLikelihood
 from pywrtest.models._newton import Objective, minimise
 from pywrtest.models.families._family import Family
 from pywrtest.models.interface._likelihood import IndexObjective
+
+_NEGLIGIBLE_GAIN = 1e-6
 
 
 def anchored_response(family: Family, response: Array, anchor: Array, width: int) -> Array:
@@ -24,6 +27,21 @@ def anchored_response(family: Family, response: Array, anchor: Array, width: int
     least = share / len(response) * response.min(where=response > 0, initial=np.inf)
     moved = np.where(is_at_end & (response == 0), np.maximum(moved, least), moved)
     return np.where(is_at_end & (response == 1), np.minimum(moved, 1 - least), moved)
+
+
+class AnchoredLikelihood(QuasiLikelihood):
+    """That of an `anchored_response`, which has a maximum.
+
+    A spline may still put a far row's mean at the end of its range to within rounding error. Its
+    index then never settles, so convergence is judged by what a step gains.
+    """
+
+    def has_converged(
+        self, point: Array, step: Array, gradient: Array, hessian: Array, iteration: int
+    ) -> bool:
+        typical = np.median(gradient**2 / hessian)  # the square of a Pearson residual
+        is_settled = abs(gradient @ step) <= _NEGLIGIBLE_GAIN * typical
+        return bool(is_settled) or super().has_converged(point, step, gradient, hessian, iteration)
 
 
 def minimise_near(objective: IndexObjective, start: Array, anchor: Array | None) -> Array:

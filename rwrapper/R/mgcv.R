@@ -28,12 +28,13 @@ read_additive <- function(model) {
   names <- intersect(names(own), fit$parts$columns$names)
   check_unchanged(length(names) == length(own))
   fit$parts$columns <- select_columns(fit$parts$columns, match(names, fit$parts$columns$names))
-  offset <- Reduce(`+`, lapply(smooths, `[[`, "offset"), gam_offset(model, frame))
+  offset <- Reduce(function(sum, x) sum + (x[["offset"]] %or% 0), smooths, gam_offset(model, frame))
   fit$parts$offset <- array(offset[fit$keep])
   fit <- with_smooths(fit, smooths, own, frame, "mgcv")
+  fit <- with_random_terms(fit, do.call(c, lapply(smooths, `[[`, "random")))
   index <- fit$parts$penalised$index + fit$parts$offset
   # bam(discrete = TRUE) rounds the covariates, and the test does not.
-  if (is.null(model[["dinfo"]])) {
+  if (is.null(model[["dinfo"]]) && is.null(fit$parts$random)) {
     gaps <- index - as.vector(model$linear.predictors)[fit$keep]
     check_unchanged(diff(range(gaps)) <= 1e-3 * diff(range(index)) + 1e-8 * max(abs(index)))
   }
@@ -131,6 +132,9 @@ smooth_terms <- function(model, frame) {
 smooth_functions <- c("s", "te", "ti", "t2")
 
 describe_smooth <- function(smooths, call, model, frame) {
+  if (is_random_term(smooths, frame)) {
+    return(describe_random(smooths, frame, smoothing_parameters(model)))
+  }
   first <- smooths[[1]]
   by <- setdiff(first$by, "NA")
   uses <- c(first$term, by)
@@ -138,7 +142,7 @@ describe_smooth <- function(smooths, call, model, frame) {
   places <- unlist(lapply(smooths, function(smooth) smooth$first.para:smooth$last.para))
   smooth <- list(
     code = deparse1(call), values = do.call(cbind, bases), size = ncol(bases[[1]]),
-    coefficients = model$coefficients[places], smooths = smooths,
+    coefficients = model$coefficients[places],
     offset = Reduce(`+`, lapply(bases, function(basis) as.vector(attr(basis, "offset") %or% 0)))
   )
   # A sum over the columns of matrices has no single argument, so their means are searched.

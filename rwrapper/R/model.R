@@ -138,6 +138,7 @@ reader_of <- function(model) {
     "coxphms coxph" = refuse_states(),
     "coxph.penal coxph" = ,
     "survreg.penal survreg" = read_penalised_survival,
+    "gamm list" = read_gamm,
     gam = ,
     "gam glm lm" = ,
     "bam gam glm lm" = read_gam,

@@ -2,11 +2,13 @@
 #
 # Each smooth is a list of its `code` in the formula, the `values` and `coefficients` of its
 # columns, and the `variables` to search in their place. Its other elements are the fields of
-# `Smooth`, in the core's inputs/additive/_smooths.py.
+# `Smooth`, in the core's inputs/additive/_smooths.py. A random effect has only its `variables`.
 
 # Adds the `smooths` to a `fit` that has only the parametric columns, with their `coefficients`.
 with_smooths <- function(fit, smooths, coefficients, frame, dialect) {
   own <- fit$parts$columns
+  variables <- do.call(c, unname(lapply(smooths, `[[`, "variables"))) %or% list()
+  smooths <- Filter(function(smooth) !is.null(smooth[["values"]]), smooths)
   estimates <- unlist(c(list(coefficients), lapply(unname(smooths), `[[`, "coefficients")))
   estimates[is.na(estimates)] <- 0
   names(estimates) <- make.unique(names(estimates) %or% character())
@@ -14,7 +16,6 @@ with_smooths <- function(fit, smooths, coefficients, frame, dialect) {
   values <- do.call(cbind, c(list(own$values), bases))
   colnames(values) <- names(estimates)
   codes <- rep(vapply(smooths, `[[`, "", "code"), vapply(bases, ncol, 1))
-  variables <- do.call(c, unname(lapply(smooths, `[[`, "variables"))) %or% list()
   arguments <- argument_columns(variables[!duplicated(names(variables))], fit$keep)
   fit$parts$penalised <- list(
     columns = matrix_columns(values, c(own$factors, character(length(codes))), c(own$terms, codes)),

@@ -99,6 +99,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
+  if (inherits(fit$model, "gamm")) no_refit("a gamm fit does not keep its call")
   call <- users_call(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]

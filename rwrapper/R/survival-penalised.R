@@ -31,7 +31,11 @@ read_penalised_survival <- function(model) {
   fit <- with_smooths(fit, smooths, coefficients, fit$frame, if (length(smooths)) "pspline" else "")
   rest <- fit$fitted[fit$keep] - fit$parts$penalised$index - (fit$parts$offset %or% 0)
   if (any(kinds == "frailty")) return(with_frailty(fit, rest, penalised[kinds == "frailty"][[1]]))
-  check_unchanged(diff(range(rest)) <= 1e-6)
+  is_same <- diff(range(rest)) <= 1e-6 * (1 + diff(range(fit$fitted)))
+  if (!is_same && anyNA(stats::coef(model))) {
+    abort("This fit did not converge, and lacks some estimates. Try a smaller `df`.")
+  }
+  check_unchanged(is_same)
   fit
 }
 
@@ -107,15 +111,16 @@ larger_pspline <- function(ratio, term, count) {
   deparse1(call)
 }
 
-# With fewer groups there is no test by clusters, and each group gets a coefficient instead.
-min_frailty_groups <- 10
+# With fewer groups there is no test by clusters.
+min_clusters <- 10
 
-# `frailties` holds what the fit's linear predictor has beyond its columns and its offset.
+# `frailties` holds what the fit's linear predictor has beyond its columns and its offset. A few
+# groups get a coefficient each.
 with_frailty <- function(fit, frailties, term) {
   name <- label_of(term$arguments[[1]])
   groups <- factor(fit$frame[[deparse1(call("cluster", term$arguments[[1]]))]][fit$keep])
   check_unchanged(max(abs(frailties - stats::ave(frailties, groups))) <= 1e-6)
-  if (nlevels(groups) >= min_frailty_groups) {
+  if (nlevels(groups) >= min_clusters) {
     fit$parts$offset <- array(frailties + (fit$parts$offset %or% 0))
     fit$parts$penalised$frailty <- name
     return(fit)

@@ -20,7 +20,7 @@ def with_smooths(problem: Problem, model: Model) -> Problem:
         return problem
     if penalised.frailty:
         problem.model.adjustments += (f"given the estimated frailties of {penalised.frailty}",)
-    if penalised.smooths or not penalised.frailty:
+    if penalised.smooths or not (penalised.frailty or penalised.dialect):
         problem.model.adjustments += (WITHOUT_PENALTY,)
     infos = {name: problem.info(name) for name in problem.covariates.variables}
     described = [describe(smooth, infos) for smooth in penalised.smooths]

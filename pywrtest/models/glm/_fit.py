@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from pywrtest._parallel import single_blas_thread
 from pywrtest._types import Array
-from pywrtest.models._anchor import anchored_response
+from pywrtest.models._anchor import AnchoredLikelihood, anchored_response
 from pywrtest.models._columns import Columns
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models._groups import Groups
@@ -44,10 +44,11 @@ def fit_generalized(
 
     With the means `anchor`, the working fit is one Newton step from a fit that is pulled to those.
     """
-    target = response
+    regress = regression_on(design.values, absorbed)
+    likelihood = QuasiLikelihood(family, response, regress, weights)
     if anchor is not None:
         target = anchored_response(family, response, anchor, len(design.names))
-    likelihood = QuasiLikelihood(family, target, regression_on(design.values, absorbed), weights)
+        likelihood = AnchoredLikelihood(family, target, regress, weights)
     with np.errstate(all="ignore"):
         try:
             index = minimise(likelihood, _starting_index(likelihood, weights, offset))

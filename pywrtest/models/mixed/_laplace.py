@@ -13,6 +13,7 @@ import numpy as np
 
 from pywrtest._linalg import factorize
 from pywrtest._types import Array
+from pywrtest.models._anchor import anchored_response
 from pywrtest.models._fit import Fit
 from pywrtest.models._newton import NotConverged
 from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns
@@ -27,8 +28,11 @@ def mixed_likelihood(fit: Fit, terms: Sequence[GroupedColumns]) -> PenalisedLike
     outcome: Any = fit.outcome
     design = np.asarray(factorize(np.asarray(fit.basis) / np.sqrt(fit.weights)[:, None]).q)
     columns = PenalisedColumns.of_groups(terms).scaled(outcome.weights**-0.5)
+    response = outcome.response
+    if outcome.anchor is not None:  # The scores are those of this response, so the pull is faint.
+        response = anchored_response(outcome.family, response, outcome.anchor, 1)
     return PenalisedLikelihood(
-        outcome.family, outcome.response, outcome.weights, fit.offset, design, columns
+        outcome.family, response, outcome.weights, fit.offset, design, columns
     )
 
 

@@ -175,5 +175,5 @@ class CoxMaximum(Maximum):
             failed[risk_sets.events[is_biased]] = False
             cox = replace(cox, failed=failed, efron=True)
             tested = cox.maximise(self.design, self.weights, self.offset)
-        equations = CoxEquations(tested.hazards, cox.stop, cox.groups)
+        equations = CoxEquations(tested.hazards, cox.stop, cox.groups, cox.anchor is not None)
         return CoxScores(tested, equations, covariates, cox.has_time_terms)

@@ -75,9 +75,15 @@ class Hazards:
 
 
 class CoxEquations(Equations):
-    """The equations at the fitted `hazards`. `stop` is the time at which each row leaves."""
+    """The equations at the fitted `hazards`. `stop` is the time at which each row leaves.
 
-    def __init__(self, hazards: Hazards, stop: Array, strata: Groups) -> None:
+    `was_penalised` says whether the user's own fit has a penalty that this one lacks.
+    """
+
+    def __init__(
+        self, hazards: Hazards, stop: Array, strata: Groups, was_penalised: bool = False
+    ) -> None:
+        self.was_penalised = was_penalised
         self.hazards = hazards
         self.risk_sets = risk_sets = hazards.risk_sets
         self.strata: Groups = strata
@@ -187,8 +193,13 @@ class CoxEquations(Equations):
     @property
     def small_sample_factor(self) -> float:
         """The fitted hazards are more extreme than the true ones, so that draws vary too little
-        ("events for each parameter" in validation/corrections.py)."""
-        return float((1 - len(self.covariance) / len(self.times)) ** -0.25)
+        ("events for each parameter" in validation/corrections.py).
+
+        A spline without its penalty is tested in many functions at once, which needs the whole
+        factor of least squares. With only its root, the size for two psplines is 0.10.
+        """
+        exponent = -0.5 if self.was_penalised else -0.25
+        return float((1 - len(self.covariance) / len(self.times)) ** exponent)
 
     @cached_property
     def _candidates(self) -> tuple[Indices, Indices, Indices, list[Array]]:
