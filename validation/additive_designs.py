@@ -21,6 +21,15 @@ CURVES: list[Callable[[np.ndarray], np.ndarray]] = [
     lambda x: np.exp(-(x**2) / 2),
     lambda x: np.logaddexp(0, 2 * x),
 ]
+# What a model with smooths of the first two covariates may lack, from the covariates, the ranks of
+# those two, and the linear predictor.
+SHAPES: dict[str, Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]] = {
+    "product": lambda x, ranks, index: x[0] * x[1],
+    "surface": lambda x, ranks, index: np.sin(2 * np.pi * ranks).prod(axis=0),
+    "bend": lambda x, ranks, index: x[2] ** 2,
+    "link": lambda x, ranks, index: index**2,
+    "fast wave": lambda x, ranks, index: np.sin(14 * np.pi * ranks[0]),
+}
 _MIN_VALUES = 20  # that a covariate needs for a smooth
 _FAMILIES = {"normal": "gaussian", "binary": "binomial", "counts": "poisson", "gamma": "Gamma(log)"}
 
@@ -45,19 +54,11 @@ def _index(s: Sampler, X: np.ndarray, curved: int) -> np.ndarray:
 def _departure(
     s: Sampler, X: np.ndarray, index: np.ndarray, shape: str, information: np.ndarray, t: float
 ) -> np.ndarray:
-    """Draw what a model with smooths of the first two covariates lacks, with that t statistic."""
+    """Draw one of the `SHAPES`, whose own t statistic would be about `t`."""
     if not s.wrong:
         return np.zeros(len(X))
-    x, z, w = X[:, :3].clip(-3, 3).T
     ranks = stats.rankdata(X[:, :2], axis=0).T / len(X)
-    shapes = {
-        "product": x * z,
-        "surface": np.sin(2 * np.pi * ranks[0]) * np.sin(2 * np.pi * ranks[1]),
-        "bend": w**2,
-        "link": index**2,
-        "fast wave": np.sin(14 * np.pi * ranks[0]),
-    }
-    values = shapes[shape or s.rng.choice(list(shapes))]
+    values = SHAPES[shape or s.rng.choice(list(SHAPES))](X.clip(-3, 3).T, ranks, index)
     curves = [np.cos(np.pi * k * rank) for rank in ranks for k in range(1, 9)]
     rest = wr.linear_model(np.column_stack([X, *curves]), values, weights=information).residuals
     if rest.std() < 0.1 * values.std():

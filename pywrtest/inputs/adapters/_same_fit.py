@@ -92,7 +92,7 @@ def checked_model(conversion: Conversion) -> Model:
             span = factorize(maximum.design.with_intercept().values).q
             theirs = model.fitted + project_out(theirs - maximum.offset, span)
         if not maximum.distance(theirs) <= conversion.tolerance:
-            raise _other_model("the maximum-likelihood", conversion)
+            raise _other_model(f"the {maximum.likelihood.estimator}", conversion)
         return model
     if conversion.variance is not None:
         _check_variance(model, theirs, conversion.variance[rows])

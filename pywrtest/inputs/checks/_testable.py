@@ -91,14 +91,14 @@ def check_not_saturated(
     indicators = ((codes.ravel() == code).astype(float) for code in range(len(patterns)))
     if all(model.spans(indicator, add_intercept=False) for indicator in indicators):
         raise NothingToTest(
-            f"The model of the {model.target} is saturated: it has a free value for each of the "
-            f"{len(patterns)} distinct rows of covariates, so there is nothing to test. Name "
-            "other variables in `covariates`."
+            f"The model of the {model.subject or model.target} is saturated: it has a free value "
+            f"for each of the {len(patterns)} distinct rows of covariates, so there is nothing to "
+            "test. Name other variables in `covariates`."
             + "".join(f" The search leaves out {phrase}." for phrase in not_searched)
         )
 
 
-def check_estimates(model: FittedScores) -> tuple[str, ...]:
+def check_estimates(model: FittedScores, is_mixed: bool = False) -> tuple[str, ...]:
     """Return warnings for a generalized linear model whose estimates are poor, or refuse it."""
     fit, outcome = model.null.fit, model.null.fit.outcome
     if outcome is None:
@@ -110,7 +110,7 @@ def check_estimates(model: FittedScores) -> tuple[str, ...]:
             f"There are few events for the model: {describe_events(events, outcome.family)}, for "
             f"{fit.rank} parameters. The p-value is only a rough guide; use fewer terms."
         )
-    if _is_ruled_by_few_counts(outcome):
+    if not is_mixed and _is_ruled_by_few_counts(outcome):
         notes.append(
             "A few huge counts rule this fit, and the others lie far from it, so the test can miss "
             'even a large departure. Use `family="negative_binomial"`, which weighs them less.'

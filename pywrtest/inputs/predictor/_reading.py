@@ -27,7 +27,6 @@ from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.interface._predictor import TOLERANCE, Comparison, Predictor, Setting
 from pywrtest.models.interface._score_model import ScoreModel
-from pywrtest.models.nonlinear._curve import NonlinearMean
 
 
 def read_predictor(
@@ -40,7 +39,7 @@ def read_predictor(
     """
     has_own_estimates = model._metadata.params is not None
     own = tested if dependence.random or has_own_estimates else fitted
-    if isinstance(model._fit.mean, NonlinearMean):
+    if not model._fit.mean.linear:
         return _Nonlinear(model, own, tested.units.ways, params)
     penalised = model._source.penalised
     predictor = (_Additive if penalised and penalised.smooths else _Linear)(

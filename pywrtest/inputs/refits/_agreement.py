@@ -24,15 +24,20 @@ _TOLERANCE = 1e-4
 
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
-    source = model._source
-    return model._metadata.params is not None and source.weights.has_weights and not source.penalised
+    has_own_estimates = model._metadata.params is not None and not model._fit.maximum
+    return has_own_estimates and model._source.weights.has_weights and not model._source.penalised
+
+
+def is_tuned(model: Model) -> bool:
+    """Say whether the library estimates something more for each model, such as a robust scale."""
+    return bool(model._fit.maximum and model._fit.maximum.likelihood.is_tuned)
 
 
 def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
     """Return our reading of the refit, `theirs`, in the rows and with the data of the search.
 
     It must be the model `ours`, which the search made from `first`. It may differ in what a library
-    chooses afresh: the knots of a spline, and the parameters of the errors' covariance.
+    chooses afresh: the knots of a spline, the parameters of the errors' covariance, a robust scale.
     """
     theirs = _in_same_rows(theirs, ours, first)
     if not np.allclose(
@@ -107,8 +112,13 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
         if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
             return False
     weights = (theirs._fit.outcome or theirs._fit).weights
+    own_outcome, outcome = ours._fit.outcome, theirs._fit.outcome
+    if own_outcome and outcome and theirs._metadata.params is not None:
+        # A mixed fit estimates the parameters of its family beside those of its random effects.
+        family = replace(own_outcome.family, alpha=outcome.family.alpha, power=outcome.family.power)
+        ours = replace(ours, _fit=replace(ours._fit, outcome=replace(own_outcome, family=family)))
     both = refit(
-        ours,
+        theirs if is_tuned(ours) else ours,
         other.beside(own.select(np.flatnonzero(~is_spline))),
         weights=Weights(weights, weight_type="precision") if reweights else None,
     )
