@@ -26,7 +26,6 @@ SIZE = {
     "gam, normal": kind(gam, n=200, law="normal"),
     "gam, binary": kind(gam, n=250, law="binary"),
     "gam, random intercepts": kind(gam, n=200, law="normal", groups=20),
-    "GLMGam, normal": kind(glm_gam, n=200, law="normal"),
     "GLMGam, binary": kind(glm_gam, n=300, law="binary"),
     "GLMGam, overdispersed counts": kind(glm_gam, n=200, law="counts"),
     "Ridge, alpha = 100": kind(ridge, n=100, p=8, law="normal", alpha=100),

@@ -12,8 +12,8 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
-import joblib
 import additive_designs
+import joblib
 import mixed_designs
 import numpy as np
 import pandas as pd
@@ -100,6 +100,8 @@ def _checksum(sample: Arguments) -> float:
         return float(sample["data"].y.mean())
     if isinstance(model, wr.Model):
         return float(np.mean(model.response))
+    if isinstance(sample.get("data"), tuple):  # the X and y of a fit from scikit-learn
+        return float(np.mean(sample["data"][1]))
     inner = model.model  # of statsmodels, or else of linearmodels
     return float(np.mean(inner.endog if hasattr(inner, "endog") else inner.dependent.values2d))
 

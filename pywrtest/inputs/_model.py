@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
-from pywrtest.inputs.additive._smooths import Penalised
+from pywrtest.inputs._penalised import Penalised
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 

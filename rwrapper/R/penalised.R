@@ -2,7 +2,7 @@
 #
 # Each smooth is a list of its `code` in the formula, the `values` and `coefficients` of its
 # columns, and the `variables` to search in their place. Its other elements are the fields of
-# `Smooth`, in the core's inputs/additive/_smooths.py. A random effect has only its `variables`.
+# `Smooth`, in the core's inputs/_penalised.py. A random effect has only its `variables`.
 
 # Adds the `smooths` to a `fit` that has only the parametric columns, with their `coefficients`.
 with_smooths <- function(fit, smooths, coefficients, frame, dialect) {
@@ -20,6 +20,7 @@ with_smooths <- function(fit, smooths, coefficients, frame, dialect) {
   fit$parts$penalised <- list(
     columns = matrix_columns(values, c(own$factors, character(length(codes))), c(own$terms, codes)),
     arguments = arguments, dialect = dialect, index = array(drop(values %*% estimates)),
+    plain_factors = as.list(names(Filter(function(x) is.factor(x) && !is.ordered(x), frame))),
     smooths = lapply(smooths, smooth_for_core, fit$keep)
   )
   fit$parts$params <- estimates_of(estimates)

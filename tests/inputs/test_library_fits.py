@@ -239,7 +239,7 @@ REFUSED = {
         sk.LogisticRegression(C=np.inf).fit(X, D.b, D.w),
         (X, D.b),
     ),
-    "ridge penalty.*`alpha=0`": lambda: (sk.PoissonRegressor().fit(X, D.c), (X, D.c)),
+    "ridge penalty.*use Ridge": lambda: (sk.ElasticNet(l1_ratio=0).fit(X, D.y), (X, D.y)),
     "constrained": lambda: (sk.LinearRegression(positive=True).fit(-X, D.y), (-X, D.y)),
     "several responses": lambda: (sk.LinearRegression().fit(X, X), (X, X)),
     "residual of a first stage": lambda: [

@@ -60,6 +60,9 @@ PYTHON = {
     "LinearRegression": lambda: (sk.LinearRegression().fit(X, D.y), (X, D.y)),
     "PoissonRegressor": lambda: (sk.PoissonRegressor(alpha=0).fit(X, D.c), (X, D.c)),
     "LogisticRegression": lambda: (sk.LogisticRegression(C=np.inf).fit(X, D.b), (X, D.b)),
+    "Ridge": lambda: (sk.Ridge(30).fit(X, D.y), (X, D.y)),
+    "penalised LogisticRegression": lambda: (sk.LogisticRegression().fit(X, D.b), (X, D.b)),
+    "GLMGam": lambda: sm.GLMGam(D.y, D[["z"]], sm.gam.BSplines(D.x, 6, 3), 1).fit(),
     "Lasso": lambda: (sk.Lasso(0.01).fit(X, D.y), (X, D.y)),
 }
 R = [
@@ -74,6 +77,8 @@ R = [
     f"plm({F}, d, index = ix, model = 'random', weights = w)",
     f"lme4::lmer({F} + offset(w) + (1 | firm), d)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
+    "mgcv::gam(c ~ s(x) + z, poisson, d)",
+    "survival::coxph(survival::Surv(w, b) ~ survival::pspline(x) + z, d)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",
 ]

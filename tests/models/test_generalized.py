@@ -434,7 +434,6 @@ def test_other_python_fits_are_refused_by_name(name):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("mgcv::gam(b ~ s(x), binomial, d)", '"gam"'),
         ("structure(glm(b ~ x, binomial, d), class = c('brglm', 'glm', 'lm'))", '"brglm"'),
         ("MASS::polr(factor(k) ~ x, d)", '"polr"'),
         ("glm(c ~ x, poisson, d, control = list(maxit = 1))", "did not converge"),

@@ -315,8 +315,7 @@ MODEL = wr.lasso_model(X0, Y0)
         (lambda: quick(LASSO, (X0, Y0[::-1])), "does not match `data`"),
         (lambda: quick(LASSO, (X0[:, 1:], Y0)), "80 coefficients"),
         (lambda: quick(sk.Lasso(), (X0, Y0)), "has not been fitted"),
-        (lambda: quick(sk.Ridge().fit(X0, Y0), (X0, Y0)), "Cannot test scikit-learn's Ridge"),
-        (lambda: quick(sk.LogisticRegression().fit(X0, Y0 > 0), (X0, Y0 > 0)), "no L1 penalty"),
+        (lambda: quick(sk.Lars().fit(X0, Y0), (X0, Y0)), "Cannot test scikit-learn's Lars"),
         (lambda: quick(sk.Lasso(fit_intercept=False).fit(X0, Y0), (X0, Y0)), "with an intercept"),
         (
             lambda: quick(make_pipeline(scale.Normalizer(), sk.Lasso()).fit(X0, Y0), (X0, Y0)),

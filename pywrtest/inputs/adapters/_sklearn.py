@@ -12,9 +12,9 @@ from scipy import sparse
 from pywrtest._checks import warn
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source, with_metadata
+from pywrtest.inputs._penalised import Penalised
 from pywrtest.inputs.adapters._ridge import check_ridge, check_ridge_shape
 from pywrtest.inputs.adapters._same_fit import Conversion, PenaltyGradient
-from pywrtest.inputs.additive._smooths import Penalised
 from pywrtest.inputs.fitting._arrays import source_of_arrays
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._formula import formula_model
@@ -166,7 +166,9 @@ def _convert_ridge(
     slopes = _as_dense_vector(estimator.coef_)
     centres, scales = _scaling(scalers, len(slopes))
     params = np.append(estimator.intercept_ - centres @ (slopes / scales), slopes / scales)
-    given = np.ones(len(response)) if weights.values is None else as_vector(weights.values, "weights")
+    given = (
+        np.ones(len(response)) if weights.values is None else as_vector(weights.values, "weights")
+    )
     if penalty := _penalty_gradient(estimator, centres, scales):
         if type(estimator).__name__ in _POWERS:  # Their loss is a mean, and not a sum.
             penalty = penalty._replace(slopes=penalty.slopes * given.sum())

@@ -1,1 +1,1 @@
-"""Additive and ridge fits: their smooths, the variables behind those, and changes to them."""
+"""Additive fits: what the search must know of their smooths, and how changes to them are written."""

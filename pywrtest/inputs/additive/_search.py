@@ -1,11 +1,12 @@
 """What the search must know of the smooths: which variables they are in, and how large they are."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
 from pywrtest.inputs._model import Model
-from pywrtest.inputs.additive._smooths import Smooth
+from pywrtest.inputs._penalised import Smooth
 from pywrtest.inputs.formula._writing import compact
 from pywrtest.models.interface._changes import Place, SmoothInfo, VariableInfo
 from pywrtest.models.interface._problem import Problem
@@ -37,8 +38,9 @@ def describe(smooth: Smooth, infos: Mapping[str, VariableInfo]) -> SmoothInfo:
     def name_of(label: str) -> str:
         if label in infos:
             return label
+        # The label may be the code of the searched column, or a call such as factor(g).
         codes = (name for name, info in infos.items() if compact(info.code) == compact(label))
-        coded = (name for name in infos if label.endswith(f"({name})"))  # such as factor(g)
+        coded = (name for name in infos if re.match(rf"\w+\({re.escape(name)}[,)]", label))
         return next(codes, "") or next(coded, "")
 
     return SmoothInfo(tuple(map(name_of, smooth.arguments)), name_of(smooth.by), smooth.size)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pywrtest.inputs._model import Model
+from pywrtest.inputs._penalised import Smooth
 from pywrtest.inputs.additive._search import describe
-from pywrtest.inputs.additive._smooths import Smooth
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import without_term
 from pywrtest.models.interface._changes import Change, Piece
@@ -81,6 +81,7 @@ class _Translator:
     def __init__(self, model: Model, problem: Problem, change: Change) -> None:
         penalised: Any = model._source.penalised
         self.dialect, self.data = penalised.dialect, model._source.data
+        self.plain_factors = penalised.plain_factors
         self.problem, self.change = problem, change
         infos = problem.variable_info
         self.smooths = [(smooth, describe(smooth, infos)) for smooth in penalised.smooths]
@@ -171,6 +172,8 @@ class _Translator:
     def _factor(self, name: str) -> str:
         """mgcv gives each level its own curve only if `by` is a factor, and is not ordered."""
         code = self.problem.info(name).raw_code
+        if name in self.plain_factors or code.startswith("factor("):
+            return code
         column = self.data.get(name) if self.data is not None else None
-        is_factor = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
-        return code if is_factor or code.startswith("factor(") else f"factor({code})"
+        may_be_ordered = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+        return f"factor({code}, ordered = FALSE)" if may_be_ordered else f"factor({code})"

@@ -6,7 +6,7 @@ import numpy as np
 
 from pywrtest._linalg import chunk_slices
 from pywrtest._types import Array, Indices
-from pywrtest.inputs.additive._smooths import Penalised, Smooth
+from pywrtest.inputs._penalised import Penalised, Smooth
 from pywrtest.inputs.predictor._curves import interpolate
 from pywrtest.inputs.predictor._design import DesignSetting
 from pywrtest.inputs.predictor._terms import UNREADABLE
@@ -45,7 +45,9 @@ class SmoothSetting:
     def _moved(self, label: str) -> Array | None:
         """Return the columns of an argument after the move, or None if they stay as they are."""
         columns, width = self._columns, len(self._columns.names)
-        own = np.flatnonzero([label in pair for pair in zip(columns.names, columns.factors, strict=True)])
+        own = np.flatnonzero(
+            [label in pair for pair in zip(columns.names, columns.factors, strict=True)]
+        )
         changes = [self.plain.index_change(np.eye(1, width, j)[0]) for j in own] if label else []
         return columns.values[:, own] + np.transpose(changes) if np.any(changes) else None
 

@@ -50,7 +50,7 @@ def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
         if bool(theirs._fit.effects) != bool(ours._fit.effects):
             raise CannotRefit("the library does not take the strata in its formula")
         source = replace(ours._source, penalised=penalised)
-        if penalised.dialect:  # The search had only a stand-in for each new smooth.
+        if penalised.needs_library or ours._fit.maximum:
             return replace(theirs, _source=source, _description=ours._description)
         ours = refit(replace(ours, _source=source))  # It is now pulled towards the same means.
     if theirs._fit.n_parameters != ours._fit.n_parameters:

@@ -81,8 +81,8 @@ class Refitter:
 
         The search then tests exactly what the user will be given.
         """
-        if (penalised := self.first._source.penalised) and penalised.dialect:
-            outcome = self._outcome(model)  # Only the library can make a smooth's columns.
+        if (penalised := self.first._source.penalised) and penalised.needs_library:
+            outcome = self._outcome(model)
             if outcome.model is None:
                 raise CannotRefit(outcome.note)
             return outcome.model

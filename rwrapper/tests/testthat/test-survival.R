@@ -1,5 +1,5 @@
 # The formulas find survival's functions here, as they would if it were attached.
-for (name in c("Surv", "strata", "cluster", "coxph", "clogit", "survreg", "pspline", "frailty")) {
+for (name in c("Surv", "strata", "cluster", "coxph", "clogit", "survreg")) {
   assign(name, if (requireNamespace("survival", quietly = TRUE)) getExportedValue("survival", name))
 }
 
@@ -111,8 +111,6 @@ test_that("what cannot be honoured is refused by name", {
   d <- survival::lung
   with_tt <- coxph(Surv(time, status) ~ tt(age), d, tt = function(x, t, ...) x * t)
   refuses(quick_spec(with_tt), "tt\\(\\)")
-  refuses(quick_spec(coxph(Surv(time, status) ~ pspline(age), d)), "pspline\\(\\)")
-  refuses(quick_spec(Surv(time, status) ~ age + frailty(inst), d), "frailty\\(\\)")
   refuses(quick_spec(Surv(time, factor(status)) ~ age, d), "Multi-state")
   refuses(quick_spec(coxph(Surv(time, status) ~ age, d, ties = "exact")), "exact partial")
   refuses(quick_spec(survreg(Surv(time, status) ~ age, d, dist = "t")), "this distribution")

@@ -99,7 +99,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
     if penalised := parts.get("penalised"):
-        source = replace(source, penalised=read_penalised(parts, read_columns(penalised["arguments"])))
+        source = replace(
+            source, penalised=read_penalised(parts, read_columns(penalised["arguments"]))
+        )
     options = {"source": source, "description": parts["description"]}
     columns = read_columns((penalised or parts)["columns"])
     check_finite(columns, "model")

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from pywrtest._types import Array, Indices
-from pywrtest.inputs.additive._smooths import Penalised, Smooth
+from pywrtest.inputs._penalised import Penalised, Smooth
 from pywrtest.models._columns import Columns
 
 
@@ -13,9 +13,8 @@ def read_penalised(parts: dict[str, Any], arguments: Columns) -> Penalised:
     """Convert the smooths of a model, whose `arguments` have been read already."""
     given = parts["penalised"]
     smooths = tuple(map(_read_smooth, given["smooths"]))
-    return Penalised(
-        parts["fitted"], smooths, arguments, given["dialect"], frailty=given.get("frailty", "")
-    )
+    factors, frailty = tuple(given["plain_factors"]), given.get("frailty", "")
+    return Penalised(parts["fitted"], smooths, arguments, given["dialect"], factors, frailty)
 
 
 def _read_smooth(parts: dict[str, Any]) -> Smooth:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest.inputs._model import Source
-from pywrtest.inputs.additive._smooths import Penalised, Smooth
+from pywrtest.inputs._penalised import Penalised, Smooth
 from pywrtest.inputs.formula._design import factor_labels
 from pywrtest.models._columns import Columns
 
@@ -15,7 +15,9 @@ def with_smooths(fit: Any, design: Columns, source: Source) -> tuple[Columns, So
     """Label the columns of the smooths, and tell `source` of them and of the linear formula."""
     inner = fit.model
     if not getattr(fit, "converged", True):
-        raise ValueError("This GLMGam fit did not converge. Try a larger `alpha`, or a smaller `df`.")
+        raise ValueError(
+            "This GLMGam fit did not converge. Try a larger `alpha`, or a smaller `df`."
+        )
     smoother, width = inner.smoother, inner.k_exog_linear
     names = tuple(map(str, smoother.variable_names))
     smooths = tuple(map(_read_smooth, smoother.smoothers, names))

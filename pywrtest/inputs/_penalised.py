@@ -58,6 +58,8 @@ class Penalised:
         Its smooth terms, and the columns that they are functions of.
     dialect
         The way in which its smooths are written: "mgcv", "pspline" or "GLMGam".
+    plain_factors
+        The variables that are known to be factors without an order.
     frailty
         The name of the groups whose estimated frailties are in the offset, if there are any.
     rows
@@ -70,9 +72,15 @@ class Penalised:
     smooths: tuple[Smooth, ...] = ()
     arguments: Columns | None = None
     dialect: str = ""
+    plain_factors: tuple[str, ...] = ()
     frailty: str = ""
     rows: Indices | None = None
     wanted: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def needs_library(self) -> bool:
+        """Whether only the library can fit a changed model, with its new smooths or frailties."""
+        return bool(self.dialect or self.frailty)
 
     @property
     def codes(self) -> tuple[str, ...]:

@@ -1,0 +1,128 @@
+additive_data <- function(n = 200) {
+  needs_python()
+  testthat::skip_if_not_installed("mgcv")
+  set.seed(3)
+  d <- data.frame(x = runif(n), z = runif(n), w = runif(n), g = gl(2, 1, n), id = gl(20, n / 20))
+  d$noise <- stats::rnorm(n, 0, 0.3)
+  d$y <- sin(5 * d$x) + d$z^2 + d$w + d$noise
+  d
+}
+
+suggested <- function(fit) deparse1(quick_spec(fit)$suggestion[[3]])
+
+test_that("the penalty does not move the test, and the fit's own estimates are reported", {
+  d <- transform(additive_data(), weight = rep(c(0, 1, 2, 1.5), 50), x = replace(x, 2, NA))
+  smooth <- mgcv::gam(y ~ s(x) + w + offset(z^2), data = d, weights = weight, sp = 1e4)
+  result <- quick_spec(smooth, weight_type = "precision")
+  rough <- mgcv::gam(y ~ s(x, fx = TRUE) + w, data = d, weights = weight, offset = z^2)
+  expect_same_test(result, quick_spec(rough, weight_type = "precision"), 1e-5)
+  expect_equal(unname(result$params), unname(coef(smooth)))
+  expect_equal(result$nobs, 149)
+  expect_setequal(result$searched, c("w", "x"))
+})
+
+test_that("suggestions are written as smooths", {
+  d <- additive_data()
+  fit_to <- function(more) mgcv::gam(y ~ s(x) + s(z, k = 5) + w + g, data = transform(d, y = y + more))
+  expect_equal(suggested(fit_to(6 * (d$w - 0.5)^2)), "s(x) + s(z, k = 5) + g + s(w)")
+  expect_equal(suggested(fit_to(0.4 * sin(40 * d$x))), "s(x, k = 20) + s(z, k = 5) + w + g")
+  expect_equal(suggested(fit_to(4 * d$x * d$z)), "s(x) + s(z, k = 5) + w + g + ti(x, z)")
+  expect_equal(suggested(fit_to(sin(6 * d$x) * (d$g == 2))), "s(x, by = g) + s(z, k = 5) + w + g")
+  d$g <- ordered(d$g)
+  expect_match(suggested(fit_to(sin(6 * d$x) * (d$g == 2))), "factor(g, ordered = FALSE)", fixed = TRUE)
+})
+
+test_that("suggest_model returns a gam that passes", {
+  d <- transform(additive_data(), y = y + 4 * x * z + 6 * (w - 0.5)^2)
+  search <- suggest_model(mgcv::gam(y ~ s(x) + s(z) + w, data = d), n_boot = 39, seed = 1)
+  expect_true(search$passes)
+  expect_setequal(labels(terms(search$formula)), c("s(x)", "s(z)", "s(w)", "ti(x, z)"))
+  expect_equal(fitted(search$fit), fitted(mgcv::gam(search$formula, data = d)))
+})
+
+test_that("the impact has the average effects of mgcv's own predictions", {
+  d <- additive_data()
+  d$count <- rpois(200, exp(d$y - d$noise + 6 * (d$w - 0.5)^2))
+  fit <- mgcv::gam(count ~ s(x, by = g, k = 5) + ti(x, z, k = 3) + s(log(z), k = 4) + w + g, poisson, d)
+  mean_at <- function(...) mean(predict(fit, transform(d, ...), type = "response"))
+  expected <- c(
+    x = (mean_at(x = x + 1e-6) - mean_at(x = x - 1e-6)) / 2e-6,
+    z = (mean_at(z = z + 1e-6) - mean_at(z = z - 1e-6)) / 2e-6,
+    "g: 2 vs 1" = mean_at(g = g[2]) - mean_at(g = g[1])
+  )
+  impact <- quick_spec(fit)$impact
+  expect_equal(impact$estimate[match(names(expected), impact$variable)], unname(expected), tolerance = 1e-4)
+})
+
+test_that("random effects keep their penalty, as they do in lme", {
+  d <- transform(additive_data(), y = x + noise + rnorm(20)[id], level = rnorm(20)[id])
+  mixed <- quick_spec(nlme::lme(y ~ x + level, d, ~ 1 | id))
+  additive <- mgcv::gam(y ~ x + level + s(id, bs = "re"), data = d, method = "REML")
+  expect_same_test(quick_spec(additive), mixed, 1e-3)
+  by_gamm <- mgcv::gamm(y ~ x + level, data = d, random = list(id = ~1), method = "REML")
+  expect_same_test(quick_spec(by_gamm), mixed, 1e-3)
+  refuses(quick_spec(by_gamm$gam), "whole result of gamm")
+  curves <- mgcv::bam(y ~ s(x, k = 4) + s(x, id, bs = "fs", k = 3) + level, data = d, discrete = TRUE)
+  expect_match(quick_spec(curves)$variant, "random effects of id")
+})
+
+test_that("serial correlation is read from bam and gamm", {
+  d <- additive_data()
+  series <- mgcv::bam(y ~ s(x, k = 6), data = d, rho = 0.3, AR.start = !duplicated(id))
+  expect_match(quick_spec(series)$variant, "time order of the rows within each AR.start")
+  one <- mgcv::gamm(y ~ s(x, k = 6), data = d[1:60, ], correlation = nlme::corAR1())
+  expect_match(quick_spec(one)$variant, "time order")
+})
+
+test_that("mgcv's own families have the variance functions that they imply", {
+  d <- transform(additive_data(), count = rnbinom(200, 3, mu = exp(y)), share = plogis(y - 1))
+  model_of <- function(formula, family) quick_spec(mgcv::gam(formula, family, d, sp = 1))$model
+  expect_match(model_of(count ~ s(x, k = 5), mgcv::nb()), "negative binomial")
+  expect_match(model_of(count ~ s(x, k = 5), mgcv::Tweedie(1.3, "log")), "1.3")
+  expect_match(model_of(share ~ s(x, k = 5), mgcv::betar()), "binomial")
+  scales <- mgcv::gam(list(y ~ x, ~z), family = mgcv::gaulss(), data = d)
+  refuses(quick_spec(scales), "family \"gaulss\"")
+})
+
+penalised_lung <- function() {
+  needs_python()
+  testthat::skip_if_not_installed("survival")
+  stats::na.omit(survival::lung[c("time", "status", "age", "sex", "inst", "ph.karno", "wt.loss")])
+}
+
+test_that("a ridge in a survival model has nearly the test of the plain model", {
+  d <- penalised_lung()
+  for (family in c("cox", "weibull")) {
+    ridged <- quick_spec(Surv(time, status) ~ sex + ridge(age, wt.loss, theta = 50), d, family = family)
+    plain <- quick_spec(Surv(time, status) ~ sex + age + wt.loss, d, family = family)
+    expect_equal(ridged$statistic, plain$statistic, tolerance = 0.01)
+    expect_lt(abs(rev(ridged$params)[2]), abs(rev(plain$params)[2]))
+  }
+})
+
+test_that("a pspline is searched in its variable, and a bend gets another", {
+  d <- penalised_lung()
+  pspline <- survival::pspline
+  set.seed(1)
+  d$time <- rexp(nrow(d), exp(1.2 * abs(d$wt.loss - 10) / 13))
+  fit <- survival::coxph(survival::Surv(time, status) ~ pspline(age, 3) + wt.loss, d)
+  result <- quick_spec(fit)
+  expect_equal(deparse1(result$suggestion[[3]]), "pspline(age, 3) + pspline(wt.loss)")
+  expect_equal(unname(result$params[names(coef(fit))]), unname(coef(fit)))
+  expect_s3_class(suggest_model(fit, n_boot = 39, seed = 1)$fit, "coxph.penal")
+  d$age <- rev(d$age)
+  refuses(quick_spec(fit), "data have changed")
+})
+
+test_that("estimated frailties are an offset, and their groups are the clusters", {
+  d <- penalised_lung()
+  frailty <- survival::frailty
+  fit <- survival::coxph(survival::Surv(time, status) ~ age + sex + frailty(inst, df = 4), d)
+  d$known <- fit$frail[factor(d$inst)]
+  by_hand <- quick_spec(Surv(time, status) ~ age + sex + offset(known) + cluster(inst), d)
+  expect_same_test(quick_spec(fit), by_hand, 1e-3)
+  d$inst <- d$inst %% 4
+  few <- quick_spec(Surv(time, status) ~ age + sex + frailty(inst, df = 2), d)
+  expect_length(few$params, 5)
+  refuses(quick_spec(Surv(time, status) ~ age + frailty(inst), d, family = "weibull"), "Only a Cox")
+})
