@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import additive_designs
+import instruments_designs
 import joblib
 import mixed_designs
 import numpy as np
@@ -35,6 +36,7 @@ from pywrtest.inputs.checks._independence import independence_unchecked
 KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
+KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS
 KINDS |= additive_designs.KINDS

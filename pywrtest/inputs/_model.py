@@ -92,6 +92,8 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    first_stage_fits
+        The columns of `data` that a search has added, as the sources of new instruments.
     penalised
         For an additive or a ridge fit, its means and its smooths in the rows that are used.
     """
@@ -115,6 +117,7 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    first_stage_fits: tuple[str, ...] = ()
     penalised: Penalised | None = None
 
     def keep(self, rows: Indices) -> "Source":
@@ -198,7 +201,7 @@ class Model:
     response : ndarray, shape (nobs,)
         The response in the rows that are used.
     covariates : ndarray, shape (nobs, p)
-        The model's non-constant columns in the rows that are used.
+        The model's non-constant columns in the rows that are used, and any excluded instruments.
     names : tuple of str
         The names of `params`.
     aliased : tuple of str
@@ -284,6 +287,8 @@ class Model:
         kind = "Maximum-likelihood" if self._fit.outcome else "Least-squares"
         if self._fit.maximum:
             kind = self._fit.maximum.likelihood.estimator.capitalize()
+        elif self._fit.first_stage:
+            kind = "Two-stage least-squares"
         lines = [f"{kind} fit of {self._description}, {self.nobs:,} rows"]
         for name, value in zip(self.names, self.params, strict=True):
             estimate = "aliased" if name in self.aliased else f"{value: .6g}"
@@ -329,7 +334,8 @@ def plain_fit(model: Model) -> Fit:
     is_dependent = model._metadata.dependence or model._metadata.refusal
     is_sampled = model._source.weights.kind == "sampling"
     is_likelihood = fit.outcome or fit.maximum
-    if type(model) is not Model or is_sampled or fit.effects or is_likelihood or is_dependent:
+    is_other = type(model) is not Model or fit.effects or fit.first_stage
+    if is_other or is_sampled or is_likelihood or is_dependent:
         raise ValueError(
             "These tests need plain least squares on independent rows. Use `spec_test`."
         )

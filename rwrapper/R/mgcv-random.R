@@ -17,12 +17,13 @@ describe_random <- function(smooths, frame, penalties) {
   groups <- list(combined(frame[first$term[is_factor]]))
   names(groups) <- paste(first$term[is_factor], collapse = ":")
   random <- lapply(smooths, function(smooth) {
-    columns <- if (inherits(smooth, "random.effect")) slope_of(smooth, frame) else curves_of(smooth, frame)
+    columns <- (if (inherits(smooth, "random.effect")) slope_of else curves_of)(smooth, frame)
     own <- seq_len(ncol(columns))
     blocks <- Map(function(s, size) size * s[own, own], smooth$S, penalties[[smooth$label]])
     list(columns = columns %*% covariance_root(solve(Reduce(`+`, blocks))), groups = groups)
   })
-  list(random = random, variables = as.list(frame[c(first$term[!is_factor], setdiff(first$by, "NA"))]))
+  slopes <- c(first$term[!is_factor], setdiff(first$by, "NA"))
+  list(random = random, variables = as.list(frame[slopes]))
 }
 
 slope_of <- function(smooth, frame) {
@@ -54,8 +55,8 @@ with_random_terms <- function(fit, terms) {
   if (!length(terms)) return(fit)
   if (!is.null(fit$parts$survival)) {
     unsupported(
-      "Cannot test a cox.ph() or cnorm() fit with random effects. Test it without them, with their ",
-      "groups in `cluster`; or test a coxph() fit with frailty()."
+      "Cannot test a cox.ph() or cnorm() fit with random effects. Test it without them, with ",
+      "their groups in `cluster`; or test a coxph() fit with frailty()."
     )
   }
   groups <- do.call(c, lapply(unname(terms), `[[`, "groups"))
@@ -74,7 +75,9 @@ read_gamm <- function(model) {
   # It estimates a dispersion for every family, which a single trial cannot have.
   name <- fit$parts$family$name
   is_binary <- name == "binomial" && all(fit$outcome %in% 0:1)
-  if (name %in% c("binomial", "poisson") && !is_binary) fit$parts$family$name <- paste0("quasi", name)
+  if (name %in% c("binomial", "poisson") && !is_binary) {
+    fit$parts$family$name <- paste0("quasi", name)
+  }
   terms <- lapply(names(structure)[!is_smooth], function(name) {
     columns <- stats::model.matrix(nlme::reStruct(structure[name]), mixed$data)
     root <- covariance_root(as.matrix(structure[[name]])) * if (is_binary) mixed$sigma else 1

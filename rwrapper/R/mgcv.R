@@ -148,7 +148,8 @@ describe_smooth <- function(smooths, call, model, frame) {
   # A sum over the columns of matrices has no single argument, so their means are searched.
   if (any(vapply(frame[uses], NCOL, 1) > 1)) {
     means <- lapply(Filter(is.numeric, frame[uses]), function(x) rowMeans(as.matrix(x)))
-    return(c(smooth, list(variables = stats::setNames(means, sprintf("rowMeans(%s)", names(means))))))
+    names(means) <- sprintf("rowMeans(%s)", names(means))
+    return(c(smooth, list(variables = means)))
   }
   numbers <- Filter(function(name) !is_labels(frame[[name]]), first$term)
   by <- c(by, if (length(numbers)) setdiff(first$term, numbers))
@@ -170,9 +171,12 @@ larger_smooths <- function(call, smooth, arguments) {
   if (!length(arguments) || inherits(smooth, c("soap.film", "sf", "sw"))) return(character())
   margins <- if (function_name(call) == "s") list(smooth) else smooth$margin
   sizes <- vapply(margins, function(margin) margin$bs.dim[1], 1)
-  count <- function(margin) NROW(unique(arguments[intersect(margin$term, names(arguments))]))
-  # A cyclic or a thin plate basis can have a knot at each value, and no more.
-  limits <- if (nrow(arguments) > 1e4 && length(arguments) > 1) Inf else vapply(margins, count, 1)
+  count <- function(margin) {
+    own <- arguments[intersect(margin$term, names(arguments))]
+    if (length(own)) length(unique(combined(own))) else 0
+  }
+  limits <- vapply(margins, count, 1) # A basis can have a knot at each value, and no more.
+  # bam(discrete = TRUE) may reorder the margins, and they then all get one size.
   is_swapped <- !identical(unlist(lapply(margins, `[[`, "term")), all_arguments(call))
   codes <- lapply(c(2, 4), function(ratio) {
     k <- pmax(pmin(round(sizes * ratio^(1 / length(sizes))), limits), sizes)
@@ -183,7 +187,9 @@ larger_smooths <- function(call, smooth, arguments) {
   unique(as.character(unlist(codes)))
 }
 
+# Returns the code of a smooth's variables, in the order in which they were written.
 all_arguments <- function(call) {
   arguments <- as.list(call)[-1]
-  unname(vapply(arguments[!nzchar(names(arguments) %or% character(length(arguments)))], deparse1, ""))
+  if (!is.null(names(arguments))) arguments <- arguments[!nzchar(names(arguments))]
+  unname(vapply(arguments, deparse1, ""))
 }

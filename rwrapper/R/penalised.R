@@ -41,14 +41,14 @@ argument_columns <- function(variables, rows) {
 }
 
 smooth_for_core <- function(smooth, keep) {
-  evaluate <- smooth[["evaluate"]]
+  evaluate <- function(rows, values, levels) {
+    smooth$evaluate(keep[rows], values, lapply(levels, function(row) keep[row]))
+  }
   list(
     code = smooth$code, size = smooth$size, arguments = as.list(smooth[["arguments"]]),
     by = c(smooth[["by"]], "")[1], larger = as.list(smooth[["larger"]]),
     holds_margins = !isFALSE(smooth[["holds_margins"]]), uses = as.list(names(smooth$variables)),
-    evaluate = if (!is.null(evaluate)) {
-      function(rows, values, levels) evaluate(keep[rows], values, lapply(levels, function(k) keep[k]))
-    }
+    evaluate = if (!is.null(smooth[["evaluate"]])) evaluate
   )
 }
 

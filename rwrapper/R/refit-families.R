@@ -28,7 +28,8 @@ with_link <- function(recipe, fit, link) {
   }
   if (grepl("fepois$", deparse1(recipe$call[[1]]))) recipe$call[[1]] <- quote(fixest::feglm)
   if (function_name(recipe$call$family) %in% c("nb", "tw", "betar", "scat", "negbin", "Tweedie")) {
-    recipe$call$family <- match.call(eval(recipe$call$family[[1]], recipe$scope), recipe$call$family)
+    given <- recipe$call$family
+    recipe$call$family <- match.call(eval(given[[1]], recipe$scope), given)
     recipe$call$family$link <- link # mgcv's families hold further derivatives of their link.
     return(recipe)
   }

@@ -8,10 +8,7 @@ read_penalised_survival <- function(model) {
   penalised <- lapply(names(model$pterms)[model$pterms > 0], penalised_term, model)
   kinds <- vapply(penalised, `[[`, "", "kind")
   if (sum(kinds == "frailty") > inherits(model, "coxph")) {
-    unsupported(
-      "Only a Cox model can be tested with a frailty, and only with one. Test the model with ",
-      "cluster() in its place."
-    )
+    unsupported("Only one frailty can be tested, in a Cox model. Put cluster() in its place.")
   }
   fit <- read_survival(with_plain_terms(model, penalised))
   formula <- stats::formula(model$terms)

@@ -15,9 +15,9 @@ def check_ridge_shape(n: int, width: int) -> None:
     """Refuse a fit whose columns could give any response, since no form is then wrong."""
     if n < width + MIN_RESIDUAL_DF:
         raise ValueError(
-            f"This ridge fit has {width:,} coefficients for {n:,} rows. Some linear model then fits "
-            "almost any response, so its form cannot be tested. Use more rows; or, if few of the "
-            "columns matter, `lasso_model`."
+            f"This ridge fit has {width:,} coefficients for {n:,} rows. Some linear model then "
+            "fits almost any response, so its form cannot be tested. Use more rows; or, if few of "
+            "the columns matter, `lasso_model`."
         )
 
 
@@ -44,5 +44,6 @@ def check_ridge(
     allowed = _TOLERANCE**2 * (scores @ residuals) + 1e-12 * information @ index**2
     if np.any(imbalance**2 > allowed * squares):
         raise ValueError(
-            f"This fit is not the ridge fit to `data`, so the test would be of another model. {remedy}"
+            "This fit is not the ridge fit to `data`, so the test would be of another model. "
+            + remedy
         )
