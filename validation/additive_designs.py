@@ -121,7 +121,7 @@ def gam(
     shape: str = "",
     t: float = 5,
 ) -> Arguments:
-    """mgcv chooses the penalties. With `groups`, each has a random intercept and one value of x3."""
+    """mgcv chooses the penalties. Any `groups` each have a random intercept and one value of x3."""
     X, labels, shift = _covariates(s, n), np.arange(n) % max(groups, 2), 0
     if groups:
         X[:, 3] = s.rng.normal(size=groups)[labels]

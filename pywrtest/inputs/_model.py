@@ -10,6 +10,7 @@ import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs._penalised import Penalised
+from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 
@@ -92,6 +93,8 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    predictions
+        If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
         The columns of `data` that a search has added, as the sources of new instruments.
     penalised
@@ -117,6 +120,7 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
     penalised: Penalised | None = None
 
@@ -229,8 +233,9 @@ class Model:
     @classmethod
     def _from_fit(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
         """Build a model whose fitted values and residuals are on the scale of the response."""
-        if source.penalised:
-            fit = replace(fit, covariates=source.penalised.without_bases(fit.covariates))
+        if penalised := source.penalised:
+            covariates = penalised.without_bases(fit.covariates)
+            fit = replace(fit, covariates=covariates, has_smooths=bool(penalised.smooths))
         if fit.outcome:
             fitted = fit.outcome.mean
             residuals = fit.outcome.response - fitted

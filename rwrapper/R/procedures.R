@@ -12,7 +12,8 @@
 #'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
 #'   nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits that can be
-#'   tested"; or from [lasso_model()]. An additive fit is tested without its penalty.
+#'   tested"; or from [lasso_model()] or [prediction_model()]. An additive fit is tested without
+#'   its penalty.
 #'   Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is given as
 #'   its fit, from `ivreg()`, `iv_robust()`, `feols()`, `plm()` or `dynlm()`.

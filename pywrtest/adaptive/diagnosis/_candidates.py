@@ -26,7 +26,8 @@ _MAX_LEVELS, _MIN_ROWS_IN_LEVEL = 24, 5
 _MAX_COLUMNS = 100
 _MIN_ROWS_BEYOND_KNOT = 12
 _ROWS_PER_DF = 8  # of a spline that is suggested
-_MIN_BASIS, _SHARE_OF_SMOOTH = 4, 0.2
+# The splines that stand for a smooth: the fewest, the rows that each needs, and what each costs.
+_MIN_BASIS, _ROWS_PER_BASIS_COLUMN, _SHARE_OF_SMOOTH = 4, 5, 0.2
 
 
 class _Term(NamedTuple):
@@ -209,12 +210,16 @@ def _larger_smooths(variables: list[Variable]) -> Iterator[_Option]:
     if not smooths or len(variables) > 2:
         return
     names = {v.name for v in variables}
-    present = max((s.size for s in smooths if names <= {*s.variables, s.by}), default=0)
+    holding = [s for s in smooths if names <= {*s.variables, s.by}]
+    present = max((s.size for s in holding if s.holds_margins or len(names) > 1), default=0)
+    if len(names) == 1 and not present:
+        return
+    most = min(_MAX_COLUMNS, len(numbers[0].column) // _ROWS_PER_BASIS_COLUMN)
     others = [_plain(v) for v in variables if v not in numbers]
     sizes = {round((ratio * present) ** (1 / len(numbers))) for ratio in (2, 4)}
     for size in sorted({max(size, _MIN_BASIS) for size in sizes}):
         dfs = [min(size, len(v.distinct) - 1) for v in numbers]
-        if math.prod(dfs) * math.prod(len(other.columns) for other in others) > _MAX_COLUMNS:
+        if math.prod(dfs) * math.prod(len(other.columns) for other in others) > most:
             continue
         pieces = [Piece("basis", v.name, (df,)) for v, df in zip(numbers, dfs, strict=True)]
         bases = [

@@ -23,12 +23,16 @@ def with_smooths(problem: Problem, model: Model) -> Problem:
         problem.model.adjustments += (f"given the estimated frailties of {penalised.frailty}",)
     if penalised.smooths or not (penalised.frailty or penalised.dialect):
         problem.model.adjustments += (WITHOUT_PENALTY,)
+    if problem.model.target != "mean":
+        return problem
     infos = {name: problem.info(name) for name in problem.covariates.variables}
     described = [describe(smooth, infos) for smooth in penalised.smooths]
     for name, info in infos.items():
         if own := tuple(one for one in described if name in one.variables and all(one.variables)):
+            infos[name] = info._replace(smooths=own)
+        if any(one.holds_margins for one in own):
             place = partial(_place_in_smooth, info)
-            infos[name] = info._replace(smooths=own, has_curve=True, place=place)
+            infos[name] = infos[name]._replace(has_curve=True, place=place)
     return replace(problem, variable_info={**problem.variable_info, **infos})
 
 
@@ -43,7 +47,9 @@ def describe(smooth: Smooth, infos: Mapping[str, VariableInfo]) -> SmoothInfo:
         coded = (name for name in infos if re.match(rf"\w+\({re.escape(name)}[,)]", label))
         return next(codes, "") or next(coded, "")
 
-    return SmoothInfo(tuple(map(name_of, smooth.arguments)), name_of(smooth.by), smooth.size)
+    return SmoothInfo(
+        tuple(map(name_of, smooth.arguments)), name_of(smooth.by), smooth.size, smooth.holds_margins
+    )
 
 
 def _place_in_smooth(info: VariableInfo) -> Place:

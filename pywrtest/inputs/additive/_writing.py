@@ -112,6 +112,7 @@ class _Translator:
         has_smooth = any(self.problem.info(name).smooths for name in names)
         if self.dialect != "mgcv" or not (is_curved or has_smooth):
             return False
+        names.sort(key=self.problem.covariates.variables.index)
         numbers = [name for name in names if self._count(name) >= _DEFAULT_MARGIN]
         others = [name for name in names if name not in numbers]
         return bool(numbers) and len(others) <= 1 and self._surface(numbers, others, width)

@@ -10,7 +10,7 @@ from pywrtest._types import Array
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._effects import GlmEffects
 from pywrtest.models.interface._changes import CLEAR_GAIN, SUGGESTION_COST, Change, Clues, Piece
-from pywrtest.models.interface._remainder import MAX_LEVERAGE
+from pywrtest.models.interface._remainder import leverage_left_out
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 
@@ -26,6 +26,8 @@ _COST_OF_EFFECTS = 40  # Fixed effects make a refit about as slow as this many c
 
 class GlmSuggestions(GlmEffects):
     """Changes are judged by refitting the model, since one Newton step misjudges a large one."""
+
+    keeps_link = False  # whether only terms may be suggested
 
     def __init__(self, null: NullModel) -> None:
         super().__init__(null)
@@ -47,7 +49,7 @@ class GlmSuggestions(GlmEffects):
 
     def suggest(self, clues: Clues) -> Change | None:
         has_offset = np.any(self.null.fit.offset)  # An offset belongs to its link.
-        if has_offset or not (self._is_small or clues.scale_is_suspect):
+        if has_offset or self.keeps_link or not (self._is_small or clues.scale_is_suspect):
             return clues.terms
         # A link must beat the best of the terms, which may not be the plainest.
         of_terms, cost_of_terms = np.zeros(self.n), 0.0
@@ -96,11 +98,11 @@ class GlmSuggestions(GlmEffects):
         except ValueError:  # It did not converge, or some rows were separated.
             return np.full(self.n, -np.inf)
         dispersion = 1 if outcome.is_binary else np.mean(fit.weights * fit.residuals**2)
-        return 2 * (self._losses - _losses_left_out(refitted)) / dispersion
+        return 2 * (self._losses - _losses_left_out(refitted, self.pools_leverage)) / dispersion
 
     @cached_property
     def _losses(self) -> Array:
-        return _losses_left_out(self.null.fit)
+        return _losses_left_out(self.null.fit, self.pools_leverage)
 
     def refitted_term(self, columns: Array) -> Array | None:
         """Show how a full refit changes the means, on the scale of the working residuals."""
@@ -115,6 +117,8 @@ class GlmSuggestions(GlmEffects):
         return np.array([term, moved / family.link.slope(self.linear_predictor) - term])
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
+        if self.keeps_link:
+            return ""
         suspect = f"the {self.outcome.family.link.name} link itself is the suspect"
         if change and change.link:
             return f"{suspect}: the {change.link} link fits better"
@@ -125,7 +129,7 @@ class GlmSuggestions(GlmEffects):
         return ""
 
 
-def _losses_left_out(fit: Fit) -> Array:
+def _losses_left_out(fit: Fit, pools_leverage: bool) -> Array:
     """Return the loss of each row in a fit without it, to second order in its linear predictor.
 
     The row is left out by one Newton step, and the expansion keeps its loss finite for any link.
@@ -134,7 +138,7 @@ def _losses_left_out(fit: Fit) -> Array:
     assert fit.outcome is not None
     outcome = fit.outcome
     leverage = squared_norms(fit.basis) + (fit.effects.leverage if fit.effects else 0)
-    leverage = np.minimum(leverage, MAX_LEVERAGE)
+    leverage = leverage_left_out(leverage, pools_leverage)
     shift = leverage / (1 - leverage)  # of the row's index, in units of its working residual
     own = outcome.weights * outcome.family.loss(outcome.response, outcome.mean)
     return own + fit.weights * fit.residuals**2 * (shift + shift**2 / 2)

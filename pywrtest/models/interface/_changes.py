@@ -88,6 +88,7 @@ class SmoothInfo(NamedTuple):
     variables: tuple[str, ...]
     by: str  # the variable that multiplies it, or whose levels each have a curve; or ""
     size: int  # the number of its columns, for one level of `by`
+    holds_margins: bool = True  # whether it holds a curve in each of its variables alone
 
 
 class Role(NamedTuple):

@@ -99,6 +99,7 @@ class ScoreModel:
     claim = "the {} has the form of the model"
     alternative = "the {} depends on the covariates in some other way"
     assumption = "whatever the variance"
+    claims: tuple[str, str] | None = None  # both hypotheses, if they are not of a model's form
     proviso = ""  # what the null hypothesis must add about its subject
     adjustments: tuple[str, ...] = ()
     # What effects are measured on, such as "the log hazard"; "" for the response. See `scale`.
@@ -106,12 +107,16 @@ class ScoreModel:
 
     # The key of the prior over the departures along the fit; see `adaptive/basis/_along_fit.py`.
     prior_name = "plain"
+    # If the index was not estimated, it is searched as the covariate of this name, and not ranked.
+    index_name = ""
     # Whether the errors are symmetric enough that each row can be ranked by a fit without it.
     ranks_without_own_row = False
     # Whether the test may weight the rows by estimated variances; see `reweighted`.
     accepts_weights = False
     # What `gain` is multiplied by, if the rows count for less than their number.
     gain_scale = 1.0
+    # Whether gains are those of generalised cross-validation; see `leverage_left_out`.
+    pools_leverage = False
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
@@ -428,7 +433,8 @@ class ScoreModel:
         """The scores before any column is added, from which the findings are taken one by one."""
         leverage = self.leverage if self.constant is None else self.leverage + self.constant**2
         scores = self.without_constant(self.scores)
-        return Remainder(scores, np.empty((0, self.n)), leverage, self.residualize)
+        added = np.empty((0, self.n))
+        return Remainder(scores, added, leverage, self.residualize, None, self.pools_leverage)
 
     def modified(self, functions: Array, pattern: int) -> Array:
         """Do what `remainder.residualize` does, for effects that follow a pattern of change.
@@ -469,6 +475,8 @@ class ScoreModel:
 
     def hypotheses(self) -> tuple[str, str]:
         """Return the null hypothesis and the alternative, in words."""
+        if self.claims:
+            return f"{self.claims[0]} ({self.assumption})", self.claims[1]
         subject, proviso = self.subject or "mean", self.proviso and f"; {self.proviso}"
         claim, alternative = (text.format(subject) for text in (self.claim, self.alternative))
         return f"{claim} ({self.assumption}){proviso}", alternative
