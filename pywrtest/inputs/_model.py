@@ -93,6 +93,9 @@ class Source:
         Whether the library transforms the response, by an argument and not in the formula.
     derived
         Pairs of a column that the library has added to the data, and code that gives its values.
+    zero_argument, shares_formula
+        For a model with parts, the library's argument for the zero part, if it has one of its own;
+        and whether the library gives all the parts the same columns.
     predictions
         If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
@@ -120,6 +123,8 @@ class Source:
     panel: tuple[str, ...] = ()
     is_transformed: bool = False
     derived: tuple[tuple[str, str], ...] = ()
+    zero_argument: str = ""
+    shares_formula: bool = False
     predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
     penalised: Penalised | None = None
@@ -197,7 +202,8 @@ class Model:
         that give the best fit.
     fitted : ndarray, shape (nobs,)
         The fitted mean of each row that is used. In a survival model, its linear predictor, and in
-        a quantile regression its quantile.
+        a quantile regression its quantile. In an ordinal or multinomial model, the probability of
+        the row's own category.
     residuals : ndarray, shape (nobs,)
         The response minus the fitted mean. They are not weighted. In a survival model, the
         derivative of each row's log likelihood in its linear predictor: for Cox's, the martingale
@@ -242,11 +248,12 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
+        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
         return cls(
-            params=fit.params,
+            params=params,
             fitted=fitted,
             residuals=residuals,
-            names=fit.names,
+            names=names,
             aliased=fit.aliased,
             _fit=fit,
             _source=source,

@@ -28,8 +28,7 @@ read_additive <- function(model) {
   names <- intersect(names(own), fit$parts$columns$names)
   check_unchanged(length(names) == length(own))
   fit$parts$columns <- select_columns(fit$parts$columns, match(names, fit$parts$columns$names))
-  offset <- Reduce(function(sum, x) sum + (x[["offset"]] %or% 0), smooths, gam_offset(model, frame))
-  fit$parts$offset <- array(offset[fit$keep])
+  fit$parts$offset <- array(gam_offset(model, frame)[fit$keep])
   fit <- with_smooths(fit, smooths, own, frame, "mgcv")
   fit <- with_random_terms(fit, do.call(c, lapply(smooths, `[[`, "random")))
   index <- fit$parts$penalised$index + fit$parts$offset
@@ -44,7 +43,7 @@ read_additive <- function(model) {
   c(fit, list(formula = stats::formula(model), dropped = model$na.action))
 }
 
-# The offset may be in the formula, or an argument, or both.
+# The offset may be in the formula, in an argument, or in a soap film with a known boundary.
 gam_offset <- function(model, frame) {
   offset <- model[["offset"]] %or% stats::model.offset(frame) %or% 0
   rep_len(as.double(offset), nrow(frame))
@@ -142,8 +141,7 @@ describe_smooth <- function(smooths, call, model, frame) {
   places <- unlist(lapply(smooths, function(smooth) smooth$first.para:smooth$last.para))
   smooth <- list(
     code = deparse1(call), values = do.call(cbind, bases), size = ncol(bases[[1]]),
-    coefficients = model$coefficients[places],
-    offset = Reduce(`+`, lapply(bases, function(basis) as.vector(attr(basis, "offset") %or% 0)))
+    coefficients = model$coefficients[places]
   )
   # A sum over the columns of matrices has no single argument, so their means are searched.
   if (any(vapply(frame[uses], NCOL, 1) > 1)) {
@@ -160,7 +158,9 @@ describe_smooth <- function(smooths, call, model, frame) {
     larger = larger_smooths(call, first, frame[numbers]),
     evaluate = function(rows, values, levels) {
       data <- moved_rows(frame[uses], rows, values, levels)
-      do.call(cbind, lapply(smooths, mgcv::PredictMat, data, length(rows)))
+      moved <- lapply(smooths, mgcv::PredictMat, data, length(rows))
+      if (!is.null(attr(moved[[1]], "offset"))) stop("The offset of this smooth would move too.")
+      do.call(cbind, moved)
     }
   ))
 }

@@ -10,6 +10,10 @@
 #' The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 #' an [nls()] estimate that lies on a bound. Bootstrap refits are not bounded.
 #'
+#' In a mixed model, as from `lme4::glmer()` or `glmmTMB::glmmTMB()`, the fixed part is tested, and
+#' the variances of the random effects are taken from the fit. If a factor has fewer than 10 levels,
+#' the test relies on the model of its effects, and the result says so.
+#'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
 #'   nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits that can be
 #'   tested"; or from [lasso_model()] or [prediction_model()]. An additive fit is tested without
@@ -51,7 +55,9 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #'   With `Surv()` on the left the model is Cox's, unless `family` names a distribution of
-#'   `survival::survreg()`, such as `"weibull"`.
+#'   `survival::survreg()`, such as `"weibull"`. For a response that is a category, the family is
+#'   `"ordinal"` or `"multinomial"`. An ordinal model may have a `link`, and a term `nominal(x)`
+#'   lets the effect of x differ between its thresholds.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
 #'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
 #'   name needs no quotes, unless a variable outside the data has it too.

@@ -10,6 +10,8 @@ adjustment_of <- function(model) {
     clogit = adjust_clogit,
     bam = ,
     gam = adjust_gam,
+    glmmTMB = adjust_glmmtmb,
+    multinom = adjust_multinom,
     rlm = ,
     lqs = ,
     lts = ,
@@ -19,6 +21,7 @@ adjustment_of <- function(model) {
     ols = ,
     Glm = ,
     cph = ,
+    orm = ,
     psm = ,
     lrm = adjust_rms,
     function(recipe, fit) recipe

@@ -19,7 +19,7 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.checks._request import Request
 from pywrtest.inputs.refits._agreement import SPLINE, agreed_model, has_estimated_weights, is_tuned
 from pywrtest.inputs.refits._linearmodels import refit_linearmodels
-from pywrtest.inputs.refits._mended import CannotRefit, Mended, first_stage_fits
+from pywrtest.inputs.refits._mended import CannotRefit, Mended, first_stage_fits, nominal_terms_of
 from pywrtest.inputs.refits._own import refit_model, with_options
 from pywrtest.inputs.refits._pyfixest import refit_pyfixest
 from pywrtest.inputs.refits._r import refit_r
@@ -106,8 +106,8 @@ class Refitter:
         return outcome
 
     def _outcome(self, model: Model) -> Outcome:
-        penalised = model._source.penalised
-        key = (model._source.formula, _link_of(model), penalised and penalised.codes)
+        codes = model._source.penalised and model._source.penalised.codes
+        key = (model._source.formula, _link_of(model), nominal_terms_of(model), codes)
         if self._last is None or self._last[0] != key:
             try:
                 outcome = self._checked(model)
@@ -126,7 +126,8 @@ class Refitter:
             if in_r := self.first._source.refit:
                 # R keeps the fit itself, so its description stands in for it.
                 arguments = (model._source.formula, link, len(model.params), weight_type)
-                fit = reply = in_r(*arguments, first_stage_fits(model))
+                nominal = " + ".join(nominal_terms_of(model))
+                fit = reply = in_r(*arguments, first_stage_fits(model), nominal)
                 if "is_first" in reply:
                     return Outcome(fit, model)
                 if "reason" in reply:

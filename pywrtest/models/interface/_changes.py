@@ -102,7 +102,8 @@ class Role(NamedTuple):
         A sentence to print: for an instrument beside a finding in it, and for an endogenous
         variable beside a suggestion.
     doubt
-        How far, from 0 to 1, a departure in it may be the echo of one in other variables.
+        How likely a departure in it is to be the echo of one in other variables. At 1 it must beat
+        those as a bend along the fit must, and at 0 it need not.
     observed
         The values of an endogenous variable. What is searched is its first-stage fit.
     name_of_fit, label_of_fit
@@ -188,6 +189,8 @@ class Change:
         Whether to make the variance a power of the mean.
     strata, time_term
         The name of a variable to stratify by, or of one whose coefficient is to change with time.
+    nominal
+        The name of a variable whose effect is to differ between the thresholds of an ordinal model.
     allowance
         By how many standard errors it may fall short of the best change, and still be preferred.
     gain
@@ -218,6 +221,7 @@ class Change:
     alternatives: tuple["Change", ...] = ()
     part: str = ""
     regressors: tuple[Array | None, ...] = ()
+    nominal: str = ""
 
     @property
     def merit(self) -> float:

@@ -14,11 +14,13 @@ from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
 )
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, convert_categories
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
 from pywrtest.inputs.adapters.statsmodels._robust import ROBUST, convert_robust
+from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS, convert_two_parts, count_names
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -37,6 +39,8 @@ CLASSES = (
     "PHReg",
     *ROBUST,
     *GENERALIZED,
+    *TWO_PARTS,
+    *CATEGORICAL,
     *AUTOREGRESSIONS,
 )
 
@@ -52,6 +56,7 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     # A negative binomial model has one more name than columns, for its alpha.
     names = tuple(map(str, inner.exog_names))[: exog.shape[1]]
+    names = count_names(inner) if kind in TWO_PARTS else names
     design = Columns(exog, names, factor_labels(spec, names))
     response = as_vector(inner.endog, "endog")
     check_finite(design, "exog")
@@ -72,6 +77,14 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     if kind == "GLMGam":
         design, source = with_smooths(fit, design, source)
         description = describe(source)
+    if kind in TWO_PARTS:
+        conversion = convert_two_parts(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
+    if kind in CATEGORICAL:
+        left = formula and formula.split("~")[0].strip()
+        source = replace(source, response_name=left or source.response_name)
+        conversion = convert_categories(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
