@@ -213,10 +213,10 @@ SWITCHES = {
         {_BINARY + "_sampler": property(_fitted_variances)}, ["logistic, effects"]
     ),
     "known variance of the excess": Switch(
-        {"models.glm._dispersion.ExcessVariance.as_batch": _estimated_variance},
+        {"models.dispersion._excess.ExcessVariance.as_batch": _estimated_variance},
         ["Poisson variance"],
     ),
-    "slope of the sizes": Switch({_SIZES + "_mean_slope": _always(0.0)}, ["size, skewed variance"]),
+    "slope of the sizes": Switch({_SIZES + "mean_slope": _always(0.0)}, ["size, skewed variance"]),
     "REML": Switch(
         {"models.dependence._series._error_paths": _residuals_alone}, ["size, four states"]
     ),

@@ -1,51 +1,64 @@
 """The default test of a model in which only the constant function is left to test.
 
 That is a missing intercept in `y ~ 0 + b` for a 0/1 variable b, or overdispersion in counts that
-have no covariates. There is no search, so the statistic is that function's evidence alone.
+have no covariates. There is no search, so the statistic is that function's evidence alone, with that
+of any extra parameter.
 """
-
-from typing import Any
 
 import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._report import diagnose_constant
+from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
+from pywrtest.adaptive.statistic._combination import with_extra
 from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._evidence import constant_evidence
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._changes import Change
 from pywrtest.models.interface._problem import Problem
 from pywrtest.models.interface._score_model import ScoreBatch
-from pywrtest.resampling._bootstrap import Bootstrap
+from pywrtest.resampling._bootstrap import Bootstrap, bootstrap_pvalue
 from pywrtest.results._result import SpecResult
 
 
 def run_constant_test(
     problem: Problem, bootstrap: Bootstrap, level: float, with_impact: bool
 ) -> tuple[SpecResult, Change | None]:
-    """Return the result, and the change to suggest, for a model that has a `constant`."""
+    """Return the result, and the change to suggest, for a model with a `constant` or an `extra`."""
     model = problem.model
-    constant: Any = model.constant
+    constant = np.zeros(model.n) if model.constant is None else model.constant
     summer = Summer(constant[None], model.units.clusters)
 
     def t_statistics(batch: ScoreBatch) -> Array:
         return summer(batch.scores, batch.spreads).standardised()[0]
 
-    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
-        return constant_evidence(t_statistics(model.resample(generator, size)))[:, None], None
+    def evidence(batch: ScoreBatch) -> Array:
+        """Return the total log evidence and the largest, as two columns."""
+        total = largest = constant_evidence(t_statistics(batch))
+        if batch.extra is not None:
+            largest = np.maximum(total, constant_evidence(batch.extra))
+            total = with_extra(total, batch.extra)
+        return np.column_stack([total, largest])
 
-    observed = t_statistics(model.observed())
-    calibration = bootstrap.run(replicate, model.n).calibrate(constant_evidence(observed).item())
+    def replicate(generator: np.random.Generator, size: int, first: int) -> tuple[Array, None]:
+        return evidence(model.resample(generator, size)), None
+
+    data, draws = model.observed(), bootstrap.run(replicate, model.n)
+    observed, maxima = t_statistics(data), draws.values[:, 1]
+    calibration = draws.calibrate(evidence(data)[0, 0])
+    pvalue, of_constant = calibration["pvalue"], constant_evidence(observed).item()
     label, change = model.describe_constant(observed.item())
     diagnosis = diagnose_constant(
         problem,
         Component(label, "constant"),
         change,
-        calibration["statistic"],
-        calibration["pvalue"],
-        level,
+        of_constant,
+        max(float(bootstrap_pvalue(of_constant, maxima)), pvalue),
+        pvalue <= level,
     )
+    if data.extra is not None:
+        diagnosis = with_extra_parameter(diagnosis, model, data.extra.item(), maxima, pvalue, level)
     needs_impact = with_impact and calibration["pvalue"] <= level
     result = SpecResult(
         method=f"Adaptive specification test of the {model.target}",

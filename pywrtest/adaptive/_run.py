@@ -12,6 +12,7 @@ from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
 from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
+from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
 from pywrtest.adaptive.equations._scorers import part_scorers
 from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
@@ -47,7 +48,7 @@ def run_test(
         else:
             scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
     except NothingToTest:
-        if problem.model.constant is None:
+        if problem.model.constant is None and problem.model.extra is None:
             raise
         return run_constant_test(problem, bootstrap, level, with_impact)
     searches = [_ScoredSearch(problem, scorer) for scorer in scorers]
@@ -74,6 +75,11 @@ def run_test(
     else:
         null = found.nulls[found.strongest]
         diagnosis = diagnose(problem, scorer, observed, null, calibration["pvalue"], level)
+    if observed.extra is not None:
+        t, maxima = observed.extra.item(), found.nulls[found.strongest].maxima
+        diagnosis = with_extra_parameter(
+            diagnosis, problem.model, t, maxima, calibration["pvalue"], level
+        )
     not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
     needs_impact = with_impact and calibration["pvalue"] <= level
     subject = problem.model.subject or problem.model.target
@@ -110,8 +116,8 @@ class _ScoredSearch:
         # A draw can repeat discrete data exactly, and must then count as equal in any precision.
         draws = np.where(np.abs(draws - data) < _ROUNDING, data, draws)
         priors = (self.screen or self.scorer.search.evidence).kind_priors
-        has_constant = self.observed.constant is not None
-        return combine(Summary.from_rows(np.vstack([data, draws])), priors, has_constant)
+        has_constant, has_extra = self.observed.constant is not None, self.data.extra is not None
+        return combine(Summary.from_rows(np.vstack([data, draws])), priors, has_constant, has_extra)
 
     def for_diagnosis(self) -> tuple[Scorer, Statistics]:
         """Return the scorer and the statistics of the data, with the strongest screened columns."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.formula._syntax import split_outside_brackets
-from pywrtest.models.glm._dispersion import ExcessVariance
+from pywrtest.models.dispersion._excess import ExcessVariance
 from pywrtest.models.glm._scores import glm_scores
 from pywrtest.models.interface._problem import FitSummary
 from pywrtest.models.interface._score_model import ScoreModel

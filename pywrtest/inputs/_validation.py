@@ -54,6 +54,7 @@ from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence, with_dependence
+from pywrtest.models.dispersion._choice import variance_with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
 from pywrtest.models.sampling._clusters import with_sampled_clusters
@@ -153,10 +154,14 @@ def build_problem(
     variance = variance_function(request.variance, request.variance_start, model)
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
-    tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
+    if request.target == "variance":
+        tested = variance_with_dependence(models.tested, models.mean, dependence)
+    else:
+        tested = with_dependence(models.tested, dependence, covariates.values)
+        tested = with_sampled_clusters(tested)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched, variable_info, not_searched, unclocked = add_clocks(model, tested, space, has_own)
-    if tested.constant is None:  # Otherwise that at least is left to test.
+    if tested.constant is None and tested.extra is None:  # Otherwise that at least is left to test.
         check_has_covariates(covariates, model._fit)
         check_not_saturated(searched.values, models.tested, unclocked)
     variable_info = with_places(variable_info, searched, model)

@@ -30,7 +30,7 @@ def pvalue(z, calibrate=True):
         totals = special.logsumexp(logs, axis=0)
         return np.mean(totals >= totals[0])
     zeros = np.zeros(z.shape[1])
-    found = verdict([combine(Summary(logs, logs, zeros, zeros), PRIORS, False)], [1.0])
+    found = verdict([combine(Summary(logs, logs, zeros, zeros, zeros), PRIORS, False)], [1.0])
     return (1 + np.sum(found.draws >= found.statistic)) / z.shape[1]
 
 

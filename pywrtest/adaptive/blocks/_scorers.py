@@ -81,14 +81,18 @@ class BlockScorer(Scorer):
         self.bootstrap_name = _bootstrap_name(model, blocks)
         self._along = Summer(along)
         self._factor = _small_sample_factor(model, blocks, model.nuisance.shape[1])
+        self._extra = model.extra.totals(blocks) if model.extra else None
 
     def observed(self) -> ScoreBatch:
-        return ScoreBatch(np.ones((1, self.functions.shape[1])), np.ones((1, 1)), _NO_INDEX)
+        return self._as_batch(np.ones((1, self.functions.shape[1])))
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
         drawn = signs(generator, size, self.functions.shape[1])
-        scores = np.multiply(drawn, self._factor, dtype=precision_for())
-        return ScoreBatch(scores, np.ones((1, 1), scores.dtype), _NO_INDEX)
+        return self._as_batch(np.multiply(drawn, self._factor, dtype=precision_for()))
+
+    def _as_batch(self, scores: Array) -> ScoreBatch:
+        extra = None if self._extra is None else scores @ self._extra
+        return ScoreBatch(scores, np.ones((1, 1), scores.dtype), _NO_INDEX, extra)
 
     def along_fit(self, batch: ScoreBatch) -> Array:
         return self._along(batch.scores, batch.spreads).standardised()
@@ -129,14 +133,19 @@ class CellScorer(Scorer):
         self._along = Summer(along, clusters)
         self._sampler = clusters.wild_errors(scores, nuisance[:, : model.basis.shape[1]])
         self._factor = _small_sample_factor(model, ways[0], 0) * clusters.small_sample_factor
+        self._extra = model.extra.totals(ways[0]) if model.extra else None
 
     def observed(self) -> ScoreBatch:
         scores = self._scores[None]
-        return ScoreBatch(scores, project_out(scores, self._nuisance), _NO_INDEX)
+        extra = None if self._extra is None else self._extra.sum(keepdims=True)
+        return ScoreBatch(scores, project_out(scores, self._nuisance), _NO_INDEX, extra)
 
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
         errors = self._sampler(generator, size)
-        return ScoreBatch(errors * self._factor, project_out(errors, self._nuisance), _NO_INDEX)
+        spreads, extra = project_out(errors, self._nuisance), None
+        if self._extra is not None:  # It has signs of its own, which can only lower the size.
+            extra = signs(generator, size, len(self._extra)) @ self._extra
+        return ScoreBatch(errors * self._factor, spreads, _NO_INDEX, extra)
 
     def along_fit(self, batch: ScoreBatch) -> Array:
         return self._along(batch.scores, batch.spreads).standardised()

@@ -8,6 +8,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._remainder import orthonormal
 from pywrtest.models.interface._score_model import ScoreModel
+from pywrtest.models.interface._units import Units
 
 _NORMAL_QUANTILE = 1.96
 
@@ -53,6 +54,15 @@ def effect_size(
     low = _moved(total, -margin)
     high = _moved(total if is_rejected else r_squared, margin)
     return EffectSize(shares[0], shares[1:], total, (low, high))
+
+
+def share_of_mean(terms: Array, units: Units) -> tuple[float, tuple[float, float]]:
+    """Return the share of the squares of `terms` that their mean explains, and its interval."""
+    rest = terms - terms.mean()
+    share = float(1 - rest @ rest / (terms @ terms))
+    variance = Summer(np.ones((1, len(terms))), units.clusters).variances(rest[None]).item()
+    margin = _NORMAL_QUANTILE * np.sqrt(variance / (rest @ rest + 1e-300) / len(terms))
+    return share, (_moved(share, -margin), _moved(share, margin))
 
 
 def _moved(share: float, margin: float) -> float:

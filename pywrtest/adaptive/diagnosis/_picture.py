@@ -89,7 +89,7 @@ class Painter:
         """Return the picture that shows a component best."""
         names = tuple(v.name for v in component.variables)
         if own := self.problem.model.plotted_estimates(component.kind, names):
-            return _of_estimates(own)
+            return of_estimates(own)
         if component.kind in ("fit", "constant"):
             return self.along_fit()
         if len(names) == 1:
@@ -284,7 +284,7 @@ def _exponentiated(series: Series) -> Series:
     return replace(series, x=np.exp(series.x), smooth_x=np.exp(series.smooth_x), curve_x=curve_x)
 
 
-def _of_estimates(own: PlottedEstimates) -> Departure:
+def of_estimates(own: PlottedEstimates) -> Departure:
     """Return the picture of curves that the model has estimated itself."""
     none = np.empty(0)
     series = [

@@ -133,10 +133,10 @@ def diagnose_constant(
     change: Change | None,
     log_evidence: float,
     pvalue: float,
-    level: float,
+    is_rejected: bool,
 ) -> Diagnosis:
     """Diagnose a model whose only `component` is the constant, which `change` would correct."""
-    model, is_rejected = problem.model, pvalue <= level
+    model = problem.model
     change = replace(change, gain=_gain_of_constant(model)) if change and is_rejected else None
     effect = effect_size(model, [], True, is_rejected)
     listed = [0] if is_rejected else []

@@ -16,6 +16,7 @@ _CONSTANT_ONLY, _OTHER_ONLY, _BOTH = 0.055, 0.02, 0.925
 # the direction in which it curves, so the prior favours like signs by 1 + this to 1 - this.
 # Without that the power is lower ("like signs" in validation/corrections.py).
 _LIKE_SIGNS = 0.67
+_EXTRA = 0.25  # the prior of an extra parameter, in a model that has one
 
 
 class Combined(NamedTuple):
@@ -39,7 +40,7 @@ class Combined(NamedTuple):
     calibrations: list[Calibration]
 
 
-def combine(summary: Summary, priors: Array, has_constant: bool) -> Combined:
+def combine(summary: Summary, priors: Array, has_constant: bool, has_extra: bool = False) -> Combined:
     """Calibrate each kind, whose `priors` are given, and add them up."""
     calibrations = [Calibration(summary.totals[k], priors[k]) for k in range(len(KINDS))]
     totals = [limit(values) for limit, values in zip(calibrations, summary.totals, strict=True)]
@@ -49,7 +50,15 @@ def combine(summary: Summary, priors: Array, has_constant: bool) -> Combined:
     if has_constant:
         total, plain = _with_constant(total, summary), _with_constant(plain, summary)
         largest = np.maximum(largest, constant_evidence(summary.constant))
+    if has_extra:
+        total, plain = with_extra(total, summary.extra), with_extra(plain, summary.extra)
+        largest = np.maximum(largest, constant_evidence(summary.extra))
     return Combined(total, largest, float(plain[0]), calibrations)
+
+
+def with_extra(total: Array, t: Array) -> Array:
+    """Add the evidence for a model's extra parameter, from its t statistic."""
+    return np.logaddexp(np.log1p(-_EXTRA) + total, np.log(_EXTRA) + constant_evidence(t))
 
 
 def _with_constant(total: Array, summary: Summary) -> Array:

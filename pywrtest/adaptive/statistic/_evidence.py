@@ -39,11 +39,14 @@ class Statistics(NamedTuple):
         A row for each joint test, which holds T / d: its squared sums over their variances.
     constant
         The t statistic of the constant function, if the model lacks an intercept.
+    extra
+        That of the model's extra parameter, if it has one.
     """
 
     sums: Array
     mean_squares: Array
     constant: Array | None
+    extra: Array | None = None
 
 
 class Summary(NamedTuple):
@@ -53,14 +56,16 @@ class Summary(NamedTuple):
     ----------
     totals, largest
         A row for each kind, with its log evidence and the largest of any of its components.
-    constant, curvature
-        The t statistics of a missing intercept, or zero, and of a square along the fit.
+    constant, curvature, extra
+        The t statistics of a missing intercept, of a square along the fit, and of the model's extra
+        parameter. Each is zero if it is not tested.
     """
 
     totals: Array
     largest: Array
     constant: Array
     curvature: Array
+    extra: Array
 
     def as_rows(self) -> Array:
         """Return a matrix with a row for each draw."""
@@ -68,8 +73,8 @@ class Summary(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: Array) -> "Summary":
-        totals, largest = np.split(rows.T[:-2], 2)
-        return cls(totals, largest, rows[:, -2], rows[:, -1])
+        totals, largest = np.split(rows.T[:-3], 2)
+        return cls(totals, largest, *rows.T[-3:])
 
 
 def log_evidence_line(df: Array, prior: Array | float) -> tuple[Array, Array]:
@@ -151,7 +156,8 @@ class Evidence:
             totals[k] = peak + np.log(relative.sum(axis=0))
             largest[k] = peak + np.log(relative.max(axis=0))
         constant = np.zeros(logs.shape[1]) if statistics.constant is None else statistics.constant
-        return Summary(totals, largest, constant, statistics.sums[RANK_SQUARED])
+        extra = np.zeros(logs.shape[1]) if statistics.extra is None else statistics.extra
+        return Summary(totals, largest, constant, statistics.sums[RANK_SQUARED], extra)
 
     @cached_property
     def _by_kind(self) -> dict[int, tuple[Indices, sparse.csr_array]]:

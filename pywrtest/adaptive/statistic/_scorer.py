@@ -1,6 +1,7 @@
 """The sums of every test function, for the data and for bootstrap draws."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class Scorer(ABC):
         constant = None
         if self._constant is not None:
             constant = self._constant(batch.scores, batch.spreads).standardised()[0]
-        return Statistics(values, mean_squares, constant)
+        return Statistics(values, mean_squares, constant, batch.extra)
 
 
 class RowScorer(Scorer):
@@ -113,7 +114,7 @@ class RowScorer(Scorer):
     def draw(self, generator: np.random.Generator, size: int) -> ScoreBatch:
         batch = self.model.resample(generator, size)
         scores = batch.scores.astype(self._dtype, copy=False)
-        return ScoreBatch(scores, batch.spreads.astype(self._dtype, copy=False), batch.index)
+        return replace(batch, scores=scores, spreads=batch.spreads.astype(self._dtype, copy=False))
 
     def along_fit(self, batch: ScoreBatch) -> Array:
         scores, spreads = batch.scores, batch.spreads

@@ -37,7 +37,7 @@ def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
         restriction = f"`{request.test}`"
     elif request.target == "variance":
         restriction = '`target="variance"`'
-    if dependence and (restriction or request.iid):
+    if dependence and request.target != "variance" and (restriction or request.iid):
         raise _dependence_error(restriction or '`errors="iid"`', dependence, request)
     models_variance = request.variance is not None and not (
         isinstance(request.variance, str) and request.variance == "constant"

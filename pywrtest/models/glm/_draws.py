@@ -37,15 +37,22 @@ def family_errors(outcome: Outcome, dispersion: float, direction: Array) -> Samp
     The variance is `dispersion` times the family's. `direction` is the sign of the link's slope,
     which gives a residual the sign that it has on the scale of the linear predictor.
     """
+
+    def draw(generator: np.random.Generator, size: int) -> Array:
+        responses, achieved = draw_responses(outcome, dispersion, generator, size)
+        return (responses - outcome.mean) * (direction / np.sqrt(achieved))
+
+    return draw
+
+
+def draw_responses(
+    outcome: Outcome, dispersion: float, generator: np.random.Generator, size: int
+) -> "Drawn":
+    """Return the responses themselves, and the variance that they have."""
     family, mean = outcome.family, outcome.mean
     variance = dispersion * family.variance(mean) / outcome.weights
     law = partial(_tweedie, family.power) if family.name == "tweedie" else _LAWS[family.name]
-
-    def draw(generator: np.random.Generator, size: int) -> Array:
-        responses, achieved = law(generator, (size, len(mean)), mean, variance, outcome.weights)
-        return (responses - mean) * (direction / np.sqrt(achieved))
-
-    return draw
+    return law(generator, (size, len(mean)), mean, variance, outcome.weights)
 
 
 # Each law returns responses with the given mean, and their variance. That is the given variance, or

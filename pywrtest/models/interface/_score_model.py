@@ -20,6 +20,7 @@ from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
 from pywrtest.models.interface._equations import Equations
 from pywrtest.models.interface._estimates import Estimates, Scale, back_transformation
 from pywrtest.models.interface._means import Means
+from pywrtest.models.interface._extra import ExtraParameter
 from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
@@ -46,11 +47,14 @@ class ScoreBatch:
         score, with that score's sign, or a single column that serves all of them.
     index
         The values by which the rows are ranked, for the test functions along the fit.
+    extra
+        The t statistic of the model's `ExtraParameter` in each draw, if it has one.
     """
 
     scores: Array
     spreads: Array
     index: Array
+    extra: Array | None = None
 
 
 class ScoreModel:
@@ -114,6 +118,8 @@ class ScoreModel:
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
     # then need only approximate the model, as they serve to choose the test functions.
     equations: Equations | None = None
+    # A parameter that is tested beside the functions, such as the share of extra zeros in counts.
+    extra: ExtraParameter | None = None
     # If the mean depends on several linear predictors, effects are read from this.
     means: Means | None = None
 

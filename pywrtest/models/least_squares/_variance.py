@@ -37,7 +37,7 @@ class ResidualSizes(ScoreModel):
     def __init__(self, null: NullModel) -> None:
         self.null = null
         self._mean = mean = IdenticalErrors(null)
-        scores = project_out(self._sizes(mean.scores), null.variance_basis)
+        scores = project_out(residual_sizes(mean.scores), null.variance_basis)
         super().__init__(scores, mean.index, mean.sd, null.variance_basis)
         self.response = mean.response
         self.tie_tolerance = mean.tie_tolerance
@@ -57,17 +57,13 @@ class ResidualSizes(ScoreModel):
     def resample(self, generator: np.random.Generator, size: int) -> ScoreBatch:
         return self._as_sizes(self._mean.resample(generator, size))
 
-    def _sizes(self, residuals: Array) -> Array:
-        sizes = np.abs(residuals)
-        return sizes * np.sqrt(sizes)
-
     def _as_sizes(self, batch: ScoreBatch) -> ScoreBatch:
         residuals = batch.scores
-        scores = project_out(self._sizes(residuals), self.basis)
+        scores = project_out(residual_sizes(residuals), self.basis)
         # An error in the fitted mean moves the sizes of skewed residuals, and so adds to the
         # variance of a trend in them. Without this term the size is too high
         # ("slope of the sizes" in validation/corrections.py).
-        spread = self.pooled_spread(scores - _mean_slope(residuals) * residuals)
+        spread = self.pooled_spread(scores - mean_slope(residuals) * residuals)
         return ScoreBatch(scores, spread, batch.index)
 
     @property
@@ -75,7 +71,7 @@ class ResidualSizes(ScoreModel):
         """Draws of blocks are not refitted. Without this, they reject skewed errors too often
         ("drift" in validation/corrections.py)."""
         null = self.null
-        drift = np.full(self.n, _mean_slope(null.residuals).item())
+        drift = np.full(self.n, mean_slope(null.residuals).item())
         if null.variance is None:
             return drift
         # The variance may be a function of the mean, so its slope is found numerically.
@@ -132,7 +128,13 @@ class ResidualSizes(ScoreModel):
         return None
 
 
-def _mean_slope(residuals: Array) -> Array:
+def residual_sizes(residuals: Array) -> Array:
+    """Return their absolute values, to the power `_POWER`."""
+    sizes = np.abs(residuals)
+    return sizes * np.sqrt(sizes)
+
+
+def mean_slope(residuals: Array) -> Array:
     """Return the mean derivative of the sizes in the residuals, along the last axis."""
     slopes = np.copysign(np.abs(residuals) ** (_POWER - 1), residuals)
     return _POWER * slopes.mean(axis=-1, keepdims=True)
