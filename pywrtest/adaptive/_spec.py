@@ -9,6 +9,7 @@ from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.blocks import _layout
 from pywrtest.adaptive.influence._search import InfluenceSearch
+from pywrtest.inputs._remedies import advice_with_call
 from pywrtest.inputs._sample import ModelSample
 from pywrtest.inputs._suggestions import format_suggestion
 from pywrtest.inputs._validation import as_model, build_problem
@@ -180,6 +181,7 @@ def spec_test(
     search = InfluenceSearch(problem, sample, bootstrap)
     with explaining_memory_errors(fit):
         result, change = run_test(problem, bootstrap, with_impact=True)
+    result = replace(result, advice=advice_with_call(fit, problem, result))
     return replace(
         result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
     )

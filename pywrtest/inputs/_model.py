@@ -164,12 +164,15 @@ class FitMetadata:
         If the fit's type of covariance is not supported, the message of the error to raise.
     drift
         The estimate of the intercept of a fit in first differences, if it has one.
+    variance_refusal
+        If the fit has a variance that is not read in full, the error for a test of the variance.
     """
 
     dependence: Dependence = Dependence()
     params: Array | None = None
     refusal: str = ""
     drift: float | None = None
+    variance_refusal: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

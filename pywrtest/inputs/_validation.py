@@ -54,7 +54,7 @@ from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence, with_dependence
-from pywrtest.models.dispersion._choice import variance_with_dependence
+from pywrtest.models.dispersion._choice import needs_own_draws, variance_with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
 from pywrtest.models.sampling._clusters import with_sampled_clusters
@@ -156,9 +156,11 @@ def build_problem(
     models = score_models(model, request.target, variance, identical_errors)
     if request.target == "variance":
         tested = variance_with_dependence(models.tested, models.mean, dependence)
+        singly = needs_own_draws(tested, dependence)
     else:
         tested = with_dependence(models.tested, dependence, covariates.values)
         tested = with_sampled_clusters(tested)
+        singly = needs_single_rows(tested)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched, variable_info, not_searched, unclocked = add_clocks(model, tested, space, has_own)
     if tested.constant is None and tested.extra is None:  # Otherwise that at least is left to test.
@@ -167,7 +169,6 @@ def build_problem(
     variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=unclocked + not_searched)
-    singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
     problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
     if request.target == "mean":
@@ -229,6 +230,8 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
         )
     model, dependence = read_dependence(model, request.cluster, request.time)
     check_supported(model._fit, dependence, request)
+    if request.target == "variance" and model._metadata.variance_refusal:
+        raise ValueError(model._metadata.variance_refusal)
     check_testable(model._fit)
     model = settle_weights(model, dependence, request)
     check_weight_type(model._source.weights.kind, dependence, request)

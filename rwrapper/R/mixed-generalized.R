@@ -88,6 +88,11 @@ with_tmb_variance <- function(fit, model, family) {
   # The other families' estimates are not those of their variance functions.
   is_exact <- name %in% c("gaussian", "binomial", "poisson") || (name == "nbinom2" && !is_modelled)
   if (!is_exact) fit$parts$other_estimator <- TRUE
+  is_uneven <- name != "gaussian" && (is_modelled || length(unique(dispersion)) > 1)
+  if (is_uneven || name %in% c("genpois", "compois", "beta")) {
+    kind <- if (is_uneven) " with a dispersion that differs between the rows"
+    fit$parts$variance_refusal <- paste0("it cannot draw from the family ", name, kind)
+  }
   fit$parts$random <- tmb_random_parts(model, fit, 1 / sqrt(typical))
   fit
 }

@@ -123,6 +123,7 @@ with_lme_effects <- function(fit, model, scale = 1) {
   # Only clusters allow for a correlation of the errors, so then there must be enough of them.
   if (!is.null(model$modelStruct$corStruct)) {
     fit$parts$cluster <- list(group_labels(names(model$groups)[1], model$groups[[1]][fit$keep]))
+    fit$parts$variance_refusal <- "it needs independent errors, and the fit has a `correlation`"
   }
   fit
 }

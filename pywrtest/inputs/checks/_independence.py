@@ -62,8 +62,6 @@ def check_independence(
     correlation = serial_correlation(mean, residuals, covariates)
     name = clustering_factor(mean, residuals[:_MAX_ROWS], factors, covariates.values[:_MAX_ROWS])
     where = "" if request.test == "spec_test" else " to `spec_test`"
-    if request.target == "variance":  # It can be tested only on independent rows.
-        where = " to a `spec_test` of the mean"
     if name:
         message = (
             f"The residuals are alike within {name}, {_CONSEQUENCE}. If it groups the rows, give "
@@ -72,6 +70,8 @@ def check_independence(
         if correlation:
             message += " If the rows are a series, give `time`."
         return (message,)
+    if request.target == "variance":  # It cannot be tested in a series.
+        where = " to a `spec_test` of the mean"
     if correlation:
         return (
             f"Neighbouring residuals are correlated ({correlation:.2f}), {_CONSEQUENCE}. Give "

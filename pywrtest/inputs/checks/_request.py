@@ -29,7 +29,8 @@ class Request:
 def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
     """Check that the requested test supports this fit and this dependence.
 
-    Only `spec_test` of the mean is valid with dependent errors or absorbed fixed effects.
+    Only `spec_test` is valid with dependent errors, and only of the mean with a series or with
+    absorbed fixed effects.
     """
     # The part of the request that makes it something other than `spec_test` of the mean.
     restriction = ""
@@ -37,8 +38,11 @@ def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
         restriction = f"`{request.test}`"
     elif request.target == "variance":
         restriction = '`target="variance"`'
-    if dependence and request.target != "variance" and (restriction or request.iid):
-        raise _dependence_error(restriction or '`errors="iid"`', dependence, request)
+    if request.test == "spec_test" and restriction and not request.iid:
+        _check_variance_with(dependence, request)
+    elif dependence and (restriction or request.iid):
+        name = '`errors="iid"`' if request.test == "spec_test" else restriction
+        raise _dependence_error(name, dependence, request)
     models_variance = request.variance is not None and not (
         isinstance(request.variance, str) and request.variance == "constant"
     )
@@ -52,6 +56,27 @@ def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
         _check_generalized(fit.outcome, request, models_variance)
     if dependence.random and models_variance:
         raise ValueError("A mixed model has its own covariance, so leave `variance` out.")
+
+
+def _check_variance_with(dependence: Dependence, request: Request) -> None:
+    """Check that a test of the variance can allow for this dependence."""
+    if dependence.differences:
+        raise ValueError(
+            '`target="variance"` does not support a fit in first differences. Use `spec_test` of '
+            "the mean, or test a fit to the differences as they stand, with `cluster`."
+        )
+    if dependence.times:
+        origin = ", which the fit gives" if request.time is None else ""
+        raise ValueError(
+            f'`target="variance"` does not support `time` ({dependence.times[0]}){origin}. Use '
+            "`spec_test` of the mean; or, for many series, a fit without random effects that has "
+            "them in `cluster`, with `time=False`."
+        )
+    if dependence.random and request.cluster is not None:
+        raise ValueError(
+            'In a mixed model, `target="variance"` supposes that the random effects explain all '
+            "the dependence, so it does not support `cluster`. Leave that out."
+        )
 
 
 def needs_inverse_variances(dependence: Dependence, request: Request) -> str:

@@ -41,6 +41,8 @@ class Dependence:
         Those in which a panel is fitted, if it is not fitted in levels.
     other_random
         Further random effects, in the same form, whose groups are not those of `random`.
+    smallest
+        The grouping of the random effects that has the most levels.
     """
 
     clusters: tuple[Groups, ...] = ()
@@ -48,12 +50,14 @@ class Dependence:
     random: tuple[Array, Groups] | None = None
     differences: Differences | None = None
     other_random: tuple[tuple[Array, Groups], ...] = ()
+    smallest: Groups | None = None
 
     @classmethod
     def of_random_effects(cls, terms: Sequence[tuple[Array, Groups]]) -> "Dependence":
         """Return that of a mixed model. Its clusters are those of its groupings that can serve."""
         (first, *others), clusters = arrange(terms, MIN_CLUSTERS)
-        return cls(clusters, random=first, other_random=tuple(others))
+        smallest = max((groups for _, groups in terms), key=lambda one: (one.count, one.name))
+        return cls(clusters, random=first, other_random=tuple(others), smallest=smallest)
 
     def __bool__(self) -> bool:
         return bool(self.clusters or self.times or self.random)
@@ -77,6 +81,7 @@ class Dependence:
             self.random and (self.random[0][rows], self.random[1].take(rows)),
             self.differences and self.differences.take(rows),
             tuple((columns[rows], groups.take(rows)) for columns, groups in self.other_random),
+            self.smallest and self.smallest.take(rows),
         )
 
 

@@ -124,6 +124,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         params = read_start(parts["params"]).reindex(model.names, fill_value=0)
     refusal = parts.get("refusal", "")
     model = with_metadata(model, _read_dependence(parts), len(response), params, refusal)
+    if reason := parts.get("variance_refusal"):
+        message = f'`target="variance"` does not support this fit: {reason}. Test the mean.'
+        model = replace(model, _metadata=replace(model._metadata, variance_refusal=message))
     fitted = parts["fitted"]
     if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
         rows = model._source.positions_among(len(response))
