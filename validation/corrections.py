@@ -36,7 +36,7 @@ from pywrtest.adaptive.basis._along_fit import PRIORS
 from pywrtest.adaptive.diagnosis._report import Diagnosis
 from pywrtest.models.dependence._series import _error_paths
 from pywrtest.models.glm._draws import binary_errors
-from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
+from pywrtest.models.interface._score_model import ScoreModel
 
 SEED = 7
 RESULTS = HERE / "results" / "corrections.csv"
@@ -130,8 +130,12 @@ def _fitted_variances(model: Any) -> Any:
     return binary_errors(mean, model._direction / np.sqrt(mean * (1 - mean)))
 
 
-def _estimated_variance(model: Any, refit: Any) -> ScoreBatch:
-    return ScoreBatch(refit.scores, model.pooled_spread(refit.scores), refit.index)
+def _estimated_variance(model: ScoreModel, scores: np.ndarray, *spreads: object) -> np.ndarray:
+    return scores
+
+
+def _first(value: object, *others: object) -> object:
+    return value
 
 
 def _residuals_alone(*arguments: Any) -> np.ndarray:
@@ -213,7 +217,7 @@ SWITCHES = {
         {_BINARY + "_sampler": property(_fitted_variances)}, ["logistic, effects"]
     ),
     "known variance of the excess": Switch(
-        {"models.dispersion._excess.ExcessVariance.as_batch": _estimated_variance},
+        {"models.dispersion._excess.FamilyExcess.against_known_spread": _estimated_variance},
         ["Poisson variance"],
     ),
     "slope of the sizes": Switch({_SIZES + "mean_slope": _always(0.0)}, ["size, skewed variance"]),
@@ -242,6 +246,7 @@ def switched_off(name: str) -> Iterator[None]:
     replacements = {} if name == "none" else SWITCHES[name].replacements
     with ExitStack() as stack:
         stack.enter_context(patch("pywrtest.adaptive._run.diagnose", _always(_NO_DIAGNOSIS)))
+        stack.enter_context(patch("pywrtest.adaptive._run.with_extra_parameter", _first))
         for path, replacement in replacements.items():
             stack.enter_context(patch(f"pywrtest.{path}", replacement))
         yield

@@ -172,7 +172,9 @@ def _negative_binomial(sample: Sample) -> wr.Model:
 def fitted(sample: Sample) -> wr.Model:
     """Return what the package makes of the maximum-likelihood fit of a sample."""
     if sample.groups:
-        return _negative_binomial(sample) if sample.family == "negative_binomial" else sample.model()
+        return (
+            _negative_binomial(sample) if sample.family == "negative_binomial" else sample.model()
+        )
     y, trials = sample.data.y.to_numpy(), sample.data.trials.to_numpy()
     if sample.family == "binomial":
         y = np.column_stack([y * trials, (1 - y) * trials]).round()
@@ -204,7 +206,9 @@ KINDS = {
     "zeros, Poisson": plain_kind(150, "poisson", 2, fault="zeros", size=0.12),
     "zeros, negative binomial": plain_kind(200, "negative_binomial", 5, fault="zeros", size=0.15),
     "variance, clusters": plain_kind(200, "gaussian", rows=8, fault="unequal", size=0.25),
-    "variance, clustered counts": plain_kind(200, "poisson", 3, rows=8, fault="lognormal", size=0.15),
+    "variance, clustered counts": plain_kind(
+        200, "poisson", 3, rows=8, fault="lognormal", size=0.15
+    ),
     "variance, mixed": mixed_kind("epil", "gaussian", fault="unequal", size=0.22),
     "variance, mixed counts": mixed_kind("pairs", "poisson", 3, fault="zeros", size=0.07),
 }

@@ -9,10 +9,10 @@ import numpy as np
 
 from pywrtest._types import Array
 from pywrtest.adaptive.basis._joint_tests import Component
-from pywrtest.adaptive.diagnosis._report import diagnose_constant
 from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
-from pywrtest.adaptive.statistic._combination import with_extra
+from pywrtest.adaptive.diagnosis._report import diagnose_constant
 from pywrtest.adaptive.impact._effects import measure_impact
+from pywrtest.adaptive.statistic._combination import with_extra
 from pywrtest.adaptive.statistic._evidence import constant_evidence
 from pywrtest.adaptive.statistic._sums import Summer
 from pywrtest.models.interface._changes import Change

@@ -10,9 +10,9 @@ from pywrtest._types import Array
 from pywrtest.adaptive._constant import run_constant_test
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
+from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
 from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
-from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
 from pywrtest.adaptive.equations._scorers import part_scorers
 from pywrtest.adaptive.impact._effects import measure_impact
 from pywrtest.adaptive.statistic._combination import Combined, combine, verdict

@@ -22,6 +22,8 @@ def advice_with_call(model: Model, problem: Problem, result: SpecResult) -> str:
         call = _for_dispersion(model, family, is_mixed, "overdispersion" in labels)
     else:
         names = dict.fromkeys(name for variables in found.variables for name in variables)
+        if found.kind.iloc[:1].eq("diffuse").any():
+            names = dict.fromkeys(problem.covariates.variables)
         call = _for_unequal(model, problem, family, list(names)) if is_mixed else ""
     return f"{result.advice}. {call}" if call else result.advice
 
@@ -85,6 +87,8 @@ def _for_unequal(model: Model, problem: Problem, family: str, names: list[str]) 
         joined = ", ".join(functions)
         return f"In nlme: weights = {joined if len(names) == 1 else f'varComb({joined})'}"
     wider = {"poisson": "family = nbinom2, ", "binomial": "family = betabinomial, "}.get(family, "")
+    if (outcome := model._fit.outcome) and outcome.family.free:
+        wider = "family = nbinom1, " if family == "poisson" else wider
     if not codes:
         is_count = family in ("poisson", "negative_binomial")
         return "In glmmTMB: family = nbinom1, or nbinom2" if is_count else ""

@@ -5,102 +5,135 @@ accounts for the findings that have less evidence.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.adaptive.basis._joint_tests import Component
 from pywrtest.adaptive.diagnosis._effect_size import share_of_mean
 from pywrtest.adaptive.diagnosis._picture import of_estimates
 from pywrtest.adaptive.diagnosis._report import Diagnosis
 from pywrtest.adaptive.statistic._evidence import constant_evidence
-from pywrtest.models.interface._extra import Gains
+from pywrtest.models.interface._extra import ExtraParameter, Gains
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.resampling._bootstrap import bootstrap_pvalue
 
 
+@dataclass(eq=False)
+class _Row:
+    """One row of `SpecResult.components`."""
+
+    component: str
+    kind: str
+    variables: tuple[str, ...]
+    statistic: float
+    pvalue: float
+    finding: int = 0
+    share: float = 0.0
+
+
+_COLUMNS = [field.name for field in fields(_Row)]
+
+
 def with_extra_parameter(
-    diagnosis: Diagnosis,
-    model: ScoreModel,
-    t: float,
-    maxima: Array,
-    pvalue: float,
-    level: float,
+    diagnosis: Diagnosis, model: ScoreModel, t: float, maxima: Array, pvalue: float, level: float
 ) -> Diagnosis:
     """Add the extra parameter, whose t statistic is `t`, to a diagnosis of everything else.
 
     `maxima` holds the largest log evidence of any component, in each draw.
     """
-    extra, fields = model.extra, dict(diagnosis.fields)
+    extra, report = model.extra, dict(diagnosis.fields)
     assert extra is not None
 
     def pvalue_of(t: float) -> float:
         return max(float(bootstrap_pvalue(constant_evidence(np.array(t)), maxima)), pvalue)
 
-    table = fields["_components"]
-    rows = [dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)]
+    rows = [_Row(*row) for row in zip(*map(report["_components"].get, _COLUMNS), strict=True)]
     if model.constant is None:  # A test with no covariates lists it even so.
-        rows = [row for row in rows if row["kind"] != "constant"]
-    found = sorted((row for row in rows if row["finding"]), key=lambda row: row["finding"])
-    constant = next((row for row in rows if row["kind"] == "constant"), None)
-    own = {
-        "component": extra.describe(),
-        "kind": extra.kind,
-        "variables": (),
-        "statistic": constant_evidence(np.array(t)).item(),
-        "pvalue": pvalue_of(t),
-        "finding": 0,
-        "share": 0.0,
-    }
-    pictures = [fields.get("_departure"), *fields.get("_later_departures", ())]
-    shown = {id(row): picture for row, picture in zip(found, pictures, strict=False)}
+        rows = [row for row in rows if row.kind != "constant"]
+    constant = next((row for row in rows if row.kind == "constant"), None)
+    own = _Row(
+        extra.describe(), extra.kind, (), constant_evidence(np.array(t)).item(), pvalue_of(t)
+    )
+    listed = found = sorted((row for row in rows if row.finding), key=lambda row: row.finding)
+    if pvalue <= level:
+        listed = _findings(found, own, constant, extra, pvalue_of, level)
+    if listed != found:
+        pictures = [report["_departure"], *report.get("_later_departures", ())]
+        shown = dict(zip(found, pictures, strict=False)) | {own: of_estimates(extra.picture())}
+        first, *later = (shown.get(row, pictures[0]) for row in listed)
+        report |= {"_departure": first, "_later_departures": tuple(later)}
+        report["advice"] = model.advise([row.kind for row in listed], diagnosis.change)
+    if own in listed:
+        report |= _effect_size(report, listed, own, share_of_mean(extra.terms, model.units))
+    report["_components"] = _table([*rows, own], listed)
+    return diagnosis._replace(fields=report)
 
-    stronger = [row for row in found if row["statistic"] > own["statistic"]]
-    listed = found
-    if pvalue <= level and (own["pvalue"] <= level or not stronger or constant in found):
-        others = [row for row in stronger if row is not constant]
-        gains = extra.gains() if constant else None
-        if constant and gains:
-            pair = _tell_apart(constant, own, gains, pvalue_of, level)
-            others = [row for row in found if row is not constant] if constant in pair else others
-            listed = found if pair == [constant] and constant in found else pair + others
-        elif constant not in stronger:
-            listed = others + [own]
 
-    if listed is not found:
-        if any(row is own for row in listed):
-            own["share"], interval = share_of_mean(extra.terms, model.units)
-            shown[id(own)] = of_estimates(extra.picture())
-            if listed == [own]:
-                fields["effect_size"], fields["effect_interval"] = own["share"], interval
-            else:  # The other findings have already been credited with what it explains.
-                own["share"] = 0.0
-        first, *later = (shown.get(id(row), pictures[0]) for row in listed)
-        fields["_departure"], fields["_later_departures"] = first, tuple(later)
-        fields["advice"] = model.advise([row["kind"] for row in listed], diagnosis.change)
-    rows.append(own)
-    for row in rows:
-        row["finding"] = listed.index(row) + 1 if row in listed else 0
-        row["share"] = row["share"] if row["finding"] else 0.0
-        row["pvalue"] = max(row["pvalue"], listed[0]["pvalue"]) if listed else row["pvalue"]
-    rows.sort(key=lambda row: (row["pvalue"], row["finding"] or np.inf, -round(row["statistic"], 9)))
-    fields["_components"] = {name: [row[name] for row in rows] for name in own}
-    components = [Component(row["component"], row["kind"]) for row in listed]
-    return diagnosis._replace(fields=fields, found=diagnosis.found if listed is found else components)
+def _findings(
+    found: list[_Row],
+    own: _Row,
+    constant: _Row | None,
+    extra: ExtraParameter,
+    pvalue_of: Callable[[float], float],
+    level: float,
+) -> list[_Row]:
+    """Return the findings in order, given those that were `found` without the extra parameter."""
+    stronger = [row for row in found if row.statistic > own.statistic]
+    if own.pvalue > level and stronger and constant not in found:
+        return found
+    gains = extra.gains() if constant else None
+    if constant is None or gains is None:
+        return found if constant in stronger else [*stronger, own]
+    pair = _tell_apart(constant, own, gains, pvalue_of, level)
+    if pair == [constant] and constant in found:
+        return found
+    return pair + [row for row in (found if constant in pair else stronger) if row is not constant]
 
 
 def _tell_apart(
-    constant: dict, own: dict, gains: Gains, pvalue_of: Callable[[float], float], level: float
-) -> list[dict]:
+    constant: _Row, own: _Row, gains: Gains, pvalue_of: Callable[[float], float], level: float
+) -> list[_Row]:
     """Return the one with the larger gain, and the other too if it is significant beside that.
 
     Either makes the other's score test significant, so they share the smaller p-value.
     """
     first, second = (own, constant) if gains.extra > gains.constant else (constant, own)
-    first["pvalue"] = min(first["pvalue"], second["pvalue"])
+    first.pvalue = min(first.pvalue, second.pvalue)
     further = max(gains.both - max(gains.extra, gains.constant), 0)
-    beside = max(pvalue_of(np.sqrt(further)), first["pvalue"])
+    beside = max(pvalue_of(np.sqrt(further)), first.pvalue)
     if beside > level:
         return [first]
-    second["pvalue"] = beside
+    second.pvalue = beside
     return [first, second]
+
+
+def _effect_size(
+    report: dict[str, Any], listed: list[_Row], own: _Row, alone: tuple[float, tuple[float, float]]
+) -> dict[str, Any]:
+    """Give the extra parameter the share that it has `alone`, in its own scores.
+
+    Beside the constant, which has been credited with the same departure, it takes from that share.
+    """
+    own.share, interval = alone
+    for row in listed:
+        if row.kind == "constant" and row.share:
+            own.share *= row.share / (row.share + own.share)
+            row.share -= own.share
+    total = sum(row.share for row in listed)
+    if len(listed) > 1:
+        shift = total - report["effect_size"]
+        low, high = np.clip(np.add(report["effect_interval"], shift), 0, 1).tolist()
+        interval = low, high
+    return {"effect_size": min(total, 1.0), "effect_interval": interval}
+
+
+def _table(rows: list[_Row], listed: list[_Row]) -> dict[str, Any]:
+    """Return the columns again. No component may seem stronger than the first finding."""
+    for row in rows:
+        row.finding = listed.index(row) + 1 if row in listed else 0
+        row.share *= row in listed
+        row.pvalue = max(row.pvalue, listed[0].pvalue) if listed else row.pvalue
+    rows.sort(key=lambda row: (row.pvalue, row.finding or np.inf, -round(row.statistic, 9)))
+    return {name: [getattr(row, name) for row in rows] for name in _COLUMNS}

@@ -40,7 +40,9 @@ class Combined(NamedTuple):
     calibrations: list[Calibration]
 
 
-def combine(summary: Summary, priors: Array, has_constant: bool, has_extra: bool = False) -> Combined:
+def combine(
+    summary: Summary, priors: Array, has_constant: bool, has_extra: bool = False
+) -> Combined:
     """Calibrate each kind, whose `priors` are given, and add them up."""
     calibrations = [Calibration(summary.totals[k], priors[k]) for k in range(len(KINDS))]
     totals = [limit(values) for limit, values in zip(calibrations, summary.totals, strict=True)]

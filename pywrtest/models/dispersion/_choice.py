@@ -14,7 +14,7 @@ from pywrtest.models.dispersion._within import WithinFit
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._variance import ResidualSizes
-from pywrtest.models.mixed._laplace import fit_laplace, mixed_likelihood
+from pywrtest.models.mixed._laplace import mixed_likelihood
 from pywrtest.models.mixed._scores import mixed_scores
 
 # Signs on blocks are valid for skewed scores only if this many clusters, in effect, share them.
@@ -50,7 +50,7 @@ def _mixed(mean: FittedScores, dependence: Dependence) -> ScoreModel:
         mixed = mixed_scores(mean, terms, are_clustered=False)
         return MixedSizes(mixed, mean.scores, within, mean.null.variance_description)
     likelihood = mixed_likelihood(fit, terms)
-    modes = fit_laplace(likelihood, mean.index @ likelihood.design)
+    modes = likelihood.fit(mean.index @ likelihood.design)
     family, weights, root = likelihood.family, likelihood.weights, np.sqrt(modes.information)
     scaled = [(columns * (root / np.sqrt(weights))[:, None], by) for columns, by in terms]
     design = likelihood.design * root[:, None]

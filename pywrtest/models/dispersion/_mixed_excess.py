@@ -56,7 +56,9 @@ class MixedExcess(FamilyExcess):
         self._data = data = self._refit(outcome.response[None], effects[None])
         within.check_enough_is_left(float(data.live[0] @ (1 - h)))
         if family.free:
-            self.dispersion = float(squared_norms(self._pearson(data)[0]) / (data.live[0] @ (1 - h)))
+            self.dispersion = float(
+                squared_norms(self._pearson(data)[0]) / (data.live[0] @ (1 - h))
+            )
 
         # In a group, the square of a residual has this mean. For Poisson counts it is 1 - h.
         bend = family.alpha + (self.dispersion if family.power == 2 else 0)
@@ -89,7 +91,9 @@ class MixedExcess(FamilyExcess):
         live = live[:, groups.codes]
         stand_ins = np.where(live, responses, start)
         means = self._with_intercepts(stand_ins, np.broadcast_to(start, responses.shape))
-        root = np.sqrt(self._score_weights(start) ** 2 * family.variance(start) / self.outcome.weights)
+        root = np.sqrt(
+            self._score_weights(start) ** 2 * family.variance(start) / self.outcome.weights
+        )
         errors = self._score_weights(means) * (stand_ins - means) / root
         residuals = self._within.residuals(errors + effects * self._direction)
         steps = ((errors - residuals) / root).clip(-_MAX_STEP, _MAX_STEP)
@@ -99,7 +103,9 @@ class MixedExcess(FamilyExcess):
     def _score_weights(self, means: Array) -> Array:
         """Return what turns a raw residual into its score."""
         weights = self.outcome.weights
-        return weights if self._is_binomial else weights * means / self.outcome.family.variance(means)
+        return (
+            weights if self._is_binomial else weights * means / self.outcome.family.variance(means)
+        )
 
     def _moved(self, means: Array, factors: Array) -> Array:
         """Multiply the means, or their odds."""

@@ -13,6 +13,7 @@ from pywrtest.models.interface._plotted import PlottedResiduals
 from pywrtest.models.interface._score_model import Refit, ScoreModel
 from pywrtest.models.least_squares._variance import residual_sizes
 
+_STRETCHES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.2])
 WITHIN = "residuals within each {}"
 SUPPOSING = "supposing that the mean and the random effects' terms are right"
 
@@ -69,9 +70,22 @@ class MixedSizes(ScoreModel):
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         """Shuffle the residuals, and add new values of the effects that are left random."""
         errors, is_left = np.zeros((size, self.n)), self._root > 0
-        pool = np.tile(standardise(self._residuals[is_left]), (size, 1))
-        errors[:, is_left] = generator.permuted(pool, axis=1)
+        errors[:, is_left] = generator.permuted(np.tile(self._pool, (size, 1)), axis=1)
         return errors + self._within.draw_effects(generator, size)
+
+    @cached_property
+    def _pool(self) -> Array:
+        """The residuals, with their tails stretched until they have the kurtosis of the errors.
+
+        A residual mixes the errors of its group, and so is nearer to normal than they are. One
+        large error makes all the residuals of a small group large, which the draws must do too.
+        """
+        residuals, h = standardise(self._residuals[self._root > 0]), self.leverage[self._root > 0]
+        kept = np.mean((1 - h) ** 2 + np.minimum(h, 0.5) ** 3 / (1 - np.minimum(h, 0.5)))
+        wanted = 3 + (np.mean(residuals**4) - 3) / max(kept, 0.25)
+        pools = standardise(residuals * (1 + _STRETCHES[:, None] * residuals**2))
+        kurtoses = np.maximum.accumulate(np.mean((pools * pools) ** 2, axis=1))
+        return standardise(residuals * (1 + np.interp(wanted, kurtoses, _STRETCHES) * residuals**2))
 
     def refit(self, errors: Array) -> Refit:
         index = np.broadcast_to(self.index, errors.shape)

@@ -19,8 +19,8 @@ from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
 from pywrtest.models.interface._equations import Equations
 from pywrtest.models.interface._estimates import Estimates, Scale, back_transformation
-from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._extra import ExtraParameter
+from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
 from pywrtest.models.interface._units import Units
