@@ -1,8 +1,8 @@
 """Variances and zeros of counts, clustered and mixed fits: for the scorecard and dispersion.py.
 
-A wrong model has a `fault`: "overdispersed" (gamma or beta mixing), "lognormal" (normal noise in the
-linear predictor), "zeros", "both" (overdispersed, and zeros), "unequal" (a variance that follows a
-covariate), or "mean" (a missing term). `size` says how large it is.
+A wrong model has a `fault`: "overdispersed" (gamma or beta mixing), "lognormal" (normal noise in
+the linear predictor), "zeros", "both" (overdispersed, and zeros), "unequal" (a variance that
+follows a covariate), or "mean" (a missing term). `size` says how large it is.
 """
 
 from collections.abc import Callable
@@ -118,7 +118,7 @@ def mixed_sample(
     slope: bool = False,
     binary: bool = False,
 ) -> Sample:
-    """A study's design, with random intercepts of the standard deviation 0.7, and perhaps slopes."""
+    """A study's design, with intercepts of the standard deviation 0.7, and perhaps slopes."""
     rng, data = s.rng, design_of(study).copy()
     covariates, groups = STUDIES[study].covariates.split(), STUDIES[study].groups.split()
     n, first = len(data), data[groups[0]].to_numpy()

@@ -1,8 +1,8 @@
 """The default test of a model in which only the constant function is left to test.
 
 That is a missing intercept in `y ~ 0 + b` for a 0/1 variable b, or overdispersion in counts that
-have no covariates. There is no search, so the statistic is that function's evidence alone, with that
-of any extra parameter.
+have no covariates. There is no search, so the statistic is that function's evidence alone, with
+that of any extra parameter.
 """
 
 import numpy as np

@@ -47,7 +47,8 @@ def _for_few_zeros(model: Model, family: str, is_mixed: bool) -> str:
         return ""
     if model._source.language != "R":
         name = "NegativeBinomialP" if family == "negative_binomial" else "Poisson"
-        return f"In statsmodels: {'TruncatedLF' + name if model.response.all() else 'HurdleCountModel'}"
+        name = f"TruncatedLF{name}" if model.response.all() else "HurdleCountModel"
+        return f"In statsmodels: {name}"
     name = "nbinom2" if family == "negative_binomial" else "poisson"
     hurdle = "" if model.response.all() else ", ziformula = ~ 1"
     return f"In glmmTMB: family = truncated_{name}{hurdle}"

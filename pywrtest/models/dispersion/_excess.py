@@ -72,7 +72,7 @@ class FamilyExcess(ScoreModel):
         return np.sqrt(2 * (1 + max(self.outcome.family.alpha, 0)))
 
     def estimated_directions(self, row_factors: Array) -> Array:
-        """Return a basis of what the estimates of the dispersion and of alpha take of the scores."""
+        """Span what the estimates of the dispersion and of alpha take from the scores."""
         family, mean = self.outcome.family, self.outcome.mean
         estimated = []
         if family.free:
