@@ -47,6 +47,7 @@ nav:
       - docs/generalized-models.md
       - docs/survival-models.md
       - docs/quantile-and-robust-models.md
+      - docs/variance.md
       - docs/weights.md
       - docs/sparse-models.md
       - docs/r.md

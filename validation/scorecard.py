@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import dispersion_designs
 import joblib
 import mixed_designs
 import numpy as np
@@ -36,6 +37,7 @@ KINDS = (
 )
 KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS
+KINDS |= dispersion_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}

@@ -59,7 +59,8 @@ def spec_test(
         one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.
     target : {"mean", "variance"}, default "mean"
         The function to test. A test of the variance supposes that the mean is right, and that
-        the standardised errors are identically distributed.
+        a Gaussian response's standardised errors are identically distributed. In counts it also
+        tests the number of zeros. It allows for clusters and for random effects.
     variance : str, array_like or callable, optional
         The variance function, fitted together with the mean. By default it is constant. A
         one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A

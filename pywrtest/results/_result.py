@@ -160,7 +160,8 @@ class SpecResult(Result):
         A link to use instead of a new term, if another link does better than any term.
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
-        seems to be wrong. Otherwise it is empty.
+        seems to be wrong, or its number of zeros. Likewise for the variance of a mixed model.
+        Otherwise it is empty.
     not_searched : tuple of str
         The kinds of departure that were left out because there were too many to try. A large
         p-value says nothing about them.

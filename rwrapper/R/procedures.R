@@ -18,7 +18,8 @@
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
-#'   that the mean is right.
+#'   that the mean is right. In counts it also tests the number of zeros. It allows for clusters
+#'   and for random effects.
 #' @param variance The variance function, constant by default. A one-sided formula, names of
 #'   variables or a matrix make it log-linear; `"power"` makes it a power of the mean. Or your own
 #'   `function(x, theta)`, which returns the variance of each row from the matrix `x` of the

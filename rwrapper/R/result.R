@@ -40,7 +40,7 @@
 #'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
 #'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
-#'   the family seems to be wrong.
+#'   the family seems to be wrong. Likewise for the variance of a mixed model.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try,
 #'   or for want of a treatment's time of adoption. A large p-value says nothing about them.
 #' * `impact`: whether the findings matter, as a data frame with a row for each `variable` or

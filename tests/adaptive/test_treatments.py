@@ -200,7 +200,10 @@ def test_a_dummy_without_an_intercept_is_a_t_test_of_the_other_rows():
 def test_counts_without_covariates_are_tested_for_their_dispersion(counts, finding):
     data = pd.DataFrame({"k": counts})
     result = quick("k ~ 1", data, family="poisson", target="variance")
-    assert (result.pvalue, result.components.component.tolist()) == (0.025, [finding])
+    assert (result.pvalue, result.components.query("finding > 0").component.tolist()) == (
+        0.025,
+        [finding],
+    )
     assert f"{counts.var(ddof=1) / counts.mean():.3g} times" in result.advice
     assert len(result.plot()) == 2
     with pytest.raises(ValueError, match='overdispersion with `target="variance"`'):

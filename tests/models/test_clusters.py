@@ -284,7 +284,7 @@ def test_many_rows_find_a_departure_and_its_size(monkeypatch, case):
         (F, {"cluster": [1, 2, 3]}, "lengths do not match"),
         (F, {"cluster": True}, "a label for each row"),
         (F, {"cluster": "firm", "errors": "iid"}, "iid.*does not support `cluster`"),
-        (F, {"cluster": "firm", "target": "variance"}, "variance.*does not support `cluster`"),
+        (f"{F} | firm", {"target": "variance"}, "variance.*does not support absorbed"),
         (f"{F} | firm", {"variance": "~ x"}, "does not support absorbed"),
         (f"{F} | firm[x]", {}, "varying slopes"),
         (f"{F} | firm | w ~ size_", {}, "instruments"),

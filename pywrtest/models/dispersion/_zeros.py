@@ -111,7 +111,11 @@ class Zeros(ExtraParameter):
         zeros = "is 1 zero" if count == 1 else f"are {count:,} zeros"
         found = f"there {zeros} where the fit expects {expected:,.{0 if expected >= 10 else 1}f}"
         if self.terms.sum() <= 0:
-            return f"{found}: use a {'hurdle' if count else 'zero-truncated'} model"
+            # Skewed counts inflate the estimate of alpha, which then predicts too many zeros.
+            other = ", or a family with a longer tail" * bool(
+                count and self.outcome.family.alpha > 0
+            )
+            return f"{found}: use a {'hurdle' if count else 'zero-truncated'} model{other}"
         if not is_dispersed:
             return f"{found}: use a zero-inflated or a hurdle model"
         wider = "beta-binomial" if self.outcome.family.name == "binomial" else "negative binomial"
