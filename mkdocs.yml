@@ -35,6 +35,7 @@ nav:
       - vignettes/generalized-models.md
       - vignettes/survival-models.md
       - vignettes/sparse-models.md
+      - vignettes/predictions.md
       - vignettes/variance.md
       - vignettes/baseball.md
       - vignettes/power-study.md
@@ -46,10 +47,12 @@ nav:
       - docs/dependent-data.md
       - docs/generalized-models.md
       - docs/survival-models.md
+      - docs/instruments.md
       - docs/quantile-and-robust-models.md
       - docs/variance.md
       - docs/weights.md
       - docs/sparse-models.md
+      - docs/predictions.md
       - docs/r.md
       - docs/simulation.md
       - docs/troubleshooting.md

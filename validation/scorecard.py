@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import dispersion_designs
+import instruments_designs
 import joblib
 import mixed_designs
 import numpy as np
 import pandas as pd
+import predictions_designs
 import robust_designs
 import scorecard_designs
 import survival_designs
@@ -35,6 +37,8 @@ from pywrtest.inputs.checks._independence import independence_unchecked
 KINDS = (
     scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
 )
+KINDS |= predictions_designs.KINDS
+KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
 KINDS |= mixed_designs.KINDS
 KINDS |= dispersion_designs.KINDS

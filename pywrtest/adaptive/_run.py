@@ -15,7 +15,8 @@ from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
 from pywrtest.adaptive.equations._scorers import part_scorers
 from pywrtest.adaptive.impact._effects import measure_impact
-from pywrtest.adaptive.statistic._combination import Combined, combine, verdict
+from pywrtest.adaptive.impact._gaps import with_gaps
+from pywrtest.adaptive.statistic._combination import Combined, ConstantPrior, combine, verdict
 from pywrtest.adaptive.statistic._evidence import Statistics, Summary
 from pywrtest.adaptive.statistic._scorer import RowScorer, Scorer
 from pywrtest.adaptive.statistic._screen import Screen
@@ -93,7 +94,7 @@ def run_test(
         **diagnosis.fields,
         **problem.summary.result_fields(problem.model),
     )
-    return result, diagnosis.change
+    return with_gaps(result, problem, diagnosis, with_impact), diagnosis.change
 
 
 class _ScoredSearch:
@@ -116,8 +117,9 @@ class _ScoredSearch:
         # A draw can repeat discrete data exactly, and must then count as equal in any precision.
         draws = np.where(np.abs(draws - data) < _ROUNDING, data, draws)
         priors = (self.screen or self.scorer.search.evidence).kind_priors
-        has_constant, has_extra = self.observed.constant is not None, self.data.extra is not None
-        return combine(Summary.from_rows(np.vstack([data, draws])), priors, has_constant, has_extra)
+        constant = ConstantPrior.of(self.scorer.search.model)
+        has_extra = self.data.extra is not None
+        return combine(Summary.from_rows(np.vstack([data, draws])), priors, constant, has_extra)
 
     def for_diagnosis(self) -> tuple[Scorer, Statistics]:
         """Return the scorer and the statistics of the data, with the strongest screened columns."""

@@ -18,6 +18,7 @@ from pywrtest.inputs._options import (
     variance_function,
     weight_choice,
 )
+from pywrtest.inputs._prediction_problem import check_prediction_request, prediction_problem
 from pywrtest.inputs._score_models import ScoreModels, score_models
 from pywrtest.inputs._sparse_problem import check_sparse_request, sparse_problem
 from pywrtest.inputs._weight_type import settle_weights, with_weight_type
@@ -32,6 +33,7 @@ from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
+from pywrtest.inputs.checks._instruments import check_first_stage, check_instruments
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_supported, check_weight_type
@@ -123,7 +125,8 @@ def as_model(
         raise TypeError(
             f"Cannot test a model of type {type(model).__name__}. Pass a formula with `data`, a "
             "fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn or "
-            "scikit-survival, or the result of `linear_model` or a similar function."
+            "scikit-survival, or the result of `linear_model` or a similar function. For any other "
+            "model, give its predictions of new rows to `prediction_model`."
         )
     if isinstance(model, LassoModel) and data is not None:
         raise ValueError("This sparse model holds its own data, so leave `data` out.")
@@ -152,6 +155,8 @@ def build_problem(
     """
     if isinstance(model, LassoModel):
         return sparse_problem(model, request), model
+    if model._source.predictions:
+        return prediction_problem(model, request)
     if model._fit.maximum:
         return likelihood_problem(model, request)
     model, dependence, covariates = _check(model, request, searches=True)
@@ -205,6 +210,8 @@ def _residual_problem(
 ) -> tuple[ResidualProblem, Model]:
     if isinstance(model, LassoModel):
         check_sparse_request(model, request)
+    if model._source.predictions:
+        check_prediction_request(request)
     if model._fit.maximum:
         check_likelihood_request(model._fit.maximum, request)
     model, dependence, covariates = _check(model, request, searches)
@@ -235,6 +242,7 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
             model, request.covariates, request.variance, request.cluster, request.time
         )
     model, dependence = read_dependence(model, request.cluster, request.time)
+    check_instruments(model._fit, request)
     check_supported(model._fit, dependence, request)
     if request.target == "variance" and model._metadata.variance_refusal:
         raise ValueError(model._metadata.variance_refusal)
@@ -257,6 +265,7 @@ def _summarise(
 ) -> FitSummary:
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
     notes = check_estimates(models.mean, bool(dependence.random)) + check_lags(model, dependence)
+    notes += check_first_stage(model._fit, dependence)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:
