@@ -18,7 +18,6 @@ from pywrtest.inputs._validation import build_problem
 from pywrtest.inputs.checks._request import Request
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._structure import Dependence
-from pywrtest.models.dispersion._rivals import Rivals
 from pywrtest.models.dispersion._within import WithinFit
 from pywrtest.models.dispersion._zeros import _chance_of_zero, _scores_of_alpha
 
@@ -104,7 +103,7 @@ def test_the_within_fit_is_a_ridge_on_all_but_the_design_and_the_smallest_groups
 def test_the_rivals_are_the_likelihoods_of_statsmodels():
     data = sample(fault="wide zeros")
     model = wr.generalized_linear_model(data[["x"]], data.y, family="poisson")
-    gains = Rivals(model._fit.outcome, np.zeros(len(data)), None).gains()
+    gains = scores_of(model).extra.gains()
     X = sm.add_constant(data.x)
     kinds = sm.Poisson, sm.NegativeBinomial, sm.ZeroInflatedPoisson
     kinds += (sm.ZeroInflatedNegativeBinomialP,)
@@ -151,6 +150,19 @@ def test_overdispersion_and_zeros_are_told_apart(fault, findings, remedy, family
     assert named(result) == findings
     assert remedy in result.advice
     assert result.components.share.sum() == pytest.approx(result.effect_size)
+
+
+@pytest.mark.parametrize("sd", [0, 0.6])
+def test_zeros_among_large_counts_are_not_overdispersion(sd):
+    rng, data = np.random.default_rng(4), sample(200)
+    mean = 500 * np.exp(0.3 * data.x - 0.3 * data.z + sd * rng.normal(size=50)[data.g])
+    data["y"] = rng.poisson(mean) * (rng.random(200) > 0.2)
+    assert named(quick(fitted(data, sd=sd))) == {"excess zeros"}
+
+
+def test_a_gaussian_response_may_have_any_link():
+    data = sample(fault="unequal", family="gaussian").eval("y = y + 8")
+    assert quick("y ~ x + z", data, family="gaussian", link="log").pvalue == 0.01
 
 
 def test_a_negative_binomial_has_excess_zeros_with_or_without_covariates():

@@ -144,11 +144,12 @@ def _check_generalized(outcome: Outcome, request: Request, models_variance: bool
         raise ValueError(
             "A generalized linear model has its family's variance, so leave `variance` out."
         )
-    if request.iid and outcome.family.name != "gaussian":
+    is_gaussian = outcome.family.name == "gaussian"
+    if request.iid and not is_gaussian:
         raise ValueError(
             "This family's errors are not identically distributed, so leave `errors` out."
         )
-    if request.target == "variance" and not has_law(outcome.family):
+    if request.target == "variance" and not (is_gaussian or has_law(outcome.family)):
         raise ValueError(
             "A test of the variance draws responses from the family, and it has no way to draw "
             f"from this one ({outcome.family.description}). Test the mean, which does not rely "

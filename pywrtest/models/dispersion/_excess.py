@@ -183,7 +183,7 @@ class ExcessVariance(FamilyExcess):
         self.response = outcome.response
         self.tie_tolerance = pearson.tie_tolerance
         if has_zeros_to_test(outcome):
-            self.extra = Zeros(outcome, mean, pearson.leverage)
+            self.extra = Zeros(outcome, mean, pearson.leverage, lambda: np.asarray(pearson.slopes))
 
     def _excess(self, errors: Array, residuals: Array) -> Array:
         excess = residuals**2 + self.pearson.leverage - 1 - self._skewness * errors

@@ -74,7 +74,7 @@ class MixedExcess(FamilyExcess):
         self.response = outcome.response
         self.adjustments = (WITHIN.format(within.groups.name),)
         if has_zeros_to_test(outcome):
-            self.extra = Zeros(outcome, data.means[0], h, within.groups)
+            self.extra = Zeros(outcome, data.means[0], h, lambda: within.design, within.groups)
 
     @cached_property
     def sensitivity(self) -> Array:

@@ -15,46 +15,83 @@ from pywrtest.models._groups import Groups
 from pywrtest.models.interface._extra import Gains
 
 _NODES = np.linspace(-4, 4, 21)  # of the integral over a group's intercept
+_PRECISION = 2.0  # about that of a group's intercept, before its rows are seen
+_ROUNDS, _SOME_ZEROS = 5, 0.2  # of the refit without extra zeros, and their odds in it
 # The parameters are the intercept and the slope of the linear predictor, the log of the groups'
 # standard deviation, the overdispersion and the share of extra zeros.
 _BOUNDS = ((-5, 5), (0, 5), (-4, 2), (1e-3, 7), (0, 0.95))
 _DISPERSION, _SHARE = 3, 4
 
 
-class Rivals:
-    """The likelihood of counts around a multiple of the fit's linear predictor.
+def compare_rivals(outcome: Outcome, design: Array, groups: Groups | None) -> Gains:
+    """Fit the rivals. `design` spans the fixed part of the linear predictor."""
+    mean, is_binomial = outcome.mean.clip(1e-9), outcome.family.name == "binomial"
+    index = special.logit(mean.clip(max=1 - 1e-9)) if is_binomial else np.log(mean)
+    plain = _Likelihood(outcome, index, np.ones(len(index)), groups)
+    inflated = _Likelihood(outcome, *_without_extra_zeros(outcome, index, design, groups), groups)
+    null, point = plain.maximise(np.array([0, 1, np.log(0.5), 1e-3, 0]), [])
+    dispersed, _ = plain.maximise(point + [0, 0, 0, 0.5, 0], [_DISPERSION])
+    zeros, point = inflated.maximise(np.array([0, 1, point[2], 1e-3, 0.1]), [_SHARE])
+    both, _ = inflated.maximise(point + [0, 0, 0, 0.3, 0], [_DISPERSION, _SHARE])
+    return Gains(*(2 * max(one - null, 0) for one in (dispersed, zeros, both)))
+
+
+def _mean(outcome: Outcome, index: Array) -> Array:
+    is_binomial = outcome.family.name == "binomial"
+    return np.asarray(special.expit(index.clip(-25, 25)) if is_binomial else np.exp(index))
+
+
+def _without_extra_zeros(
+    outcome: Outcome, index: Array, design: Array, groups: Groups | None
+) -> tuple[Array, Array]:
+    """Fit again with little weight on the unlikely zeros. Return the index, and those weights.
+
+    Among large counts, the error that zeros cause in the coefficients would look like
+    overdispersion.
+    """
+    family, weights = outcome.family, outcome.weights
+    for _ in range(_ROUNDS):
+        mean = _mean(outcome, index)
+        chances = (1 - mean) ** weights if family.name == "binomial" else np.exp(-mean * weights)
+        kept = np.where(outcome.response > 0, 1, chances / (chances + _SOME_ZEROS))
+        variance = family.variance(mean)
+        information = kept * weights * variance + 1e-9
+        both = np.vstack([design.T, ((outcome.response - mean) / variance).clip(max=10)])
+        rest = both
+        if groups:  # Each intercept takes a damped step.
+            levels = groups.sums(both * information) / (groups.sums(information) + _PRECISION)
+            rest = both - levels[:, groups.codes]
+        products = (rest[:-1] * information) @ both.T
+        step = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-12)[0]
+        index = index + (both[-1] - rest[-1] + step @ rest[:-1]).clip(-1, 1)
+    return index, kept
+
+
+class _Likelihood:
+    """That of the counts around a multiple of `index`, which was fitted with the weights `kept`.
 
     With `groups`, each has a normal intercept, which is integrated out. The modes would not do,
     since they have taken up a part of whichever departure there is.
     """
 
-    def __init__(self, outcome: Outcome, leverage: Array, groups: Groups | None) -> None:
+    def __init__(self, outcome: Outcome, index: Array, kept: Array, groups: Groups | None) -> None:
         self.is_binomial = outcome.family.name == "binomial"
-        mean, weights = outcome.mean.clip(1e-9), outcome.weights
-        index = special.logit(mean.clip(max=1 - 1e-9)) if self.is_binomial else np.log(mean)
-        self.groups = groups
-        self.counts, self.weights = (outcome.response * weights).round(), weights
+        self.groups, self.weights = groups, outcome.weights
+        self.counts = (outcome.response * outcome.weights).round()
         self.centre = float(index.mean())
         self.index = index - self.centre
-        self.nodes = np.zeros((1, 1))
         if groups:
-            information = weights * outcome.family.variance(mean)
-            squares = (weights * (outcome.response - mean)) ** 2 / information
-            ratio = max(squares.sum() / np.sum(1 - leverage), 1)
-            self.levels = groups.sums(self.index) / groups.sizes
-            self.index = self.index - self.levels[groups.codes]
-            self.steps = np.sqrt(2 / (groups.sums(information) / ratio + 2))
-            self.nodes = self.levels + self.steps * _NODES[:, None]
+            mean = _mean(outcome, index)
+            variance = outcome.family.variance(mean) / outcome.weights
+            squares = kept @ ((outcome.response - mean) ** 2 / variance)
+            ratio = max(squares / max(kept.sum() - groups.count / 2, 1), 1)
+            information = groups.sums(kept * outcome.weights**2 * variance)
+            levels = groups.sums(self.index) / groups.sizes
+            self.index = self.index - levels[groups.codes]
+            self.steps = np.sqrt(2 / (information / ratio + _PRECISION))
+            self.nodes = levels + self.steps * _NODES[:, None]
 
-    def gains(self) -> Gains:
-        spread = np.log(self.nodes[len(self.nodes) // 2].std() + 0.1)
-        null, point = self._maximise(np.array([0, 1, spread, 1e-3, 0]), [])
-        dispersed, _ = self._maximise(point + [0, 0, 0, 0.5, 0], [_DISPERSION])
-        inflated, point = self._maximise(point + [0.1, 0, 0, 0, 0.1], [_SHARE])
-        both, _ = self._maximise(point + [0, 0, 0, 0.3, 0], [_DISPERSION, _SHARE])
-        return Gains(*(2 * max(one - null, 0) for one in (dispersed, inflated, both)))
-
-    def _maximise(self, start: Array, freed: list[int]) -> tuple[float, Array]:
+    def maximise(self, start: Array, freed: list[int]) -> tuple[float, Array]:
         free = [0, 1, *([2] if self.groups else []), *freed]
         point = start.copy()
 
@@ -79,7 +116,7 @@ class Rivals:
             return float(logs.sum())
         # The intercept moves the nodes with it, so the groups' own mean stays at zero.
         sd = np.hypot(np.exp(log_sd), self.steps * (_NODES[1] - _NODES[0]) / 2)
-        logs = self.groups.sums(logs) - (self.nodes / sd) ** 2 / 2 - np.log(sd)
+        logs = self.groups.sums(logs) - (self.nodes / sd) ** 2 / 2 + np.log(self.steps / sd)
         peak = logs.max(axis=0)
         return float(np.sum(peak + np.log(np.exp(logs - peak).sum(axis=0))))
 

@@ -27,6 +27,8 @@ class WithinFit:
 
     Attributes
     ----------
+    design : ndarray
+        The design without that factor.
     leverage : ndarray
         One less the variance of each residual, if the errors have the variance one.
     """
@@ -34,7 +36,7 @@ class WithinFit:
     def __init__(
         self, design: Array, root: Array, terms: Sequence[GroupedColumns], groups: Groups
     ) -> None:
-        self.groups = groups
+        self.groups, self.design = groups, design / root[:, None]
         unit = root / np.sqrt(groups.sums(root**2))[groups.codes]
         own, others = [_FIXED * unit[:, None]], []
         for columns, levels in terms:

@@ -6,6 +6,7 @@ count is given its distribution within that total: binomial, beta-binomial or hy
 is exact for a group of equal means with an intercept of its own, even in a group of two rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from scipy import special
 from pywrtest._types import Array
 from pywrtest.models._fit import Outcome
 from pywrtest.models._groups import Groups
-from pywrtest.models.dispersion._rivals import Rivals
+from pywrtest.models.dispersion._rivals import compare_rivals
 from pywrtest.models.interface._extra import ExtraParameter, Gains
 from pywrtest.models.interface._plotted import Estimate, PlottedEstimates
 from pywrtest.models.interface._units import Clusters
@@ -51,6 +52,8 @@ class Zeros(ExtraParameter):
         The fit, whose weights are numbers of trials or exposures.
     refitted, leverage
         The means that the counts are compared with, and each row's leverage on its own.
+    design
+        It returns columns that span the fixed part of the linear predictor.
     groups
         Groups that have intercepts of their own, if there are any.
     clusters
@@ -60,6 +63,7 @@ class Zeros(ExtraParameter):
     outcome: Outcome
     refitted: Array
     leverage: Array
+    design: Callable[[], Array]
     groups: Groups | None = None
     clusters: Clusters | None = None
     kind = "zeros"
@@ -125,7 +129,7 @@ class Zeros(ExtraParameter):
         """Extra zeros and overdispersion both raise the variance and the number of zeros."""
         if self.terms.sum() <= 0 or self.outcome.family.alpha > 0:
             return None
-        gains = Rivals(self.outcome, self.leverage, self.groups).gains()
+        gains = compare_rivals(self.outcome, self.design(), self.groups)
         if self.clusters is None:
             return gains
         rest = self.terms - self.terms.mean()
