@@ -103,7 +103,8 @@ gives_standard_errors <- function(clusters, model, fit) {
   design <- stats::model.matrix(fit$terms, fit$frame, contrasts_in(fit$frame, model))
   effects <- lapply(fit$parts$absorb, function(labels) sprintf("(%s)", labels$name))
   columns <- list(y = as.double(fit$response), x = design, clusters = as_codes(clusters))
-  columns[sprintf("effect%d", seq_along(effects))] <- fit$frame[unlist(effects)]
+  stand_ins <- sprintf("effect%d", seq_along(effects))
+  columns[stand_ins] <- fit$frame[unlist(effects)]
   if (model$fes) columns$x <- design[, attr(design, "assign") > 0, drop = FALSE]
   formula <- if (model$fes) y ~ x else y ~ 0 + x
   fitter <- estimatr::lm_robust
@@ -117,7 +118,7 @@ gives_standard_errors <- function(clusters, model, fit) {
     formula, data = columns, clusters = quote(clusters), se_type = model$se_type, ci = FALSE
   )
   arguments$weights <- fit[["weights"]]
-  if (model$fes) arguments$fixed_effects <- stats::reformulate(sprintf("effect%d", seq_along(effects)))
+  if (model$fes) arguments$fixed_effects <- stats::reformulate(stand_ins)
   again <- or_null(keeping_generator(do.call(fitter, arguments)))
   # lm_lin()'s centring changes the standard errors of all but the slopes, which come last.
   compared <- seq_along(model$std.error)

@@ -67,16 +67,11 @@ read_plm <- function(model) {
   own <- ways[switch(effect, individual = 1, time = 2, twoways = 1:2)]
   if (kind == "fd") return(with_differences(fit, model, index))
   if (kind == "within") fit$parts$absorb <- own
-  has_instruments <- is_bar(stats::formula(model)[[3]])
-  groups <- index[switch(effect, individual = 1, time = 2, twoways = 1:2, nested = c(1, 3))]
-  if (kind == "random" && has_instruments) {
-    # Its estimators rest on the hypothesis of the pooled fit, which is tested with clusters.
-    fit$parts$cluster <- unname(Map(group_labels, names(groups), lapply(groups, `[`, fit$keep)))
-    fit$parts$other_estimator <- TRUE
-  } else if (kind == "random") {
-    variances <- unlist(model$ercomp$sigma2)
-    fit$parts$random <- random_intercepts(variances[-1] / variances[[1]], groups, fit)
+  if (kind == "random") {
+    groups <- index[switch(effect, individual = 1, time = 2, twoways = 1:2, nested = c(1, 3))]
+    fit <- with_plm_random(fit, model, groups)
   } else {
+    fit$fitted <- fit$response - plm_residuals(model, NULL)
     periods <- time_labels(names(index)[2], as.ordered(index[[2]])[fit$keep])
     fit$parts$panel <- list(ways[[1]], periods)
   }
@@ -85,15 +80,29 @@ read_plm <- function(model) {
     # plm transforms the rows as if they had no weights, and only then weights them.
     if (!is.null(weights) && kind != "pooling") fit$parts$other_estimator <- TRUE
   }
-  fit$fitted <- if (kind == "random" && (length(groups) == 2 || has_instruments)) {
-    design <- stats::model.matrix(fit$terms, frame, model$contrasts)
-    drop(design[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
-  } else {
-    fit$response - plm_residuals(model, index[[if (effect == "time") 2 else 1]])
-  }
   dropped <- attr(model$model, "na.action")
   fit <- c(fit, list(formula = stats::formula(model), dropped = dropped, index = index))
   with_two_parts(fit, stats::formula(model))
+}
+
+# Adds the random effects of `groups`, and the fitted values without them.
+with_plm_random <- function(fit, model, groups) {
+  has_instruments <- is_bar(stats::formula(model)[[3]])
+  if (has_instruments) {
+    # These estimators rest on the hypothesis of the pooled fit, which is tested with clusters.
+    fit$parts$cluster <- unname(Map(group_labels, names(groups), lapply(groups, `[`, fit$keep)))
+    fit$parts$other_estimator <- TRUE
+  } else {
+    variances <- unlist(model$ercomp$sigma2)
+    fit$parts$random <- random_intercepts(variances[-1] / variances[[1]], groups, fit)
+  }
+  fit$fitted <- if (length(groups) == 2 || has_instruments) {
+    design <- stats::model.matrix(fit$terms, fit$frame, model$contrasts)
+    drop(design[, names(stats::coef(model)), drop = FALSE] %*% stats::coef(model))
+  } else {
+    fit$response - plm_residuals(model, groups[[1]])
+  }
+  fit
 }
 
 # Evaluates an expression on the variables of the whole panel, as plm does.

@@ -8,11 +8,6 @@ instrumented <- function(n = 240) {
   d
 }
 
-needs_instruments <- function(...) {
-  needs_python()
-  for (package in c(...)) testthat::skip_if_not_installed(package)
-}
-
 # Checks the estimates, and that the search ends with a fit by the same library.
 expect_mended <- function(fit, formula, ...) {
   theirs <- stats::coef(fit)
@@ -26,7 +21,8 @@ expect_mended <- function(fit, formula, ...) {
 }
 
 test_that("ivreg is tested with its weights, factors and missing values", {
-  needs_instruments("AER")
+  needs_python()
+  skip_if_not_installed("AER")
   d <- instrumented()
   fit <- AER::ivreg(y ~ x + h + d | x + h + z, data = d, weights = w)
   mended <- "y ~ x + h + d + I(d^2) | x + h + z + I(d_hat^2)"
@@ -38,14 +34,17 @@ test_that("ivreg is tested with its weights, factors and missing values", {
 })
 
 test_that("a new exogenous term joins the instruments too", {
-  needs_instruments("AER")
+  needs_python()
+  skip_if_not_installed("AER")
   d <- transform(instrumented(), y = d + x^2 + v)
   result <- quick_spec(AER::ivreg(y ~ x + d | x + z, data = d))
   expect_identical(deparse1(result$suggestion), "y ~ x + d + I(x^2) | x + z + I(x^2)")
 })
 
 test_that("iv_robust and plm give the same test of a panel", {
-  needs_instruments("estimatr", "plm")
+  needs_python()
+  skip_if_not_installed("estimatr")
+  skip_if_not_installed("plm")
   d <- instrumented()
   robust <- estimatr::iv_robust(
     y ~ x + d | x + z, d, fixed_effects = ~firm, clusters = firm, se_type = "stata"
@@ -60,7 +59,8 @@ test_that("iv_robust and plm give the same test of a panel", {
 })
 
 test_that("fixest is tested with its instruments", {
-  needs_instruments("fixest")
+  needs_python()
+  skip_if_not_installed("fixest")
   d <- instrumented()
   fit <- fixest::feols(y ~ x | firm | d ~ z, d, cluster = ~firm, notes = FALSE)
   expect_mended(fit, "y ~ x | firm | d + I(d^2) ~ z + I(d_hat^2)")
@@ -69,7 +69,8 @@ test_that("fixest is tested with its instruments", {
 })
 
 test_that("dynlm takes lags as instruments", {
-  needs_instruments("dynlm")
+  needs_python()
+  skip_if_not_installed("dynlm")
   suppressPackageStartupMessages(library(zoo)) # dynlm finds its functions only if it is attached.
   series <- log(datasets::Seatbelts[, c("front", "kms", "PetrolPrice")])
   fit <- dynlm::dynlm(front ~ PetrolPrice + kms | PetrolPrice + L(kms, 1:2), data = series)
@@ -79,7 +80,8 @@ test_that("dynlm takes lags as instruments", {
 })
 
 test_that("what cannot be tested with instruments is refused", {
-  needs_instruments("AER")
+  needs_python()
+  skip_if_not_installed("AER")
   d <- instrumented()
   fit <- AER::ivreg(y ~ x + d | x + z, data = d)
   refuses(quick(fit), "does not support a model with instruments")
