@@ -49,6 +49,8 @@ nav:
       - docs/generalized-models.md
       - docs/mixed-models.md
       - docs/survival-models.md
+      - docs/zero-inflated-models.md
+      - docs/categories.md
       - docs/instruments.md
       - docs/quantile-and-robust-models.md
       - docs/variance.md

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import categories_designs
 import dispersion_designs
 import instruments_designs
 import joblib
@@ -24,6 +25,7 @@ import scorecard_designs
 import survival_designs
 import trap_designs
 import weights_designs
+import zeros_designs
 from scipy import stats
 from scorecard_designs import Arguments, Kind, Sampler
 from study import markdown
@@ -35,11 +37,16 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 KINDS = (
-    scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
+    scorecard_designs.KINDS
+    | trap_designs.KINDS
+    | weights_designs.KINDS
+    | survival_designs.KINDS
+    | zeros_designs.KINDS
 )
 KINDS |= predictions_designs.KINDS
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
+KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
 KINDS |= dispersion_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"

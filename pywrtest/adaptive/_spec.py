@@ -47,7 +47,8 @@ def spec_test(
     variables left out. The test of the mean holds whatever the variance of the errors. In a Cox
     model it also looks for effects that change with time. A quantile or a robust fit is tested
     in its own terms, so that no outlying response can decide the verdict. In a mixed model it
-    tests the fixed part, and takes the variances of the random effects from the fit.
+    tests the fixed part, and takes the variances of the random effects from the fit. In a
+    zero-inflated or hurdle model both parts are searched, and a finding names its part.
 
     Parameters
     ----------
@@ -87,7 +88,9 @@ def spec_test(
     family, link : str, optional
         Beside a formula, these make it a generalized linear model; see `generalized_linear_model`.
         With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
-        distribution such as "weibull", "lognormal" or "loglogistic".
+        distribution such as "weibull", "lognormal" or "loglogistic". For a response that is a
+        category, `family` is "ordinal" or "multinomial". An ordinal model may have a `link`, and
+        a term ``nominal(x)`` lets the effect of x differ between its thresholds.
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing. Beside a fit from scikit-learn, its `sample_weight`.

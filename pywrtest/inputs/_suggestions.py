@@ -11,6 +11,7 @@ import pandas as pd
 from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source
+from pywrtest.inputs._parts import part_model, part_names, with_part_formula
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
@@ -19,6 +20,7 @@ from pywrtest.inputs.formula._instruments import InstrumentedTerms, rewrite_with
 from pywrtest.inputs.formula._places import components_of, design_of
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.formula._writing import (
+    NOMINAL_OUTSIDE_FORMULA,
     STRATA_OUTSIDE_FORMULA,
     adds_intercept,
     change_in_words,
@@ -42,6 +44,10 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
     if change is None:
         return {}
     fields = _format_change(model, problem, change)
+    if change.part and not model._source.shares_formula:
+        fields["suggested_part"] = change.part
+        if change.part == "zero" and model._source.formula:
+            fields["_argument"] = model._source.zero_argument
     if "suggestion" in fields:
         fields["_alternatives"] = tuple(
             (
@@ -80,6 +86,10 @@ def recalibrate(model: Model) -> Model:
 
 def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, Any]:
     source = model._source
+    if change.part and source.zero_argument and source.formula:  # Each part is written alone.
+        formula = _format_change(*_in_part(model, problem, change))["suggestion"]
+        terms_alone = f"~ {split_outside_brackets(formula, '~')[1]}"
+        return {"suggestion": terms_alone if change.part == "zero" else formula}
     if change.link:
         return {"suggested_link": change.link}
     if change.power_variance:
@@ -90,9 +100,16 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
             *write_terms(change, problem.variable_info, source.language),
         ]
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
+    if change.nominal and source.library in NOMINAL_OUTSIDE_FORMULA:
+        return {"suggestion": f"add {problem.info(change.nominal).code} to the nominal formula"}
     if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
+
+
+def _in_part(model: Model, problem: Problem, change: Change) -> tuple[Model, Problem, Change]:
+    """Return the three as if the part that is changed were the whole model."""
+    return part_model(model, change.part), problem.of_part(change.part), replace(change, part="")
 
 
 def in_users_variables(formula: str, model: Model) -> str:
@@ -104,6 +121,9 @@ def in_users_variables(formula: str, model: Model) -> str:
 
 def changed_formula(model: Model, problem: Problem, change: Change) -> str:
     """Return the model's formula after the change, as its own library reads it."""
+    if change.part:
+        formula = changed_formula(*_in_part(model, problem, change))
+        return with_part_formula(model, change.part, formula)
     source = model._source
     rewrite = rewrite_with_instruments if model._fit.first_stage else rewrite_formula
     return rewrite(
@@ -113,6 +133,9 @@ def changed_formula(model: Model, problem: Problem, change: Change) -> str:
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
+    if change.part:
+        words = describe_change(*_in_part(model, problem, change))
+        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     words = _in_words(model, problem, change)
     if not model._fit.is_given:
         return words
@@ -165,10 +188,14 @@ def with_formula(model: Model) -> Model:
     return replace(model, _source=replace(source, data=frame, formula=formula))
 
 
-def _formula_of_arrays(model: Model) -> str:
+def _formula_of_arrays(model: Model, is_part: bool = False) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
+    if (names := part_names(model)) and not is_part:
+        sides = [_formula_of_arrays(part_model(model, name), True) for name in names]
+        others = [split_outside_brackets(side, "~")[1] for side in sides[1:]]
+        return " | ".join([sides[0], *([] if model._source.shares_formula else others)])
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
         basis = factorize(design_of(model).values).q
         has_level = fit.maximum.likelihood.absorbs_intercept or spans(basis, np.ones(fit.nobs))
@@ -199,6 +226,13 @@ def formula_of(model: Model) -> str:
 
 def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     """Fit the changed model. The new columns are added as they were tried, not evaluated."""
+    if change.part:
+        formula = changed_formula(model, problem, change)
+        _, problem, in_part = _in_part(model, problem, change)
+        source = replace(model._source, formula=formula)
+        for name in part_names(model) if source.shares_formula else (change.part,):
+            model = apply_change(part_model(model, name), problem, in_part)
+        return replace(model, _description=formula, _source=source)
     source, design = model._source, design_of(model)
     replaced = set(map(compact, replaced_terms(change, problem.variable_info)))
     old_terms = [components_of(label, source.language) for label in design.terms or design.names]
@@ -225,6 +259,15 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
     if change.strata and model._fit.maximum:
         levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))
         likelihood = model._fit.maximum.likelihood.with_strata(Groups.of(change.strata, levels))
+        return refit_likelihood(model, design, likelihood=likelihood)
+    if change.nominal and model._fit.maximum:
+        own, code = (
+            problem.covariates.of_variable(change.nominal),
+            problem.info(change.nominal).code,
+        )
+        likelihood = model._fit.maximum.likelihood.with_nominal(own, (code,))
+        if not problem.model.spans(own.values.T):
+            design = design.beside(own)
         return refit_likelihood(model, design, likelihood=likelihood)
     transform = TRANSFORMS[change.response] if change.response else None
     return refit(model, design, transform, change.link, instruments=instruments)

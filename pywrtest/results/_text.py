@@ -10,6 +10,7 @@ from pywrtest.results._pictures import SIGNIFICANT
 Rows = Sequence[tuple[str, str]]  # the label and the text of each printed line
 
 _LINE_WIDTH = 88
+_MAX_THETAS = 12  # An ordinal model may have hundreds of thresholds.
 _SPREAD_OUT = "the evidence is spread out: no single departure is significant"
 
 
@@ -42,7 +43,10 @@ def summary_rows(result: Any, diagnosis: Rows = ()) -> list[tuple[str, str]]:
     ]
     if len(result.theta) > 1:
         pairs = zip(result.theta_names, result.theta, strict=True)
-        lines.append(("Theta", ", ".join(f"{name} = {value:.4g}" for name, value in pairs)))
+        listed = [f"{name} = {value:.4g}" for name, value in pairs]
+        if len(listed) > _MAX_THETAS:
+            listed[_MAX_THETAS // 2 :] = [f"and {len(listed) - _MAX_THETAS // 2:,} more in `theta`"]
+        lines.append(("Theta", ", ".join(listed)))
     if result.aliased:
         lines.append(("Aliased", ", ".join(result.aliased)))
     return lines + [("Warning", note) for note in result.notes]
@@ -100,6 +104,8 @@ def diagnosis_rows(result: Any) -> list[tuple[str, str]]:
     rows.append(("Effect size", effect_size))
     if result.suggestion:
         prefix = "" if result.target == "mean" else "variance = "
+        if result._argument:
+            prefix = f"for {result._argument}, "
         rows.append(("Suggestion", f"{prefix}{result.suggestion}"))
     if others := [words for _, _, words in result._alternatives[1:]]:
         rows.append(("Or else", f"{', or '.join(others)}, which would do about as well"))

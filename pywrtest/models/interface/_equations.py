@@ -26,8 +26,8 @@ class Modifier(NamedTuple):
     ----------
     kind
         The `kind` of its components in the diagnosis.
-    phrase
-        What follows "the effect of x" in their labels.
+    verb, phrase
+        What follows "the effects of x" in their labels.
     patterns
         The number of patterns of change that are tried, such as a line and a bend in time. The
         likeliest is number 1, since number 0 stands for an effect that does not change.
@@ -39,6 +39,7 @@ class Modifier(NamedTuple):
     phrase: str
     patterns: int
     prior: float
+    verb: str = "change"
 
 
 class Predictors(NamedTuple):
@@ -70,6 +71,8 @@ class Equations(ABC):
         Several predictors to test jointly. A model cannot have both these and a modifier.
     correlation : ndarray or float
         In one part of a model of two, the correlation of each row's score with its other score.
+    restoring_power : float
+        Before it gets a random sign, a row's part is divided by this power of 1 - `leverage`.
     can_draw : bool
         Whether `draw` is valid for independent rows. If not, their parts get random multipliers.
     strata : Groups or None
@@ -79,6 +82,7 @@ class Equations(ABC):
     modifier: Modifier | None = None
     predictors: Predictors | None = None
     correlation: Array | float = 0.0
+    restoring_power = 1.0
     can_draw = False
     strata: Groups | None = None
 
