@@ -159,6 +159,21 @@ def survival_data(n: int, p: int) -> tuple[str, pd.DataFrame]:
     return f"Surv(time, event) ~ {' + '.join(data.columns[:p])}", data
 
 
+def zeros() -> Iterator[Row]:
+    from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
+
+    X, rng = sample(1000, 10)[0], np.random.default_rng(2)
+    index, design = X.sum(axis=1) / np.sqrt(10), np.column_stack([np.ones(len(X)), X])
+    theirs = seconds(fit_and(wr.spec_test, *sample(1000, 10)), 21)
+    for kind, theta in [(ZeroInflatedPoisson, 1e9), (ZeroInflatedNegativeBinomialP, 3)]:
+        means = np.exp(1 + index / 2) * rng.gamma(theta, 1 / theta, len(X))
+        y = rng.poisson(means) * (rng.logistic(size=len(X)) > index / 2 - 1)
+        call = partial(wr.spec_test, kind(y, design, design).fit(maxiter=1000, disp=False), rng=1)
+        yield compare(
+            f"`spec_test`, {kind.__name__}, (1,000, 10)", call, 21, "least squares", theirs
+        )
+
+
 def survival() -> Iterator[Row]:
     formula, data = survival_data(1000, 10)
     theirs = seconds(fit_and(wr.spec_test, *sample(1000, 10)), 21)
@@ -269,6 +284,7 @@ CASES = {
         panel,
         logistic,
         survival,
+        zeros,
         sparse_models,
         more_draws,
         paper_timing,

@@ -12,6 +12,7 @@ from pywrtest._types import Array, Indices, read_only
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.interface._likelihood import MaximumOfParts
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +241,9 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
-        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
+        params, names = fit.params, fit.names
+        if fit.maximum and not isinstance(fit.maximum, MaximumOfParts):
+            params, names = fit.maximum.estimates
         return cls(
             params=params,
             fitted=fitted,

@@ -30,6 +30,11 @@ def with_parts(
 
     A part is left out if it is saturated, or if its estimates are at a boundary.
     """
+    if dependence.times:
+        raise ValueError(
+            "This fit's covariance allows for serial correlation, and the test of a "
+            f"{maximum.likelihood.description} cannot. Give `cluster`, or `time=False`."
+        )
     searched, parts, left_out = problem.covariates, [], []
     for name, own in maximum.parts.items():
         if own.boundary:

@@ -66,6 +66,13 @@ def test_a_fit_that_stopped_early_is_refused():
         quick(fit)
 
 
+def test_a_covariance_for_a_series_is_refused():
+    model = ZeroInflatedPoisson(D.y, D[["const", "x"]])
+    fit = model.fit(disp=0, cov_type="HAC", cov_kwds={"maxlags": 2})
+    with pytest.raises(ValueError, match="serial correlation"):
+        quick(fit)
+
+
 def test_a_true_model_passes():
     result = quick(inflated(sample()))
     assert result.pvalue > 0.05 and not result.notes and result.suggested_part is None
