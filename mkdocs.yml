@@ -54,6 +54,7 @@ nav:
       - docs/instruments.md
       - docs/quantile-and-robust-models.md
       - docs/additive-models.md
+      - docs/variance.md
       - docs/weights.md
       - docs/sparse-models.md
       - docs/predictions.md

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import additive_designs
 import categories_designs
+import dispersion_designs
 import instruments_designs
 import joblib
 import mixed_designs
@@ -49,6 +50,7 @@ KINDS |= robust_designs.KINDS
 KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
 KINDS |= additive_designs.KINDS
+KINDS |= dispersion_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}

@@ -9,6 +9,7 @@ from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.blocks import _layout
 from pywrtest.adaptive.influence._search import InfluenceSearch
+from pywrtest.inputs._remedies import advice_with_call
 from pywrtest.inputs._sample import ModelSample
 from pywrtest.inputs._suggestions import format_suggestion
 from pywrtest.inputs._validation import as_model, build_problem
@@ -63,7 +64,8 @@ def spec_test(
         one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.
     target : {"mean", "variance"}, default "mean"
         The function to test. A test of the variance supposes that the mean is right, and that
-        the standardised errors are identically distributed.
+        a Gaussian response's standardised errors are identically distributed. In counts it also
+        tests the number of zeros. It allows for clusters and for random effects.
     variance : str, array_like or callable, optional
         The variance function, fitted together with the mean. By default it is constant. A
         one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A
@@ -191,6 +193,7 @@ def spec_test(
     search = InfluenceSearch(problem, sample, bootstrap)
     with explaining_memory_errors(fit):
         result, change = run_test(problem, bootstrap, with_impact=True)
+    result = replace(result, advice=advice_with_call(fit, problem, result))
     return replace(
         result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
     )

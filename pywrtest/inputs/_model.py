@@ -13,6 +13,7 @@ from pywrtest.inputs._penalised import Penalised
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.interface._likelihood import MaximumOfParts
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,12 +182,15 @@ class FitMetadata:
         If the fit's type of covariance is not supported, the message of the error to raise.
     drift
         The estimate of the intercept of a fit in first differences, if it has one.
+    variance_refusal
+        If the fit has a variance that is not read in full, the error for a test of the variance.
     """
 
     dependence: Dependence = Dependence()
     params: Array | None = None
     refusal: str = ""
     drift: float | None = None
+    variance_refusal: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -248,7 +252,9 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
-        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
+        params, names = fit.params, fit.names
+        if fit.maximum and not isinstance(fit.maximum, MaximumOfParts):
+            params, names = fit.maximum.estimates
         return cls(
             params=params,
             fitted=fitted,

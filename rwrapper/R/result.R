@@ -40,7 +40,7 @@
 #'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
 #'   likelihood of new data.
 #' * `suggested_link`, `advice`: for a generalized linear model, what to fit instead if the link or
-#'   the family seems to be wrong.
+#'   the family seems to be wrong. Likewise for the variance of a mixed model.
 #' * `suggested_part`: in a zero-inflated or hurdle model, the part that `suggestion` changes,
 #'   "count" or "zero". `components` then has the column `part` too.
 #' * `not_searched`: the kinds of departure that were left out because there were too many to try,

@@ -147,11 +147,6 @@ def _convert_multinomial(
     """Fit the same multinomial model. `terms` are those of a pipeline from `suggest_model`."""
     table, X, y = data
     classes = estimator.classes_
-    if _is_ridge(estimator):
-        raise ValueError(
-            "A ridge penalty is supported for two classes only. Fit this one with `C=np.inf`, or "
-            "give its predictions of new rows, for one class, to `prediction_model`."
-        )
     y = _labels(y, classes)
     codes = np.searchsorted(classes, np.ravel(y))
     if terms:
@@ -314,7 +309,8 @@ def _check_estimator(estimator: Any, scalers: list[Any]) -> None:
         if name not in _LOGISTIC:
             raise ValueError("Cannot test several responses at once; fit each on its own.")
         is_one_against_rest = getattr(estimator, "multi_class", "") == "ovr"
-        if _l1_ratio(estimator) or is_one_against_rest or estimator.solver == "liblinear":
+        is_penalised = _l1_ratio(estimator) or _is_ridge(estimator)
+        if is_penalised or is_one_against_rest or estimator.solver == "liblinear":
             raise ValueError(
                 "A fit to several classes must be a multinomial one without a penalty. Fit it with "
                 "`C=np.inf` and the default solver, or fit one class against the rest."
