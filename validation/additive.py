@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 
 import pandas as pd
-from additive_designs import SHAPES, cox, gam, glm_gam, ridge
+from additive_designs import SHAPES, bumps, cox, gam, glm_gam, ridge
 from corrections import switched_off
 from scorecard_designs import Kind, kind
 from study import HERE, markdown
@@ -26,6 +26,7 @@ SIZE = {
     "gam, normal": kind(gam, n=200, law="normal"),
     "gam, binary": kind(gam, n=250, law="binary"),
     "gam, random intercepts": kind(gam, n=200, law="normal", groups=20),
+    "GLMGam, flat stretch": kind(bumps, n=200),
     "GLMGam, binary": kind(glm_gam, n=300, law="binary"),
     "GLMGam, overdispersed counts": kind(glm_gam, n=200, law="counts"),
     "Ridge, alpha = 100": kind(ridge, n=100, p=8, law="normal", alpha=100),

@@ -146,6 +146,16 @@ def glm_gam(s: Sampler, n: int, law: str, shape: str = "", t: float = 5) -> Argu
     return {"model": GLMGam(y, add_constant(X[:, 2:]), smoother, alpha, family).fit()}
 
 
+def bumps(s: Sampler, n: int) -> Arguments:
+    """The curve is flat but for two bumps, so that a large basis fits mostly noise."""
+    from statsmodels.gam.api import BSplines, GLMGam
+
+    x = s.rng.uniform(size=n)
+    y = 2 * np.exp(-200 * (x - 0.6) ** 2) + np.exp(-200 * (x - 0.85) ** 2) + 0.5 * s.errors(n)
+    y += s.wrong * 0.3 * np.sin(130 * x)
+    return {"model": GLMGam(y, np.ones((n, 1)), BSplines(x, 30, 3), 1e-6).fit()}
+
+
 def ridge(s: Sampler, n: int, p: int, law: str, alpha: float = 1, t: float = 4.5) -> Arguments:
     """A fit of scikit-learn, whose penalty is `alpha` times the default one."""
     from sklearn import linear_model
@@ -189,5 +199,6 @@ def cox(
 KINDS: dict[str, Kind] = {
     "additive": kind(glm_gam, 0.2, n=200, law="normal"),
     "additive, logistic": kind(glm_gam, 0.15, n=300, law="binary"),
+    "additive, flat stretch": kind(bumps, 0.15, n=200),
     "ridge, logistic": kind(ridge, 0.3, n=200, p=6, law="binary", alpha=30),
 }

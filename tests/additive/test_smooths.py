@@ -78,6 +78,15 @@ def test_clusters_with_missing_labels_and_other_covariates():
     assert result.suggestion == "y ~ w + g + x:z"
 
 
+def test_a_curve_with_a_flat_stretch_does_not_look_bent_along_the_fit():
+    x = np.linspace(0, 1, 300)
+    smoother, pvalues = BSplines(x, 30, 3), []
+    for noise in np.random.default_rng(3).normal(size=(12, 300)):
+        fit = GLMGam(120 * (x - 0.6).clip(0) ** 3 + noise, np.ones((300, 1)), smoother, 0).fit()
+        pvalues.append(quick(fit).pvalue)
+    assert np.mean(pvalues) > 0.3  # It is 0.5 for a valid test, with a standard error of 0.08.
+
+
 def test_the_waves_match_their_definition():
     numbers = [Number.learn(name, D[name].to_numpy(), slice(None)) for name in ("x", "z")]
     x, z = (np.pi * (stats.rankdata(D[name]) - 0.5) / 250 for name in ("x", "z"))

@@ -45,6 +45,10 @@ class LeastSquares(FittedScores):
         super().__init__(null)
         self.may_transform_response = may_transform_response
         self.threading = null.threading
+        # Where a smooth is flat, its own noise ranks the rows, and undoing each row's pull would
+        # rank them by their scores. A true curve with a flat stretch would have a size of 0.2.
+        if null.fit.has_smooths:
+            self.ranks_without_own_row = False
         self.accepts_weights = null.variance is None  # The user's own model is not overruled.
 
     @cached_property
