@@ -10,6 +10,7 @@ from pywrtest._types import Array
 from pywrtest.adaptive._constant import run_constant_test
 from pywrtest.adaptive.blocks._layout import needs_blocks
 from pywrtest.adaptive.blocks._scorers import block_scorers
+from pywrtest.adaptive.diagnosis._extra import with_extra_parameter
 from pywrtest.adaptive.diagnosis._parts import Searched, diagnose_parts
 from pywrtest.adaptive.diagnosis._report import diagnose
 from pywrtest.adaptive.equations._scorers import part_scorers
@@ -48,7 +49,7 @@ def run_test(
         else:
             scorers = [RowScorer(search) for search in plan_searches(problem, slice(None))]
     except NothingToTest:
-        if problem.model.constant is None:
+        if problem.model.constant is None and problem.model.extra is None:
             raise
         return run_constant_test(problem, bootstrap, level, with_impact)
     searches = [_ScoredSearch(problem, scorer) for scorer in scorers]
@@ -75,6 +76,11 @@ def run_test(
     else:
         null = found.nulls[found.strongest]
         diagnosis = diagnose(problem, scorer, observed, null, calibration["pvalue"], level)
+    if observed.extra is not None:
+        t, maxima = observed.extra.item(), found.nulls[found.strongest].maxima
+        diagnosis = with_extra_parameter(
+            diagnosis, problem.model, t, maxima, calibration["pvalue"], level
+        )
     not_searched = problem.summary.not_searched + scorer.search.dictionary.not_searched
     needs_impact = with_impact and calibration["pvalue"] <= level
     subject = problem.model.subject or problem.model.target
@@ -112,7 +118,8 @@ class _ScoredSearch:
         draws = np.where(np.abs(draws - data) < _ROUNDING, data, draws)
         priors = (self.screen or self.scorer.search.evidence).kind_priors
         constant = ConstantPrior.of(self.scorer.search.model)
-        return combine(Summary.from_rows(np.vstack([data, draws])), priors, constant)
+        has_extra = self.data.extra is not None
+        return combine(Summary.from_rows(np.vstack([data, draws])), priors, constant, has_extra)
 
     def for_diagnosis(self) -> tuple[Scorer, Statistics]:
         """Return the scorer and the statistics of the data, with the strongest screened columns."""

@@ -9,6 +9,7 @@ from pywrtest._types import Seed
 from pywrtest.adaptive._run import run_test
 from pywrtest.adaptive.blocks import _layout
 from pywrtest.adaptive.influence._search import InfluenceSearch
+from pywrtest.inputs._remedies import advice_with_call
 from pywrtest.inputs._sample import ModelSample
 from pywrtest.inputs._suggestions import format_suggestion
 from pywrtest.inputs._validation import as_model, build_problem
@@ -56,13 +57,15 @@ def spec_test(
         `nonlinear_model`, `generalized_linear_model`, `lasso_model` or `prediction_model`; or a
         fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or,
         through rpy2, R.
+        An additive or a ridge fit is tested as the same columns without their penalty.
         A formula gives the instruments z of an endogenous d as in ``y ~ x + [d ~ z]``.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside
         one from lifelines, its table; beside one from scikit-learn or scikit-survival, ``(X, y)``.
     target : {"mean", "variance"}, default "mean"
         The function to test. A test of the variance supposes that the mean is right, and that
-        the standardised errors are identically distributed.
+        a Gaussian response's standardised errors are identically distributed. In counts it also
+        tests the number of zeros. It allows for clusters and for random effects.
     variance : str, array_like or callable, optional
         The variance function, fitted together with the mean. By default it is constant. A
         one-sided formula or a matrix makes it log-linear, and "power" a power of the mean. A
@@ -190,6 +193,7 @@ def spec_test(
     search = InfluenceSearch(problem, sample, bootstrap)
     with explaining_memory_errors(fit):
         result, change = run_test(problem, bootstrap, with_impact=True)
+    result = replace(result, advice=advice_with_call(fit, problem, result))
     return replace(
         result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
     )

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs._penalised import Penalised
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
+from pywrtest.models.interface._likelihood import MaximumOfParts
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,8 @@ class Source:
         If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
         The columns of `data` that a search has added, as the sources of new instruments.
+    penalised
+        For an additive or a ridge fit, its means and its smooths in the rows that are used.
     """
 
     total: int
@@ -124,12 +128,14 @@ class Source:
     shares_formula: bool = False
     predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
+    penalised: Penalised | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
         used = np.arange(self.total) if self.used is None else self.used
         earlier = [(before, positions[rows]) for before, positions in self.earlier]
-        return replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        kept = replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        return replace(kept, penalised=self.penalised.take(rows)) if self.penalised else kept
 
     @property
     def originally_used(self) -> Indices | None:
@@ -176,12 +182,15 @@ class FitMetadata:
         If the fit's type of covariance is not supported, the message of the error to raise.
     drift
         The estimate of the intercept of a fit in first differences, if it has one.
+    variance_refusal
+        If the fit has a variance that is not read in full, the error for a test of the variance.
     """
 
     dependence: Dependence = Dependence()
     params: Array | None = None
     refusal: str = ""
     drift: float | None = None
+    variance_refusal: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,13 +243,18 @@ class Model:
     @classmethod
     def _from_fit(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
         """Build a model whose fitted values and residuals are on the scale of the response."""
+        if penalised := source.penalised:
+            covariates = penalised.without_bases(fit.covariates)
+            fit = replace(fit, covariates=covariates, has_smooths=bool(penalised.smooths))
         if fit.outcome:
             fitted = fit.outcome.mean
             residuals = fit.outcome.response - fitted
         else:
             fitted = fit.fitted
             residuals = fit.residuals
-        params, names = fit.maximum.estimates if fit.maximum else (fit.params, fit.names)
+        params, names = fit.params, fit.names
+        if fit.maximum and not isinstance(fit.maximum, MaximumOfParts):
+            params, names = fit.maximum.estimates
         return cls(
             params=params,
             fitted=fitted,

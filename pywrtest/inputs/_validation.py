@@ -31,6 +31,7 @@ from pywrtest.inputs.adapters._sklearn import convert_sklearn, steps_of
 from pywrtest.inputs.adapters._sksurv import convert_sksurv
 from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
+from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._instruments import check_first_stage, check_instruments
@@ -56,6 +57,7 @@ from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.inputs.tables._responses import read_family
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence, with_dependence
+from pywrtest.models.dispersion._choice import needs_own_draws, variance_with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
 from pywrtest.models.sampling._clusters import with_sampled_clusters
@@ -164,16 +166,21 @@ def build_problem(
     variance = variance_function(request.variance, request.variance_start, model)
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
-    tested = with_sampled_clusters(with_dependence(models.tested, dependence, covariates.values))
+    if request.target == "variance":
+        tested = variance_with_dependence(models.tested, models.mean, dependence)
+        singly = needs_own_draws(tested, dependence)
+    else:
+        tested = with_dependence(models.tested, dependence, covariates.values)
+        tested = with_sampled_clusters(tested)
+        singly = needs_single_rows(tested)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched, variable_info, not_searched, unclocked = add_clocks(model, tested, space, has_own)
-    if tested.constant is None:  # Otherwise that at least is left to test.
+    if tested.constant is None and tested.extra is None:  # Otherwise that at least is left to test.
         check_has_covariates(covariates, model._fit)
         check_not_saturated(searched.values, models.tested, unclocked)
     variable_info = with_places(variable_info, searched, model)
     summary = _summarise(model, request, models, covariates, dependence)
     summary = replace(summary, searched=searched.variables, not_searched=unclocked + not_searched)
-    singly = needs_single_rows(tested)
     problem = Problem(tested, searched, summary, variable_info, needs_single_rows=singly)
     problem = replace(problem, knots_ignore_ties=model._source.language == "Python")
     if request.target == "mean":
@@ -182,6 +189,7 @@ def build_problem(
     if (drift := model._metadata.drift) is not None:
         params, names = np.append(drift, summary.params), ("(Intercept)", *summary.param_names)
         problem = replace(problem, summary=replace(summary, params=params, param_names=names))
+    problem = with_smooths(problem, model)
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 
@@ -238,6 +246,8 @@ def _check(model: Model, request: Request, searches: bool) -> _Checked:
     model, dependence = read_dependence(model, request.cluster, request.time)
     check_instruments(model._fit, request)
     check_supported(model._fit, dependence, request)
+    if request.target == "variance" and model._metadata.variance_refusal:
+        raise ValueError(model._metadata.variance_refusal)
     check_testable(model._fit)
     model = settle_weights(model, dependence, request)
     check_weight_type(model._source.weights.kind, dependence, request)

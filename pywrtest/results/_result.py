@@ -163,8 +163,9 @@ class SpecResult(Result):
         `components` then has the column `part` too.
     advice : str
         For a generalized linear model, what to fit instead if its link or its family's variance
-        seems to be wrong. With instruments, what a rejection may mean, and what the suggested
-        instrument is made from. Otherwise it is empty.
+        seems to be wrong, or its number of zeros; likewise for a mixed model's variance. With
+        instruments, what a rejection may mean, and what the suggested instrument is made from.
+        Otherwise it is empty.
     not_searched : tuple of str
         The kinds of departure that were left out because there were too many to try. A large
         p-value says nothing about them.

@@ -27,7 +27,7 @@ _TOLERANCE = 1e-4
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
     has_own_estimates = model._metadata.params is not None and not model._fit.maximum
-    return has_own_estimates and model._source.weights.has_weights
+    return has_own_estimates and model._source.weights.has_weights and not model._source.penalised
 
 
 def is_tuned(model: Model) -> bool:
@@ -48,6 +48,13 @@ def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
         raise _differs("has another response")
     if not _have_same_clusters(theirs, ours):
         raise _differs("has other clusters")
+    if penalised := theirs._source.penalised:
+        if bool(theirs._fit.effects) != bool(ours._fit.effects):
+            raise CannotRefit("the library does not take the strata in its formula")
+        source = replace(ours._source, penalised=penalised)
+        if penalised.needs_library or ours._fit.maximum:
+            return replace(theirs, _source=source, _description=ours._description)
+        ours = refit(replace(ours, _source=source))  # It is now pulled towards the same means.
     if theirs._fit.n_parameters != ours._fit.n_parameters:
         raise _differs(
             f"has {theirs._fit.n_parameters} parameters where {ours._fit.n_parameters} are expected"

@@ -35,6 +35,7 @@ class Wrapper(ScoreModel):
         self.claims = inner.claims
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.gain_scale = inner.gain_scale
+        self.pools_leverage = inner.pools_leverage
         self.threading = inner.threading
         self.subject = inner.subject
         self.proviso = inner.proviso

@@ -16,6 +16,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
 from pywrtest.inputs.adapters.r._categories import fit_categories
+from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
@@ -101,8 +102,12 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
+    if penalised := parts.get("penalised"):
+        source = replace(
+            source, penalised=read_penalised(parts, read_columns(penalised["arguments"]))
+        )
     options = {"source": source, "description": parts["description"]}
-    columns = read_columns(parts["columns"])
+    columns = read_columns((penalised or parts)["columns"])
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
@@ -145,6 +150,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         params = read_start(parts["params"]).reindex(model.names, fill_value=0)
     refusal = parts.get("refusal", "")
     model = with_metadata(model, _read_dependence(parts), len(response), params, refusal)
+    if reason := parts.get("variance_refusal"):
+        message = f'`target="variance"` does not support this fit: {reason}. Test the mean.'
+        model = replace(model, _metadata=replace(model._metadata, variance_refusal=message))
     if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))
@@ -291,6 +299,8 @@ def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, An
             'matched set with several cases. Fit the model with Efron\'s method: `ties = "efron"`, '
             'or in clogit `method = "efron"`.'
         )
+    if "penalised" in parts:
+        likelihood = replace(likelihood, anchor=parts["penalised"]["index"])  # type: ignore[type-var]
     weights = _read_weights(parts, None)._replace(weight_type=None)
     return fit_likelihood(
         likelihood, columns, weights=weights, offset=parts.get("offset"), **options
