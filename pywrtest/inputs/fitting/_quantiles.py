@@ -21,11 +21,15 @@ def read_quantile(value: Any) -> float:
     return float(value)
 
 
-def quantile_response(quantile: Any, left: str, scope: FormulaScope, family: Any) -> Response:
+def quantile_response(
+    quantile: Any, left: str, scope: FormulaScope, family: Any, link: Any
+) -> Response:
     """Evaluate the left side of the formula."""
     quantile = read_quantile(quantile)
-    if family is not None:
-        raise ValueError("A quantile regression has no `family`. Leave out that or `quantile`.")
+    if family is not None or link is not None:
+        raise ValueError(
+            "A quantile regression has no `family` or `link`. Leave out those or `quantile`."
+        )
     if is_survival(left, None):
         raise ValueError(
             "A quantile of a censored response cannot be tested. Leave `quantile` out, and give a "
