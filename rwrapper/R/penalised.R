@@ -24,7 +24,6 @@ with_smooths <- function(fit, smooths, coefficients, frame, dialect) {
     smooths = lapply(smooths, smooth_for_core, fit$keep)
   )
   fit$parts$params <- estimates_of(estimates)
-  fit$parts$other_estimator <- TRUE
   fit$inputs <- own$values
   fit$parts$columns <- with_own(arguments, fit)
   fit$inputs <- fit$parts$columns$values

@@ -83,6 +83,14 @@ def test_a_separated_response_loses_no_rows():
     assert result.pvalue > 0.05
 
 
+def test_a_fit_is_taken_although_a_far_row_has_a_probability_of_one():
+    far, y = X.copy(), BINARY.copy()
+    far.iloc[0, 0], y[0] = 60, 1
+    fit = sk.LogisticRegression().fit(far, y)
+    assert fit.predict_proba(far)[0, 1] == 1
+    assert wr.spec_test(fit, (far, y), n_boot=19, rng=1).nobs == 200
+
+
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.lists(st.floats(0, 1), min_size=4, max_size=4), st.integers(1, 50))
 def test_a_pulled_response_is_inside_the_range_even_if_its_anchor_is_not(anchor, width):

@@ -68,7 +68,7 @@ def waves_beyond(variables: Sequence[Variable]) -> Iterator[tuple[Waves, int]]:
             for key in keys:
                 sizes[key] = max(sizes.get(key, 0), smooth.size)
     for (names, by), size in sizes.items():
-        numbers = [v for name in names if isinstance(v := named.get(name), Number)]
+        numbers = [one for name in names if isinstance(one := named.get(name), Number)]
         if len(numbers) == len(names) <= _MAX_DIMENSIONS and (not by or by in named):
             count = min(_MAX_RATIO * size, size + _MAX_FURTHER)
             yield Waves.slowest(numbers, count, named.get(by)), size

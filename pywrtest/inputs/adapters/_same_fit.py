@@ -16,6 +16,7 @@ from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._testable import check_testable
 from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.formula._places import design_of
 from pywrtest.models.families._family import Family
 from pywrtest.models.instruments._fit import regressors_of
 from pywrtest.models.mixed._laplace import excess_distance, mixed_likelihood
@@ -99,7 +100,11 @@ def checked_model(conversion: Conversion) -> Model:
         _check_variance(model, theirs, conversion.variance[rows])
     root_weights = _root_weights(model)
     with np.errstate(all="ignore"):
-        if conversion.other_estimator:
+        if model._source.penalised:  # Its estimates must give its means, with our columns.
+            estimator, design = "a penalised", design_of(model).values
+            means = _family(model).mean(design @ model._metadata.params + model._fit.offset)
+            distance = _norm(root_weights * (theirs - means))
+        elif conversion.other_estimator:
             estimator = "a"
             distance = _norm(root_weights * (theirs - _nearest_mean(model, theirs)))
         elif model._fit.outcome and model._metadata.dependence.random:

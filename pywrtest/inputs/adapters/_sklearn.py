@@ -224,7 +224,7 @@ def _convert_ridge(
         columns = design.values[:, int(estimator.fit_intercept) :]
         check_ridge(columns, response, fitted, given, family, penalty, _REMEDY)
     model = with_metadata(model, Dependence(), len(response), params[-len(design.names) :])
-    return Conversion(model, fitted, _TOLERANCE, other_estimator=True, remedy=_REMEDY)
+    return Conversion(model, fitted, _TOLERANCE, remedy=_REMEDY)
 
 
 def _conversion(fit: Any, estimator: Any, X: Any, model: Model) -> Conversion:

@@ -205,7 +205,8 @@ class _Additive(_Linear):
     """An index with smooths. Its variables are read from their arguments, and not their bases."""
 
     def _read_terms(self, model: Model) -> Terms:
-        self._penalised: Any = model._source.penalised
+        assert model._source.penalised is not None
+        self._penalised = model._source.penalised
         self._columns = self._read_design()
         plain = self._penalised.without_bases(self._columns)
         return Terms(plain, _finder(model, plain), model._source.language)

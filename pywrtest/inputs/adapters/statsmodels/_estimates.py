@@ -27,7 +27,7 @@ def with_estimates(fit: Any, model: Model, offset: Array | float) -> Conversion:
     if kind == "GLMGam":
         fitted = np.asarray(fit.mu)
         variance = inner.family.variance(fitted)
-        return Conversion(model, fitted, _TOLERANCE, variance, other_estimator=True)
+        return Conversion(model, fitted, _TOLERANCE, variance)
     if kind == "GLM":
         tolerance = _TOLERANCE if fit.method == "IRLS" else _OPTIMISER_TOLERANCE
         fitted = np.asarray(fit.mu)
