@@ -28,7 +28,8 @@ from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.tables._categories import categories_likelihood
 from pywrtest.models._columns import Columns
 
-SIZE = {name: one for name, one in (KINDS | FURTHER).items() if "unequal" not in name}
+_ONLY_ON_SCORECARD = ("ordinal, unequal slopes", "ordinal, a large table")
+SIZE = {name: one for name, one in (KINDS | FURTHER).items() if name not in _ONLY_ON_SCORECARD}
 POWER = {
     f"ordinal, {shape}": kind(ordinal, n=300, shares=(1, 1, 1, 1), shape=shape)
     for shape in (*FORMS, "unequal slopes")

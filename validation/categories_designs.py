@@ -137,6 +137,7 @@ KINDS = {
     "ordinal, 30 clusters": _ordinal(300, groups=30, t=6),
     "multinomial": _multinomial(150),
     "multinomial, sampling weights": _multinomial(200, features="weights", t=6),
+    "ordinal, a large table": _ordinal(MANY, 0.04, p=3, features="table"),
 }
 # The study of the size has these too.
 FURTHER = {
@@ -151,8 +152,4 @@ FURTHER = {
     "multinomial, a rare category": _multinomial(150, shares=(50, 30, 16, 4)),
     "multinomial, table": _multinomial(300, features="table", p=3),
     "multinomial, 30 clusters": _multinomial(300, groups=30),
-}
-MANY_ROWS = {
-    "ordinal, many rows": _ordinal(MANY, p=3),
-    "multinomial, many rows in a table": _multinomial(MANY, p=3, features="table"),
 }

@@ -13,7 +13,6 @@ from pywrtest.inputs._penalised import Penalised
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
-from pywrtest.models.interface._likelihood import MaximumOfParts
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,9 +251,7 @@ class Model:
         else:
             fitted = fit.fitted
             residuals = fit.residuals
-        params, names = fit.params, fit.names
-        if fit.maximum and not isinstance(fit.maximum, MaximumOfParts):
-            params, names = fit.maximum.estimates
+        params, names = (fit.maximum and fit.maximum.estimates) or (fit.params, fit.names)
         return cls(
             params=params,
             fitted=fitted,

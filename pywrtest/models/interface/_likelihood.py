@@ -138,9 +138,9 @@ class Maximum(ABC):
         return self.index + self.offset
 
     @property
-    def estimates(self) -> tuple[Array, tuple[str, ...]]:
-        """The coefficients that the user is shown, and their names."""
-        return self.params, self.design.names
+    def estimates(self) -> tuple[Array, tuple[str, ...]] | None:
+        """All the coefficients and their names, if each column of the design has several."""
+        return None
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -39,10 +39,6 @@ class Solution(Maximum):
     def unweighted_model(self, slopes: Array) -> ScoreModel:
         """Return the model to test, before any allowance for the weights."""
 
-    @property
-    def fitted(self) -> Array:
-        return self.index + self.offset
-
     @cached_property
     def case_weights(self) -> Array:
         """What multiplies each row's loss, scaled to average one."""
