@@ -1,6 +1,6 @@
 """The size and the power of `spec_test` for mixed models, on the designs of real studies.
 
-    python validation/mixed.py [size] [limits] [power] [glmer] [--report]
+    python validation/mixed.py [size] [limits] [blocks] [power] [glmer] [--report]
 
 It resumes where it stopped. The variance parameters are estimated by
 validation/mixed_fitter.py. The study "glmer" gives the same samples to lme4 and the R package.
@@ -30,7 +30,7 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED = 2812  # It took no part in tuning.
 N_BOOT = 39
-REPLICATIONS = {"size": 1000, "limits": 200, "power": 100, "glmer": 25}
+REPLICATIONS = {"size": 1000, "limits": 200, "blocks": 100, "power": 100, "glmer": 25}
 
 SIZE = {
     "2 rows, binary, sd 2": cell("pairs", "binomial", sd=2),
@@ -39,8 +39,10 @@ SIZE = {
     "15 herds, trials, overdispersed": cell("cbpp", "binomial", "overdispersed"),
     "22 rows, counts, omitted slope": cell("owls", "poisson", "omitted"),
     "50 rows, binary, skewed, omitted slope": cell("schools", "binomial", "skewed omitted"),
-    "crossed, binary, omitted slope": cell("aggression", "binomial", "omitted"),
-    "crossed, normal, skewed, omitted slope": cell("aggression", "gaussian", "skewed omitted"),
+    "25 by 24 crossed, binary, omitted slope": cell("aggression", "binomial", "omitted"),
+    "25 by 24 crossed, normal, skewed, omitted slope": cell(
+        "aggression", "gaussian", "skewed omitted"
+    ),
     "crossed with 7 levels, overdispersed": cell("salamanders", "poisson", "overdispersed"),
     "6 groups, counts, overdispersed": cell("six nests", "poisson", "overdispersed"),
     "5 groups, binary, skewed": cell("five classes", "binomial", "skewed", sd=1),
@@ -51,6 +53,10 @@ SIZE = {
 LIMITS = {
     "a slope that bends the mean": cell("owls", "poisson", "omitted bent"),
     "6 groups, omitted slope": cell("six nests", "poisson", "omitted"),
+}
+MANY_ROWS = {
+    "crossed, binary, omitted slope": cell("more aggression", "binomial", "omitted"),
+    "6 groups, counts, overdispersed": cell("departments", "poisson", "overdispersed"),
 }
 POWER = {
     "2 rows, binary": cell("pairs", "binomial", sd=1),
@@ -63,7 +69,7 @@ BESIDE_GLMER = [
     "2 rows, binary, sd 2",
     "4 rows, counts, skewed, overdispersed",
     "15 herds, trials, overdispersed",
-    "crossed, binary, omitted slope",
+    "25 by 24 crossed, binary, omitted slope",
 ]
 
 _GLMER = """arguments <- commandArgs(TRUE)
@@ -129,6 +135,7 @@ def main() -> None:
     studies = {
         "size": partial(_study, "size", "size", SIZE),
         "limits": partial(_study, "limits", "size", LIMITS),
+        "blocks": partial(_study, "blocks", "size", MANY_ROWS),
         "power": partial(_study, "power", "power", POWER),
         "glmer": lambda _: pd.DataFrame(_beside_glmer()),
     }

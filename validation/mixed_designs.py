@@ -52,6 +52,8 @@ STUDIES = {
     "five classes": Study("MASS", "nlschools", "IQ SES GS", "class", levels=5),
     "salamanders": Study("glmmTMB", "Salamanders", "Wtemp cover DOY mined", "site spp"),
     "aggression": Study("lme4", "VerbAgg", "btype Anger Gender situ", "id item", levels=25),
+    "more aggression": Study("lme4", "VerbAgg", "btype Anger Gender situ", "id item", levels=126),
+    "departments": Study("lme4", "InstEval", "lectage studage service", "dept", levels=6, rows=510),
 }
 FORMS = {
     "square": lambda x, z: x**2,
