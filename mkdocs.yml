@@ -49,8 +49,12 @@ nav:
       - docs/generalized-models.md
       - docs/mixed-models.md
       - docs/survival-models.md
+      - docs/zero-inflated-models.md
+      - docs/categories.md
       - docs/instruments.md
       - docs/quantile-and-robust-models.md
+      - docs/additive-models.md
+      - docs/variance.md
       - docs/weights.md
       - docs/sparse-models.md
       - docs/predictions.md

@@ -105,7 +105,7 @@ class Impact:
                 f"{more:,} more {'moves' if more == 1 else 'move'} by {_MOVES:.0f} or more"
             )
         text = f"with the findings added, the average effect{scale} of {'; '.join(parts)}"
-        if curved := [one.label for one in (first, *others) if one.variable in self.curved]:
+        if curved := [one.variable for one in (first, *others) if one.variable in self.curved]:
             text += (
                 f". No one slope describes a curve, so for {_list(curved)} read the plot rather "
                 "than the average"

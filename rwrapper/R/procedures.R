@@ -15,8 +15,9 @@
 #' the test relies on the model of its effects, and the result says so.
 #'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
-#'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-#'   from [lasso_model()] or [prediction_model()].
+#'   nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits that can be
+#'   tested"; or from [lasso_model()] or [prediction_model()]. An additive fit is tested without
+#'   its penalty.
 #'   Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is given as
 #'   its fit, from `ivreg()`, `iv_robust()`, `feols()`, `plm()` or `dynlm()`.
@@ -24,7 +25,8 @@
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.
 #'   Beside a glmnet fit, `list(x = x, y = y)`; by default those that its call names.
 #' @param target `"mean"` or `"variance"`: the function to test. A test of the variance supposes
-#'   that the mean is right.
+#'   that the mean is right. In counts it also tests the number of zeros. It allows for clusters
+#'   and for random effects.
 #' @param variance The variance function, constant by default. A one-sided formula, names of
 #'   variables or a matrix make it log-linear; `"power"` makes it a power of the mean. Or your own
 #'   `function(x, theta)`, which returns the variance of each row from the matrix `x` of the
@@ -54,7 +56,9 @@
 #'   `"negative_binomial"`, `"gamma"`, `"inverse_gaussian"`, `"quasibinomial"`, `"quasipoisson"`, or
 #'   a [family] object. The link is a name such as `"probit"`; by default the canonical one.
 #'   With `Surv()` on the left the model is Cox's, unless `family` names a distribution of
-#'   `survival::survreg()`, such as `"weibull"`.
+#'   `survival::survreg()`, such as `"weibull"`. For a response that is a category, the family is
+#'   `"ordinal"` or `"multinomial"`. An ordinal model may have a `link`, and a term `nominal(x)`
+#'   lets the effect of x differ between its thresholds.
 #' @param weights Beside a formula, the name of a column of weights, a one-sided formula, or their
 #'   values. A row is left out if its weight is zero or missing. Here and in `cluster` and `time`, a
 #'   name needs no quotes, unless a variable outside the data has it too.

@@ -27,8 +27,10 @@ compare_tests(
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
 nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. Or a formula, with any fixed effects after a
-bar, as in \code{y ~ x | firm + year}, or with \code{Surv()} on its left.}
+from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}.
+Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
+its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
 A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
@@ -76,7 +78,9 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.
 With \code{Surv()} on the left the model is Cox's, unless \code{family} names a distribution of
-\code{survival::survreg()}, such as \code{"weibull"}.}
+\code{survival::survreg()}, such as \code{"weibull"}. For a response that is a category, the family is
+\code{"ordinal"} or \code{"multinomial"}. An ordinal model may have a \code{link}, and a term \code{nominal(x)}
+lets the effect of x differ between its thresholds.}
 
 \item{weights}{Beside a formula, the name of a column of weights, a one-sided formula, or their
 values. A row is left out if its weight is zero or missing. Here and in \code{cluster} and \code{time}, a

@@ -13,6 +13,7 @@ from linearmodels.iv.absorbing import AbsorbingLS
 from panels import make_panel
 from r_hosts import embedded
 from sklearn import linear_model as sk
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tsa.api import ARDL, UECM, AutoReg
 
 from pywrtest.inputs import _validation
@@ -44,6 +45,11 @@ PYTHON = {
     "Probit": lambda: smf.probit("b ~ x", D).fit(disp=0),
     "Poisson": lambda: smf.poisson("c ~ x", D).fit(disp=0),
     "NegativeBinomial": lambda: smf.negativebinomial("I(c * c) ~ x", D).fit(disp=0),
+    "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson.from_formula("I(c * b) ~ x", D).fit(
+        disp=0
+    ),
+    "MNLogit": lambda: smf.mnlogit("I(c % 3) ~ x", D).fit(disp=0),
+    "OrderedModel": lambda: OrderedModel(D.c % 3, X).fit(method="bfgs", disp=0),
     "feols": lambda: pf.feols(f"{F} | firm", D),
     "fepois": lambda: pf.fepois("c ~ x | firm", D),
     "PanelOLS": lambda: PanelOLS.from_formula(f"{F} + EntityEffects", INDEXED).fit(),
@@ -63,11 +69,17 @@ PYTHON = {
     "LinearRegression": lambda: (sk.LinearRegression().fit(X, D.y), (X, D.y)),
     "PoissonRegressor": lambda: (sk.PoissonRegressor(alpha=0).fit(X, D.c), (X, D.c)),
     "LogisticRegression": lambda: (sk.LogisticRegression(C=np.inf).fit(X, D.b), (X, D.b)),
+    "Ridge": lambda: (sk.Ridge(30).fit(X, D.y), (X, D.y)),
+    "penalised LogisticRegression": lambda: (sk.LogisticRegression().fit(X, D.b), (X, D.b)),
+    "GLMGam": lambda: sm.GLMGam(D.y, D[["z"]], sm.gam.BSplines(D.x, 6, 3), 1).fit(),
     "Lasso": lambda: (sk.Lasso(0.01).fit(X, D.y), (X, D.y)),
 }
 R = [
     f"lm({F}, d)",
     "glm(c ~ x, poisson, d)",
+    "pscl::hurdle(c ~ x, d)",
+    "MASS::polr(ordered(c %% 3) ~ x, d)",
+    "nnet::multinom(c %% 3 ~ x, d, trace = FALSE)",
     "nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1))",
     f"estimatr::lm_robust({F}, d, fixed_effects = ~firm)",
     f"plm({F}, d, index = ix)",
@@ -79,6 +91,8 @@ R = [
     "lme4::glmer(c ~ x + (1 | firm), d, poisson, nAGQ = 0)",
     "MASS::glmmPQL(c ~ x, ~ 1 | firm, poisson, d, verbose = FALSE)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
+    "mgcv::gam(c ~ s(x) + z, poisson, d)",
+    "survival::coxph(survival::Surv(w, b) ~ survival::pspline(x) + z, d)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",
 ]

@@ -31,6 +31,7 @@ _TEMPLATES = {
         "hinge": "np.maximum({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
         "spline": "cr({x}, df={0}, constraints='center')",
+        "basis": "bs({x}, df={0})",
         "factor": "C({raw})",
         "sqrt": "np.sqrt({x})",
         "inverse": "I(1 / {x})",
@@ -41,13 +42,16 @@ _TEMPLATES = {
         "hinge": "pmax({x_minus_constant}, 0)",
         "step": "I({x} > {0})",
         "spline": "splines::ns({x}, df = {0})",
+        "basis": "splines::bs({x}, df = {0})",
         "factor": "factor({raw})",
         "sqrt": "sqrt({x})",
         "inverse": "I(1 / {x})",
     },
 }
 # These libraries take strata as an argument of the fit.
-STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv")
+STRATA_OUTSIDE_FORMULA = ("statsmodels", "lifelines", "sksurv", "gam", "bam")
+# These take nominal effects in a formula of their own.
+NOMINAL_OUTSIDE_FORMULA = ("clm", "clm2")
 
 
 def quote_name(name: str, language: str) -> str:
@@ -156,6 +160,8 @@ def change_in_words(
         return f"use the {change.link} link"
     if change.strata:
         return f"stratify by {', '.join(_stratifying(variable_info[change.strata]))}"
+    if change.nominal:
+        return f"give {variable_info[change.nominal].code} a nominal effect"
     if change.time_term:
         return f"add tt({variable_info[change.time_term].code})"
     if change.response:
@@ -186,17 +192,24 @@ def rewrite_formula(
         if library == "linearmodels" and "1" not in terms:  # It has none unless one is written.
             terms.insert(0, "1")
     for term in replaced_terms(change, variable_info):
-        terms = _without_term(terms, term, language)
+        terms = without_term(terms, term, language)
     terms += write_terms(change, variable_info, language)
     if change.strata:  # The strata take the place of the variable's own term.
         info = variable_info[change.strata]
         for part in dict.fromkeys(split_outside_brackets(right, "+*")):
             if is_stratified(part, info):
-                terms = _without_term(terms, part, language)
+                terms = without_term(terms, part, language)
         if library not in STRATA_OUTSIDE_FORMULA:
             terms.append(
                 f"{'strat' if library == 'cph' else 'strata'}({', '.join(_stratifying(info))})"
             )
+        terms = terms or ["1"]
+    if change.nominal:  # It holds the variable's own term.
+        code = variable_info[change.nominal].code
+        if compact(code) in map(compact, split_outside_brackets(right, "+")):
+            terms = [term for term in terms if compact(term) != compact(code)]
+        if library not in NOMINAL_OUTSIDE_FORMULA:
+            terms.append(f"nominal({code})")
         terms = terms or ["1"]
     if change.time_term:
         terms.append(f"tt({variable_info[change.time_term].code})")
@@ -263,7 +276,7 @@ def is_code(label: str, formula: str | None) -> bool:
     return compact(label) in compact(without_names)
 
 
-def _without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
+def without_term(terms: list[str], unwanted: str, language: str) -> list[str]:
     """Take a term out of a sum. If it is hidden in a dot or in brackets, it is subtracted."""
     kept: list[str] = []
     is_found = is_hidden = False

@@ -35,12 +35,14 @@ class Wrapper(ScoreModel):
         self.claims = inner.claims
         self.ranks_without_own_row = inner.ranks_without_own_row
         self.gain_scale = inner.gain_scale
+        self.pools_leverage = inner.pools_leverage
         self.threading = inner.threading
         self.subject = inner.subject
         self.proviso = inner.proviso
         self.whole = inner.whole
         self.equations = inner.equations
         self.means = inner.means
+        self.views = inner.views
         if inner.equations:  # They allow for the units themselves, and the findings ignore those.
             self.remainder = inner.remainder
 

@@ -9,15 +9,18 @@ import pandas as pd
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs.adapters._common import varying_weights
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion
+from pywrtest.inputs.adapters.statsmodels._additive import describe, with_smooths
 from pywrtest.inputs.adapters.statsmodels._autoregressions import (
     AUTOREGRESSIONS,
     convert_autoregression,
 )
+from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, convert_categories
 from pywrtest.inputs.adapters.statsmodels._covariance import with_covariance
 from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
 from pywrtest.inputs.adapters.statsmodels._robust import ROBUST, convert_robust
+from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS, convert_two_parts, count_names
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -36,6 +39,8 @@ CLASSES = (
     "PHReg",
     *ROBUST,
     *GENERALIZED,
+    *TWO_PARTS,
+    *CATEGORICAL,
     *AUTOREGRESSIONS,
 )
 
@@ -51,6 +56,7 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     # A negative binomial model has one more name than columns, for its alpha.
     names = tuple(map(str, inner.exog_names))[: exog.shape[1]]
+    names = count_names(inner) if kind in TWO_PARTS else names
     design = Columns(exog, names, factor_labels(spec, names))
     response = as_vector(inner.endog, "endog")
     check_finite(design, "exog")
@@ -68,6 +74,17 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
             f"This {kind} fit has estimates that are NaN or infinite, so its optimiser failed. "
             'Fit it again, for example with `method="bfgs"` or with rescaled covariates.'
         )
+    if kind == "GLMGam":
+        design, source = with_smooths(fit, design, source)
+        description = describe(source)
+    if kind in TWO_PARTS:
+        conversion = convert_two_parts(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
+    if kind in CATEGORICAL:
+        left = formula and formula.split("~")[0].strip()
+        source = replace(source, response_name=left or source.response_name)
+        conversion = convert_categories(fit, design, source, description)
+        return replace(conversion, model=_without_changed_data(conversion.model))
     if kind == "PHReg":
         model = _without_changed_data(hazards_model(inner, design, source, description))
         offset = 0 if inner.offset is None else inner.offset
@@ -113,6 +130,9 @@ def _read_weights(fit: Any, weight_type: str | None) -> Weights:
     parts: tuple[Any, ...] = (None, None, None)
     if kind == "GLM":
         parts = (inner.var_weights, inner.n_trials, inner.freq_weights)
+    elif kind == "GLMGam":  # Its usual method takes only the weights that are given to `fit`.
+        weights = inner.data_weights if fit.method == "PIRLS" else inner.var_weights
+        parts = (weights, inner.n_trials, inner.freq_weights)
     elif kind in ("WLS", "GEE"):
         parts = (inner.weights, None, None)
     values, trials, frequencies = map(varying_weights, parts)
