@@ -152,20 +152,21 @@ look_up <- function(names, variables, argument) {
 # Reads `cluster` or `time`, in all the rows that the user gave.
 prediction_labels <- function(value, variables, argument) {
   if (isFALSE(value) || (isTRUE(value) && argument == "time")) return(value)
+  columns <- prediction_label_columns(value, variables, argument)
+  unname(Map(if (argument == "time") time_labels else group_labels, names(columns), columns))
+}
+
+prediction_label_columns <- function(value, variables, argument) {
   if (is_string(value) && grepl("~", value, fixed = TRUE)) value <- parse_formula(value, argument)
   if (inherits(value, "formula")) {
     if (length(value) != 2) abort("`", argument, "` must be one-sided, such as ~ firm.")
     evaluate <- function(term) combined(lapply(term, eval, variables, environment(value)))
     terms <- label_terms(value[[2]], paste0("`", argument, "`"))
-    columns <- in_words(lapply(terms, evaluate), paste0("Cannot evaluate `", argument, "`"))
-  } else if (is.character(value) && length(value) < 10) {
-    columns <- look_up(value, variables, argument)
-  } else if (is.data.frame(value) || is.matrix(value)) {
-    columns <- as.data.frame(value)
-  } else {
-    columns <- stats::setNames(list(value), paste0("`", argument, "`"))
+    return(in_words(lapply(terms, evaluate), paste0("Cannot evaluate `", argument, "`")))
   }
-  unname(Map(if (argument == "time") time_labels else group_labels, names(columns), columns))
+  if (is.character(value) && length(value) < 10) return(look_up(value, variables, argument))
+  if (length(dim(value)) == 2) return(as.data.frame(value))
+  stats::setNames(list(value), paste0("`", argument, "`"))
 }
 
 # Fits the recalibration at which the search ended. Predictions that it left alone are their own.

@@ -27,8 +27,10 @@ compare_tests(
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
 nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. Or a formula, with any fixed effects after a
-bar, as in \code{y ~ x | firm + year}, or with \code{Surv()} on its left.}
+from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}.
+Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
+its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
 A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.

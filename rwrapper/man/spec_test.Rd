@@ -21,14 +21,17 @@ spec_test(
   family = NULL,
   link = NULL,
   weights = NULL,
-  weight_type = NULL
+  weight_type = NULL,
+  quantile = NULL
 )
 }
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
 nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. Or a formula, with any fixed effects after a
-bar, as in \code{y ~ x | firm + year}, or with \code{Surv()} on its left.}
+from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}.
+Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
+its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
 A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
@@ -87,6 +90,9 @@ variances, \code{"sampling"} for inverse probabilities of selection, or \code{"f
 identical rows. By default they mean what the fit says, or else what the data make likelier,
 with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
 weights.}
+
+\item{quantile}{Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.}
 }
 \value{
 A \link{wrtest-result}, with the diagnosis, and what to fit next in \code{suggestion}. If a few

@@ -21,7 +21,8 @@ suggest_model(
   progress = NULL,
   weights = NULL,
   weight_type = NULL,
-  min_share = 0.005
+  min_share = 0.005,
+  quantile = NULL
 )
 
 tidy.wrtest_suggestion(x, ...)
@@ -29,8 +30,10 @@ tidy.wrtest_suggestion(x, ...)
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
 nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. Or a formula, with any fixed effects after a
-bar, as in \code{y ~ x | firm + year}, or with \code{Surv()} on its left.}
+from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}.
+Or a formula, with any fixed effects after a bar, as in
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
+its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.
 A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its own from here too.
@@ -83,6 +86,9 @@ weights.}
 
 \item{min_share}{The least share of the residual variance that a change must explain, out of
 sample, to be worth a step.}
+
+\item{quantile}{Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.}
 
 \item{x}{The result of \code{suggest_model()}.}
 
