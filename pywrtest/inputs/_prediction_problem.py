@@ -151,7 +151,8 @@ def _score_models(model: Model) -> ScoreModels:
     fit = model._fit
     if not fit.is_given:
         models = score_models(model, "mean", None)
-        getattr(models.tested, "inner", models.tested).keeps_link = True
+        suggesting: Any = getattr(models.tested, "inner", models.tested)
+        suggesting.keeps_link = True
         return models
     scores, weights = prediction_scores(fit), (fit.outcome or fit).weights
     if model._source.weights.kind != "sampling" or weights.min() == weights.max():

@@ -226,12 +226,13 @@ def predictions_in(
     if response.classes:
         subject += f" = {response.classes[1]}"
     what = "rates" if exposure is not None else _WHAT[chosen.name] if chosen else "values"
+    weights, trials = (None if part is None else part[rows] for part in (weights, trials))
     model = fit_columns(
         index.with_intercept(),
         observed[rows],
         source=source.keep(rows) if len(rows) < len(table) else source,
         description=f"predicted {what} of {subject}",
-        weights=Weights(*(None if part is None else part[rows] for part in (weights, trials))),
+        weights=Weights(weights, trials),
         family=chosen,
         given=means[rows],
     )
@@ -251,7 +252,9 @@ def feature_columns(model: Model) -> Columns:
     """Return the covariates of some predictions. Every level has a dummy, and so keeps its name."""
     coding: Any = model._source.predictions
     table = rows_used(model)
-    values, names, factors = [], [], []
+    values: list[Array] = []
+    names: list[str] = []
+    factors: list[str] = []
     for name in coding.searched:
         column = table[name]
         levels = column.cat.categories if column.dtype == "category" else None

@@ -46,7 +46,7 @@ def given_fit(
         names=design.names,
         covariates=design.varying(),
         offset=0.0,
-        outcome=family and Outcome(family, response, predicted, weights),
+        outcome=Outcome(family, response, predicted, weights) if family else None,
         is_given=True,
     )
 
