@@ -40,6 +40,8 @@ class PredictionScores(LeastSquares):
     )
     index_name = PREDICTION
     ranks_without_own_row = False
+    # No weights even out the variances, so each row must keep its own residual in the draws.
+    shares_residuals = False
 
     def __init__(self, null: NullModel) -> None:
         super().__init__(null)
@@ -49,7 +51,6 @@ class PredictionScores(LeastSquares):
         # fit takes that into its intercept, but here it would look like a wrong level.
         self.accepts_weights = False
         if outcome:
-            self.shares_residuals = False  # The law of a score changes with its mean.
             self.whole = "the weighted squared error"
 
     def refit(self, errors: Array) -> Refit:
