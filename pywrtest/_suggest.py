@@ -101,7 +101,9 @@ def suggest_model(
     family, link : str, optional
         Beside a formula, these make it a generalized linear model.
         With ``Surv(time, event)`` on its left the model is Cox's, unless `family` names a
-        distribution such as "weibull", "lognormal" or "loglogistic".
+        distribution such as "weibull", "lognormal" or "loglogistic". For a response that is a
+        category, `family` is "ordinal" or "multinomial". An ordinal model may have a `link`, and
+        a term ``nominal(x)`` lets the effect of x differ between its thresholds.
     weights : str or array_like, optional
         Beside a formula, the name of a column of weights, or their values. A row is left out if its
         weight is zero or missing.
@@ -176,7 +178,7 @@ def suggest_model(
     path = Path(current.fit, (), current.fit)
     while not (reason := _reason_to_stop(current, level, max_steps - len(steps), min_share)):
         assert current.change is not None
-        step = Step(current.problem, current.change, current.share)
+        step = Step(current.problem.of_part(current.change.part), current.change, current.share)
         description = describe_change(current.fit, current.problem, current.change)
         try:
             with independence_unchecked():  # The first test has given that warning already.

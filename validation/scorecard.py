@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import categories_designs
 import instruments_designs
 import joblib
 import mixed_designs
@@ -23,6 +24,7 @@ import scorecard_designs
 import survival_designs
 import trap_designs
 import weights_designs
+import zeros_designs
 from scipy import stats
 from scorecard_designs import Arguments, Kind, Sampler
 from study import markdown
@@ -34,11 +36,16 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 KINDS = (
-    scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
+    scorecard_designs.KINDS
+    | trap_designs.KINDS
+    | weights_designs.KINDS
+    | survival_designs.KINDS
+    | zeros_designs.KINDS
 )
 KINDS |= predictions_designs.KINDS
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
+KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99

@@ -7,6 +7,7 @@ from pywrtest._checks import choice, warn
 from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
+from pywrtest.inputs._parts_problem import with_parts
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_weight_type
@@ -17,7 +18,7 @@ from pywrtest.inputs.search._effects import add_absorbed_factors
 from pywrtest.inputs.search._space import searched_variables
 from pywrtest.inputs.tables._columns import check_shape
 from pywrtest.models.dependence._structure import with_dependence
-from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood import Maximum, MaximumOfParts
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
@@ -48,7 +49,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     check_likelihood_request(_maximum(model), request)
     check_data_is_used(model, request.covariates, None, request.cluster, request.time)
     model, dependence = read_dependence(model, request.cluster, request.time)
-    maximum, own = _maximum(model), model._fit.covariates
+    maximum, own = _maximum(model).in_clusters(dependence.clusters), model._fit.covariates
     reading = model._source.weights
     notes = maximum.notes + ((reading.note,) if reading.note else ())
     covariates = own
@@ -77,7 +78,8 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     tested = with_sampled_clusters(with_dependence(scores, dependence, covariates.values))
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
     searched = space.covariates
-    if not (scores.equations and scores.equations.modifier):
+    has_parts = isinstance(maximum, MaximumOfParts)
+    if not (has_parts or (scores.equations and scores.equations.modifier)):
         check_not_saturated(searched.values, scores)
     for note in notes:
         warn(note)
@@ -106,6 +108,8 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
         knots_ignore_ties=model._source.language == "Python",
         predictor=partial(read_predictor, reported, scores, tested, dependence, params),
     )
+    if isinstance(maximum, MaximumOfParts):
+        problem = with_parts(problem, model, maximum, dependence, space.variable_info)
     return problem, with_reading(model, note="")
 
 

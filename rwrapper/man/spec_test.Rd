@@ -109,6 +109,10 @@ call, then where the formula was written. They are matched to the rows that the 
 
 The model is fitted again in Python, and a fit that this does not reproduce is refused, as is
 an \code{\link[=nls]{nls()}} estimate that lies on a bound. Bootstrap refits are not bounded.
+
+In a mixed model, as from \code{lme4::glmer()} or \code{glmmTMB::glmmTMB()}, the fixed part is tested, and
+the variances of the random effects are taken from the fit. If a factor has fewer than 10 levels,
+the test relies on the model of its effects, and the result says so.
 }
 \section{The statistic S}{
 

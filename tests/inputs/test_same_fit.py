@@ -13,6 +13,7 @@ from linearmodels.iv.absorbing import AbsorbingLS
 from panels import make_panel
 from r_hosts import embedded
 from sklearn import linear_model as sk
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tsa.api import ARDL, UECM, AutoReg
 
 from pywrtest.inputs import _validation
@@ -44,6 +45,11 @@ PYTHON = {
     "Probit": lambda: smf.probit("b ~ x", D).fit(disp=0),
     "Poisson": lambda: smf.poisson("c ~ x", D).fit(disp=0),
     "NegativeBinomial": lambda: smf.negativebinomial("I(c * c) ~ x", D).fit(disp=0),
+    "ZeroInflatedPoisson": lambda: sm.ZeroInflatedPoisson.from_formula("I(c * b) ~ x", D).fit(
+        disp=0
+    ),
+    "MNLogit": lambda: smf.mnlogit("I(c % 3) ~ x", D).fit(disp=0),
+    "OrderedModel": lambda: OrderedModel(D.c % 3, X).fit(method="bfgs", disp=0),
     "feols": lambda: pf.feols(f"{F} | firm", D),
     "fepois": lambda: pf.fepois("c ~ x | firm", D),
     "PanelOLS": lambda: PanelOLS.from_formula(f"{F} + EntityEffects", INDEXED).fit(),
@@ -68,6 +74,9 @@ PYTHON = {
 R = [
     f"lm({F}, d)",
     "glm(c ~ x, poisson, d)",
+    "pscl::hurdle(c ~ x, d)",
+    "MASS::polr(ordered(c %% 3) ~ x, d)",
+    "nnet::multinom(c %% 3 ~ x, d, trace = FALSE)",
     "nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1))",
     f"estimatr::lm_robust({F}, d, fixed_effects = ~firm)",
     f"plm({F}, d, index = ix)",
@@ -76,6 +85,8 @@ R = [
     f"plm({F}, d, index = ix, model = 'random')",
     f"plm({F}, d, index = ix, model = 'random', weights = w)",
     f"lme4::lmer({F} + offset(w) + (1 | firm), d)",
+    "lme4::glmer(c ~ x + (1 | firm), d, poisson, nAGQ = 0)",
+    "MASS::glmmPQL(c ~ x, ~ 1 | firm, poisson, d, verbose = FALSE)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",

@@ -5,14 +5,16 @@ from typing import Any
 
 from pywrtest.inputs.adapters.r._embedded import helpers, interface, pack
 from pywrtest.inputs.adapters.r._wire import encode
-from pywrtest.inputs.refits._mended import CannotRefit, Mended, first_stage_fits
+from pywrtest.inputs.refits._mended import CannotRefit, Mended, first_stage_fits, nominal_terms_of
 
 
 def refit_r(fit: Any, mended: Mended) -> Any:
     text = interface().StrSexpVector
     width = len(mended.model.params)
     further = pack(encode(first_stage_fits(mended.model)))
-    refitted = helpers()["refit"](further, fit, text([mended.formula]), text([mended.link]), width)
+    nominal = text([" + ".join(nominal_terms_of(mended.model))])
+    formula, link = text([mended.formula]), text([mended.link])
+    refitted = helpers()["refit"](further, fit, formula, link, width, nominal=nominal)
     if isinstance(refitted, text):
         raise CannotRefit(refitted[0])
     return import_module("rpy2.robjects").default_converter.rpy2py(refitted)

@@ -68,7 +68,7 @@ test_that("rms fits are tested as lm and glm fits are", {
   robust <- rms::robcov(rms::lrm(z ~ x, d, x = TRUE, y = TRUE), d$firm)
   refuses(quick_spec(robust), "Give them in `cluster`")
   expect_match(quick_spec(robust, cluster = ~firm)$variant, "20 clusters")
-  refuses(quick_spec(rms::lrm(h ~ x, d)), "ordinal")
+  expect_match(quick_spec(rms::lrm(h ~ x, d))$variant, "4 categories")
   refuses(quick_spec(rms::ols(y ~ x + w, d, penalty = 5)), "penalised")
   d$z <- rev(d$z)
   refuses(quick_spec(logistic), "may have changed")
@@ -133,4 +133,16 @@ test_that("a list of fits is tested as one model with coefficients for each grou
   expect_same_test(
     quick_spec(counts, d), quick_spec(glm(k ~ h + h:w, poisson, d, offset = log(w)))
   )
+})
+
+test_that("the strata of aov() are random intercepts", {
+  needs_python()
+  skip_if_not_installed("lme4")
+  oats <- MASS::oats
+  expected <- quick_spec(lme4::lmer(Y ~ N + V + (1 | B) + (1 | B:V), oats))
+  fit <- aov(Y ~ N + V + Error(B / V), oats)
+  expect_same_test(quick_spec(fit), expected)
+  expect_same_test(quick_spec(aov(Y ~ N + V + Error(B / V / N), oats)), expected)
+  oats$Y <- rev(oats$Y)
+  refuses(quick_spec(fit), "have changed")
 })
