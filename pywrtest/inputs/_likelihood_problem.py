@@ -8,6 +8,7 @@ from pywrtest.inputs._dependence import read_dependence
 from pywrtest.inputs._model import Model, with_reading
 from pywrtest.inputs._options import check_data_is_used, read_columns_option
 from pywrtest.inputs._parts_problem import with_parts
+from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
 from pywrtest.inputs.checks._request import Request, check_weight_type
@@ -110,7 +111,7 @@ def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     )
     if isinstance(maximum, MaximumOfParts):
         problem = with_parts(problem, model, maximum, dependence, space.variable_info)
-    return problem, with_reading(model, note="")
+    return with_smooths(problem, model), with_reading(model, note="")
 
 
 def _maximum(model: Model) -> Maximum:

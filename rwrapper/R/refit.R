@@ -20,7 +20,8 @@ fitters <- c(
   lqs = "MASS::lqs", lmrob = "robustbase::lmrob", glmrob = "robustbase::glmrob",
   lts = "robustbase::ltsReg",
   glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
-  tobit = "AER::tobit"
+  gam = "mgcv::gam", bam = "mgcv::bam", coxph.penal = "survival::coxph",
+  survreg.penal = "survival::survreg", tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
@@ -105,6 +106,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
+  if (inherits(fit$model, "gamm")) no_refit("a gamm fit does not keep its call")
   call <- users_call(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]

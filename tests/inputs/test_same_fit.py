@@ -69,6 +69,9 @@ PYTHON = {
     "LinearRegression": lambda: (sk.LinearRegression().fit(X, D.y), (X, D.y)),
     "PoissonRegressor": lambda: (sk.PoissonRegressor(alpha=0).fit(X, D.c), (X, D.c)),
     "LogisticRegression": lambda: (sk.LogisticRegression(C=np.inf).fit(X, D.b), (X, D.b)),
+    "Ridge": lambda: (sk.Ridge(30).fit(X, D.y), (X, D.y)),
+    "penalised LogisticRegression": lambda: (sk.LogisticRegression().fit(X, D.b), (X, D.b)),
+    "GLMGam": lambda: sm.GLMGam(D.y, D[["z"]], sm.gam.BSplines(D.x, 6, 3), 1).fit(),
     "Lasso": lambda: (sk.Lasso(0.01).fit(X, D.y), (X, D.y)),
 }
 R = [
@@ -88,6 +91,8 @@ R = [
     "lme4::glmer(c ~ x + (1 | firm), d, poisson, nAGQ = 0)",
     "MASS::glmmPQL(c ~ x, ~ 1 | firm, poisson, d, verbose = FALSE)",
     f"nlme::lme({F}, d, ~ 1 | firm)",
+    "mgcv::gam(c ~ s(x) + z, poisson, d)",
+    "survival::coxph(survival::Surv(w, b) ~ survival::pspline(x) + z, d)",
     f"nlme::gls({F}, d, weights = nlme::varExp(form = ~w))",
     f"nlme::gls({F}, d, nlme::corAR1(form = ~ t | firm))",
 ]

@@ -20,6 +20,7 @@ from pywrtest.models._effects import Effects
 from pywrtest.models.interface._changes import TRANSFORMS, Change, Clues
 from pywrtest.models.interface._equations import Equations
 from pywrtest.models.interface._estimates import Estimates, Scale, back_transformation
+from pywrtest.models.interface._extra import ExtraParameter
 from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._plotted import PlottedEstimates, PlottedResiduals
 from pywrtest.models.interface._remainder import Remainder
@@ -47,11 +48,14 @@ class ScoreBatch:
         score, with that score's sign, or a single column that serves all of them.
     index
         The values by which the rows are ranked, for the test functions along the fit.
+    extra
+        The t statistic of the model's `ExtraParameter` in each draw, if it has one.
     """
 
     scores: Array
     spreads: Array
     index: Array
+    extra: Array | None = None
 
 
 class ScoreModel:
@@ -116,11 +120,15 @@ class ScoreModel:
     accepts_weights = False
     # What `gain` is multiplied by, if the rows count for less than their number.
     gain_scale = 1.0
+    # Whether gains are those of generalised cross-validation; see `leverage_left_out`.
+    pools_leverage = False
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
     # then need only approximate the model, as they serve to choose the test functions.
     equations: Equations | None = None
+    # A parameter that is tested beside the functions, such as the share of extra zeros in counts.
+    extra: ExtraParameter | None = None
     # With instruments, the scores move along these columns when the parameters change, and `basis`
     # holds their first-stage fits. Such a model must have an intercept.
     regressors: Array | None = None
@@ -434,7 +442,8 @@ class ScoreModel:
         """The scores before any column is added, from which the findings are taken one by one."""
         leverage = self.leverage if self.constant is None else self.leverage + self.constant**2
         scores = self.without_constant(self.scores)
-        return Remainder(scores, np.empty((0, self.n)), leverage, self.residualize)
+        added = np.empty((0, self.n))
+        return Remainder(scores, added, leverage, self.residualize, None, self.pools_leverage)
 
     def modified(self, functions: Array, pattern: int) -> Array:
         """Do what `remainder.residualize` does, for effects that follow a pattern of change.

@@ -55,6 +55,7 @@ class GeneralizedMixed(PenalisedScores):
         self._scale = plain.scale
         self.response = plain.response
         self.prior_name = plain.prior_name
+        self.pools_leverage = plain.pools_leverage
         self.effect_scale = plain.effect_scale
         self.ranks_without_own_row = plain.ranks_without_own_row
 
