@@ -5,7 +5,8 @@ is_random_term <- function(smooths, frame) {
   first <- smooths[[1]]
   used <- frame[c(first$term, setdiff(first$by, "NA"))]
   if (!length(first$S) || any(vapply(used, NCOL, 1) > 1)) return(FALSE)
-  if (!is.null(first[["flev"]]) && !inherits(first, "sz.interaction")) return(TRUE) # bs = "fs"
+  # A factor smooth, which has a random curve for each level, lists those levels.
+  if (!is.null(first[["flev"]]) && !inherits(first, "sz.interaction")) return(TRUE)
   inherits(first, "random.effect") && is.null(first$xt$S) &&
     any(vapply(frame[first$term], is_labels, TRUE))
 }
