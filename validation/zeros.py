@@ -91,7 +91,7 @@ POWER = {shape: _cell(n=400, features="any", shape=shape) for shape in FORMS}
 
 
 def _ours(one: Kind, name: str, study: str, numbers: range) -> Iterator[Row]:
-    is_wrong = study.endswith("power")
+    is_wrong = study == "power"
     for number, sample in _samples(one, name, "power" if is_wrong else "size", numbers):
         truth = sample.pop("truth", {})
         result = wr.spec_test(**sample, n_boot=N_BOOT, rng=number, n_jobs=1, progress=False)
@@ -106,9 +106,8 @@ def _ours(one: Kind, name: str, study: str, numbers: range) -> Iterator[Row]:
 
 
 def _rows(study: str, kinds: dict[str, Kind], simulate: bool) -> pd.DataFrame:
-    name = f"zeros-{study}"
-    survival.REPLICATIONS[name], survival.CHUNKS[name] = REPLICATIONS[study], 50
-    return _run(name, kinds, _ours, simulate)
+    survival.REPLICATIONS[study], survival.CHUNKS[study] = REPLICATIONS[study], 50
+    return _run(study, kinds, _ours, simulate, "zeros")
 
 
 def size(simulate: bool, study: str = "size", kinds: dict[str, Kind] = SIZE) -> pd.DataFrame:

@@ -35,7 +35,8 @@ def with_parts(
             "This fit's covariance allows for serial correlation, and the test of a "
             f"{maximum.likelihood.description} cannot. Give `cluster`, or `time=False`."
         )
-    searched, parts, left_out = problem.covariates, [], []
+    parts: list[Problem] = []
+    searched, left_out = problem.covariates, []
     for name, own in maximum.parts.items():
         if own.boundary:
             left_out.append(f"the {name} part, because {own.boundary}")

@@ -133,9 +133,6 @@ def changed_formula(model: Model, problem: Problem, change: Change) -> str:
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
-    if change.part:
-        words = describe_change(*_in_part(model, problem, change))
-        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     words = _in_words(model, problem, change)
     if not model._fit.is_given:
         return words
@@ -144,6 +141,9 @@ def describe_change(model: Model, problem: Problem, change: Change) -> str:
 
 
 def _in_words(model: Model, problem: Problem, change: Change) -> str:
+    if change.part:
+        words = _in_words(*_in_part(model, problem, change))
+        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
     words = change_in_words(change, problem.variable_info, response, source.language)
@@ -192,8 +192,8 @@ def _formula_of_arrays(model: Model, is_part: bool = False) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
     terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
-    if (names := part_names(model)) and not is_part:
-        sides = [_formula_of_arrays(part_model(model, name), True) for name in names]
+    if (parts := part_names(model)) and not is_part:
+        sides = [_formula_of_arrays(part_model(model, name), True) for name in parts]
         others = [split_outside_brackets(side, "~")[1] for side in sides[1:]]
         return " | ".join([sides[0], *([] if model._source.shares_formula else others)])
     if fit.maximum:  # Its library takes the strata and the events beside a formula.

@@ -63,7 +63,8 @@ A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its 
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{target}{\code{"mean"} or \code{"variance"}: the function to test. A test of the variance supposes
-that the mean is right.}
+that the mean is right. In counts it also tests the number of zeros. It allows for clusters
+and for random effects.}
 
 \item{variance}{The variance function, constant by default. A one-sided formula, names of
 variables or a matrix make it log-linear; \code{"power"} makes it a power of the mean. Or your own
@@ -120,7 +121,9 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.
 With \code{Surv()} on the left the model is Cox's, unless \code{family} names a distribution of
-\code{survival::survreg()}, such as \code{"weibull"}.}
+\code{survival::survreg()}, such as \code{"weibull"}. For a response that is a category, the family is
+\code{"ordinal"} or \code{"multinomial"}. An ordinal model may have a \code{link}, and a term \code{nominal(x)}
+lets the effect of x differ between its thresholds.}
 
 \item{as_printed}{Where to follow the paper instead of the definitions below, in a test of the
 mean. \code{TRUE} follows it in everything that \code{weight} or \code{bandwidth} does not set, except that

@@ -79,7 +79,9 @@ test of the variance, it is a value for \code{variance}.
 the first is \code{suggestion}. It has each \code{formula} as text, and its \code{gain} in twice the log
 likelihood of new data.
 \item \code{suggested_link}, \code{advice}: for a generalized linear model, what to fit instead if the link or
-the family seems to be wrong.
+the family seems to be wrong. Likewise for the variance of a mixed model.
+\item \code{suggested_part}: in a zero-inflated or hurdle model, the part that \code{suggestion} changes,
+"count" or "zero". \code{components} then has the column \code{part} too.
 \item \code{not_searched}: the kinds of departure that were left out because there were too many to try,
 or for want of a treatment's time of adoption. A large p-value says nothing about them.
 \item \code{impact}: whether the findings matter, as a data frame with a row for each \code{variable} or

@@ -114,7 +114,9 @@ series. Rows that lack either are left out.}
 \code{"negative_binomial"}, \code{"gamma"}, \code{"inverse_gaussian"}, \code{"quasibinomial"}, \code{"quasipoisson"}, or
 a \link{family} object. The link is a name such as \code{"probit"}; by default the canonical one.
 With \code{Surv()} on the left the model is Cox's, unless \code{family} names a distribution of
-\code{survival::survreg()}, such as \code{"weibull"}.}
+\code{survival::survreg()}, such as \code{"weibull"}. For a response that is a category, the family is
+\code{"ordinal"} or \code{"multinomial"}. An ordinal model may have a \code{link}, and a term \code{nominal(x)}
+lets the effect of x differ between its thresholds.}
 
 \item{kernel}{\code{"gaussian"} or \code{"quartic"}. The quartic, at its default bandwidth, reproduces the
 tables of Tan, Guo and Zhu. With many covariates it has less power than the Gaussian.}

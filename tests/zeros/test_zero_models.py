@@ -89,6 +89,7 @@ def test_a_finding_names_its_part(part, variable, suggestion):
     result = pickle.loads(pickle.dumps(result))
     assert findings(result) == [f"curvature in {variable}, in the {part} part"]
     assert (result.suggested_part, result.suggestion) == (part, suggestion)
+    assert all(words.endswith(f"in the {part} part") for _, _, words in result._alternatives)
     assert ("for exog_infl" in repr(result)) == (part == "zero")
     assert result.plot()[0].get_ylabel() == f"working residual of the {part} part"
     plt.close("all")

@@ -20,7 +20,10 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 
 TWO_PARTS = ("ZeroInflatedPoisson", "ZeroInflatedNegativeBinomialP", "HurdleCountModel")
-_REMEDY = "By default statsmodels stops after 35 iterations: fit it again with `maxiter=1000`."
+_REMEDY = (
+    "By default statsmodels stops after 35 iterations, and near a boundary it may diverge. Fit it "
+    'again with `maxiter=1000`, or else with `method="nm", maxiter=5000`.'
+)
 
 
 def count_names(inner: Any) -> tuple[str, ...]:
