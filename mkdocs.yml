@@ -53,6 +53,7 @@ nav:
       - docs/categories.md
       - docs/instruments.md
       - docs/quantile-and-robust-models.md
+      - docs/additive-models.md
       - docs/variance.md
       - docs/weights.md
       - docs/sparse-models.md

@@ -57,6 +57,7 @@ def spec_test(
         `nonlinear_model`, `generalized_linear_model`, `lasso_model` or `prediction_model`; or a
         fit from statsmodels, pyfixest, linearmodels, lifelines, scikit-learn, scikit-survival or,
         through rpy2, R.
+        An additive or a ridge fit is tested as the same columns without their penalty.
         A formula gives the instruments z of an endogenous d as in ``y ~ x + [d ~ z]``.
     data : DataFrame, optional
         The variables of a formula. Beside a fit, the variables that other options name; beside

@@ -53,12 +53,15 @@ class Outcome:
         The observed response and its fitted mean.
     weights : ndarray
         The case weights, which divide the variance.
+    anchor : ndarray or None
+        The means of the user's penalised fit, if this is the same model without the penalty.
     """
 
     family: Family
     response: Array
     mean: Array
     weights: Array
+    anchor: Array | None = None
 
     @cached_property
     def is_binary(self) -> bool:
@@ -99,6 +102,8 @@ class Fit:
     maximum : Maximum or None
         The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
         `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
+    has_smooths : bool
+        Whether some columns are the bases of smooths, which the user's own fit penalises.
     is_given : bool
         Whether the means are predictions, which were not fitted to these rows. Then too `basis`
         is empty.
@@ -123,6 +128,7 @@ class Fit:
     maximum: Maximum | None = None
     is_given: bool = False
     first_stage: FirstStage | None = None
+    has_smooths: bool = False
 
     @property
     def nobs(self) -> int:

@@ -15,8 +15,9 @@
 #' the test relies on the model of its effects, and the result says so.
 #'
 #' @param model A fit from [lm()], [glm()] or [nls()]; or from a package such as fixest, plm, lme4,
-#'   nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-#'   from [lasso_model()] or [prediction_model()].
+#'   nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits that can be
+#'   tested"; or from [lasso_model()] or [prediction_model()]. An additive fit is tested without
+#'   its penalty.
 #'   Or a formula, with any fixed effects after a bar, as in
 #'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is given as
 #'   its fit, from `ivreg()`, `iv_robust()`, `feols()`, `plm()` or `dynlm()`.

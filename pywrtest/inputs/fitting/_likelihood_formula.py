@@ -71,9 +71,9 @@ def split_terms(text: str, frame: pd.DataFrame) -> Terms:
     """Take ``strata(a, b)`` and ``cluster(id)`` out of the terms."""
     if unsupported := _UNSUPPORTED.search(text):
         raise ValueError(
-            f"A model with {unsupported[1]}() cannot be tested. Test it without that term: use "
-            "cluster() for a frailty, a plain spline for a penalised one, and start-stop rows for "
-            "tt()."
+            f"A formula with {unsupported[1]}() cannot be fitted here. Use cluster() for a "
+            "frailty, a plain spline for a penalised one, and start-stop rows for tt(). A fit "
+            "from R's coxph() may have pspline(), ridge() or frailty()."
         )
     ordinary: list[str] = []
     nominal: list[str] = []

@@ -10,7 +10,7 @@ from pywrtest._types import Array
 from pywrtest.models._fit import Fit, Outcome
 from pywrtest.models.glm._effects import GlmEffects
 from pywrtest.models.interface._changes import CLEAR_GAIN, SUGGESTION_COST, Change, Clues, Piece
-from pywrtest.models.interface._remainder import MAX_LEVERAGE
+from pywrtest.models.interface._remainder import leverage_left_out
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._null import NullModel
 
@@ -98,11 +98,11 @@ class GlmSuggestions(GlmEffects):
         except ValueError:  # It did not converge, or some rows were separated.
             return np.full(self.n, -np.inf)
         dispersion = 1 if outcome.is_binary else np.mean(fit.weights * fit.residuals**2)
-        return 2 * (self._losses - _losses_left_out(refitted)) / dispersion
+        return 2 * (self._losses - _losses_left_out(refitted, self.pools_leverage)) / dispersion
 
     @cached_property
     def _losses(self) -> Array:
-        return _losses_left_out(self.null.fit)
+        return _losses_left_out(self.null.fit, self.pools_leverage)
 
     def refitted_term(self, columns: Array) -> Array | None:
         """Show how a full refit changes the means, on the scale of the working residuals."""
@@ -129,7 +129,7 @@ class GlmSuggestions(GlmEffects):
         return ""
 
 
-def _losses_left_out(fit: Fit) -> Array:
+def _losses_left_out(fit: Fit, pools_leverage: bool) -> Array:
     """Return the loss of each row in a fit without it, to second order in its linear predictor.
 
     The row is left out by one Newton step, and the expansion keeps its loss finite for any link.
@@ -138,7 +138,7 @@ def _losses_left_out(fit: Fit) -> Array:
     assert fit.outcome is not None
     outcome = fit.outcome
     leverage = squared_norms(fit.basis) + (fit.effects.leverage if fit.effects else 0)
-    leverage = np.minimum(leverage, MAX_LEVERAGE)
+    leverage = leverage_left_out(leverage, pools_leverage)
     shift = leverage / (1 - leverage)  # of the row's index, in units of its working residual
     own = outcome.weights * outcome.family.loss(outcome.response, outcome.mean)
     return own + fit.weights * fit.residuals**2 * (shift + shift**2 / 2)

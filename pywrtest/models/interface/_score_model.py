@@ -120,6 +120,8 @@ class ScoreModel:
     accepts_weights = False
     # What `gain` is multiplied by, if the rows count for less than their number.
     gain_scale = 1.0
+    # Whether gains are those of generalised cross-validation; see `leverage_left_out`.
+    pools_leverage = False
     # Where `refit` may run, which matters if it calls a function of the user.
     threading = Threading.FREE
     # If a refit is no projection of the rows, these give the sums and their draws. The arrays below
@@ -440,7 +442,8 @@ class ScoreModel:
         """The scores before any column is added, from which the findings are taken one by one."""
         leverage = self.leverage if self.constant is None else self.leverage + self.constant**2
         scores = self.without_constant(self.scores)
-        return Remainder(scores, np.empty((0, self.n)), leverage, self.residualize)
+        added = np.empty((0, self.n))
+        return Remainder(scores, added, leverage, self.residualize, None, self.pools_leverage)
 
     def modified(self, functions: Array, pattern: int) -> Array:
         """Do what `remainder.residualize` does, for effects that follow a pattern of change.
