@@ -137,8 +137,7 @@ def _tested(one: Kind, name: str, rate: str, numbers: range) -> Iterator[Row]:
 
 def _rows(study: str, kinds: dict[str, Kind], simulate: bool) -> pd.DataFrame:
     with switched_off("none"), influence_unchecked(), impact_unmeasured():
-        rows = _run(study, kinds, _tested, simulate)
-    return rows[rows.design.isin(kinds)]
+        return _run(study, kinds, _tested, simulate, "robust")
 
 
 def size(simulate: bool) -> pd.DataFrame:

@@ -146,9 +146,9 @@ def m_estimate(
 
 
 KINDS: dict[str, Kind] = {
-    "median, unequal": kind(quantile, 0.4, n=150, tau=0.5, law="skewed", features="unequal"),
-    "0.9 quantile, unequal": kind(quantile, 0.4, n=200, tau=0.9, features="unequal", t=5),
-    "median, rounded": kind(quantile, 0.3, n=150, tau=0.5, features="rounded"),
-    "0.75 quantile, clusters": kind(quantile, 0.3, n=200, tau=0.75, groups=40, t=6),
-    "Huber, outliers": kind(m_estimate, 0.3, n=150, norm="Huber", features="outliers", t=5.5),
+    "median, unequal": kind(quantile, 0.25, n=150, tau=0.5, law="skewed", features="unequal"),
+    "0.9 quantile, unequal": kind(quantile, 0.25, n=200, tau=0.9, features="unequal", t=5),
+    "median, rounded": kind(quantile, 0.2, n=150, tau=0.5, features="rounded"),
+    "0.75 quantile, clusters": kind(quantile, 0.2, n=200, tau=0.75, groups=40, t=6),
+    "Huber, outliers": kind(m_estimate, 0.2, n=150, norm="Huber", features="outliers", t=5.5),
 }
