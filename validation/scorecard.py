@@ -12,6 +12,9 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import additive_designs
+import categories_designs
+import dispersion_designs
 import instruments_designs
 import joblib
 import mixed_designs
@@ -23,6 +26,7 @@ import scorecard_designs
 import survival_designs
 import trap_designs
 import weights_designs
+import zeros_designs
 from scipy import stats
 from scorecard_designs import Arguments, Kind, Sampler
 from study import markdown
@@ -34,12 +38,19 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 from pywrtest.inputs.checks._independence import independence_unchecked
 
 KINDS = (
-    scorecard_designs.KINDS | trap_designs.KINDS | weights_designs.KINDS | survival_designs.KINDS
+    scorecard_designs.KINDS
+    | trap_designs.KINDS
+    | weights_designs.KINDS
+    | survival_designs.KINDS
+    | zeros_designs.KINDS
 )
 KINDS |= predictions_designs.KINDS
 KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
+KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
+KINDS |= additive_designs.KINDS
+KINDS |= dispersion_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
 REPLICATIONS = {"size": 500, "power": 200}
@@ -102,6 +113,8 @@ def _checksum(sample: Arguments) -> float:
         return float(sample["data"].y.mean())
     if isinstance(model, wr.Model):
         return float(np.mean(model.response))
+    if isinstance(sample.get("data"), tuple):  # the X and y of a fit from scikit-learn
+        return float(np.mean(sample["data"][1]))
     inner = model.model  # of statsmodels, or else of linearmodels
     return float(np.mean(inner.endog if hasattr(inner, "endog") else inner.dependent.values2d))
 

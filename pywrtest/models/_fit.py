@@ -12,7 +12,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._effects import Effects
 from pywrtest.models._first_stage import FirstStage
 from pywrtest.models.families._family import Family
-from pywrtest.models.interface._likelihood import Maximum
+from pywrtest.models.interface._likelihood import Maximum, MaximumOfParts
 
 
 class MeanFits(NamedTuple):
@@ -53,12 +53,15 @@ class Outcome:
         The observed response and its fitted mean.
     weights : ndarray
         The case weights, which divide the variance.
+    anchor : ndarray or None
+        The means of the user's penalised fit, if this is the same model without the penalty.
     """
 
     family: Family
     response: Array
     mean: Array
     weights: Array
+    anchor: Array | None = None
 
     @cached_property
     def is_binary(self) -> bool:
@@ -99,6 +102,8 @@ class Fit:
     maximum : Maximum or None
         The fit of a model that no least-squares fit can stand for, such as a Cox model. Then
         `fitted` is the linear predictor, `mean` holds only the design, and `basis` is empty.
+    has_smooths : bool
+        Whether some columns are the bases of smooths, which the user's own fit penalises.
     is_given : bool
         Whether the means are predictions, which were not fitted to these rows. Then too `basis`
         is empty.
@@ -123,6 +128,7 @@ class Fit:
     maximum: Maximum | None = None
     is_given: bool = False
     first_stage: FirstStage | None = None
+    has_smooths: bool = False
 
     @property
     def nobs(self) -> int:
@@ -130,6 +136,8 @@ class Fit:
 
     @property
     def rank(self) -> int:
+        if isinstance(self.maximum, MaximumOfParts):
+            return len(self.names) - len(self.aliased)
         return len(self.maximum.kept) if self.maximum else self.basis.shape[1]
 
     @property

@@ -20,11 +20,14 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
   if (has_stand_in(model)) model <- stand_in(model, data)
-  if (inherits(model, "formula") && is.null(quantile) && is_survival_formula(model)) {
-    model <- fit_survival_formula(model, data, family, weights)
-    family <- NULL
-  } else if (inherits(model, "formula")) {
-    model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
+  if (inherits(model, "formula")) {
+    fitter <- if (is.null(quantile)) fitter_of_formula(model, family)
+    if (is.null(fitter)) {
+      model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
+    } else {
+      model <- fitter(model, data, family, weights)
+      family <- NULL
+    }
   }
   fit <- read_any(model, data, family, weights, quantile)
   if (!inherits(model, c("nls", "gnls", "nlrq"))) warn_of_idle_powers(fit$formula[[3]])
@@ -40,6 +43,12 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   fit$parts$weight_type <- attr(model, "wrtest_weight_type") %or% fit$parts$weight_type
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
+}
+
+# Returns the function that fits a formula whose response needs another package, or NULL.
+fitter_of_formula <- function(formula, family) {
+  if (is_survival_formula(formula)) return(fit_survival_formula)
+  if (is_category_family(family)) fit_category_formula
 }
 
 read_any <- function(model, data, family, weights, quantile) {
@@ -58,8 +67,8 @@ read_any <- function(model, data, family, weights, quantile) {
 keeps_no_data <- function(model) {
   if (inherits(model, "lme")) return(is.null(model[["data"]]))
   if (inherits(model, c("geese", "fixest", "rms", "coxph", "survreg"))) return(TRUE)
-  inherits(model, c("gls", "lm_robust", "iv_robust")) ||
-    (inherits(model, "lm") && is.null(model[["model"]]))
+  may_keep <- inherits(model, c("lm", "polr", "clm", "multinom"))
+  inherits(model, c("gls", "lm_robust", "iv_robust")) || (may_keep && is.null(model[["model"]]))
 }
 
 # Returns the data that a fit's call names, or NULL if it names none.
@@ -118,6 +127,8 @@ reader_of <- function(model) {
     lmerMod = read_lmer,
     glmerMod = read_glmer,
     glmmTMB = read_glmmtmb,
+    zeroinfl = ,
+    hurdle = read_pscl,
     "glmmPQL lme" = read_glmmpql,
     lme = read_lme,
     gls = read_gls,
@@ -130,7 +141,14 @@ reader_of <- function(model) {
     geese = read_geese,
     "ols rms lm" = ,
     "lrm rms glm" = ,
+    "lrm rms" = ,
+    "orm rms" = ,
     "Glm rms glm lm" = read_rms,
+    polr = read_polr,
+    svyolr = read_svyolr,
+    clm = read_clm,
+    clm2 = read_clm2,
+    "multinom nnet" = read_multinom,
     "clogit coxph" = ,
     "cph rms coxph" = ,
     "psm rms survreg" = ,
@@ -152,8 +170,12 @@ reader_of <- function(model) {
     lqs = ,
     lts = read_trimmed,
     "coxphms coxph" = refuse_states(),
-    "coxph.penal coxph" = refuse_penalty(model),
-    "survreg.penal survreg" = refuse_penalty(model),
+    "coxph.penal coxph" = ,
+    "survreg.penal survreg" = read_penalised_survival,
+    "gamm list" = read_gamm,
+    gam = ,
+    "gam glm lm" = ,
+    "bam gam glm lm" = read_gam,
     unsupported(
       "Cannot test a model of class \"", class(model)[1], "\". Pass a formula with `data`, or a ",
       "fit with one response from lm, glm, nls or another function in the table of the manual's ",

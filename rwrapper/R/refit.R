@@ -12,26 +12,30 @@ fitters <- c(
   coxph.null = "survival::coxph", clogit = "survival::clogit", survreg = "survival::survreg",
   psm = "rms::psm", geese = "geepack::geese", svycoxph = "survey::svycoxph",
   svysurvreg = "survey::svysurvreg",
+  zeroinfl = "pscl::zeroinfl", hurdle = "pscl::hurdle",
+  polr = "MASS::polr", svyolr = "survey::svyolr", clm = "ordinal::clm", clm2 = "ordinal::clm2",
+  orm = "rms::orm", multinom = "nnet::multinom",
   iv_robust = "estimatr::iv_robust",
   rq = "quantreg::rq", dynrq = "quantreg::dynrq", Rq = "rms::Rq", rlm = "MASS::rlm",
   lqs = "MASS::lqs", lmrob = "robustbase::lmrob", glmrob = "robustbase::glmrob",
   lts = "robustbase::ltsReg",
   glmerMod = "lme4::glmer", glmmTMB = "glmmTMB::glmmTMB", glmmPQL = "MASS::glmmPQL",
-  tobit = "AER::tobit"
+  gam = "mgcv::gam", bam = "mgcv::bam", coxph.penal = "survival::coxph",
+  survreg.penal = "survival::survreg", tobit = "AER::tobit"
 )
 
 # What those functions call their formula.
-formula_arguments <- c("formula", "fixed", "fml", "model")
+formula_arguments <- c("formula", "fixed", "fml", "location", "model")
 
 # Returns an environment with the function `refit`, which the core calls for a model of its search.
 # The last `fit` that this made is kept there too. `further` holds the variables that `covariates`
 # brought, in the rows of the test. The core adds the columns from which it has made instruments.
 refitter <- function(fit, arguments, further, caller) {
   store <- new.env(parent = emptyenv())
-  store$refit <- function(formula, link, width, weight_type, first_stage_fits) {
-    change <- list(formula = formula, link = link, width = width)
+  store$refit <- function(formula, link, width, weight_type, first_stage_fits, nominal) {
+    change <- list(formula = formula, link = link, width = width, nominal = nominal)
     is_unchanged <- !nzchar(link) && formula == (fit$parts$written %or% fit$parts$description)
-    if (is_unchanged && is_fitted(arguments$model)) {
+    if (is_unchanged && !has_new_nominal(fit, change) && is_fitted(arguments$model)) {
       store$fit <- fit$model
       return(list(is_first = TRUE))
     }
@@ -102,6 +106,7 @@ first_recipe <- function(fit, change, arguments, caller) {
   scope <- new.env(parent = home %or% globalenv())
   formula <- stats::as.formula(str2lang(change$formula), scope)
   if (inherits(fit$model, "formula")) return(formula_recipe(formula, fit, arguments, scope))
+  if (inherits(fit$model, "gamm")) no_refit("a gamm fit does not keep its call")
   call <- users_call(fit$model)
   if (!is.null(fit$data) && keeps_no_data(fit$model)) call$data <- fit$data
   fitter <- fitters[class(fit$model)[1]]
@@ -120,6 +125,7 @@ first_recipe <- function(fit, change, arguments, caller) {
 
 # The `call` of a clogit fit is the one that it made to coxph().
 users_call <- function(model) {
+  if (inherits(model, "svyolr")) return(match.call(survey::svyolr, model$call))
   if (!inherits(model, "clogit")) return(stats::getCall(model))
   match.call(survival::clogit, model$userCall)
 }
@@ -196,6 +202,7 @@ covariate_variables <- function(value, columns, fit) {
 # Evaluates the call. From its usual start, a fit with an unusual link often fails.
 fit_recipe <- function(recipe, fit, change) {
   recipe$call$start <- NULL
+  recipe <- with_nominal(recipe, fit, change)
   if (nzchar(change$link)) recipe <- with_link(recipe, fit, change$link)
   if (is.null(fit$parts$family)) return((recipe$evaluate %or% eval)(recipe$call, recipe$scope))
   plain <- or_null(eval(recipe$call, recipe$scope))

@@ -9,10 +9,12 @@ import pandas as pd
 from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._ordering import standardise
 from pywrtest.inputs._model import Model
+from pywrtest.inputs._parts import part_model, part_names
 from pywrtest.inputs.fitting._columns import refit, refit_rows
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._places import design_of
 from pywrtest.inputs.refits._mended import CannotRefit
+from pywrtest.models._columns import Columns
 
 # A library places the knots of these among all the rows of the data, even those that it leaves out.
 SPLINE = re.compile(r"\b(ns|bs|cr|cs|cc|rcs)\(")
@@ -25,7 +27,7 @@ _TOLERANCE = 1e-4
 def has_estimated_weights(model: Model) -> bool:
     """Say whether the library may have estimated the weights, as `gls` does in R."""
     has_own_estimates = model._metadata.params is not None and not model._fit.maximum
-    return has_own_estimates and model._source.weights.has_weights
+    return has_own_estimates and model._source.weights.has_weights and not model._source.penalised
 
 
 def is_tuned(model: Model) -> bool:
@@ -46,6 +48,13 @@ def agreed_model(theirs: Model, ours: Model, first: Model) -> Model:
         raise _differs("has another response")
     if not _have_same_clusters(theirs, ours):
         raise _differs("has other clusters")
+    if penalised := theirs._source.penalised:
+        if bool(theirs._fit.effects) != bool(ours._fit.effects):
+            raise CannotRefit("the library does not take the strata in its formula")
+        source = replace(ours._source, penalised=penalised)
+        if penalised.needs_library or ours._fit.maximum:
+            return replace(theirs, _source=source, _description=ours._description)
+        ours = refit(replace(ours, _source=source))  # It is now pulled towards the same means.
     if theirs._fit.n_parameters != ours._fit.n_parameters:
         raise _differs(
             f"has {theirs._fit.n_parameters} parameters where {ours._fit.n_parameters} are expected"
@@ -97,13 +106,6 @@ def _have_same_mean(theirs: Model, ours: Model) -> bool:
 
 def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool:
     """Fit our model with their columns and estimated weights, and see that it gives their fit."""
-    own, other = design_of(ours), design_of(theirs)
-    is_spline = np.array([bool(SPLINE.search(term)) for term in own.terms or own.names], dtype=bool)
-    if is_spline.any():
-        splines = standardise(own.values[:, is_spline].T)
-        rest = project_out(splines, factorize(other.with_intercept().values).q)
-        if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
-            return False
     weights = (theirs._fit.outcome or theirs._fit).weights
     stage, instruments = theirs._fit.first_stage, None
     if stage and ours._fit.first_stage:  # A library has its own names for the columns.
@@ -114,10 +116,23 @@ def _differs_only_as_chosen(theirs: Model, ours: Model, reweights: bool) -> bool
         # A mixed fit estimates the parameters of its family beside those of its random effects.
         family = replace(own_outcome.family, alpha=outcome.family.alpha, power=outcome.family.power)
         ours = replace(ours, _fit=replace(ours._fit, outcome=replace(own_outcome, family=family)))
-    both = refit(
-        theirs if is_tuned(ours) else ours,
-        other.beside(own.select(np.flatnonzero(~is_spline))),
-        weights=Weights(weights, weight_type="precision") if reweights else None,
-        instruments=instruments,
-    )
+    both = theirs if is_tuned(ours) else ours
+    for name in part_names(ours) or ("",):
+        design = _with_their_splines(part_model(theirs, name), part_model(ours, name))
+        if design is None:
+            return False
+        estimated = Weights(weights, weight_type="precision") if reweights else None
+        both = refit(part_model(both, name), design, weights=estimated, instruments=instruments)
     return both.nobs == theirs.nobs and _have_same_mean(both, theirs)
+
+
+def _with_their_splines(theirs: Model, ours: Model) -> Columns | None:
+    """Return their columns beside ours without the splines, or None if the splines are unlike."""
+    own, other = design_of(ours), design_of(theirs)
+    is_spline = np.array([bool(SPLINE.search(term)) for term in own.terms or own.names], dtype=bool)
+    if is_spline.any():
+        splines = standardise(own.values[:, is_spline].T)
+        rest = project_out(splines, factorize(other.with_intercept().values).q)
+        if np.any(squared_norms(rest) > (1 - _MIN_SHARE_OF_SPLINE) * squared_norms(splines)):
+            return None
+    return other.beside(own.select(np.flatnonzero(~is_spline)))

@@ -119,6 +119,11 @@ class Mended:
         return np.linalg.lstsq(design[places] / scales, index, rcond=None)[0] / scales
 
 
+def nominal_terms_of(model: Model) -> tuple[str, ...]:
+    """Return the terms of an ordinal model whose effects differ between the thresholds."""
+    return model._fit.maximum.likelihood.nominal_terms if model._fit.maximum else ()
+
+
 def first_stage_fits(model: Model) -> dict[str, Array]:
     """Return the columns that the search has made for its instruments, in the first fit's rows."""
     source = model._source

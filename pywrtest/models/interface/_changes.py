@@ -82,6 +82,15 @@ class Place(NamedTuple):
     curves_width: int | None = None
 
 
+class SmoothInfo(NamedTuple):
+    """A smooth term of the model, in the names of the searched variables."""
+
+    variables: tuple[str, ...]
+    by: str  # the variable that multiplies it, or whose levels each have a curve; or ""
+    size: int  # the number of its columns, for one level of `by`
+    holds_margins: bool = True  # whether it holds a curve in each of its variables alone
+
+
 class Role(NamedTuple):
     """The part of a searched variable that is an excluded instrument, or is endogenous.
 
@@ -93,7 +102,8 @@ class Role(NamedTuple):
         A sentence to print: for an instrument beside a finding in it, and for an endogenous
         variable beside a suggestion.
     doubt
-        How far, from 0 to 1, a departure in it may be the echo of one in other variables.
+        How likely a departure in it is to be the echo of one in other variables. At 1 it must beat
+        those as a bend along the fit must, and at 0 it need not.
     observed
         The values of an endogenous variable. What is searched is its first-stage fit.
     name_of_fit, label_of_fit
@@ -122,6 +132,7 @@ class VariableInfo(NamedTuple):
     replaces: frozenset[str] = frozenset()
     narrow: bool = False  # whether it is stored in integers whose arithmetic could overflow
     made_from: str = ""  # if it is a term such as log(x) that is searched beside x, the name of x
+    smooths: tuple[SmoothInfo, ...] = ()  # those that are functions of it
     role: Role | None = None  # in a model with instruments, unless it is an exogenous covariate
 
     @property
@@ -136,7 +147,8 @@ class Piece(NamedTuple):
     `shape` is "plain" for the column that was searched, such as log(x), and "raw" for x itself; or
     it is "power", "log", "hinge", "step", "spline" or "factor". `numbers` holds the power, what is
     added before the logarithm is taken, a knot, or a spline's degrees of freedom. The shapes
-    "polynomial" and "bent line" are powers or a hinge together with the straight line.
+    "polynomial" and "bent line" are powers or a hinge together with the straight line. A
+    "basis" is that many B-splines, which stand for a smooth term.
     """
 
     shape: str
@@ -177,6 +189,8 @@ class Change:
         Whether to make the variance a power of the mean.
     strata, time_term
         The name of a variable to stratify by, or of one whose coefficient is to change with time.
+    nominal
+        The name of a variable whose effect is to differ between the thresholds of an ordinal model.
     allowance
         By how many standard errors it may fall short of the best change, and still be preferred.
     gain
@@ -207,6 +221,7 @@ class Change:
     alternatives: tuple["Change", ...] = ()
     part: str = ""
     regressors: tuple[Array | None, ...] = ()
+    nominal: str = ""
 
     @property
     def merit(self) -> float:

@@ -30,6 +30,8 @@ class Remainder:
         The model's own `ScoreModel.residualize`.
     count
         The number of scores, if some rows have none and hold a zero in its place.
+    pools_leverage
+        See `leverage_left_out`.
     """
 
     scores: Array
@@ -37,6 +39,7 @@ class Remainder:
     leverage: Array
     residualize: Callable[[Array], Array]
     count: int | None = None
+    pools_leverage: bool = False
 
     def orthogonalise(self, residualized: Array) -> Array:
         """Remove the added columns from functions that are orthogonal to the model already."""
@@ -62,12 +65,12 @@ class Remainder:
     @cached_property
     def error(self) -> float:
         """The sum of the squared leave-one-out residuals."""
-        return _leave_one_out_error(self.scores, self.leverage)
+        return float(squared_norms(self.left_out_scores))
 
     @property
     def left_out_scores(self) -> Array:
         """The score of each row in a fit without that row."""
-        return self.scores / (1 - np.minimum(self.leverage, MAX_LEVERAGE))
+        return self.scores / (1 - leverage_left_out(self.leverage, self.pools_leverage))
 
     @property
     def unbiased_scores(self) -> Array:
@@ -77,12 +80,20 @@ class Remainder:
     def gain(self, directions: Array) -> float:
         """Return n times the fall in the log of `error` that orthonormal rows would bring."""
         scores = self.scores - (directions @ self.scores) @ directions
-        error = _leave_one_out_error(scores, self.leverage + squared_norms(directions.T))
+        leverage = self.leverage + squared_norms(directions.T)
+        error = squared_norms(scores / (1 - leverage_left_out(leverage, self.pools_leverage)))
         return (self.count or len(scores)) * float(np.log(self.error / (error + 1e-300) + 1e-300))
 
 
-def _leave_one_out_error(scores: Array, leverage: Array) -> float:
-    return float(squared_norms(scores / (1 - np.minimum(leverage, MAX_LEVERAGE))))
+def leverage_left_out(leverage: Array, is_pooled: bool) -> Array:
+    """Return the leverage by which each row is left out of a fit.
+
+    A smooth without its penalty nearly passes through its farthest rows, whose errors would then
+    decide every comparison. Generalised cross-validation gives each row the mean leverage instead.
+    """
+    return np.minimum(
+        np.full_like(leverage, leverage.mean()) if is_pooled else leverage, MAX_LEVERAGE
+    )
 
 
 def orthonormal(vectors: Array, tolerance: float = 1e-5) -> Array:
