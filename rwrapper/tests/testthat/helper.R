@@ -52,3 +52,8 @@ expect_same_estimates <- function(fit) {
   ours <- suppressWarnings(quick_spec(fit))$params
   testthat::expect_equal(unname(ours), unname(stats::coef(fit)), tolerance = 1e-6)
 }
+
+needs_robust <- function(...) {
+  needs_python()
+  for (package in c(...)) testthat::skip_if_not_installed(package)
+}

@@ -1,8 +1,3 @@
-needs_robust <- function(...) {
-  needs_python()
-  for (package in c(...)) testthat::skip_if_not_installed(package)
-}
-
 curved <- function(curve = 0) {
   set.seed(1)
   d <- data.frame(x = stats::rnorm(150), z = stats::rnorm(150), w = stats::runif(150, 1, 3))
