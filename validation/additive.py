@@ -33,7 +33,7 @@ SIZE = {
     "LogisticRegression": kind(ridge, n=200, p=6, law="binary"),
     "LogisticRegression, C = 0.001": kind(ridge, n=200, p=6, law="binary", alpha=1000),
     "PoissonRegressor": kind(ridge, n=200, p=5, law="counts"),
-    "Cox, psplines": kind(cox, n=200),
+    "Cox, two psplines": kind(cox, n=200),
     "Cox, gamma frailty": kind(cox, n=200, frailty="gamma", groups=50),
     "Cox, normal frailty": kind(cox, n=200, frailty="gaussian", groups=50),
 }

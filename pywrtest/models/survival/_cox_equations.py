@@ -195,10 +195,10 @@ class CoxEquations(Equations):
         """The fitted hazards are more extreme than the true ones, so that draws vary too little
         ("events for each parameter" in validation/corrections.py).
 
-        A spline without its penalty is tested in many functions at once, which needs the whole
-        factor of least squares. With only its root, the size for two psplines is 0.10.
+        A spline without its penalty is tested in many functions at once, which needs a larger
+        factor. With the usual one, the size for two psplines is 0.10 (validation/additive.py).
         """
-        exponent = -0.5 if self.was_penalised else -0.25
+        exponent = -0.6 if self.was_penalised else -0.25
         return float((1 - len(self.covariance) / len(self.times)) ** exponent)
 
     @cached_property
