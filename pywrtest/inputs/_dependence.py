@@ -16,8 +16,8 @@ from pywrtest.inputs.tables._frames import as_pandas
 from pywrtest.inputs.tables._labels import Labels, as_labels, complete_rows, find_labels
 from pywrtest.inputs.tables._times import as_times
 from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._random_effects import is_within
 from pywrtest.models.dependence._structure import MIN_CLUSTERS, Dependence
-from pywrtest.models.mixed._terms import is_within
 
 
 def read_dependence(model: Model, cluster: Any, time: Any) -> tuple[Model, Dependence]:

@@ -60,6 +60,7 @@ from pywrtest.models.dependence._structure import Dependence, with_dependence
 from pywrtest.models.dispersion._choice import needs_own_draws, variance_with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
+from pywrtest.models.mixed._scores import mixed_scores
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
 
@@ -170,7 +171,7 @@ def build_problem(
         tested = variance_with_dependence(models.tested, models.mean, dependence)
         singly = needs_own_draws(tested, dependence)
     else:
-        tested = with_dependence(models.tested, dependence, covariates.values)
+        tested = with_dependence(models.tested, dependence, covariates.values, mixed_scores)
         tested = with_sampled_clusters(tested)
         singly = needs_single_rows(tested)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)

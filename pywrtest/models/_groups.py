@@ -92,6 +92,10 @@ class Groups:
         return sparse.csr_array((columns.ravel(), places, pointers), (n, self.count * width))
 
 
+# Some columns, of which each group has its own copy with its own coefficients.
+GroupedColumns = tuple[Array, Groups]
+
+
 @dataclass(frozen=True, eq=False)
 class Blockwise:
     """The symmetric block-diagonal matrix I + U diag(changes) U', where U is `directions`.

@@ -87,6 +87,13 @@ with_tmb_variance <- function(fit, model, family) {
     fit$weights <- (fit[["weights"]] %or% 1) * typical / dispersion
   }
   if (!is.null(fit[["weights"]]) && length(dispersion) > 1) fit$parts$weight_type <- "precision"
+  fit <- with_tmb_limits(fit, name, is_modelled, dispersion)
+  fit$parts$random <- tmb_random_parts(model, fit, 1 / sqrt(typical))
+  fit
+}
+
+# Says what the core can neither check nor test of such a fit.
+with_tmb_limits <- function(fit, name, is_modelled, dispersion) {
   # The other families' estimates are not those of their variance functions.
   is_exact <- name %in% c("gaussian", "binomial", "poisson") || (name == "nbinom2" && !is_modelled)
   if (!is_exact) fit$parts$other_estimator <- TRUE
@@ -95,7 +102,6 @@ with_tmb_variance <- function(fit, model, family) {
     kind <- if (is_uneven) " with a dispersion that differs between the rows"
     fit$parts$variance_refusal <- paste0("it cannot draw from the family ", name, kind)
   }
-  fit$parts$random <- tmb_random_parts(model, fit, 1 / sqrt(typical))
   fit
 }
 

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 from pywrtest.models._groups import Groups
+from pywrtest.models.dependence._random_effects import arrange
 from pywrtest.models.families._family import Family
 from pywrtest.models.mixed import _laplace
-from pywrtest.models.mixed._terms import arrange
 from pywrtest.models.penalised import _columns
 from pywrtest.models.penalised._columns import PenalisedColumns, Whitening
 from pywrtest.models.penalised._fit import PenalisedLikelihood

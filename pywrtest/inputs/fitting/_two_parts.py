@@ -9,8 +9,8 @@ from pywrtest.inputs._model import Model, with_metadata
 from pywrtest.inputs.fitting._likelihoods import fit_likelihood
 from pywrtest.inputs.tables._columns import check_finite
 from pywrtest.models._columns import Columns
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models.dependence._structure import Dependence
-from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._fit import TwoParts
 from pywrtest.models.zeros._laws import COUNT, ZERO_THETA, Law
 

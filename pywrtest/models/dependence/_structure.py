@@ -1,6 +1,6 @@
 """How the errors depend on each other, and which wrappers allow for that."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,15 +9,14 @@ from pywrtest._ordering import standardise
 from pywrtest._types import Array, Indices
 from pywrtest.models._groups import Groups
 from pywrtest.models.dependence._clusters import Clustered
+from pywrtest.models.dependence._crossed import Crossed
 from pywrtest.models.dependence._differences import Differenced, Differences
 from pywrtest.models.dependence._feedback import Filtered
+from pywrtest.models.dependence._random_effects import arrange, is_within
 from pywrtest.models.dependence._series import Timeline, fit_autoregression
 from pywrtest.models.dependence._whitening import Whitened
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.interface._units import Clusters
-from pywrtest.models.mixed._crossed import Crossed
-from pywrtest.models.mixed._scores import mixed_scores
-from pywrtest.models.mixed._terms import arrange, is_within
 
 # With fewer, the few patterns of signs cannot stand for the law of a search over many functions.
 MIN_CLUSTERS = 10
@@ -86,17 +85,24 @@ class Dependence:
         )
 
 
-def with_dependence(model: ScoreModel, dependence: Dependence, covariates: Array) -> ScoreModel:
+def with_dependence(
+    model: ScoreModel,
+    dependence: Dependence,
+    covariates: Array,
+    add_random: Callable[..., ScoreModel] | None = None,
+) -> ScoreModel:
     """Whiten the model as far as the dependence is modelled, and cluster what is left of it.
 
-    The `covariates` are those in which a departure will be sought.
+    The `covariates` are those in which a departure will be sought. A mixed model also needs
+    `add_random`, which is `mixed_scores` of `models/mixed/`.
     """
     ways = _distinct_ways(model, dependence)
     if dependence.differences:
         model = Differenced(model, dependence.differences)
     if dependence.random:
         are_clustered = len(ways) == 1 and not dependence.trusted
-        model = mixed_scores(model, dependence.random_terms, are_clustered)
+        assert add_random is not None
+        model = add_random(model, dependence.random_terms, are_clustered)
         names = _listed(groups for _, groups in dependence.random_terms)
         model.adjustments += (f"whitened by the random effects of {names}",)
     if dependence.times:

@@ -12,8 +12,8 @@ import numpy as np
 from pywrtest._checks import NothingToTest
 from pywrtest._linalg import factorize, project_out, squared_norms
 from pywrtest._types import Array
-from pywrtest.models._groups import Groups
-from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns, Whitening
+from pywrtest.models._groups import GroupedColumns, Groups
+from pywrtest.models.penalised._columns import PenalisedColumns, Whitening
 
 _FIXED = 1e4  # An effect with this standard deviation is in effect not shrunk.
 MIN_DF = 10

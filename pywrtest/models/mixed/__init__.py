@@ -1,6 +1,5 @@
 """Mixed models, whose random effects are penalised columns.
 
-`_terms` finds what is independent among nested or crossed random effects. `_laplace` fits a
-generalized mixed model with its variance parameters given, and `_scores` is its `ScoreModel`.
-`_crossed` draws for two ways of clusters.
+`_laplace` fits a generalized mixed model with its variance parameters given, and `_scores` is its
+`ScoreModel`. `models/dependence/_random_effects.py` finds which groups of rows are independent.
 """

@@ -15,8 +15,9 @@ from pywrtest._linalg import factorize
 from pywrtest._types import Array
 from pywrtest.models._anchor import anchored_response
 from pywrtest.models._fit import Fit
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models._newton import NotConverged
-from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns
+from pywrtest.models.penalised._columns import PenalisedColumns
 from pywrtest.models.penalised._fit import PenalisedFit, PenalisedLikelihood
 
 _MAX_ROUNDS = 200

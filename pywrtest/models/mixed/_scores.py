@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.models._groups import Blockwise
+from pywrtest.models._groups import Blockwise, GroupedColumns
 from pywrtest.models.dependence._whitening import Whitened
 from pywrtest.models.glm._effects import GlmEffects
 from pywrtest.models.interface._changes import Change
@@ -23,7 +23,7 @@ from pywrtest.models.mixed._laplace import (
     mixed_likelihood,
     with_overdispersion,
 )
-from pywrtest.models.penalised._columns import GroupedColumns, PenalisedColumns, Whitening
+from pywrtest.models.penalised._columns import PenalisedColumns, Whitening
 from pywrtest.models.penalised._scores import PenalisedScores
 
 

@@ -18,10 +18,7 @@ from scipy import sparse
 from pywrtest._linalg import chunk_slices, diagonal, squared_norms
 from pywrtest._types import Array
 from pywrtest.models._effects import MAX_DENSE_LEVELS, MAX_EXACT_LEVERAGE
-from pywrtest.models._groups import Blockwise, Groups
-
-# Some columns, of which each group has its own copy with its own coefficients.
-GroupedColumns = tuple[Array, Groups]
+from pywrtest.models._groups import Blockwise, GroupedColumns
 
 _DIGITS = 11  # that the polynomial in `_Shrinker` gets right
 

@@ -10,14 +10,13 @@ from scipy.linalg import solve_triangular
 from pywrtest._linalg import Factors, factorize
 from pywrtest._types import Array, Indices
 from pywrtest.models._columns import Columns
-from pywrtest.models._groups import Groups
+from pywrtest.models._groups import GroupedColumns, Groups
 from pywrtest.models._newton import Objective, minimise
+from pywrtest.models.dependence._random_effects import is_within
 from pywrtest.models.families._links import LINKS
 from pywrtest.models.interface._likelihood import Likelihood, MaximumOfParts
 from pywrtest.models.interface._means import Means
 from pywrtest.models.interface._score_model import ScoreModel
-from pywrtest.models.mixed._terms import is_within
-from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._equations import Derivatives, InflationEquations, PartEquations
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 from pywrtest.models.zeros._random import Mode, RandomEffects, WhitenedEquations

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pywrtest._types import Array
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models._newton import Objective, minimise
-from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.zeros._equations import Derivatives, PartEquations
 from pywrtest.models.zeros._jets import Jet
 from pywrtest.models.zeros._laws import Law

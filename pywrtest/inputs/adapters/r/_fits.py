@@ -32,11 +32,11 @@ from pywrtest.inputs.tables._survival import surv_likelihood
 from pywrtest.inputs.tables._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
 from pywrtest.models._first_stage import Instruments
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
 from pywrtest.models.nonlinear._curve import Curve
-from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.survival._cox import Cox
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
@@ -207,9 +207,7 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
 def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
     given = [parts[name] for name in ("weights", "trials") if parts.get(name) is not None]
-    if (
-        parts.get("random") and given
-    ):  # The random effects are scaled by them, so no row may repeat.
+    if parts.get("random") and given:  # They scale the random effects, so no row may repeat.
         return Weights(np.prod(given, axis=0), weight_type=weight_type or "precision")
     return Weights(
         parts["weights"],

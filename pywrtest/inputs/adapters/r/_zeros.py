@@ -8,7 +8,7 @@ from pywrtest.inputs._model import Source
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion
 from pywrtest.inputs.fitting._two_parts import Predictor, fit_two_parts, mean_at
 from pywrtest.models._columns import Columns
-from pywrtest.models.penalised._columns import GroupedColumns
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 
 _REMEDY = "Fit it again with more iterations or another optimiser."

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._types import Array
-from pywrtest.models._groups import Groups
-from pywrtest.models.penalised._columns import GroupedColumns
+from pywrtest.models._groups import GroupedColumns, Groups
 
 # Nested effects are laid side by side only while that dense matrix has at most this many entries.
 _MAX_ENTRIES = 2 * 10**7
