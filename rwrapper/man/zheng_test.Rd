@@ -64,8 +64,9 @@ dcov_test(
 }
 \arguments{
 \item{model}{A fit from \code{\link[=lm]{lm()}}, \code{\link[=glm]{glm()}} or \code{\link[=nls]{nls()}}; or from a package such as fixest, plm, lme4,
-nlme, survey, survival or glmnet, as listed on the manual's page "Fits that can be tested"; or
-from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}.
+nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits that can be
+tested"; or from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. An additive fit is tested without
+its penalty.
 Or a formula, with any fixed effects after a bar, as in
 \code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
 its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
