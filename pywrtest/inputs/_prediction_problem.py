@@ -24,6 +24,7 @@ from pywrtest.inputs.fitting._predictions import feature_columns
 from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.formula._writing import quote_name
 from pywrtest.inputs.search._space import searched_variables
+from pywrtest.inputs.tables._dates import calendar_dates
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._columns import Columns
 from pywrtest.models.dependence._structure import Dependence, with_dependence
@@ -31,6 +32,7 @@ from pywrtest.models.interface._changes import Change, VariableInfo
 from pywrtest.models.interface._predictions import Predictions
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.interface._units import Clusters
+from pywrtest.models.predictions._bend import bend_of_link
 from pywrtest.models.predictions._fit import slope_error
 from pywrtest.models.predictions._scores import PREDICTION, prediction_scores
 from pywrtest.models.predictions._stretches import in_stretches
@@ -90,7 +92,7 @@ def prediction_problem(model: Model, request: Request) -> tuple[Problem, Model]:
     )
     if model._fit.is_given:
         notes += check_training_rows(prediction_scores(model._fit), features)
-        problem = _with_recalibration(problem, model)
+        problem = _with_recalibration(problem, model, models.mean)
         notes += _check_direction(problem, coding)
     elif searched.names:
         check_not_saturated(searched.values, models.tested)
@@ -161,15 +163,16 @@ def _score_models(model: Model) -> ScoreModels:
     return ScoreModels(Sampled(scores, weights), scores)
 
 
-def _with_recalibration(problem: Problem, model: Model) -> Problem:
+def _with_recalibration(problem: Problem, model: Model, scores: Any) -> Problem:
     """Fit the level and the slope, which the result reports and the test does not use."""
-    plain = slope = None
+    plain = slope = bend = None
     params = np.full(len(model.names), np.nan)
     with suppress(ValueError), silenced():
         plain = recalibrate(model)
         params = plain.params
         if len(params) == 2 and not plain.aliased:
             slope = _interval(plain, problem.model.units.clusters)
+            bend = scores.bend = bend_of_link(scores, model._fit, plain._fit)
 
     def recalibrated(change: Change) -> Array:
         mended = apply_change(model, problem, change) if change.terms or not plain else plain
@@ -177,8 +180,12 @@ def _with_recalibration(problem: Problem, model: Model) -> Problem:
             raise ValueError("Some rows are predicted without error.")
         return mended.fitted
 
+    coding: Any = model._source.predictions
+    dates = () if coding.labels is None else calendar_dates(coding.labels)
     summary = replace(problem.summary, params=params)
-    return replace(problem, summary=summary, predictions=Predictions(slope, recalibrated))
+    return replace(
+        problem, summary=summary, predictions=Predictions(slope, recalibrated, bend, dates)
+    )
 
 
 def _interval(plain: Model, clusters: Clusters | None) -> tuple[float, float, float]:

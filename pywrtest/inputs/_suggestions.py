@@ -78,7 +78,7 @@ def _how_to_recalibrate(model: Model, problem: Problem, change: Change) -> str:
         return "the predictions separate the outcomes, so no recalibration can be fitted"
     how = "`suggest_model` fits the recalibration, and `predict` applies its `fit` to new rows"
     if problem.predictions and problem.predictions.slope and problem.predictions.slope[1] > 1:
-        how += ". Make sure that these rows are new: in its own, a forest's slope is above one too"
+        how += ". Check that these rows are new: in its training rows, a forest's slope is above 1"
     if change.terms:
         return how
     if len(params) == 1:

@@ -17,9 +17,16 @@ def build_predictions(parts: dict[str, Any], row_names: Any = None) -> Model:
         _as_column(parts.get(name)) for name in ("y", "predicted", "weights", "exposure")
     )
     X, family = parts.get("features"), parts.get("family")
+    if X is not None:  # R sends its dates as numbers of days.
+        X = X.assign(**{name: _as_dates(X[name]) for name in parts.get("dates") or () if name in X})
     model = _predictions.predictions_in("R", X, y, predicted, family, weights, exposure)
     source = replace(model._source, row_names=partial(_row_names, row_names))
     return replace(model, _source=source)
+
+
+def _as_dates(days: pd.Series) -> pd.Series:
+    """Leave them as numbers if pandas cannot hold them all, as it may not the year 9999."""
+    return pd.to_datetime(days, unit="D") if days.abs().max() < pd.Timedelta.max.days else days
 
 
 def _as_column(table: pd.DataFrame | None) -> Any:

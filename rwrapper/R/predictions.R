@@ -22,7 +22,7 @@
 #' @param exposure The time at risk of each count. Its expected value is `predicted` times this.
 #' @param object The `fit` of [suggest_model()].
 #' @param newdata The covariates of further rows. Only those in the recalibration are needed.
-#' @param ... Passed to [predict.glm()] if `predicted` is not given.
+#' @param ... Passed to [predict.glm()]. If `predicted` is given, `type` is `"response"` by default.
 #' @return A list that answers to [fitted()] and [residuals()]. `predict()` returns the recalibrated
 #'   predictions.
 #' @examplesIf pywrtest_available()
@@ -44,7 +44,8 @@ prediction_model <- function(X, y, predicted, family = NULL, # nolint: object_na
   given <- list(y = y, predicted = predicted, weights = weights, exposure = exposure)
   parts <- c(
     Map(prediction_columns, given, names(given)), simple_options(list(family = family)),
-    list(features = feature_frame(variables))
+    list(features = feature_frame(variables)),
+    list(dates = as.list(names(Filter(function(x) inherits(x, c("Date", "POSIXct")), variables))))
   )
   reply <- call_core("prediction_model", list(parts = parts))
   structure(
@@ -62,11 +63,16 @@ print.wrtest_predictions <- function(x, ...) print.wrtest(x)
 predict.wrtest_recalibration <- function(object, newdata = NULL, predicted, ...) {
   if (missing(predicted)) return(NextMethod())
   table <- recalibration_table(object, deparse1(stats::formula(object)), newdata, predicted)
-  unname(stats::predict.glm(object, table, type = "response"))
+  on_scale <- function(type = "response", ...) stats::predict.glm(object, table, type = type, ...)
+  values <- on_scale(...)
+  if (is.vector(values, "numeric")) unname(values) else values
 }
 
 #' @export
 predict.wrtest_predictions <- function(object, newdata = NULL, predicted, ...) {
+  if (...length() && !identical(list(...), list(type = "response"))) {
+    abort("These predictions were not recalibrated, so give only `newdata` and `predicted`.")
+  }
   recalibration_table(object, "~ 1", newdata, predicted)[[1]]
 }
 
@@ -91,7 +97,8 @@ as_features <- function(x) {
 
 feature_frame <- function(variables) {
   if (anyDuplicated(names(variables))) abort("`X` has several columns of one name. Rename them.")
-  if (length(variables)) list2DF(lapply(variables, frame_column))
+  in_days <- function(x) if (inherits(x, "POSIXct")) as.double(x) / 86400 else frame_column(x)
+  if (length(variables)) list2DF(lapply(variables, in_days))
 }
 
 # Converts a vector, or a table of one or more columns, to a data frame.

@@ -40,7 +40,7 @@ weights, give the test \code{weight_type}.}
 
 \item{newdata}{The covariates of further rows. Only those in the recalibration are needed.}
 
-\item{...}{Passed to \code{\link[=predict.glm]{predict.glm()}} if \code{predicted} is not given.}
+\item{...}{Passed to \code{\link[=predict.glm]{predict.glm()}}. If \code{predicted} is given, \code{type} is \code{"response"} by default.}
 }
 \value{
 A list that answers to \code{\link[=fitted]{fitted()}} and \code{\link[=residuals]{residuals()}}. \code{predict()} returns the recalibrated

@@ -326,3 +326,31 @@ def test_the_options_of_fitted_models_are_refused():
             quick(model, **options)
     with pytest.raises(ValueError, match="Use `spec_test`"):
         wr.cvm_test(model)
+
+
+@pytest.mark.parametrize("codes", [(1, 2), (-1, 1)])
+def test_two_codes_beside_probabilities_are_classes(codes):
+    X, y, p = patients(n=200)
+    coded = np.where(y, codes[1], codes[0])
+    assert_same_test(quick(wr.prediction_model(X, coded, p)), quick(wr.prediction_model(X, y, p)))
+    means = codes[0] + (codes[1] - codes[0]) * p
+    assert "Predicted values" in repr(wr.prediction_model(X, coded, means))
+
+
+def test_a_shift_of_the_log_odds_is_a_wrong_level_alone():
+    _, y, p = patients(lambda d: -1.5, n=4000)
+    result = quick(wr.prediction_model(None, y, p))
+    assert (findings(result), result.suggestion) == (["a wrong level"], "observed ~ log_odds")
+
+
+def test_reversed_probabilities_need_no_curve():
+    _, y, p = patients(n=4000)
+    with pytest.warns(UserWarning, match="other class"):
+        assert quick(wr.prediction_model(None, ~y, p)).suggestion == "observed ~ log_odds"
+
+
+def test_a_drift_is_located_by_its_dates():
+    mean, errors = np.random.default_rng(0).normal(size=(2, 100))
+    X = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=100)})
+    result = quick(wr.prediction_model(X, mean + errors + np.arange(-50, 50) / 20, mean))
+    assert "day is 2020-01-20 or earlier" in result.impact.variable.tolist()

@@ -193,3 +193,12 @@ def test_a_fit_takes_no_quantile_and_few_rows_beyond_it_bring_a_warning():
         quick(FORMULA, table(), quantile=0.975)
     many = as_model("y ~ x", table(21_000), quantile=0.999)
     assert "may be too small" in many._fit.maximum.notes[0]
+
+
+def test_the_advice_names_a_heap_and_not_plain_rounding():
+    data = table(500, curve=1.0)
+    capped = quick(FORMULA, data.assign(y=data.y.clip(upper=2)), quantile=0.5)
+    assert f"exactly 2 in {(data.y >= 2).sum()} rows" in capped.advice
+    rounded = quick(FORMULA, data.assign(y=data.y.round()), quantile=0.5)
+    assert rounded.pvalue <= 0.05
+    assert "heap" not in (rounded.advice or "")

@@ -80,6 +80,7 @@ class FindingSelector:
         level: float,
     ) -> None:
         self.model = problem.model
+        self.bend = problem.predictions.bend if problem.predictions else None
         self.scorer = scorer
         self.evidence = scorer.search.evidence
         self.components = self.evidence.components
@@ -119,7 +120,8 @@ class FindingSelector:
         `significant` lists all the components that were significant at the start.
         """
         findings: list[Finding] = []
-        remainder, log_evidence, eligible = self.model.remainder, self.log_evidence, first
+        remainder = self.model.remainder.without(self.bend)
+        log_evidence, eligible = self.log_evidence, first
         while eligible and len(findings) < MAX_FINDINGS:
             named = [k for k in eligible if self.components[k].kind != "diffuse"]
             contenders = self._contenders(named, remainder) or eligible[:1]
@@ -148,6 +150,13 @@ class FindingSelector:
         new = project_out(directions, self.model.nuisance)
         new /= np.sqrt(squared_norms(directions) + 1e-300)[:, None]
         left = self._evidence_left(self.model.remainder.after(orthonormal(new)), significant)
+        return self.null.pvalues(self.evidence.of_components(left), self.evidence.kind_numbers)
+
+    def pvalues_beside_level(self, significant: list[int]) -> Array:
+        """Return the components' p-values once the level of some predictions is refitted."""
+        if self.bend is None or all(self.components[k].kind == "diffuse" for k in significant):
+            return np.zeros(len(self.components))
+        left = self._evidence_left(self.model.remainder.without(self.bend), significant)
         return self.null.pvalues(self.evidence.of_components(left), self.evidence.kind_numbers)
 
     def best_functions(self, number: int, log_evidence: Array) -> Indices:

@@ -73,6 +73,10 @@ def diagnose(
         is_rejected = bool(significant)
     # The constant is orthogonal to every test function, so it is always a distinct finding.
     constant_found = observed.constant is not None and bool(adjusted[constant] <= level)
+    if constant_found:
+        beside_level = selector.pvalues_beside_level(significant)
+        adjusted[:constant] = np.maximum(adjusted[:constant], beside_level)
+        significant = [k for k in significant if adjusted[k] <= level]
     if is_rejected and not significant and not constant_found:
         significant = ranked[:3]  # The evidence is spread out, so its peak is named.
     spurious = _curvatures_due_to_trends(selector, observed.sums[:, 0])

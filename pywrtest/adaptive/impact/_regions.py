@@ -38,6 +38,7 @@ class _Cuts:
 
     def __init__(self, v: Variable, problem: Problem, n_variables: int) -> None:
         self.name = v.name
+        self.is_date = problem.predictions is not None and v.name in problem.predictions.dates
         self.levels: tuple[str, ...] = ()
         self.codes: Indices
         if has_levels(v):
@@ -73,13 +74,22 @@ class _Cuts:
             (d for d in range(3, 17) if _count_written(distinct, d) == len(set(distinct))), 17
         )
         first, last = (write_number(end + 0.0, digits) for end in distinct[:2])
+        above, below = "or more", "or less"
+        if self.is_date:
+            first, last = map(_write_date, distinct[:2])
+            above, below = "or later", "or earlier"
         if first == last:
             return Region(f"{self.name} is {first}", rows)
         if low == 0 or high == self.count:
             return Region(
-                f"{self.name} is {f'{first} or more' if low else f'{last} or less'}", rows
+                f"{self.name} is {f'{first} {above}' if low else f'{last} {below}'}", rows
             )
         return Region(f"{self.name} is {first} to {last}", rows)
+
+
+def _write_date(days: float) -> str:
+    moment = str(np.datetime64(round(days * 86400), "s"))
+    return moment.removesuffix("T00:00:00") if days % 1 == 0 else f"{moment.replace('T', ' ')} UTC"
 
 
 def _count_written(values: list[float], digits: int) -> int:

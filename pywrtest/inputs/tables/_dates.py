@@ -13,6 +13,11 @@ def is_date(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column, skipna=True) in _DATES + _DURATIONS
 
 
+def calendar_dates(table: pd.DataFrame) -> tuple[str, ...]:
+    """Name the columns that hold dates or periods, and not durations."""
+    return tuple(str(name) for name, one in table.items() if is_date(one) and not _is_duration(one))
+
+
 def _is_duration(column: pd.Series) -> bool:
     return column.dtype.kind == "m" or pd.api.types.infer_dtype(column, skipna=True) in _DURATIONS
 

@@ -80,11 +80,10 @@ def read_response(y: Any) -> Response:
 def prediction_family(name: Any, y: Response, predicted: Any, has_exposure: bool) -> Family | None:
     """Return the family that is named, or else the one that the data show. None is Gaussian."""
     if name is None:
-        present = y.values[~np.isnan(y.values)]
         has_two_columns = np.shape(predicted)[1:] == (2,)
         if has_exposure:
             name = "poisson"
-        elif y.trials is not None or has_two_columns or np.isin(present, (0, 1)).all():
+        elif y.trials is not None or has_two_columns or _has_two_classes(y, predicted):
             name = "binomial"
     found = read_family(name or "gaussian", None)
     assert found is not None
@@ -103,6 +102,15 @@ def prediction_family(name: Any, y: Response, predicted: Any, has_exposure: bool
     if found.name == "gaussian":
         return None
     return Family.named("binomial" if found.name == "binomial" else "poisson")
+
+
+def _has_two_classes(y: Response, predicted: Any) -> bool:
+    """Codes other than 0 and 1 could be amounts, so they count only beside probabilities."""
+    codes = np.unique(y.values[~np.isnan(y.values)]).tolist()
+    if codes in _TWO_CODES:
+        values = read_numbers(predicted, "predicted")
+        return not ((values < 0) | (values > 1)).any()
+    return set(codes) <= {0, 1}
 
 
 def as_events(y: Response) -> Response:

@@ -71,7 +71,7 @@ def _calendar_steps(dates: pd.DatetimeIndex) -> Array:
         return months.to_numpy(dtype=float)
     if len(np.unique(days)) < n_distinct:
         return (dates - dates.min()).total_seconds().to_numpy(dtype=float)
-    if local.dayofweek.max() < 5:  # Monday is 0 and Friday is 4.
+    if local.day_of_week.max() < 5:  # Monday is 0 and Friday is 4.
         return np.busday_count(days.min(), days).astype(float)
     return days.astype(float)
 

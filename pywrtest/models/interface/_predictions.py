@@ -18,7 +18,14 @@ class Predictions:
         its 95% confidence interval. It is None if it cannot be fitted.
     recalibrated
         It returns the predictions after a change, or raises a `ValueError` if its fit fails.
+    bend
+        The part of the scores that is due to the curve of the link, when the level and the slope
+        are wrong. No finding is credited with it.
+    dates
+        The names of the covariates that count the days since 1970.
     """
 
     slope: tuple[float, float, float] | None
     recalibrated: Callable[[Change], Array]
+    bend: Array | None = None
+    dates: tuple[str, ...] = ()

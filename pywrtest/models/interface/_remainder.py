@@ -62,6 +62,10 @@ class Remainder:
             leverage=self.leverage + squared_norms(directions.T),
         )
 
+    def without(self, part: Array | None) -> "Remainder":
+        """Return what is left once a known `part` of the scores, if any, is subtracted."""
+        return self if part is None else replace(self, scores=self.scores - part)
+
     @cached_property
     def error(self) -> float:
         """The sum of the squared leave-one-out residuals."""

@@ -42,6 +42,7 @@ class PredictionScores(LeastSquares):
     ranks_without_own_row = False
     # No weights even out the variances, so each row must keep its own residual in the draws.
     shares_residuals = False
+    bend: Array | None = None  # see `bend_of_link`
 
     def __init__(self, null: NullModel) -> None:
         super().__init__(null)
@@ -59,7 +60,8 @@ class PredictionScores(LeastSquares):
     @cached_property
     def _recalibrated(self) -> Remainder:
         """The scores after a level and a slope, beyond which a suggested term must gain."""
-        return self.remainder.after(self.remainder.directions_of(self.index[None]))
+        start = self.remainder.without(self.bend)
+        return start.after(start.directions_of(self.index[None]))
 
     def gain(self, change: Change) -> float:
         return self._recalibrated.gain(self._recalibrated.directions_of(change.stacked_columns))

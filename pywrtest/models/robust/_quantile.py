@@ -31,6 +31,8 @@ _ROWS_FOR_BLOCKS = 200
 # A tied value is a mass, and no rounding, if its interval is this small beside a typical residual.
 _NARROW = 0.1
 _MAX_SHARE_IN_MASS = 0.1  # of the rows, beyond those that any fit passes through
+# A heap is named if its excess is so many standard deviations of the number of rows above the fit.
+_HEAP = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +223,23 @@ class QuantileFit(Solution):
         model.subject = self.likelihood.subject
         if self._untied is not self:
             model.adjustments = ("tied responses spread over the gaps between them",)
+            model.caution = self._caution_of_heaps()
         return model
+
+    def _caution_of_heaps(self) -> str:
+        """Name the value, in the range of the fit, that is most common beside its neighbours."""
+        response, quantile = self.likelihood.response, self.likelihood.quantile
+        values, counts = np.unique(response, return_counts=True)
+        beside = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
+        is_crossed = (self.fitted.min() <= values) & (values <= self.fitted.max())
+        excess = (counts - 2 * beside) * is_crossed
+        if excess.max() < _HEAP * np.sqrt(len(response) * quantile * (1 - quantile)):
+            return ""
+        return (
+            f"the response is exactly {values[excess.argmax()]:g} in {counts[excess.argmax()]:,} "
+            "rows. A quantile stays flat at such a heap, so rounding or a limit on the response "
+            "may be the cause of this rejection"
+        )
 
 
 def bandwidth(quantile: float, n: int) -> float:

@@ -29,10 +29,24 @@ test_that("predictions are tested, plotted and recalibrated as glm would", {
   theirs <- glm(died ~ qlogis(risk) + sex, binomial, d)
   expect_equal(unname(coef(fit)), unname(coef(theirs)))
   expect_equal(predict(fit, d[1:2, ], d$risk[1:2]), unname(fitted(theirs)[1:2]))
+  link <- predict(fit, d[1:2, ], d$risk[1:2], type = "link", se.fit = TRUE)
+  expect_equal(link[1:2], predict(theirs, d[1:2, ], se.fit = TRUE)[1:2], ignore_attr = TRUE)
   expect_s3_class(quick_spec(fit), "wrtest")
   refuses(predict(fit, d[1:2, 1:2], d$risk[1:2]), "needs the column 'sex'")
   unchanged <- suggest_model(model, n_boot = 39, seed = 1, max_steps = 0)$fit
   expect_equal(predict(unchanged, NULL, 0.3), 0.3)
+  refuses(predict(unchanged, NULL, 0.3, type = "link"), "not recalibrated")
+})
+
+test_that("a drift is located by its dates", {
+  needs_python()
+  set.seed(1)
+  d <- data.frame(day = as.Date("2020-01-01") + 0:99, mean = rnorm(100))
+  model <- prediction_model(d["day"], d$mean + rnorm(100) + (-49:50) / 20, d$mean)
+  expect_true("day is 2020-01-20 or earlier" %in% quick_spec(model)$impact$variable)
+  fit <- suggest_model(model, n_boot = 39, seed = 1, max_steps = 1)$fit
+  expect_equal(predict(fit, d, d$mean), unname(fitted(fit)))
+  expect_equal(predict(fit, transform(d, day = as.POSIXct(day)), d$mean), unname(fitted(fit)))
 })
 
 test_that("the options of predictions name their columns, or those of data", {

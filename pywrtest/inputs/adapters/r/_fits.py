@@ -43,6 +43,10 @@ from pywrtest.models.survival._cox import Cox
 # of 1e-5, and so may the demeaning of several fixed effects.
 _LINEAR_TOLERANCE = 1e-6
 _ITERATIVE_TOLERANCE = 1e-3
+_NLRQ_REMEDY = (
+    "nlrq() can stop short of the minimum, so try `control = nlrq.control(k = 10)` or other "
+    "starting values."
+)
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
@@ -157,7 +161,8 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))
         fitted[slice(None) if rows is None else rows] = model.fitted
-    return Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
+    conversion = Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
+    return replace(conversion, remedy=_NLRQ_REMEDY) if source.library == "nlrq" else conversion
 
 
 def build_sparse_model(parts: dict[str, Any], penalty: float | None) -> LassoModel:
