@@ -122,11 +122,11 @@ def multinomial(
     return _arguments(s, X, y, labels, words) | {"family": "multinomial"}
 
 
-def _ordinal(n: int, share: float = 0.3, **settings: object) -> Kind:
+def _ordinal(n: int, share: float = 0.25, **settings: object) -> Kind:
     return kind(ordinal, share, n=n, **settings)
 
 
-def _multinomial(n: int, share: float = 0.3, **settings: object) -> Kind:
+def _multinomial(n: int, share: float = 0.25, **settings: object) -> Kind:
     return kind(multinomial, share, n=n, **settings)
 
 
@@ -137,7 +137,7 @@ KINDS = {
     "ordinal, 30 clusters": _ordinal(300, groups=30, t=6),
     "multinomial": _multinomial(150),
     "multinomial, sampling weights": _multinomial(200, features="weights", t=6),
-    "ordinal, a large table": _ordinal(MANY, 0.04, p=3, features="table"),
+    "ordinal, a large table": _ordinal(MANY, 0.06, p=3, features="table"),
 }
 # The study of the size has these too.
 FURTHER = {
