@@ -38,7 +38,8 @@ A fit that keeps no data, as from \code{gls()} or \code{lm_robust()}, takes its 
 Beside a glmnet fit, \code{list(x = x, y = y)}; by default those that its call names.}
 
 \item{target}{\code{"mean"} or \code{"variance"}: the function to test. A test of the variance supposes
-that the mean is right.}
+that the mean is right. In counts it also tests the number of zeros. It allows for clusters
+and for random effects.}
 
 \item{variance}{The variance function, constant by default. A one-sided formula, names of
 variables or a matrix make it log-linear; \code{"power"} makes it a power of the mean. Or your own
