@@ -109,6 +109,11 @@ class CategoryEquations(Equations):
         """The order in which the categories share out the random numbers."""
         return np.arange(len(self.chances))
 
+    @property
+    def small_sample_factor(self) -> float:
+        """What the scores of a draw are multiplied by."""
+        return 1.0
+
     def draw(self, generator: np.random.Generator, size: int) -> tuple[list[Array], Array]:
         """Draw each row's category from its fitted probabilities."""
         limits, tables, first_steps, rises = self._prepared
@@ -129,12 +134,12 @@ class CategoryEquations(Equations):
         Then return the step of a refit if every row were in the first category, and what a row adds
         to that by passing each limit.
         """
-        order, dtype = self.drawing_order, precision_for()
+        order, dtype, factor = self.drawing_order, precision_for(), self.small_sample_factor
         below = self.chances[order].cumsum(axis=0)[:-1]
         limits = (below.clip(0, 1) * (2**32 - 1)).astype(np.uint32)
         tables = [
-            np.array(self.table(k)[order].T, dtype, order="C").ravel()
+            np.array(self.table(k)[order].T * factor, dtype, order="C").ravel()
             for k in range(self.n_patterns)
         ]
-        steps = [self.gradients(k) @ self.covariance for k in order.tolist()]
+        steps = [self.gradients(k, factor) @ self.covariance for k in order.tolist()]
         return limits, tables, steps[0].sum(axis=0), list(np.diff(steps, axis=0).astype(dtype))

@@ -44,6 +44,12 @@ class MultinomialEquations(CategoryEquations):
         _, first_rows, counts = np.unique(self.codes, return_index=True, return_counts=True)
         return np.lexsort((first_rows, -counts))
 
+    @property
+    def small_sample_factor(self) -> float:
+        """The fitted probabilities are more extreme than the true ones, so that draws vary too
+        little. Without this, 10 covariates in 150 rows are rejected about one time in eleven."""
+        return float((1 - self.columns.shape[1] / len(self.codes)) ** -0.25)
+
     def table(self, pattern: int) -> Array:
         return (np.arange(len(self.logs)) == pattern)[:, None] - self.chances[pattern]
 
