@@ -165,9 +165,7 @@ read_cumulative <- function(model, frame, formulas, contrasts, spacing) {
     of_part <- formulas[[part]]
     design <- stats::model.matrix(of_part, frame, contrasts_for(of_part, contrasts))
     fit$parts$categories[[part]] <- design_columns(design, of_part, frame, fit$keep)
-  }
-  if (length(labels$nominal)) {
-    fit$parts$categories$nominal_terms <- paste(labels$nominal, collapse = " + ")
+    fit$parts$categories[[paste0(part, "_terms")]] <- paste(labels[[part]], collapse = " + ")
   }
   if (!is.null(attr(formulas$scale, "offset"))) {
     offset <- stats::model.offset(structure(frame, terms = in_frame(formulas$scale, frame)))

@@ -81,7 +81,7 @@ def test_a_fit_that_stopped_early_or_has_a_penalty_is_refused():
         early = OrderedModel(D.y, X).fit(maxiter=5, disp=False)
     with pytest.raises(ValueError, match=r"not the maximum-likelihood.*bfgs"):
         quick(early)
-    with pytest.raises(ValueError, match="ridge penalty"):
+    with pytest.raises(ValueError, match=r"without a penalty.*C=np.inf"):
         quick(LogisticRegression().fit(X, D.y), (X, D.y))
     with pytest.raises(ValueError, match="this `distr`"):
         quick(OrderedModel(D.y, X, distr=stats.laplace).fit(method="bfgs", disp=False))

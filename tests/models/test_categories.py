@@ -179,6 +179,9 @@ def test_a_wrong_link_gets_advice():
     latent = x.sum(axis=1) + stats.gumbel_l.ppf(rng.random(1500))
     data = pd.DataFrame(x, columns=["x", "z"]).assign(y=np.searchsorted([-3, -1, 0, 1], latent))
     assert "cloglog link fits" in quick("y ~ x + z", data, link="loglog", **ORDINAL).advice
+    # The wrong link may look like one effect that differs, which a nominal term would hide.
+    result = quick("y ~ x", data.assign(x=data.x + data.z), **ORDINAL)
+    assert result.suggestion == "y ~ nominal(x)" and "cloglog link fits" in result.advice
 
 
 def test_many_categories_are_tested_in_groups_and_fitted_in_full():

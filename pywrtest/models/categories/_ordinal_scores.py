@@ -95,10 +95,12 @@ class OrdinalScores(JointScores):
         return True
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
-        if change and change.nominal:
-            return f"a nominal effect gives {change.nominal} its own coefficient at each threshold"
         advice = []
-        if "thresholds" in kinds:
+        if change and change.nominal:
+            advice.append(
+                f"a nominal effect gives {change.nominal} its own coefficient at each threshold"
+            )
+        elif "thresholds" in kinds:
             advice.append(
                 "an effect that differs between thresholds is estimated as an average; "
                 + self._remedy

@@ -44,6 +44,7 @@ test_that("nominal effects, scale effects and spaced thresholds are read", {
   of_b <- result$theta[1:3] - result$params["gb"] - result$theta[4:6]
   expect_estimates(c(result$theta[1:3], of_b), t(fit$Theta[, -1]))
   expect_setequal(result$searched, c("x", "z", "g"))
+  expect_output(print(result), "y ~ x, nominal = ~g, scale = ~z", fixed = TRUE)
   old <- ordinal::clm2(y ~ x, ~z, ~g, data = na.omit(d), threshold = "equidistant")
   expect_equal(quick_spec(old)$statistic, result$statistic, tolerance = 1e-5)
   refuses(quick_spec(ordinal::clm(y ~ x, data = d, threshold = "symmetric2")), "around zero")
@@ -101,4 +102,16 @@ test_that("the order of text categories is never guessed in silence", {
   refuses(quick_spec(y ~ x, d, family = "ordinal"), "does not guess it")
   expect_warning(quick_spec(MASS::polr(factor(y) ~ x, d)), "alphabetical order: bad < mild")
   expect_match(quick_spec(y ~ x + z, d, family = "multinomial")$variant, "4 categories")
+})
+
+test_that("a fit that misses its maximum is refused with a remedy that works", {
+  needs_python()
+  for (package in c("MASS", "ordinal", "nnet")) skip_if_not_installed(package)
+  d <- graded()
+  early <- nnet::multinom(y ~ x + z, d, maxit = 2, trace = FALSE)
+  refuses(quick_spec(early), "maxit = 10000")
+  fit <- MASS::polr(rating ~ temp + contact, ordinal::wine, method = "cauchit")
+  refuses(quick_spec(fit), "fit it with clm")
+  fit <- ordinal::clm(rating ~ temp + contact, data = ordinal::wine, link = "cauchit")
+  expect_equal(unname(quick_spec(fit)$params), unname(fit$beta), tolerance = 1e-3)
 })

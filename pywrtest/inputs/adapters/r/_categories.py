@@ -33,6 +33,9 @@ def fit_categories(
             read_columns(given[part]).varying() if part in given else None
             for part in ("nominal", "scale")
         )
+        for part in ("nominal", "scale"):  # R's formula shows only the location.
+            if terms := given.get(f"{part}_terms"):
+                description += f", {part} = ~{terms}"
         likelihood = Ordinal(
             codes,
             levels,
@@ -72,3 +75,12 @@ def fit_categories(
         offset=parts.get("offset"),
     )
     return model, fitted
+
+
+def remedy_for_categories(given: dict[str, Any]) -> str:
+    """Say what to do about a fit of R that is not at the maximum of its likelihood."""
+    if given["family"] == "multinomial":
+        return "multinom() often stops early, so fit it again with `maxit = 10000, reltol = 1e-12`."
+    if given["link"] == "cauchit":  # polr() cuts the latent law off at -100 and 100.
+        return "With the cauchit link, polr() often misses the maximum, so fit it with clm()."
+    return "Fit it again with no penalty and with more iterations, or with clm()."

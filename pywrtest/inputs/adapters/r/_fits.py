@@ -15,7 +15,7 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
-from pywrtest.inputs.adapters.r._categories import fit_categories
+from pywrtest.inputs.adapters.r._categories import fit_categories, remedy_for_categories
 from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
@@ -157,6 +157,9 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))
         fitted[slice(None) if rows is None else rows] = model.fitted
+    if "categories" in parts:
+        remedy = remedy_for_categories(parts["categories"])
+        return Conversion(model, fitted, tolerance, remedy=remedy)
     return Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
 
 
