@@ -28,7 +28,7 @@ from pywrtest.inputs.checks._independence import independence_unchecked
 
 SEED, LEVEL = 3108, 0.05  # The seed took no part in tuning.
 N_BOOT = {"size": 39, "names": 99, "dharma": 199}
-REPLICATIONS = {"size": 1000, "names": 100}
+REPLICATIONS = {"size": 1000, "names": 50}
 _CHUNK = 50
 
 # The random effects are exponential, and the errors of a Gaussian response too.

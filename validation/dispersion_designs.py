@@ -194,12 +194,14 @@ def mixed(s: Sampler, **settings: object) -> Arguments:
     return {"model": fitted(mixed_sample(s, **settings)), "target": "variance"}
 
 
-def plain_kind(n: int, family: str, average: float = 1, share: float = 0.3, **more: object) -> Kind:
+def plain_kind(
+    n: int, family: str, average: float = 1, share: float = 0.25, **more: object
+) -> Kind:
     return kind(plain, share, n=n, family=family, average=average, **more)
 
 
 def mixed_kind(study: str, family: str, average: float = 1, **more: object) -> Kind:
-    return kind(mixed, 0.2, study=study, family=family, average=average, **more)
+    return kind(mixed, 0.15, study=study, family=family, average=average, **more)
 
 
 KINDS = {

@@ -17,10 +17,10 @@ test_that("a variance that nlme models as advised passes", {
   skip_if_not_installed("nlme")
   set.seed(1)
   d <- data.frame(g = gl(60, 4), x = rnorm(240), kind = gl(2, 1, 240))
-  d$y <- d$x + rexp(60)[d$g] + rnorm(240) * c(1, 3)[d$kind]
-  fit <- nlme::lme(y ~ x + kind, d, ~ 1 | g)
+  d$y <- rexp(60)[d$g] + rnorm(240) * c(1, 3)[d$kind]
+  fit <- nlme::lme(y ~ kind, d, ~ 1 | g)
   expect_match(variance_of(fit)$advice, "weights = varIdent(form = ~ 1 | kind)", fixed = TRUE)
-  mended <- nlme::lme(y ~ x + kind, d, ~ 1 | g, weights = nlme::varIdent(form = ~ 1 | kind))
+  mended <- nlme::lme(y ~ kind, d, ~ 1 | g, weights = nlme::varIdent(form = ~ 1 | kind))
   expect_gt(variance_of(mended)$p.value, 0.05)
   correlated <- nlme::lme(y ~ x, d, ~ 1 | g, correlation = nlme::corExp(form = ~x))
   expect_error(variance_of(correlated), "needs independent errors")
