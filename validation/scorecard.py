@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import NamedTuple
 
+import additive_designs
 import categories_designs
 import dispersion_designs
 import instruments_designs
@@ -48,6 +49,7 @@ KINDS |= instruments_designs.KINDS
 KINDS |= robust_designs.KINDS
 KINDS |= categories_designs.KINDS
 KINDS |= mixed_designs.KINDS
+KINDS |= additive_designs.KINDS
 KINDS |= dispersion_designs.KINDS
 STORED = Path(__file__).resolve().parent / "results" / "scorecard.csv"
 SEED, LEVEL, N_BOOT = 2050, 0.05, 99
@@ -111,6 +113,8 @@ def _checksum(sample: Arguments) -> float:
         return float(sample["data"].y.mean())
     if isinstance(model, wr.Model):
         return float(np.mean(model.response))
+    if isinstance(sample.get("data"), tuple):  # the X and y of a fit from scikit-learn
+        return float(np.mean(sample["data"][1]))
     inner = model.model  # of statsmodels, or else of linearmodels
     return float(np.mean(inner.endog if hasattr(inner, "endog") else inner.dependent.values2d))
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pywrtest._types import Array, Indices, read_only
+from pywrtest.inputs._penalised import Penalised
 from pywrtest.inputs.tables._features import Coding
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
-from pywrtest.models.interface._likelihood import MaximumOfParts
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +100,8 @@ class Source:
         If the model is some predictions or their recalibration, how `data` was made from them.
     first_stage_fits
         The columns of `data` that a search has added, as the sources of new instruments.
+    penalised
+        For an additive or a ridge fit, its means and its smooths in the rows that are used.
     """
 
     total: int
@@ -125,12 +127,14 @@ class Source:
     shares_formula: bool = False
     predictions: Coding | None = None
     first_stage_fits: tuple[str, ...] = ()
+    penalised: Penalised | None = None
 
     def keep(self, rows: Indices) -> "Source":
         """Return a source that uses only `rows` of the rows that are used so far."""
         used = np.arange(self.total) if self.used is None else self.used
         earlier = [(before, positions[rows]) for before, positions in self.earlier]
-        return replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        kept = replace(self, used=used[rows], earlier=(*earlier, (used, rows)))
+        return replace(kept, penalised=self.penalised.take(rows)) if self.penalised else kept
 
     @property
     def originally_used(self) -> Indices | None:
@@ -238,15 +242,16 @@ class Model:
     @classmethod
     def _from_fit(cls, fit: Fit, source: Source, description: str, inputs: Any) -> "Model":
         """Build a model whose fitted values and residuals are on the scale of the response."""
+        if penalised := source.penalised:
+            covariates = penalised.without_bases(fit.covariates)
+            fit = replace(fit, covariates=covariates, has_smooths=bool(penalised.smooths))
         if fit.outcome:
             fitted = fit.outcome.mean
             residuals = fit.outcome.response - fitted
         else:
             fitted = fit.fitted
             residuals = fit.residuals
-        params, names = fit.params, fit.names
-        if fit.maximum and not isinstance(fit.maximum, MaximumOfParts):
-            params, names = fit.maximum.estimates
+        params, names = (fit.maximum and fit.maximum.estimates) or (fit.params, fit.names)
         return cls(
             params=params,
             fitted=fitted,

@@ -12,6 +12,7 @@ from pywrtest._linalg import factorize, spans
 from pywrtest._types import Array
 from pywrtest.inputs._model import Model, Source
 from pywrtest.inputs._parts import part_model, part_names, with_part_formula
+from pywrtest.inputs.additive._writing import as_smooths
 from pywrtest.inputs.fitting._columns import refit
 from pywrtest.inputs.fitting._lasso import LassoModel
 from pywrtest.inputs.fitting._likelihoods import refit_likelihood
@@ -49,14 +50,21 @@ def format_suggestion(model: Model, problem: Problem, change: Change | None) -> 
         if change.part == "zero" and model._source.formula:
             fields["_argument"] = model._source.zero_argument
     if "suggestion" in fields:
-        fields["_alternatives"] = tuple(
+        alternatives = [
             (
                 _format_change(model, problem, one)["suggestion"],
                 one.gain,
                 _in_words(model, problem, one),
             )
             for one in (change, *change.alternatives)
+        ]
+        # Several changes may be written as the same smooth.
+        formulas = [formula for formula, _, _ in alternatives]
+        fields["_alternatives"] = tuple(
+            one for k, one in enumerate(alternatives) if formulas.index(one[0]) == k
         )
+    if enlarged := as_smooths(model, problem, change).enlarged:
+        fields["advice"] = f"the basis of {enlarged[0]} is too small to follow the data"
     if model._fit.is_given:
         fields["advice"] = _how_to_recalibrate(model, problem, change)
     return fields
@@ -102,7 +110,10 @@ def _format_change(model: Model, problem: Problem, change: Change) -> dict[str, 
         return {"suggestion": "~ " + " + ".join(dict.fromkeys(terms))}
     if change.nominal and source.library in NOMINAL_OUTSIDE_FORMULA:
         return {"suggestion": f"add {problem.info(change.nominal).code} to the nominal formula"}
-    if source.formula is None or (change.strata and source.library in STRATA_OUTSIDE_FORMULA):
+    is_argument = change.strata and source.library in STRATA_OUTSIDE_FORMULA
+    if source.language == "Python":  # GLMGam takes its smooths beside the formula too.
+        is_argument = is_argument or bool(as_smooths(model, problem, change))
+    if source.formula is None or is_argument:
         return {"suggestion": describe_change(model, problem, change)}
     return {"suggestion": in_users_variables(changed_formula(model, problem, change), model)}
 
@@ -124,18 +135,16 @@ def changed_formula(model: Model, problem: Problem, change: Change) -> str:
     if change.part:
         formula = changed_formula(*_in_part(model, problem, change))
         return with_part_formula(model, change.part, formula)
-    source = model._source
+    source, smooths = model._source, as_smooths(model, problem, change)
     rewrite = rewrite_with_instruments if model._fit.first_stage else rewrite_formula
-    return rewrite(
-        formula_of(model), change, problem.variable_info, source.language, source.library
+    formula = rewrite(
+        formula_of(model), smooths.rest, problem.variable_info, source.language, source.library
     )
+    return smooths.applied_to(formula, source.language)
 
 
 def describe_change(model: Model, problem: Problem, change: Change) -> str:
     """Return the change in a few words, such as "add a:b"."""
-    if change.part:
-        words = describe_change(*_in_part(model, problem, change))
-        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     words = _in_words(model, problem, change)
     if not model._fit.is_given:
         return words
@@ -144,12 +153,18 @@ def describe_change(model: Model, problem: Problem, change: Change) -> str:
 
 
 def _in_words(model: Model, problem: Problem, change: Change) -> str:
+    if change.part:
+        words = _in_words(*_in_part(model, problem, change))
+        return words if model._source.shares_formula else f"{words} in the {change.part} part"
     source = model._source
     response = split_outside_brackets(source.formula, "~")[0] if source.formula else "y"
-    words = change_in_words(change, problem.variable_info, response, source.language)
+    smooths = as_smooths(model, problem, change)
+    if smooths and not smooths.rest.terms:
+        return " and ".join(smooths.in_words())
+    words = change_in_words(smooths.rest, problem.variable_info, response, source.language)
     if new := InstrumentedTerms.of(change, problem.variable_info, source.language).instruments:
         words += f" with the instrument{'s' if len(new) > 1 else ''} {' + '.join(new)}"
-    return words
+    return " and ".join([words, *smooths.in_words()])
 
 
 def with_formula(model: Model) -> Model:
@@ -191,9 +206,12 @@ def with_formula(model: Model) -> Model:
 def _formula_of_arrays(model: Model, is_part: bool = False) -> str:
     fit = model._fit
     response = quote_name(model._source.response_name or "y", "Python")
-    terms = [quote_name(name, "Python") for name in fit.covariates.variables] or ["1"]
-    if (names := part_names(model)) and not is_part:
-        sides = [_formula_of_arrays(part_model(model, name), True) for name in names]
+    own, penalised = fit.covariates, model._source.penalised
+    if penalised and penalised.smooths:  # Its library takes those beside a formula.
+        own = design_of(model).select(penalised.parametric(design_of(model))).varying()
+    terms = [quote_name(name, "Python") for name in own.variables] or ["1"]
+    if (parts := part_names(model)) and not is_part:
+        sides = [_formula_of_arrays(part_model(model, name), True) for name in parts]
         others = [split_outside_brackets(side, "~")[1] for side in sides[1:]]
         return " | ".join([sides[0], *([] if model._source.shares_formula else others)])
     if fit.maximum:  # Its library takes the strata and the events beside a formula.
@@ -255,6 +273,9 @@ def apply_change(model: Model, problem: Problem, change: Change) -> Model:
             )
     source = _with_first_stage_fits(model, problem, change)
     formula = changed_formula(model, problem, change)
+    if source.penalised:
+        wanted = source.penalised.wanted | as_smooths(model, problem, change).rewritten
+        source = replace(source, penalised=replace(source.penalised, wanted=wanted))
     model = replace(model, _description=formula, _source=replace(source, formula=formula))
     if change.strata and model._fit.maximum:
         levels = patterns_of(list(problem.covariates.of_variable(change.strata).values.T))

@@ -31,6 +31,7 @@ from pywrtest.inputs.adapters._sklearn import convert_sklearn, steps_of
 from pywrtest.inputs.adapters._sksurv import convert_sksurv
 from pywrtest.inputs.adapters.r._embedded import convert_r
 from pywrtest.inputs.adapters.statsmodels._fits import convert_statsmodels
+from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._alignment import frame_for_fit, with_data
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._instruments import check_first_stage, check_instruments
@@ -59,6 +60,7 @@ from pywrtest.models.dependence._structure import Dependence, with_dependence
 from pywrtest.models.dispersion._choice import needs_own_draws, variance_with_dependence
 from pywrtest.models.interface._problem import FitSummary, Problem
 from pywrtest.models.least_squares._target import ResidualProblem, Target, WeightChoice
+from pywrtest.models.mixed._scores import mixed_scores
 from pywrtest.models.sampling._clusters import with_sampled_clusters
 from pywrtest.models.sampling._scores import needs_single_rows
 
@@ -169,7 +171,7 @@ def build_problem(
         tested = variance_with_dependence(models.tested, models.mean, dependence)
         singly = needs_own_draws(tested, dependence)
     else:
-        tested = with_dependence(models.tested, dependence, covariates.values)
+        tested = with_dependence(models.tested, dependence, covariates.values, mixed_scores)
         tested = with_sampled_clusters(tested)
         singly = needs_single_rows(tested)
     space = add_absorbed_factors(model, tested, covariates, variable_info, is_wanted=has_own)
@@ -188,6 +190,7 @@ def build_problem(
     if (drift := model._metadata.drift) is not None:
         params, names = np.append(drift, summary.params), ("(Intercept)", *summary.param_names)
         problem = replace(problem, summary=replace(summary, params=params, param_names=names))
+    problem = with_smooths(problem, model)
     return problem, with_reading(model, note="")  # Its refits need not repeat the warning.
 
 

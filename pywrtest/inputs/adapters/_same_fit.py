@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pywrtest._linalg import project_out
+from pywrtest._linalg import factorize, project_out
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model
 from pywrtest.inputs.checks._testable import check_testable
 from pywrtest.inputs.fitting._differences import excess_residuals
 from pywrtest.inputs.fitting._lasso import LassoModel
+from pywrtest.inputs.formula._places import design_of
 from pywrtest.models.families._family import Family
 from pywrtest.models.instruments._fit import regressors_of
 from pywrtest.models.mixed._laplace import excess_distance, mixed_likelihood
@@ -89,6 +90,9 @@ def checked_model(conversion: Conversion) -> Model:
         rows = np.arange(len(fitted))
     theirs = fitted[rows]
     if maximum := model._fit.maximum:
+        if model._source.penalised:  # It need only be an index that our model could have.
+            span = factorize(maximum.design.with_intercept().values).q
+            theirs = model.fitted + project_out(theirs - maximum.offset, span)
         if not maximum.distance(theirs) <= conversion.tolerance:
             raise _other_model(f"the {maximum.likelihood.estimator}", conversion)
         return model
@@ -96,7 +100,11 @@ def checked_model(conversion: Conversion) -> Model:
         _check_variance(model, theirs, conversion.variance[rows])
     root_weights = _root_weights(model)
     with np.errstate(all="ignore"):
-        if conversion.other_estimator:
+        if model._source.penalised:  # Its estimates must give its means, with our columns.
+            estimator, design = "a penalised", design_of(model).values
+            means = _family(model).mean(design @ model._metadata.params + model._fit.offset)
+            distance = _norm(root_weights * (theirs - means))
+        elif conversion.other_estimator:
             estimator = "a"
             distance = _norm(root_weights * (theirs - _nearest_mean(model, theirs)))
         elif model._fit.outcome and model._metadata.dependence.random:

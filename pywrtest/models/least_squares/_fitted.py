@@ -28,6 +28,7 @@ class FittedScores(ScoreModel):
             slopes = mean.design.values @ mean.params_of(unit * np.eye(fit.rank)).T
         super().__init__(null.residuals, index, null.sd, null.basis, slopes)
         self.null = null
+        self.pools_leverage = fit.has_smooths
         self.effects = fit.effects
         self.response = (fit.outcome or fit).response
         self.tie_tolerance = null.tie_tolerance

@@ -16,6 +16,7 @@ from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
 from pywrtest.inputs.adapters.r._categories import fit_categories
+from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
@@ -31,11 +32,11 @@ from pywrtest.inputs.tables._survival import surv_likelihood
 from pywrtest.inputs.tables._times import as_times, panel_dependence
 from pywrtest.models._columns import Columns
 from pywrtest.models._first_stage import Instruments
+from pywrtest.models._groups import GroupedColumns
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.families._family import Family
 from pywrtest.models.families._own_variance import OwnVariance
 from pywrtest.models.nonlinear._curve import Curve
-from pywrtest.models.penalised._columns import GroupedColumns
 from pywrtest.models.survival._cox import Cox
 
 # How far the two fits may differ, relative to the norm of the residuals. `nls` stops at a tolerance
@@ -101,8 +102,12 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if "variables" in parts:
         layout = source.spread(np.arange(len(response)))
         source = replace(source, data=parts["variables"].iloc[layout])
+    if penalised := parts.get("penalised"):
+        source = replace(
+            source, penalised=read_penalised(parts, read_columns(penalised["arguments"]))
+        )
     options = {"source": source, "description": parts["description"]}
-    columns = read_columns(parts["columns"])
+    columns = read_columns((penalised or parts)["columns"])
     check_finite(columns, "model")
     if "differences" in parts:
         return _convert_differences(parts, columns, options)
@@ -202,9 +207,7 @@ def _row_names(names: Any, positions: Indices) -> list[str]:
 def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
     given = [parts[name] for name in ("weights", "trials") if parts.get(name) is not None]
-    if (
-        parts.get("random") and given
-    ):  # The random effects are scaled by them, so no row may repeat.
+    if parts.get("random") and given:  # They scale the random effects, so no row may repeat.
         return Weights(np.prod(given, axis=0), weight_type=weight_type or "precision")
     return Weights(
         parts["weights"],
@@ -294,6 +297,8 @@ def _fit_survival(parts: dict[str, Any], columns: Columns, options: dict[str, An
             'matched set with several cases. Fit the model with Efron\'s method: `ties = "efron"`, '
             'or in clogit `method = "efron"`.'
         )
+    if "penalised" in parts:
+        likelihood = replace(likelihood, anchor=parts["penalised"]["index"])  # type: ignore[type-var]
     weights = _read_weights(parts, None)._replace(weight_type=None)
     return fit_likelihood(
         likelihood, columns, weights=weights, offset=parts.get("offset"), **options
