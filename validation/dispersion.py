@@ -149,7 +149,7 @@ def dharma(simulate: bool) -> pd.DataFrame:
         stored = theirs.query("design == @name and replication == @number").mean_response
         if not np.allclose(stored, drawn.data.y.mean(), atol=1e-4):
             raise RuntimeError(f"The samples of {name} are no longer those that DHARMa was given.")
-        return {"model": fitted(drawn), "target": "mean" if fault == "mean" else "variance"}
+        return {"model": fitted(drawn), "target": "mean" if "mean" in fault else "variance"}
 
     counts = (theirs.groupby("design", sort=False).replication.max() + 1).to_dict()
     with switched_off("none"):

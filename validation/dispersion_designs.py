@@ -225,7 +225,7 @@ def _mixed(*arguments: object, **settings: object) -> Design:
 
 
 _TERM, _WIDE, _ZEROS = {"fault": "mean", "size": 5}, "overdispersed", "zeros"
-# The wrong models that DHARMa was given too, by what is wrong with them.
+# The models that DHARMa was given too, by what is tested in them.
 COMPARED: dict[str, dict[str, Design]] = {
     "mean": {
         "epil, Poisson": _mixed("epil", "poisson", 2, **_TERM),
@@ -233,6 +233,10 @@ COMPARED: dict[str, dict[str, Design]] = {
         "pairs, Gaussian": _mixed("pairs", "gaussian", **_TERM),
         "cbpp, binomial": _mixed("cbpp", "binomial", 0.3, **_TERM),
         "five classes, Poisson": _mixed("five classes", "poisson", 2, **_TERM),
+    },
+    "true mean": {
+        "epil, Poisson": _mixed("epil", "poisson", 2),
+        "five classes, Poisson": _mixed("five classes", "poisson", 2),
     },
     "dispersion": {
         "plain, Poisson": _plain(150, "poisson", 3, fault=_WIDE, size=0.1),
