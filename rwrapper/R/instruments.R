@@ -19,6 +19,86 @@ read_ivreg <- function(model) {
   with_instruments(fit, terms$regressors, terms$instruments, model$formula)
 }
 
+# R reads `y ~ x | firm | d ~ z` as a formula whose left side is the formula `y ~ x | firm | d`.
+has_inner_tilde <- function(model) {
+  inherits(model, "formula") && length(model) == 3 && function_name(model[[2]]) == "~"
+}
+
+# Reads a formula with instruments, which is written as in fixest. The core fits it.
+read_two_stages <- function(formula, data, family, weights, quantile) {
+  stages <- split_stages(formula)
+  if (!is.null(quantile) || is_survival_formula(stages$joined) || is_category_family(family)) {
+    abort("Only a least-squares model can have instruments.")
+  }
+  fit <- read_formula(fit_formula(stages$joined, data, by_core = TRUE), data, family, weights)
+  fit <- with_instruments(fit, one_sided(stages$regressors), one_sided(stages$instruments), formula)
+  if (!length(fit$parts$instruments$endogenous)) {
+    abort(
+      "Every endogenous term of this formula is also an instrument or an exogenous covariate. ",
+      "Write it only on the left of the second tilde."
+    )
+  }
+  fit
+}
+
+# Returns the code of all the `regressors` and of all the `instruments`, and a formula without a
+# second tilde in which their terms are `joined`.
+split_stages <- function(formula) {
+  first <- formula[[2]]
+  parts <- split_call(first[[length(first)]], "|")
+  is_whole <- length(first) == 3 && length(parts) %in% 2:3 && !is_bar(formula[[3]])
+  if (!is_whole || sum(all.names(formula) == "~") > 2 || "." %in% all.vars(formula)) {
+    refuse_stages(formula)
+  }
+  plus <- function(left, right) Reduce(function(a, b) call("+", a, b), split_call(right, "+"), left)
+  regressors <- plus(parts[[1]], parts[[length(parts)]])
+  right <- plus(regressors, formula[[3]])
+  if (length(parts) == 3 && !identical(parts[[2]], 0)) right <- call("|", right, parts[[2]])
+  joined <- stats::as.formula(call("~", first[[2]], right), environment(formula))
+  list(joined = joined, regressors = regressors, instruments = plus(parts[[1]], formula[[3]]))
+}
+
+refuse_stages <- function(formula) {
+  unsupported(
+    "Cannot read the instruments of ", deparse1(formula), ". Name each term, as in ",
+    "y ~ x | d ~ z, or with fixed effects y ~ x | firm | d ~ z. Or pass a fit from ivreg(), ",
+    "iv_robust(), plm() or feols()."
+  )
+}
+
+# Warns of `y ~ x + d | x + z`, in which ivreg() would find instruments and we find fixed effects.
+warn_of_two_parts <- function(formula) {
+  sides <- lapply(split_call(formula[[3]], "|"), function(side) {
+    vapply(split_call(side, "+"), deparse1, "")
+  })
+  if (length(sides) < 2) return(invisible())
+  shared <- intersect(sides[[1]], sides[[2]])
+  if (length(shared) && all(lengths(sides) > length(shared))) {
+    caution(
+      "The terms after the bar are taken as fixed effects, which absorb ", toString(shared),
+      ". If you mean them as instruments, write the formula as in y ~ x | d ~ z."
+    )
+  }
+}
+
+# Returns the call that fits a formula with instruments: by fixest if it is `absorbing` any fixed
+# effects, and otherwise by AER, with dummies for them.
+two_stage_call <- function(formula, fit, absorbing = requireNamespace("fixest", quietly = TRUE)) {
+  stages <- split_stages(formula)
+  own <- stages$joined
+  if (absorbing) {
+    if (is_bar(own[[3]])) formula[[2]][[3]][[2]][[3]] <- with_carets(own[[3]][[3]])
+    return(as.call(list(quote(fixest::feols), formula, vcov = "iid", notes = FALSE)))
+  }
+  with_dummies <- function(side) {
+    if (!is_bar(own[[3]])) return(side)
+    own[[3]][[2]] <- side
+    with_dummies_for_effects(own, fit)[[3]]
+  }
+  own[[3]] <- call("|", with_dummies(stages$regressors), with_dummies(stages$instruments))
+  as.call(list(quote(AER::ivreg), own))
+}
+
 # Adds the instruments of a formula `y ~ regressors | instruments`, if it has two parts. A dot in
 # the second part stands for the first.
 with_two_parts <- function(fit, formula) {

@@ -20,7 +20,7 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
   if (has_stand_in(model)) model <- stand_in(model, data)
-  if (inherits(model, "formula")) {
+  if (inherits(model, "formula") && !has_inner_tilde(model)) {
     fitter <- if (is.null(quantile)) fitter_of_formula(model, family)
     if (is.null(fitter)) {
       model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
@@ -52,6 +52,7 @@ fitter_of_formula <- function(formula, family) {
 }
 
 read_any <- function(model, data, family, weights, quantile) {
+  if (has_inner_tilde(model)) return(read_two_stages(model, data, family, weights, quantile))
   if (!is.null(quantile)) return(read_quantile_formula(model, data, family, weights, quantile))
   if (inherits(model, "formula")) return(read_formula(model, data, family, weights))
   if (!is.null(family)) {
@@ -190,15 +191,13 @@ unsupported <- function(...) abort(..., class = "wrtest_unsupported")
 fit_formula <- function(formula, data, by_core) {
   if (length(formula) != 3) abort("The formula must have the form y ~ x1 + x2.")
   if (sum(all.names(formula) == "~") > 1 || length(split_call(formula[[3]], "|")) > 2) {
-    unsupported(
-      "Cannot read the instruments of ", deparse1(formula), ". Fit the model by ivreg(), ",
-      "iv_robust(), plm() or feols(), and pass that fit."
-    )
+    refuse_stages(formula)
   }
   mean <- split_call(formula[[3]], "|")[[1]]
   for (term in Filter(is_bar, split_call(mean, c("+", "(")))) {
     abort("A formula cannot hold the random effects (", deparse1(term), "). Pass a mixed fit.")
   }
+  warn_of_two_parts(formula)
   if (is_bar(formula[[3]]) && !identical(formula[[3]][[3]], 0)) return(formula)
   formula[[3]] <- mean
   if (by_core) return(formula)

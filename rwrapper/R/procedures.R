@@ -19,7 +19,8 @@
 #'   tested"; or from [lasso_model()] or [prediction_model()]. An additive fit is tested without
 #'   its penalty.
 #'   Or a formula, with any fixed effects after a bar, as in
-#'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is given as
+#'   `y ~ x | firm + year`, or with `Surv()` on its left. A model with instruments is written
+#'   `y ~ x | d ~ z` or `y ~ x | firm | d ~ z`, where z is the instrument of d, or is given as
 #'   its fit, from `ivreg()`, `iv_robust()`, `feols()`, `plm()` or `dynlm()`.
 #' @param data A data frame: the variables of a formula, or with a fit, those that options name.
 #'   A fit that keeps no data, as from `gls()` or `lm_robust()`, takes its own from here too.

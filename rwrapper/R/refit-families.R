@@ -57,7 +57,9 @@ formula_recipe <- function(formula, fit, arguments, scope) {
       formula <- with_dummies_for_effects(formula, fit)
     }
   }
-  recipe <- list(call = as.call(list(str2lang(fitter), formula)), formula = formula, scope = scope)
+  call <- as.call(list(str2lang(fitter), formula))
+  if (has_inner_tilde(formula)) call <- two_stage_call(formula, fit)
+  recipe <- list(call = call, formula = formula, scope = scope)
   if (!is.null(fit$data)) recipe <- with_argument(recipe, "data", fit$data)
   if (fitter == "MASS::glm.nb") {
     recipe$call$link <- family$link

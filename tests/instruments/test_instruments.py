@@ -176,6 +176,18 @@ def test_a_library_gets_the_test_of_the_formula_and_a_fit_of_its_own(name):
     assert np.asarray(mended.params)[-1] == pytest.approx(0.3, abs=0.03)
 
 
+@pytest.mark.parametrize(("code", "levels"), [("h", ["a", "b", "c"]), ("C(h)", [1, 2, 3])])
+def test_linearmodels_refits_an_effect_that_differs_between_levels(code, levels):
+    data = D.assign(h=np.array(levels)[D.g % 3], y=D.y + D.d * (D.g % 3))
+    fit = iv.IV2SLS.from_formula(f"y ~ 1 + x + {code} + [d ~ z]", data).fit()
+    assert search(fit).fit.params.to_numpy()[-3:] == pytest.approx([1, 1, 2], abs=0.25)
+
+
+def test_a_formula_in_two_parts_is_not_taken_for_fixed_effects_in_silence():
+    with pytest.warns(UserWarning, match="absorb h. If you mean them as instruments"):
+        quick("y ~ h + d | h + b", D.assign(h=D.g % 3, b=D.z > 0))
+
+
 def test_pyfixest_brings_its_effects_weights_and_clusters():
     data = D.assign(y=D.y + D.x**2)
     fit = pf.feols("y ~ x | g | d ~ z + z2", data, weights="w", vcov={"CRV1": "g"})

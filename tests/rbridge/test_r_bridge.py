@@ -119,3 +119,17 @@ def test_conditions_arrive_in_both_hosts():
 def test_embedded_r_without_the_bridge_says_what_to_run():
     unconnected = embedded()("tryCatch(wrtest:::start_python(), error = conditionMessage)")
     assert "rbridge.connect()" in unconnected[0]
+
+
+def test_an_r_fit_with_instruments_is_refitted_in_r():
+    r = embedded()
+    fit = r("""local({
+      set.seed(1)
+      d <- transform(data.frame(z = rnorm(200), v = rnorm(200)), d = 2 * z + v)
+      d$y <- d$d + 0.5 * d$d^2 + d$v
+      d$z[3] <- NA
+      AER::ivreg(y ~ d | z, data = d, subset = -(5:9))
+    })""")
+    found = wr.suggest_model(fit, n_boot=39, rng=1, max_steps=1)
+    assert found.formula == "y ~ d + I(d^2) | z + I(d_hat^2)"
+    assert list(r("coef")(found.fit))[1:] == pytest.approx([1, 0.5], abs=0.1)

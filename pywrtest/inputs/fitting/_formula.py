@@ -13,7 +13,12 @@ from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
 from pywrtest.inputs.formula._design import FormulaSide
-from pywrtest.inputs.formula._instruments import Stages, name_of_fit, split_instruments
+from pywrtest.inputs.formula._instruments import (
+    Stages,
+    name_of_fit,
+    split_instruments,
+    warn_of_two_parts,
+)
 from pywrtest.inputs.formula._labels import labels_of_terms
 from pywrtest.inputs.formula._scope import FormulaScope
 from pywrtest.inputs.formula._syntax import (
@@ -55,6 +60,7 @@ def formula_model(
     frame = _with_first_stage_fits(as_frame(data), stages, weights, weight_type)
     scope = FormulaScope(frame)
     response_text, terms_text, effects = split_formula(stages.plain)
+    warn_of_two_parts(terms_text, effects)
     absorb = labels_of_terms(effects, frame, "the fixed effects") if effects else []
     left = parse_response(response_text, scope, family)
     warn_of_ignored_powers(terms_text)

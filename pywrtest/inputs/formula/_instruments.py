@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from pywrtest._checks import warn
 from pywrtest.inputs.formula._syntax import has_dot, split_outside_brackets
 from pywrtest.inputs.formula._writing import rewrite_formula, write_terms
 from pywrtest.models.interface._changes import Change, Place, VariableInfo
@@ -57,6 +58,17 @@ def split_instruments(formula: str) -> Stages:
         )
     plain = " | ".join([f"{left} ~ {' + '.join(others)}", *rest])
     return Stages(plain, sides[0], sides[1], bool(blocks))
+
+
+def warn_of_two_parts(terms: str, effects: str) -> None:
+    """Warn of ``y ~ x + d | x + z``, where ivreg would find instruments and we fixed effects."""
+    before, after = (set(split_outside_brackets(side, "+")) for side in (terms, effects))
+    if before & after and before - after and after - before:
+        warn(
+            "The terms after the bar are taken as fixed effects, which absorb "
+            f"{', '.join(sorted(before & after))}. If you mean them as instruments, write the "
+            'formula as in "y ~ x + [d ~ z]".'
+        )
 
 
 def name_of_fit(code: str) -> str:

@@ -1,5 +1,6 @@
 """Refitting by linearmodels. A fit to tables becomes a fit to a formula in their columns."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from formulaic import model_matrix
 
 from pywrtest.inputs.adapters._common import varying_weights
 from pywrtest.inputs.adapters._linearmodels_parts import instrumented_parts
+from pywrtest.inputs.formula._instruments import split_instruments
 from pywrtest.inputs.formula._syntax import split_outside_brackets
 from pywrtest.inputs.refits._mended import Mended
 
@@ -84,9 +86,41 @@ def _from_formula(
     inner: Any, mended: Mended, table: pd.DataFrame, arguments: dict[str, Any]
 ) -> Any:
     formula = mended.formula if inner.formula else _formula_of_tables(inner, mended.formula)
+    formula = _with_dummies_in_brackets(formula, str(mended.first._source.formula), table)
     # linearmodels looks for the formula's functions among the variables of its caller.
     call = {"_make": type(inner).from_formula, "_given": (formula, table), "_named": arguments}
     return eval("_make(*_given, **_named)", mended.namespace | call)
+
+
+def _with_dummies_in_brackets(formula: str, first: str, table: pd.DataFrame) -> str:
+    """Write out the dummies of a factor in the terms of ``[d ~ z]`` that the `first` formula lacks.
+
+    Between the brackets linearmodels gives every level a column, so d + g:d has one too many.
+    """
+    stages, known = split_instruments(formula), split_instruments(first)
+    if not stages.endogenous:
+        return formula
+
+    def columns(code: str) -> list[str]:
+        name = code[2:-1] if code.startswith("C(") else code
+        if name not in table or (name == code and pd.api.types.is_numeric_dtype(table[name])):
+            return [code]
+        levels = pd.Categorical(table[name]).remove_unused_categories().categories
+        return [f"I({name} == {level!r})" for level in levels[1:].tolist()]
+
+    def written(side: str, own: str) -> str:
+        terms = []
+        for term in split_outside_brackets(side, "+"):
+            if term in split_outside_brackets(own, "+"):
+                terms.append(term)
+            else:
+                terms += map(":".join, product(*map(columns, split_outside_brackets(term, ":"))))
+        return " + ".join(terms)
+
+    return stages._replace(
+        endogenous=written(stages.endogenous, known.endogenous),
+        excluded=written(stages.excluded, known.excluded),
+    ).formula
 
 
 def _has_constant(inner: Any) -> bool:

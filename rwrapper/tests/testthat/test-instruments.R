@@ -68,6 +68,23 @@ test_that("fixest is tested with its instruments", {
   expect_setequal(quick_spec(plain)$searched, c("d", "z", "h"))
 })
 
+test_that("a formula has instruments as in fixest", {
+  needs_python()
+  skip_if_not_installed("AER")
+  d <- instrumented()
+  fit <- AER::ivreg(y ~ x + h + d | x + h + z, data = d)
+  expect_same_test(quick_spec(y ~ x + h | d ~ z, d), quick_spec(fit))
+  found <- suggest_model(y ~ x | firm | d ~ z, d, n_boot = 39, seed = 1, max_steps = 1)
+  expect_identical(deparse1(found$formula), "y ~ x | firm | d + I(d^2) ~ z + I(d_hat^2)")
+  expect_equal(unname(coef(found$fit)[grep("d^2", names(coef(found$fit)), fixed = TRUE)]), 0.3,
+    tolerance = 0.15
+  )
+  refuses(quick_spec(y ~ . | d ~ z, d), "Name each term")
+  refuses(quick_spec(y ~ x + d | d ~ z, d), "only on the left of the second tilde")
+  refuses(quick_spec(y ~ x | d ~ z, d, quantile = 0.5), "Only a least-squares model")
+  expect_warning(quick_spec(y ~ h + d | h + year, d), "If you mean them as instruments")
+})
+
 test_that("dynlm takes lags as instruments", {
   needs_python()
   skip_if_not_installed("dynlm")
