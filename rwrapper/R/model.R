@@ -20,7 +20,7 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   data <- plain_numbers(data)
   if (is_string(model)) model <- parse_formula(model, "model")
   if (has_stand_in(model)) model <- stand_in(model, data)
-  if (inherits(model, "formula") && !has_inner_tilde(model)) {
+  if (is_plain_formula(model)) {
     fitter <- if (is.null(quantile)) fitter_of_formula(model, family)
     if (is.null(fitter)) {
       model <- fit_formula(model, data, by_core = length(c(family, weights, quantile)) > 0)
@@ -44,6 +44,8 @@ read_model <- function(model, data, family = NULL, weights = NULL, quantile = NU
   fit$call <- fit[["call"]] %or% stats::getCall(model)
   c(fit, list(data = data, model = model))
 }
+
+is_plain_formula <- function(model) inherits(model, "formula") && !has_inner_tilde(model)
 
 # Returns the function that fits a formula whose response needs another package, or NULL.
 fitter_of_formula <- function(formula, family) {

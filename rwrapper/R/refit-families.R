@@ -48,8 +48,7 @@ with_link <- function(recipe, fit, link) {
 # Returns the recipe that an R user would write for a formula with weights, a family or a bar.
 formula_recipe <- function(formula, fit, arguments, scope) {
   family <- fit$parts$family
-  fitter <- if (is.null(family)) "lm" else "glm"
-  if (identical(family$name, "negative_binomial") && is.null(family$alpha)) fitter <- "MASS::glm.nb"
+  fitter <- fitter_of_family(family)
   if (is_bar(formula[[3]])) {
     if (fitter != "MASS::glm.nb" && requireNamespace("fixest", quietly = TRUE)) {
       fitter <- if (is.null(family)) "fixest::feols" else "fixest::feglm"
@@ -75,6 +74,12 @@ formula_recipe <- function(formula, fit, arguments, scope) {
     recipe$call[c("vcov", "notes")] <- list("iid", FALSE)
   }
   if (is.null(arguments$quantile)) recipe else quantile_recipe(recipe, arguments$quantile)
+}
+
+fitter_of_family <- function(family) {
+  if (is.null(family)) return("lm")
+  if (identical(family$name, "negative_binomial") && is.null(family$alpha)) return("MASS::glm.nb")
+  "glm"
 }
 
 with_family <- function(recipe, given, family) {

@@ -12,7 +12,8 @@ nlme, mgcv, survey, survival or glmnet, as listed on the manual's page "Fits tha
 tested"; or from \code{\link[=lasso_model]{lasso_model()}} or \code{\link[=prediction_model]{prediction_model()}}. An additive fit is tested without
 its penalty.
 Or a formula, with any fixed effects after a bar, as in
-\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is given as
+\code{y ~ x | firm + year}, or with \code{Surv()} on its left. A model with instruments is written
+\code{y ~ x | d ~ z} or \code{y ~ x | firm | d ~ z}, where z is the instrument of d, or is given as
 its fit, from \code{ivreg()}, \code{iv_robust()}, \code{feols()}, \code{plm()} or \code{dynlm()}.}
 
 \item{data}{A data frame: the variables of a formula, or with a fit, those that options name.

@@ -300,7 +300,7 @@ def test_lme_with_serial_correlation_names_its_time(r):
     ("arguments", "message"),
     [
         (f"plm({F} | x + w, d, index = ix, model = 'fd')", "instruments in first differences"),
-        (f"{F} | firm | w ~ t, d", "instruments"),
+        (f"{F} | w ~ t | firm, d", "Cannot read the instruments"),
         (f"plm({F}, d, index = ix, model = 'between')", '"between"'),
         (f"gls({F}, one, corExp(form = ~ x + z))", "corExp"),
         (f"{F} | firm[x], d", "varying slopes"),
