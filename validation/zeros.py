@@ -77,7 +77,7 @@ _cell = partial(kind, counts, fit=by_us)
 SIZE = {
     "zero-inflated Poisson": _cell(n=150),
     "zero-inflated negative binomial": _cell(n=150, theta=2),
-    "negative binomial hurdle": _cell(n=150, theta=2, features="hurdle"),
+    "hurdle, negative binomial": _cell(n=150, theta=2, features="hurdle"),
     "no inflation": _cell(n=150, zeros=1e-9),
     "infinite theta, constant inflation": _cell(n=150, fits_theta=True, features="constant"),
     "zero-inflated Poisson, 40 clusters": _cell(n=200, groups=40),

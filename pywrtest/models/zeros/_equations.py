@@ -118,10 +118,11 @@ class PartEquations(Equations):
     `sum_scores` are what a test function multiplies, and `row_variances` their variances.
     """
 
-    restoring_power = 0.5  # With the full factor, true models of 150 rows are rejected too seldom.
-
     def __init__(self, derivatives: Derivatives, part: int) -> None:
         self.derivatives, self.part = derivatives, part
+        # In 150 rows, a true hurdle model is rejected too often without the full factor, and a true
+        # zero-inflated one too seldom with it.
+        self.restoring_power = 1.0 if derivatives.law.is_hurdle else 0.5
         information = derivatives.moments.information
         self.sum_scores = derivatives.weights * derivatives.rows.gradient[part]
         self.row_variances = information[part, part]
