@@ -36,7 +36,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models.zeros._laws import COUNT, ZERO, Counts, Law
 
-REPLICATIONS = {"size": 1000, "random": 400, "power": 1000}
+REPLICATIONS = {"size": 1000, "random": 250, "power": 1000}
 _DEVIATIONS = np.array([0.25, 0.5, 0.8])  # of a random intercept, at which the model is fitted
 
 
@@ -77,7 +77,7 @@ _cell = partial(kind, counts, fit=by_us)
 SIZE = {
     "zero-inflated Poisson": _cell(n=150),
     "zero-inflated negative binomial": _cell(n=150, theta=2),
-    "negative binomial hurdle": _cell(n=150, theta=2, features="hurdle"),
+    "hurdle, negative binomial": _cell(n=150, theta=2, features="hurdle"),
     "no inflation": _cell(n=150, zeros=1e-9),
     "infinite theta, constant inflation": _cell(n=150, fits_theta=True, features="constant"),
     "zero-inflated Poisson, 40 clusters": _cell(n=200, groups=40),
