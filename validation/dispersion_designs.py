@@ -194,12 +194,14 @@ def mixed(s: Sampler, **settings: object) -> Arguments:
     return {"model": fitted(mixed_sample(s, **settings)), "target": "variance"}
 
 
-def plain_kind(n: int, family: str, average: float = 1, share: float = 0.3, **more: object) -> Kind:
+def plain_kind(
+    n: int, family: str, average: float = 1, share: float = 0.25, **more: object
+) -> Kind:
     return kind(plain, share, n=n, family=family, average=average, **more)
 
 
 def mixed_kind(study: str, family: str, average: float = 1, **more: object) -> Kind:
-    return kind(mixed, 0.2, study=study, family=family, average=average, **more)
+    return kind(mixed, 0.15, study=study, family=family, average=average, **more)
 
 
 KINDS = {
@@ -223,7 +225,7 @@ def _mixed(*arguments: object, **settings: object) -> Design:
 
 
 _TERM, _WIDE, _ZEROS = {"fault": "mean", "size": 5}, "overdispersed", "zeros"
-# The wrong models that DHARMa was given too, by what is wrong with them.
+# The models that DHARMa was given too, by what is tested in them.
 COMPARED: dict[str, dict[str, Design]] = {
     "mean": {
         "epil, Poisson": _mixed("epil", "poisson", 2, **_TERM),
@@ -231,6 +233,10 @@ COMPARED: dict[str, dict[str, Design]] = {
         "pairs, Gaussian": _mixed("pairs", "gaussian", **_TERM),
         "cbpp, binomial": _mixed("cbpp", "binomial", 0.3, **_TERM),
         "five classes, Poisson": _mixed("five classes", "poisson", 2, **_TERM),
+    },
+    "true mean": {
+        "epil, Poisson": _mixed("epil", "poisson", 2),
+        "five classes, Poisson": _mixed("five classes", "poisson", 2),
     },
     "dispersion": {
         "plain, Poisson": _plain(150, "poisson", 3, fault=_WIDE, size=0.1),
