@@ -193,7 +193,9 @@ def spec_test(
     search = InfluenceSearch(problem, sample, bootstrap)
     with explaining_memory_errors(fit):
         result, change = run_test(problem, bootstrap, with_impact=True)
-    result = replace(result, advice=advice_with_call(fit, problem, result))
+    if target == "variance" and result.advice:
+        advice = advice_with_call(fit, problem, result.advice, result.components)
+        result = replace(result, advice=advice)
     return replace(
         result, _influence=search.run(result.pvalue), **format_suggestion(fit, problem, change)
     )

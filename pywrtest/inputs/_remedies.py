@@ -1,15 +1,13 @@
 """How the remedy for a wrong variance is written, in the language of the user's fit."""
 
+import pandas as pd
+
 from pywrtest.inputs._model import Model
 from pywrtest.models.interface._problem import Problem
-from pywrtest.results._result import SpecResult
 
 
-def advice_with_call(model: Model, problem: Problem, result: SpecResult) -> str:
-    """Return the advice of a test of the variance, with the call that would follow it."""
-    if result.target != "variance" or not result.advice:
-        return result.advice
-    table = result.components
+def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.DataFrame) -> str:
+    """Add the call that would follow the advice of a test of the variance, given its components."""
     found = table[table.finding > 0].sort_values("finding")
     labels, outcome = set(found.component), model._fit.outcome
     family = outcome.family.name if outcome else "gaussian"
@@ -25,7 +23,7 @@ def advice_with_call(model: Model, problem: Problem, result: SpecResult) -> str:
         if found.kind.iloc[:1].eq("diffuse").any():
             names = dict.fromkeys(problem.covariates.variables)
         call = _for_unequal(model, problem, family, list(names)) if is_mixed else ""
-    return f"{result.advice}. {call}" if call else result.advice
+    return f"{advice}. {call}" if call else advice
 
 
 def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) -> str:
