@@ -75,6 +75,8 @@ SIZE = {
     "0.75 quantile, rounded, unequal": _quantile(0.75, "rounded unequal"),
     "median, counts": _quantile(0.5, "counts"),
     "median, heaped, zeros": _quantile(0.5, "heaped zeros"),
+    "median, heaped on fives": _quantile(0.5, "fives", n=500),
+    "median, top-coded": _quantile(0.5, "capped", n=500),
     "median, 30 clusters, unequal": _quantile(0.5, "unequal", groups=30),
     "0.9 quantile, 30 clusters": _quantile(0.9, groups=30),
     "0.75 quantile, sampling weights": _quantile(0.75, "weights"),

@@ -69,7 +69,9 @@ def quantile(
 
     The words of `features` are "unequal" (variances), "outliers", "series", "weights" (sampling
     that depends on the response), and for ties "rounded" (to one standard deviation), "heaped"
-    (half of the rows are rounded), "counts" and "zeros" (a mass below the quantile).
+    (half of the rows are rounded), "fives" (answers in whole units, of which a random share of up
+    to 0.6 are rounded to fives), "capped" (up to 0.3 of the rows are top-coded), "counts" and
+    "zeros" (a mass below the quantile).
     """
     words, errors = features.split(), LAWS[law]
     n *= 2 if "weights" in words else 1
@@ -83,6 +85,11 @@ def quantile(
         y = (y + s.rng.random()).round()
     if "heaped" in words:
         y = np.where(s.rng.random(n) < 0.5, (2 * y).round() / 2, y)
+    if "fives" in words:
+        y = 3 * y + s.rng.uniform(0, 5)
+        y = np.where(s.rng.random(n) < s.rng.uniform(0, 0.6), 5 * (y / 5).round(), y.round())
+    if "capped" in words:
+        y = y.clip(max=np.quantile(y, s.rng.uniform(0.7, 1)))
     if "counts" in words:  # The median of a Poisson count, spread evenly, is its mean less 1/6.
         mean = 2 + (index - index.min()) * min(1, 10 / np.ptp(index))
         y = stats.poisson.ppf(ranks, np.maximum(mean + np.sqrt(mean) * shift, 0.1))

@@ -11,6 +11,8 @@ from statsmodels.robust import norms
 import pywrtest as wr
 from pywrtest.inputs._validation import as_model
 from pywrtest.models.robust._check_loss import check_loss
+from pywrtest.models.robust._heaps import excess_shares
+from pywrtest.models.robust._slopes import smooth_features
 
 FORMULA = "y ~ x + z"
 
@@ -178,7 +180,7 @@ def test_a_count_whose_median_is_flat_is_not_rejected_for_its_ties():
         ("Surv(w, x > 0) ~ z", {}, "censored"),
         ("I(1.0 * (y > 0)) ~ x", {}, "two values"),
         ("I(x + z) ~ x + z", {}, "exactly"),
-        ("I(np.maximum(error, 0)) ~ x + z", {"quantile": 0.25}, "mass of tied responses: it is 0"),
+        ("I(np.maximum(error, 0)) ~ x + z", {"quantile": 0.25}, "lies in a mass.*the value 0"),
     ],
 )
 def test_bad_requests_are_refused(formula, options, message):
@@ -195,10 +197,52 @@ def test_a_fit_takes_no_quantile_and_few_rows_beyond_it_bring_a_warning():
     assert "may be too small" in many._fit.maximum.notes[0]
 
 
-def test_the_advice_names_a_heap_and_not_plain_rounding():
+def test_a_heap_that_bends_the_quantile_is_refused_and_the_remedy_runs():
+    data = table(1000).assign(y=lambda d: 10 + 2 * d.x + 3 * d.error)
+    fives = 5 * (data.y / 5).round()
+    for others in (data.y, data.y.round()):
+        heaped = data.assign(y=fives.where(data.z > 0, others))
+        with pytest.raises(
+            ValueError, match=r"runs through a mass.*the value 10\..*round them all"
+        ):
+            quick("y ~ x", heaped, quantile=0.5)
+    assert "tied responses" in quick("y ~ x", data.assign(y=fives), quantile=0.5).variant
+    assert "tied responses" in quick("y ~ x", heaped[:60], quantile=0.5).variant
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("digits", [0, 8])
+def test_a_limit_is_refused_only_if_the_quantile_runs_through_it(sign, digits):
+    data = table(500).assign(y=lambda d: sign * (d.x + 2 * d.error).round(digits).clip(upper=2))
+    with pytest.raises(ValueError, match=rf"the value {2 * sign}\..*censored regression"):
+        quick("y ~ x", data, quantile=0.5 + sign * 0.25)
+    assert "tied responses" in quick("y ~ x", data, quantile=0.5 - sign * 0.3).variant
+
+
+def test_the_advice_names_a_heap_that_is_too_small_to_refuse():
     data = table(500, curve=1.0)
-    capped = quick(FORMULA, data.assign(y=data.y.clip(upper=2)), quantile=0.5)
-    assert f"exactly 2 in {(data.y >= 2).sum()} rows" in capped.advice
-    rounded = quick(FORMULA, data.assign(y=data.y.round()), quantile=0.5)
+    data["y"] = data.y.mask((data.g < 3) & (np.abs(data.y - 1) < 2), 1)
+    assert f"exactly 1 in {(data.y == 1).sum()} rows" in quick(FORMULA, data, quantile=0.5).advice
+
+
+def test_even_rounding_and_counts_make_no_heaps():
+    data, rng = table(20_000), np.random.default_rng(0)
+    counts = [rng.poisson(mean * np.exp(data.x / 4)) for mean in (0.7, 3, 20)]
+    for response in [*counts, *((data.y / unit).round() for unit in (0.5, 1, 3))]:
+        assert not excess_shares(*np.unique(response, return_counts=True)).any()
+    curved = table(500, curve=1.0).round({"y": 0})
+    rounded = quick(FORMULA, curved, quantile=0.5)
     assert rounded.pvalue <= 0.05
     assert "heap" not in (rounded.advice or "")
+
+
+def test_the_density_follows_a_linear_spread_to_the_rows_where_it_is_smallest():
+    rng = np.random.default_rng(0)
+    x = np.append(np.repeat([2.0, 3, 4], 4), rng.integers(8, 19, 2000))
+    features, errors = smooth_features(x[:, None]), []
+    for _ in range(10):
+        data = pd.DataFrame({"x": x, "y": x * rng.normal(size=len(x))})
+        fit = as_model("y ~ x", data, quantile=0.9)._fit.maximum
+        logs = np.log(fit.expected_slopes(features) * x)
+        errors.append(logs[:12].mean() - logs.mean())
+    assert abs(np.mean(errors)) < 0.3

@@ -18,8 +18,9 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.interface._likelihood import Likelihood
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.robust._check_loss import check_loss, minimise_check_loss
+from pywrtest.models.robust._heaps import heap_shifts, noncentrality
 from pywrtest.models.robust._scores import RankScores
-from pywrtest.models.robust._slopes import corrected_slopes, smoothed_ratios
+from pywrtest.models.robust._slopes import corrected_slopes, linear_spread_feature, smoothed_ratios
 from pywrtest.models.robust._solution import Solution
 from pywrtest.models.sampling._scores import MAX_SINGLE_ROWS
 
@@ -31,8 +32,8 @@ _ROWS_FOR_BLOCKS = 200
 # A tied value is a mass, and no rounding, if its interval is this small beside a typical residual.
 _NARROW = 0.1
 _MAX_SHARE_IN_MASS = 0.1  # of the rows, beyond those that any fit passes through
-# A heap is named if its excess is so many standard deviations of the number of rows above the fit.
-_HEAP = 3
+# What heaps may add to a chi-squared statistic. Between the two, the size is 0.05 to 0.09.
+_NONCENTRALITY_TO_NAME, _MAX_NONCENTRALITY = 0.5, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,12 +197,43 @@ class QuantileFit(Solution):
         is_mass = is_within & (widths < _NARROW * np.median(sizes[~is_within]))
         values, counts = np.unique(self.likelihood.response[is_mass], return_counts=True)
         if counts.max(initial=0) > len(self.kept) + _MAX_SHARE_IN_MASS * len(sizes):
-            raise ValueError(
-                f"The fitted {self.likelihood.subject} lies in a mass of tied responses: it is "
-                f"{values[counts.argmax()]:g} in {counts.max():,} rows that have that very value, "
-                "so a test would not be valid. Test a quantile beyond the mass, or the other rows "
-                "alone, or a censored regression."
-            )
+            raise self._refusal_of_mass("lies in", values[counts.argmax()])
+
+    def _check_for_bend(self) -> str:
+        """Refuse a mass that bends the quantile, and return advice on one that may do so."""
+        tied, residuals = self.likelihood, self._untied.residuals
+        shifts, worst = heap_shifts(
+            tied.response, tied.widths, residuals, self.case_weights, tied.quantile
+        )
+        if not shifts.any():
+            return ""
+        basis, fitted = factorize(self.design.values).q, tied.response - residuals
+        low, high = np.min(tied.response - tied.widths / 2), np.max(tied.response + tied.widths / 2)
+        is_inside = (low <= fitted) & (fitted <= high)
+        bend = noncentrality(shifts, fitted, is_inside, basis, tied.quantile)
+        if bend > _MAX_NONCENTRALITY:
+            raise self._refusal_of_mass("runs through", worst)
+        if bend < _NONCENTRALITY_TO_NAME:
+            return ""
+        return (
+            f"the response is exactly {worst:g} in {np.sum(tied.response == worst):,} rows. A "
+            "quantile stays flat at such a heap, so the p-value may be a little too small"
+        )
+
+    def _refusal_of_mass(self, verb: str, value: float) -> ValueError:
+        response = self.likelihood.response
+        remedy = (
+            "If some answers were rounded more coarsely than others, round them all to the "
+            "coarsest unit. Otherwise test a quantile beyond the mass, or the other rows alone."
+            if response.min() < value < response.max()
+            else "Test a quantile further from that limit, or a censored regression, or the other "
+            "rows alone if they are a group of their own."
+        )
+        return ValueError(
+            f"The fitted {self.likelihood.subject} {verb} a mass of tied responses: "
+            f"{np.sum(response == value):,} rows have the value {value:g}. A quantile stays flat "
+            f"at such a heap or limit, so a test would not be valid. {remedy}"
+        )
 
     def expected_slopes(self, features: Array) -> Array:
         """Estimate the density of each response at its quantile.
@@ -210,6 +242,9 @@ class QuantileFit(Solution):
         and Sheather, then correct that for any change of shape.
         """
         (sizes, weights), residuals = self._sizes, self._untied.residuals
+        if len(features):
+            linear = linear_spread_feature(sizes, weights, self.design.values)
+            features = np.vstack([features, linear])
         spread = smoothed_ratios(np.log(sizes), weights, features, prior_sd=0.3)
         share = bandwidth(self.likelihood.quantile, len(sizes))
         reach = spread * np.quantile((sizes / spread)[weights > 0], min(2 * share, 0.8))
@@ -222,24 +257,9 @@ class QuantileFit(Solution):
         model = RankScores(self, slopes, self.likelihood.quantile)
         model.subject = self.likelihood.subject
         if self._untied is not self:
+            model.caution = self._check_for_bend()
             model.adjustments = ("tied responses spread over the gaps between them",)
-            model.caution = self._caution_of_heaps()
         return model
-
-    def _caution_of_heaps(self) -> str:
-        """Name the value, in the range of the fit, that is most common beside its neighbours."""
-        response, quantile = self.likelihood.response, self.likelihood.quantile
-        values, counts = np.unique(response, return_counts=True)
-        beside = np.maximum(np.append(0, counts[:-1]), np.append(counts[1:], 0))
-        is_crossed = (self.fitted.min() <= values) & (values <= self.fitted.max())
-        excess = (counts - 2 * beside) * is_crossed
-        if excess.max() < _HEAP * np.sqrt(len(response) * quantile * (1 - quantile)):
-            return ""
-        return (
-            f"the response is exactly {values[excess.argmax()]:g} in {counts[excess.argmax()]:,} "
-            "rows. A quantile stays flat at such a heap, so rounding or a limit on the response "
-            "may be the cause of this rejection"
-        )
 
 
 def bandwidth(quantile: float, n: int) -> float:

@@ -8,6 +8,7 @@ estimate that is merely noisy overstates it a little, so a rough and smooth one 
 import numpy as np
 from scipy import special
 
+from pywrtest._linalg import factorize
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 
@@ -24,6 +25,22 @@ def smooth_features(variables: Array) -> Array:
         scores = standardise(special.ndtri(ranks)[codes]).clip(-3, 3)
         features += [scores, np.log1p(scores**2)][: len(counts) - 1]
     return np.reshape(features, (-1, len(variables)))
+
+
+def linear_spread_feature(sizes: Array, weights: Array, columns: Array) -> Array:
+    """Return the standardised logarithm of a linear fit of the residuals' `sizes`.
+
+    If several quantiles are linear, so is the spread. It may then come near zero in the rows of
+    highest leverage, where its logarithm falls faster than the smooth features can follow.
+    """
+    basis = factorize(np.column_stack([np.ones(len(sizes)), columns]), overwrite=True).q
+    sizes, fitted = sizes / np.average(sizes, weights=weights), np.ones(len(sizes))
+    for _ in range(3):  # Each fit gives the weights of the next.
+        weighted = basis.T * (weights / fitted.clip(0.3) ** 2)
+        # A column may rest on rows without weight, and their spread is then the usual one.
+        fitted = 1 + basis @ np.linalg.lstsq(weighted @ basis, weighted @ (sizes - 1), 1e-10)[0]
+    logs = np.log(fitted.clip(0.1))
+    return np.asarray((logs - logs.mean()) / max(logs.std(), 1e-3))
 
 
 def smoothed_ratios(logs: Array, weights: Array, features: Array, prior_sd: float) -> Array:
