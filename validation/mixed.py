@@ -150,7 +150,7 @@ def main() -> None:
             with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
                 warnings.simplefilter("ignore")
                 studies[name](not options.partial).round(4).to_csv(path, index=False)
-        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
 
 
 if __name__ == "__main__":
