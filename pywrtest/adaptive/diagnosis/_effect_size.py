@@ -61,7 +61,7 @@ def share_of_mean(terms: Array, units: Units) -> tuple[float, tuple[float, float
     rest = terms - terms.mean()
     share = float(1 - rest @ rest / (terms @ terms))
     variance = Summer(np.ones((1, len(terms))), units.clusters).variances(rest[None]).item()
-    margin = _NORMAL_QUANTILE * np.sqrt(variance / (rest @ rest + 1e-300) / len(terms))
+    margin = _NORMAL_QUANTILE * float(np.sqrt(variance / (rest @ rest + 1e-300) / len(terms)))
     return share, (_moved(share, -margin), _moved(share, margin))
 
 

@@ -62,6 +62,6 @@ def _table(diagnoses: list[Diagnosis], names: list[str]) -> dict[str, Any]:
     findings_first = [place or np.inf for place in joined["finding"]]
     is_later = np.arange(len(findings_first)) > 0
     keys = (-np.round(joined["statistic"], 9), is_later, findings_first, joined["pvalue"])
-    order = np.lexsort(keys).tolist()
+    order = np.lexsort(np.array(keys, dtype=float)).tolist()
     ordered: dict[str, Any] = {key: [values[k] for k in order] for key, values in joined.items()}
     return ordered | {key: np.array(ordered[key]) for key in ("statistic", "pvalue", "finding")}

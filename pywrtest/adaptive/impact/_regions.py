@@ -69,7 +69,7 @@ class _Cuts:
         if self.levels:
             return Region(f"{self.name} is {self.levels[low]}", rows)
         inside = self.values[rows]
-        distinct = [inside.min(), inside.max(), self.values.min(), self.values.max()]
+        distinct = [float(end) for x in (inside, self.values) for end in (x.min(), x.max())]
         digits = next(
             (d for d in range(3, 17) if _count_written(distinct, d) == len(set(distinct))), 17
         )

@@ -102,6 +102,7 @@ def checked_model(conversion: Conversion) -> Model:
     with np.errstate(all="ignore"):
         if model._source.penalised:  # Its estimates must give its means, with our columns.
             estimator, design = "a penalised", design_of(model).values
+            assert model._metadata.params is not None
             means = _family(model).mean(design @ model._metadata.params + model._fit.offset)
             distance = _norm(root_weights * (theirs - means))
         elif conversion.other_estimator:

@@ -29,7 +29,8 @@ class Predictor(NamedTuple):
     @property
     def values(self) -> Array:
         """The predictor at the library's estimates."""
-        own: Any = self.estimates if self.design is None else self.design.values @ self.estimates
+        assert self.estimates is not None
+        own = self.estimates if self.design is None else self.design.values @ self.estimates
         return own + (0 if self.offset is None else self.offset)
 
 

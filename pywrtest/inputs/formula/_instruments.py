@@ -92,7 +92,8 @@ class InstrumentedTerms(NamedTuple):
     ) -> "InstrumentedTerms":
         def part(is_endogenous: bool) -> Change:
             own = [k for k, x in enumerate(change.regressors) if (x is not None) == is_endogenous]
-            terms, columns = (tuple(one[k] for k in own) for one in (change.terms, change.columns))
+            terms = tuple(change.terms[k] for k in own)
+            columns = tuple(change.columns[k] for k in own)
             return replace(change, terms=terms, columns=columns, regressors=())
 
         fits = {name: _as_instrument(info) for name, info in variable_info.items()}

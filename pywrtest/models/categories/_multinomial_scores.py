@@ -31,7 +31,7 @@ class MultinomialScores(JointScores):
     def __init__(self, maximum: Maximum, equations: MultinomialEquations) -> None:
         order, indices = equations.drawing_order, equations.predictors.indices
         leading = order[np.log(indices[order].var(axis=1) + 1e-12).round(6).argmax()]
-        information = sum(equations.moment(k, 2) for k in order)
+        information = np.sum([equations.moment(k, 2) for k in order], axis=0)
         root = root_information(information, equations.weights)
         basis = factorize(equations.columns * root[:, None], overwrite=True).q
         scores = equations.scores(leading) / root

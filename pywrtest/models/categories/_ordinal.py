@@ -166,7 +166,8 @@ class Ordinal(Categories):
         shares = np.bincount(self.codes, weights, len(self.levels)).cumsum()[:-1] / weights.sum()
         thresholds = LINKS[self.link].index(shares.clip(1e-12, 1 - 1e-12))
         if self.spacing is not None:
-            thresholds = np.linspace(*thresholds[[0, -1]].clip(-4, 4), len(thresholds))
+            first, last = thresholds[[0, -1]].clip(-4, 4)
+            thresholds = np.linspace(first, last, len(thresholds))
         others = np.zeros(parts.n_nominal + parts.scale.shape[1])
         thresholds = (parts.spacing.T @ thresholds) * np.exp(parts.scale_offset.mean())
         return np.hstack([np.zeros(parts.columns.shape[1]), thresholds, others])

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from pywrtest._linalg import project_out, squared_norms
 from pywrtest._ordering import standardise
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models.dependence._clusters import Clustered
 from pywrtest.models.dispersion._excess import ExcessVariance
 from pywrtest.models.interface._score_model import ScoreBatch, ScoreModel
@@ -41,7 +41,7 @@ class _ClusteredVariance(Clustered):
         raised = self.clusters.covariances(normal[None])[:, 0] ** _POWER_OF_CORRELATION
         return raised / max(raised.sum() / 0.98, 1)
 
-    def draw_ranks(self, generator: np.random.Generator, size: int, axis: int) -> Array:
+    def draw_ranks(self, generator: np.random.Generator, size: int, axis: int) -> Indices:
         """Draw correlated normal rows, and return their ranks along an axis."""
         normal = np.sqrt(1 - self._correlations.sum()) * generator.standard_normal((size, self.n))
         for way, correlation in zip(self.units.ways, self._correlations, strict=True):

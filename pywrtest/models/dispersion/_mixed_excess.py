@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._linalg import project_out, squared_norms
-from pywrtest._types import Array
+from pywrtest._types import Array, Mask
 from pywrtest.models._fit import Outcome
 from pywrtest.models.dispersion._excess import FamilyExcess
 from pywrtest.models.dispersion._mixed_sizes import SUPPOSING, WITHIN
@@ -26,7 +26,7 @@ class _Refitted(NamedTuple):
 
     responses: Array
     means: Array
-    live: Array
+    live: Mask
 
 
 class MixedExcess(FamilyExcess):
@@ -161,7 +161,7 @@ class MixedExcess(FamilyExcess):
                 shares *= 1 - h / np.maximum(self.outcome.weights - counts, h + 1e-12)
             known = known * np.sqrt(shares @ self.constant**2 + 1e-6)[:, None]
         scores = self.against_known_spread(scores, spread[:, None], known)
-        zeros = self.extra and self.extra.terms_of(fits.responses, fits.means).sum(axis=1)
+        zeros = self.extra.terms_of(fits.responses, fits.means).sum(axis=1) if self.extra else None
         return ScoreBatch(scores, spread[:, None], self._index(fits), zeros)
 
     def observed(self) -> ScoreBatch:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models._fit import Outcome
 from pywrtest.models._groups import Groups
 from pywrtest.models.interface._extra import Gains
@@ -84,7 +84,7 @@ class _Likelihood:
             mean = _mean(outcome, index)
             variance = outcome.family.variance(mean) / outcome.weights
             squares = kept @ ((outcome.response - mean) ** 2 / variance)
-            ratio = max(squares / max(kept.sum() - groups.count / 2, 1), 1)
+            ratio = max(float(squares / max(kept.sum() - groups.count / 2, 1)), 1)
             information = groups.sums(kept * outcome.weights**2 * variance)
             levels = groups.sums(self.index) / groups.sizes
             self.index = self.index - levels[groups.codes]
@@ -121,7 +121,7 @@ class _Likelihood:
         return float(np.sum(peak + np.log(np.exp(logs - peak).sum(axis=0))))
 
     @cached_property
-    def _zeros(self) -> Array:
+    def _zeros(self) -> Indices:
         return np.flatnonzero(self.counts == 0)
 
     def _log_chances(self, index: Array, theta: float | None) -> Array:

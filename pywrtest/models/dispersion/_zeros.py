@@ -133,7 +133,7 @@ class Zeros(ExtraParameter):
         if self.clusters is None:
             return gains
         rest = self.terms - self.terms.mean()
-        design_effect = max(self.clusters.variances(rest).item() / (rest @ rest + 1e-300), 1)
+        design_effect = max(self.clusters.variances(rest).item() / float(rest @ rest + 1e-300), 1)
         return Gains(*(gain / design_effect for gain in gains))
 
     def picture(self) -> PlottedEstimates:

@@ -134,7 +134,11 @@ class _Shrinker:
             return
         self._half = (abs(gram).sum(axis=0).max() + 1) / 2  # of a bound on the eigenvalues
         degree = int(_DIGITS * np.log(10) / np.arccosh(1 + 1 / self._half)) + 1
-        self._series = chebyshev.chebinterpolate(lambda x: _shrinkage(self._half * (x + 1)), degree)
+
+        def shrinkage(x: Any) -> Any:
+            return _shrinkage(self._half * (x + 1))
+
+        self._series = chebyshev.chebinterpolate(shrinkage, degree)
 
     def __call__(self, products: Array) -> Array:
         if self.vectors is not None:

@@ -87,7 +87,8 @@ class PredictionScores(LeastSquares):
     def _as_recalibration(self, change: Change) -> Change:
         """Leave the slope out of the terms, and count it and the level in their gain."""
         kept = [k for k, term in enumerate(change.terms) if term != (Piece("plain", PREDICTION),)]
-        terms, columns = (tuple(part[k] for k in kept) for part in (change.terms, change.columns))
+        terms = tuple(change.terms[k] for k in kept)
+        columns = tuple(change.columns[k] for k in kept)
         start = self.remainder
         error = start.after(start.directions_of(np.vstack([self.index, *columns]))).error
         gain = self.n * float(np.log(self.scores @ self.scores / (error + 1e-300)))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 
 # The standardised residuals of the table are the hyperbolic sines of an even grid.
 _LIMIT, _STEPS = 10.0, 2**16
@@ -79,6 +79,6 @@ class Psi:
         return sizes / np.concatenate(peaks)
 
 
-def _cells(z: Array) -> Array:
+def _cells(z: Array) -> Indices:
     """Return the number of the interval of `GRID` that holds each value, or that is nearest."""
     return ((np.arcsinh(z) + _LIMIT) / _STEP).clip(0, _STEPS - 1).astype(np.intp)

@@ -48,5 +48,5 @@ def corrected_slopes(guess: Array, observed: Array, weights: Array, features: Ar
     This is the first step of a Poisson regression, with the logarithm of the guess as its offset.
     """
     # In a very poor fit the observed slopes could add up to nothing.
-    guess = guess * max((weights @ observed) / (weights @ guess), 0.05)
+    guess = guess * max(float((weights @ observed) / (weights @ guess)), 0.05)
     return guess * smoothed_ratios(observed / guess, weights * guess, features, prior_sd=0.1)

@@ -47,7 +47,7 @@ def convert_two_parts(fit: Any, design: Columns, source: Source, description: st
     else:
         law = Law(_counts(inner), inner.inflation)
         zero, source = _zero_part(inner, design, source)
-        offset = getattr(inner, "offset", 0) + getattr(inner, "exposure", 0)
+        offset = np.add(getattr(inner, "offset", 0), getattr(inner, "exposure", 0))
     of_zero, of_count = np.split(params, [len(zero.names) + (ZERO_THETA in law.thetas)])
     predictors = {
         COUNT: Predictor(design, of_count[:width], offset),
