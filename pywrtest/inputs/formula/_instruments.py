@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from pywrtest._checks import warn
 from pywrtest.inputs.formula._syntax import has_dot, split_outside_brackets
 from pywrtest.inputs.formula._writing import rewrite_formula, write_terms
 from pywrtest.models.interface._changes import Change, Place, VariableInfo
@@ -59,6 +60,17 @@ def split_instruments(formula: str) -> Stages:
     return Stages(plain, sides[0], sides[1], bool(blocks))
 
 
+def warn_of_two_parts(terms: str, effects: str) -> None:
+    """Warn of ``y ~ x + d | x + z``, where ivreg would find instruments and we fixed effects."""
+    before, after = (set(split_outside_brackets(side, "+")) for side in (terms, effects))
+    if before & after and before - after and after - before:
+        warn(
+            "The terms after the bar are taken as fixed effects, which absorb "
+            f"{', '.join(sorted(before & after))}. If you mean them as instruments, write the "
+            'formula as in "y ~ x + [d ~ z]".'
+        )
+
+
 def name_of_fit(code: str) -> str:
     """Return the name for the first-stage fit of an expression: log_price_hat for log(price)."""
     words = re.findall(r"[A-Za-z0-9]+", re.sub(r"\b(np\.|(I|C|Q|factor)\()", "", code))
@@ -80,7 +92,8 @@ class InstrumentedTerms(NamedTuple):
     ) -> "InstrumentedTerms":
         def part(is_endogenous: bool) -> Change:
             own = [k for k, x in enumerate(change.regressors) if (x is not None) == is_endogenous]
-            terms, columns = (tuple(one[k] for k in own) for one in (change.terms, change.columns))
+            terms = tuple(change.terms[k] for k in own)
+            columns = tuple(change.columns[k] for k in own)
             return replace(change, terms=terms, columns=columns, regressors=())
 
         fits = {name: _as_instrument(info) for name, info in variable_info.items()}

@@ -42,6 +42,7 @@ class PredictionScores(LeastSquares):
     ranks_without_own_row = False
     # No weights even out the variances, so each row must keep its own residual in the draws.
     shares_residuals = False
+    bend: Array | None = None  # see `bend_of_link`
 
     def __init__(self, null: NullModel) -> None:
         super().__init__(null)
@@ -59,7 +60,8 @@ class PredictionScores(LeastSquares):
     @cached_property
     def _recalibrated(self) -> Remainder:
         """The scores after a level and a slope, beyond which a suggested term must gain."""
-        return self.remainder.after(self.remainder.directions_of(self.index[None]))
+        start = self.remainder.without(self.bend)
+        return start.after(start.directions_of(self.index[None]))
 
     def gain(self, change: Change) -> float:
         return self._recalibrated.gain(self._recalibrated.directions_of(change.stacked_columns))
@@ -85,7 +87,8 @@ class PredictionScores(LeastSquares):
     def _as_recalibration(self, change: Change) -> Change:
         """Leave the slope out of the terms, and count it and the level in their gain."""
         kept = [k for k, term in enumerate(change.terms) if term != (Piece("plain", PREDICTION),)]
-        terms, columns = (tuple(part[k] for k in kept) for part in (change.terms, change.columns))
+        terms = tuple(change.terms[k] for k in kept)
+        columns = tuple(change.columns[k] for k in kept)
         start = self.remainder
         error = start.after(start.directions_of(np.vstack([self.index, *columns]))).error
         gain = self.n * float(np.log(self.scores @ self.scores / (error + 1e-300)))

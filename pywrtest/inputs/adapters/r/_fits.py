@@ -15,7 +15,7 @@ from scipy import sparse
 from pywrtest._types import Array, Indices
 from pywrtest.inputs._model import Model, Source, with_metadata, with_reading
 from pywrtest.inputs.adapters._same_fit import LIKELIHOOD_TOLERANCE, Conversion, checked_model
-from pywrtest.inputs.adapters.r._categories import fit_categories
+from pywrtest.inputs.adapters.r._categories import fit_categories, remedy_for_categories
 from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
@@ -43,6 +43,10 @@ from pywrtest.models.survival._cox import Cox
 # of 1e-5, and so may the demeaning of several fixed effects.
 _LINEAR_TOLERANCE = 1e-6
 _ITERATIVE_TOLERANCE = 1e-3
+_NLRQ_REMEDY = (
+    "nlrq() can stop short of the minimum, so try `control = nlrq.control(k = 10)` or other "
+    "starting values."
+)
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
@@ -157,6 +161,11 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))
         fitted[slice(None) if rows is None else rows] = model.fitted
+    if "categories" in parts:
+        remedy = remedy_for_categories(parts["categories"])
+        return Conversion(model, fitted, tolerance, remedy=remedy)
+    if source.library == "nlrq":
+        return Conversion(model, fitted, tolerance, remedy=_NLRQ_REMEDY)
     return Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
 
 
