@@ -43,6 +43,10 @@ from pywrtest.models.survival._cox import Cox
 # of 1e-5, and so may the demeaning of several fixed effects.
 _LINEAR_TOLERANCE = 1e-6
 _ITERATIVE_TOLERANCE = 1e-3
+_NLRQ_REMEDY = (
+    "nlrq() can stop short of the minimum, so try `control = nlrq.control(k = 10)` or other "
+    "starting values."
+)
 
 
 def read_columns(parts: dict[str, Any]) -> Columns:
@@ -160,6 +164,8 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if "categories" in parts:
         remedy = remedy_for_categories(parts["categories"])
         return Conversion(model, fitted, tolerance, remedy=remedy)
+    if source.library == "nlrq":
+        return Conversion(model, fitted, tolerance, remedy=_NLRQ_REMEDY)
     return Conversion(model, fitted, tolerance, other_estimator="other_estimator" in parts)
 
 
