@@ -22,8 +22,17 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
         names = dict.fromkeys(name for variables in found.variables for name in variables)
         if found.kind.iloc[:1].eq("diffuse").any():
             names = dict.fromkeys(problem.covariates.variables)
-        call = _for_unequal(model, problem, family, list(names)) if is_mixed else ""
+        bent = {name for names in found.variables[found.kind == "curvature"] for name in names}
+        call = _for_unequal(model, problem, family, list(names), bent) if is_mixed else ""
+    penalised = model._source.penalised
+    if call and penalised and penalised.dialect == "mgcv" and not call.startswith("In mgcv"):
+        call += ", with a spline such as splines::ns(x, 5) in the place of each smooth"
     return f"{advice}. {call}" if call else advice
+
+
+def _has_mgcv_families(model: Model) -> bool:
+    """`gamm` does not take mgcv's own families."""
+    return model._source.library in ("gam", "bam")
 
 
 def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) -> str:
@@ -33,6 +42,8 @@ def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) ->
         return "" if family == "binomial" else f"In statsmodels: {name}"
     if family == "binomial":
         name = "betabinomial" if is_wide else "binomial"
+    elif _has_mgcv_families(model) and not is_wide:
+        return "In mgcv: family = ziP()"
     elif is_mixed or model._source.library == "glmmTMB":
         name = "nbinom2" if is_wide else "poisson"
     else:
@@ -58,6 +69,8 @@ def _for_dispersion(model: Model, family: str, is_mixed: bool, is_over: bool) ->
         if family != "poisson" or not is_over:
             return ""
         return "In statsmodels: NegativeBinomial" if library == "statsmodels" else ""
+    if family == "poisson" and is_over and _has_mgcv_families(model):
+        return "In mgcv: family = nb()"
     if family == "poisson" and is_over and library != "glmmTMB":
         return "In lme4: glmer.nb()" if is_mixed else "In MASS: glm.nb()"
     wider = {"poisson": "nbinom2", "binomial": "betabinomial", "negative_binomial": "nbinom1"}
@@ -66,25 +79,32 @@ def _for_dispersion(model: Model, family: str, is_mixed: bool, is_over: bool) ->
     return "In glmmTMB: family = compois" if family == "poisson" and is_mixed else ""
 
 
-def _for_unequal(model: Model, problem: Problem, family: str, names: list[str]) -> str:
-    """Model the variance of a mixed model by these variables; if there are none, by the mean."""
+def _for_unequal(
+    model: Model, problem: Problem, family: str, names: list[str], bent: set[str]
+) -> str:
+    """Model the variance of a mixed model by these variables; if there are none, by the mean.
+
+    The variance is curved in those that are `bent`, so they get a square too.
+    """
     if model._source.language != "R":
         return (
             "This library has no model of that variance: try another scale for the response, or "
             "least squares with `cluster` and `variance`"
         )
-    codes, covariates = [problem.info(name).code for name in names], problem.covariates
+    factors = problem.covariates.factors
+    terms = [(problem.info(name).code, name in factors) for name in names]
+    curved = (name for name in names if name in bent and name not in factors)
+    terms += [(f"I({problem.info(name).code}^2)", False) for name in curved]
+    codes = [code for code, _ in terms]
     if family == "gaussian" and not codes:
         return "In nlme: lme(..., weights = varPower())"
     if model._source.library in ("lme", "gls"):
         functions = [
-            f"varIdent(form = ~ 1 | {code})"
-            if name in covariates.factors
-            else f"varExp(form = ~ {code})"
-            for name, code in zip(names, codes, strict=True)
+            f"varIdent(form = ~ 1 | {code})" if is_factor else f"varExp(form = ~ {code})"
+            for code, is_factor in terms
         ]
         joined = ", ".join(functions)
-        return f"In nlme: weights = {joined if len(names) == 1 else f'varComb({joined})'}"
+        return f"In nlme: weights = {joined if len(terms) == 1 else f'varComb({joined})'}"
     wider = {"poisson": "family = nbinom2, ", "binomial": "family = betabinomial, "}.get(family, "")
     if (outcome := model._fit.outcome) and outcome.family.free:
         wider = "family = nbinom1, " if family == "poisson" else wider

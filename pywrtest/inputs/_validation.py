@@ -43,6 +43,7 @@ from pywrtest.inputs.checks._testable import (
     check_has_covariates,
     check_not_saturated,
     check_testable,
+    check_weighted_counts,
 )
 from pywrtest.inputs.fitting._formula import formula_model
 from pywrtest.inputs.fitting._lasso import LassoModel
@@ -269,6 +270,8 @@ def _summarise(
     """Warn of any reason to doubt the p-value, and return what the result says of the fit."""
     notes = check_estimates(models.mean, bool(dependence.random)) + check_lags(model, dependence)
     notes += check_first_stage(model._fit, dependence)
+    if request.target == "variance":
+        notes += check_weighted_counts(model._fit.outcome)
     if note := model._source.weights.note:
         notes += (note,)
     if not dependence and request.cluster is None and request.time is None:

@@ -86,7 +86,26 @@ adjust_gam <- function(recipe, fit) {
     recipe$call$sp <- NULL
     warning("The smoothing parameters are estimated again, since `sp` was for the first formula.")
   }
-  recipe
+  if (is.null(recipe$call$knots)) recipe else with_free_knots(recipe, fit$model)
+}
+
+# Knots that were given fit only a basis of the first size. A cyclic smooth keeps its two ends.
+with_free_knots <- function(recipe, model) {
+  smooths_of <- function(formula) mgcv::interpret.gam(formula)$smooth.spec
+  old <- smooths_of(stats::formula(model))
+  is_new <- function(smooth) !any(vapply(old, identical, TRUE, smooth))
+  changed <- unlist(lapply(Filter(is_new, smooths_of(recipe$formula)), `[[`, "term"))
+  margins <- do.call(c, lapply(old, function(smooth) smooth[["margin"]] %or% list(smooth)))
+  is_cyclic <- function(margin) inherits(margin, c("cc.smooth.spec", "cp.smooth.spec"))
+  cyclic <- unlist(lapply(Filter(is_cyclic, margins), `[[`, "term"))
+  knots <- given <- as.list(eval(recipe$call$knots, recipe$scope))
+  for (name in intersect(changed, names(knots))) {
+    knots[[name]] <- if (name %in% cyclic) range(knots[[name]])
+  }
+  if (identical(lengths(knots), lengths(given))) return(recipe)
+  warning("mgcv places the knots of the new smooths, since `knots` was for the first formula.")
+  recipe$call$knots <- NULL
+  if (length(knots)) with_argument(recipe, "knots", knots, "kept_knots") else recipe
 }
 
 adjust_rms <- function(recipe, fit) {

@@ -116,7 +116,10 @@ first_recipe <- function(fit, change, arguments, caller) {
   # tslm() forgets where its formula was written, so the same goes for its variables.
   found <- if (!inherits(fit$model, "tslm")) all.vars(formula)
   for (name in setdiff(all.vars(call), found)) {
-    if (!exists(name, scope)) scope[[name]] <- or_null(get(name, caller))
+    own <- or_null(get(name, caller))
+    # A variable such as `knots` or `family` has the name of one of R's functions.
+    is_hidden <- is.function(get0(name, scope)) && !is.null(own) && !is.function(own)
+    if (is_hidden || !exists(name, scope)) scope[[name]] <- own
   }
   recipe <- list(call = call, formula = formula, scope = scope)
   if (is.list(call$data)) recipe <- with_argument(recipe, "data", call$data)

@@ -11,7 +11,7 @@ from pywrtest.inputs.formula._writing import compact
 from pywrtest.models.interface._changes import Place, SmoothInfo, VariableInfo
 from pywrtest.models.interface._problem import Problem
 
-WITHOUT_PENALTY = "refitted without the penalty, whose bias would pass for a wrong form"
+WITHOUT_PENALTY = "refitted without the penalty, so that shrinkage is not taken for a wrong form"
 
 
 def with_smooths(problem: Problem, model: Model) -> Problem:

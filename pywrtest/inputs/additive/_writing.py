@@ -90,7 +90,7 @@ class _Translator:
     def translate(self) -> SmoothChange:
         change, result = self.change, self.result
         kept = [k for k, term in enumerate(change.terms) if not self._take(term, k)]
-        # A new smooth holds the line of a variable that the model lacked.
+        # A new smooth holds the line of a variable that the model lacked. A cyclic one has none.
         kept = [k for k in kept if not self._is_new_line(change.terms[k])]
         terms, columns = [change.terms[k] for k in kept], [change.columns[k] for k in kept]
         result.rest = replace(change, terms=tuple(terms), columns=tuple(columns))
@@ -99,8 +99,17 @@ class _Translator:
         return result
 
     def _is_new_line(self, term: tuple[Piece, ...]) -> bool:
-        is_line = len(term) == 1 and term[0].shape == "plain"
-        return is_line and self._curve_code(term[0].variable) in self.result.added
+        if len(term) > 1 or term[0].shape != "plain":
+            return False
+        name = term[0].variable
+        own = (s.code for s, info in self.smooths if name in info.variables and s.holds_margins)
+        is_mended = any(code in self.result.rewritten for code in own)
+        is_mended |= self._is_cyclic(name) and bool(self.result.added)
+        return is_mended or self._curve_code(name) in self.result.added
+
+    def _is_cyclic(self, name: str) -> bool:
+        own = (smooth.code for smooth, info in self.smooths if info.variables == (name,))
+        return any(re.search(r'bs = "c[cp]"', code) for code in own)
 
     def _take(self, term: tuple[Piece, ...], k: int) -> bool:
         """Write a term as a smooth if that can be done, and say whether it was."""
@@ -145,6 +154,9 @@ class _Translator:
             if is_same or (not by and set(numbers) < set(info.variables) and smooth.holds_margins):
                 return self._enlarge(smooth, width)
         codes = ", ".join(self.problem.info(name).code for name in numbers)
+        if len(numbers) > 1 and any(map(self._is_cyclic, numbers)):
+            bases = ", ".join('"cc"' if self._is_cyclic(name) else '"cr"' for name in numbers)
+            codes += f", bs = c({bases})"
         if not by:
             self.result.added.append(f"ti({codes})")
             return True

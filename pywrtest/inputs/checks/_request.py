@@ -92,12 +92,16 @@ def needs_inverse_variances(dependence: Dependence, request: Request) -> str:
     return next((name for name, applies in restrictions.items() if applies), "")
 
 
+def mixed_frequencies_error() -> ValueError:
+    return ValueError(
+        "A mixed model takes its weights as inverse variances. Repeat the rows, and fit again."
+    )
+
+
 def check_weight_type(weight_type: str | None, dependence: Dependence, request: Request) -> None:
     """Check that the requested test can honour weights of this type."""
     if weight_type == "frequency" and dependence.random:
-        raise ValueError(
-            "A mixed model takes its weights as inverse variances. Repeat the rows, and fit again."
-        )
+        raise mixed_frequencies_error()
     restriction = needs_inverse_variances(dependence, request)
     if weight_type != "sampling" or not restriction:
         return

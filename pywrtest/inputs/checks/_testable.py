@@ -108,6 +108,19 @@ def check_not_saturated(
         )
 
 
+def check_weighted_counts(outcome: Outcome | None) -> tuple[str, ...]:
+    """Return a warning for a test of the variance, if counts have weights as if they were rates."""
+    if outcome is None or outcome.family.name not in ("poisson", "negative_binomial"):
+        return ()
+    if outcome.family.free or np.all(outcome.weights == 1) or np.any(outcome.response % 1):
+        return ()
+    return (
+        "The test takes each response as a rate, and its weight as the exposure. But the responses "
+        "are whole numbers. If they are counts, a right model can be rejected: put any exposure in "
+        "an offset, and repeat each row whose weight is a number of identical rows.",
+    )
+
+
 def check_estimates(model: FittedScores, is_mixed: bool = False) -> tuple[str, ...]:
     """Return warnings for a generalized linear model whose estimates are poor, or refuse it."""
     fit, outcome = model.null.fit, model.null.fit.outcome

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pywrtest._types import Array
 from pywrtest.models._fit import Outcome
 from pywrtest.models.dependence._structure import Dependence, with_dependence
 from pywrtest.models.dispersion._clustered import ClusteredExcess, ClusteredSizes
@@ -48,7 +49,7 @@ def _mixed(mean: FittedScores, dependence: Dependence) -> ScoreModel:
     if fit.outcome is None:
         within = WithinFit(np.asarray(fit.basis), np.sqrt(fit.weights), terms, groups)
         mixed = mixed_scores(mean, terms, are_clustered=False)
-        return MixedSizes(mixed, mean.scores, within, mean.null.variance_description)
+        return MixedSizes(mixed, mean.scores, within, _variance_in_words(fit.weights))
     likelihood = mixed_likelihood(fit, terms)
     modes = likelihood.fit(mean.index @ likelihood.design)
     family, weights, root = likelihood.family, likelihood.weights, np.sqrt(modes.information)
@@ -57,9 +58,15 @@ def _mixed(mean: FittedScores, dependence: Dependence) -> ScoreModel:
     within = WithinFit(design, root, scaled, groups)
     if family.name == "gaussian":
         mixed = ScoreModel(root * modes.working[0], modes.index, 1 / root, design[:, :0])
-        words = "constant" if np.ptp(weights) == 0 else "inversely proportional to the weights"
-        return MixedSizes(mixed, root * modes.marginal_residuals, within, words)
+        return MixedSizes(
+            mixed, root * modes.marginal_residuals, within, _variance_in_words(weights)
+        )
     # The libraries estimate alpha together with the variances of the random effects.
     family = replace(family, estimates_alpha=family.name == "negative_binomial")
     outcome = Outcome(family, likelihood.response, modes.mean, weights)
     return MixedExcess(outcome, root * modes.penalised_part, within)
+
+
+def _variance_in_words(weights: Array) -> str:
+    """A library's model of the variance arrives as weights too."""
+    return "constant" if np.ptp(weights) == 0 else "as the fit's weights or variance model say"

@@ -130,3 +130,27 @@ test_that("estimated frailties are an offset, and their groups are the clusters"
   few <- quick_spec(Surv(time, status) ~ age + sex + frailty(inst, df = 2), d)
   expect_length(few$params, 5)
 })
+
+test_that("a cyclic smooth stays cyclic, and given knots do not stop the search", {
+  d <- transform(additive_data(), wave = sin(6 * pi * x) + noise)
+  search <- function(fit) suggest_model(fit, n_boot = 39, seed = 1, max_steps = 1)$fit
+  knots <- list(x = 0:4 / 4)
+  cyclic <- search(mgcv::gam(wave ~ s(x, bs = "cc", k = 5), data = d, knots = knots))
+  expect_match(deparse1(formula(cyclic)), '^wave ~ s.x, bs = "cc", k = [0-9]+.$')
+  expect_gt(length(coef(cyclic)), 5)
+  expect_equal(diff(as.vector(predict(cyclic, data.frame(x = 0:1)))), 0)
+  plain <- search(mgcv::gam(wave ~ s(x, bs = "cr", k = 5), data = d, knots = knots))
+  expect_gt(length(coef(plain)), 5)
+  d$y <- 3 * cos(2 * pi * d$x) * d$z + d$noise
+  seasons <- search(mgcv::gam(y ~ s(x, bs = "cc") + s(z), data = d, knots = list(x = 0:1)))
+  expect_equal(labels(terms(formula(seasons)))[-(1:2)], 'ti(x, z, bs = c("cc", "cr"))')
+})
+
+test_that("the remedy for the variance of a gam is one of mgcv's families", {
+  d <- additive_data()
+  advice <- function(y) {
+    quick_spec(mgcv::gam(y ~ s(x), poisson, data.frame(x = d$x, y)), target = "variance")$advice
+  }
+  expect_match(advice(rnbinom(200, 5, mu = 20)), "In mgcv: family = nb()", fixed = TRUE)
+  expect_match(advice(rpois(200, 8) * (d$z > 0.3)), "In mgcv: family = ziP()", fixed = TRUE)
+})

@@ -25,3 +25,24 @@ test_that("a variance that nlme models as advised passes", {
   correlated <- nlme::lme(y ~ x, d, ~ 1 | g, correlation = nlme::corExp(form = ~x))
   expect_error(variance_of(correlated), "needs independent errors")
 })
+
+test_that("a variance that is curved in a covariate is advised to get its square", {
+  needs_python()
+  skip_if_not_installed("nlme")
+  set.seed(1)
+  d <- data.frame(g = gl(50, 6), x = runif(300, -1, 1))
+  d$y <- rnorm(50)[d$g] + rnorm(300) * exp(2 * d$x^2)
+  advice <- variance_of(nlme::lme(y ~ x, d, ~ 1 | g))$advice
+  expect_match(advice, "varComb(varExp(form = ~ x), varExp(form = ~ I(x^2)))", fixed = TRUE)
+})
+
+test_that("weights beside mixed counts are not silently taken for exposures", {
+  needs_python()
+  skip_if_not_installed("lme4")
+  set.seed(1)
+  d <- data.frame(g = gl(20, 5), x = rnorm(100), w = rep(1:4, 25))
+  d$y <- rpois(100, exp(1 + rnorm(20, 0, 0.5)[d$g]))
+  fit <- lme4::glmer(y ~ x + (1 | g), d, poisson, weights = w, nAGQ = 0)
+  expect_warning(variance_of(fit), "weight as the exposure")
+  expect_error(spec_test(fit, weight_type = "frequency"), "Repeat the rows")
+})

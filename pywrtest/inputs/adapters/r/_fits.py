@@ -19,6 +19,7 @@ from pywrtest.inputs.adapters.r._categories import fit_categories, remedy_for_ca
 from pywrtest.inputs.adapters.r._penalised import read_penalised
 from pywrtest.inputs.adapters.r._robust import read_robust_fit
 from pywrtest.inputs.adapters.r._zeros import convert_zeros
+from pywrtest.inputs.checks._request import mixed_frequencies_error
 from pywrtest.inputs.fitting._columns import fit_columns, fit_function
 from pywrtest.inputs.fitting._differences import fit_differences
 from pywrtest.inputs.fitting._lasso import LassoModel, sparse_model
@@ -217,6 +218,8 @@ def _read_weights(parts: dict[str, Any], weight_type: str | None) -> Weights:
     """Convert the weights. The user's `weight_type` takes precedence over that of the fit."""
     given = [parts[name] for name in ("weights", "trials") if parts.get(name) is not None]
     if parts.get("random") and given:  # They scale the random effects, so no row may repeat.
+        if weight_type == "frequency":
+            raise mixed_frequencies_error()
         return Weights(np.prod(given, axis=0), weight_type=weight_type or "precision")
     return Weights(
         parts["weights"],
