@@ -115,15 +115,17 @@ first_recipe <- function(fit, change, arguments, caller) {
   # The formula may have been written in one place, and the model fitted in another.
   # tslm() forgets where its formula was written, so the same goes for its variables.
   found <- if (!inherits(fit$model, "tslm")) all.vars(formula)
-  for (name in setdiff(all.vars(call), found)) {
-    own <- or_null(get(name, caller))
-    # A variable such as `knots` or `family` has the name of one of R's functions.
-    is_hidden <- is.function(get0(name, scope)) && !is.null(own) && !is.function(own)
-    if (is_hidden || !exists(name, scope)) scope[[name]] <- own
-  }
+  for (name in setdiff(all.vars(call), found)) take_if_lacking(name, scope, caller)
   recipe <- list(call = call, formula = formula, scope = scope)
   if (is.list(call$data)) recipe <- with_argument(recipe, "data", call$data)
   adjustment_of(fit$model)(recipe, fit)
+}
+
+# A variable such as `knots` or `family` may be lacking although R has a function of that name.
+take_if_lacking <- function(name, scope, caller) {
+  own <- or_null(get(name, caller))
+  is_hidden <- is.function(get0(name, scope)) && !is.null(own) && !is.function(own)
+  if (is_hidden || !exists(name, scope)) scope[[name]] <- own
 }
 
 # The `call` of a clogit fit is the one that it made to coxph().
