@@ -202,6 +202,7 @@ def suggest_model(
     final_link = outcome.family.link.name if outcome else None
     formula = in_users_variables(formula_of(current.fit), first)
     refitted = refitter.final(current.fit, is_changed=bool(steps))
+    penalised = current.fit._source.penalised
     return SuggestedModel(
         formula,
         final_link,
@@ -214,6 +215,7 @@ def suggest_model(
         _influence=influence,
         _initial_influence=initial_influence if steps else None,
         _shares=tuple(shares),
+        _smooths=penalised.codes if penalised and penalised.dialect == "GLMGam" else (),
     )
 
 

@@ -28,6 +28,8 @@ class Smooth:
         Whether it holds a curve in each argument alone, as te(x, z) does and ti(x, z) does not.
     uses
         The labels of everything that it is computed from, if that is more than the above.
+    cyclic
+        The arguments in which its two ends meet.
     evaluate
         A function that returns its columns in some of the library's rows. It takes those rows, the
         new values of some numbers by label, and by label the row whose level a factor is to have.
@@ -42,6 +44,7 @@ class Smooth:
     holds_margins: bool = True
     uses: tuple[str, ...] = ()
     evaluate: Callable[[Indices, dict[str, Array], dict[str, int]], Array] | None = None
+    cyclic: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

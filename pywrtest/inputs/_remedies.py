@@ -3,7 +3,9 @@
 import pandas as pd
 
 from pywrtest.inputs._model import Model
+from pywrtest.models.dispersion._excess import FamilyExcess
 from pywrtest.models.interface._problem import Problem
+from pywrtest.models.interface._score_model import ScoreModel
 
 
 def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.DataFrame) -> str:
@@ -79,6 +81,23 @@ def _for_dispersion(model: Model, family: str, is_mixed: bool, is_over: bool) ->
     return "In glmmTMB: family = compois" if family == "poisson" and is_mixed else ""
 
 
+def _for_other_growth(tested: ScoreModel) -> str:
+    """Name a family of counts whose variance grows with the mean more as that of the data does.
+
+    The variance of nbinom1 is that of a quasi-Poisson fit, and that of nbinom2 grows faster.
+    """
+    if not isinstance(tested, FamilyExcess):
+        return ""
+    family = tested.outcome.family
+    if family.name == "poisson" and not family.free:
+        return "In glmmTMB: family = nbinom1, or nbinom2"
+    if family.name == "poisson" and tested.grows_faster:
+        return "In glmmTMB: family = nbinom2"
+    if family.name == "negative_binomial" and not tested.grows_faster:
+        return "In glmmTMB: family = nbinom1"
+    return ""
+
+
 def _for_unequal(
     model: Model, problem: Problem, family: str, names: list[str], bent: set[str]
 ) -> str:
@@ -109,6 +128,5 @@ def _for_unequal(
     if (outcome := model._fit.outcome) and outcome.family.free:
         wider = "family = nbinom1, " if family == "poisson" else wider
     if not codes:
-        is_count = family in ("poisson", "negative_binomial")
-        return "In glmmTMB: family = nbinom1, or nbinom2" if is_count else ""
+        return _for_other_growth(problem.model)
     return f"In glmmTMB: {wider}dispformula = ~ {' + '.join(codes)}"

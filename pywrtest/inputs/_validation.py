@@ -169,7 +169,7 @@ def build_problem(
     identical_errors = request.iid and model.nobs <= max_rows_for_iid
     models = score_models(model, request.target, variance, identical_errors)
     if request.target == "variance":
-        tested = variance_with_dependence(models.tested, models.mean, dependence)
+        tested = variance_with_dependence(models.tested, models.mean, dependence, covariates.values)
         singly = needs_own_draws(tested, dependence)
     else:
         tested = with_dependence(models.tested, dependence, covariates.values, mixed_scores)

@@ -98,13 +98,13 @@ class Impact:
         # The many levels of one factor must not crowd out the other variables.
         firsts = list({effect.variable: effect for effect in reversed(moving)}.values())
         first, *others = [effect for effect in moving if effect in firsts][:_MAX_NAMED]
-        parts = [f"{first.label} moves {_describe(first, ' standard errors')}"]
+        parts = [f"{first.label}{scale} moves {_describe(first, ' standard errors')}"]
         parts += [f"that of {effect.label} {_describe(effect, '')}" for effect in others]
         if more := len(moving) - len(parts):
             parts.append(
                 f"{more:,} more {'moves' if more == 1 else 'move'} by {_MOVES:.0f} or more"
             )
-        text = f"with the findings added, the average effect{scale} of {'; '.join(parts)}"
+        text = f"with the findings added, the average effect of {'; '.join(parts)}"
         if curved := [one.variable for one in (first, *others) if one.variable in self.curved]:
             text += (
                 f". No one slope describes a curve, so for {_list(curved)} read the plot rather "

@@ -22,7 +22,8 @@ class SuggestedModel:
     Attributes
     ----------
     formula : str
-        The formula of the last model, with the offsets and fixed effects of the first.
+        The formula of the last model, with the offsets and fixed effects of the first. The smooths
+        of a `GLMGam` are no part of it: they are printed after it, and are in `fit`.
     fit : object
         The last model, fitted by the library that made the first, with its weights, offsets,
         clusters and covariance, and with the suggested link. After a formula or a `Model` it is a
@@ -52,6 +53,7 @@ class SuggestedModel:
     _shares: tuple[float, ...] = ()  # of the residual variance that each step explains
     _refit: StoredFit | None = None
     _initial_formula: str | None = None
+    _smooths: tuple[str, ...] = ()  # of the last model, if they are not in its formula
 
     @property
     def fit(self) -> Any:
@@ -87,7 +89,8 @@ class SuggestedModel:
         for number, (change, _, pvalue) in enumerate(self._steps, start=1):
             share = f"explains {percent(self._shares[number - 1])}, then " if self._shares else ""
             rows.append((f"Step {number}", f"{change}: {share}p = {pvalue:.3g}"))
-        rows.append(("Formula", self.formula))
+        smooths = f", with {' + '.join(self._smooths)}" if self._smooths else ""
+        rows.append(("Formula", self.formula + smooths))
         if self.link:
             rows.append(("Link", str(self.link)))
         rows.append(("Outcome", f"the model {self._verdict}"))

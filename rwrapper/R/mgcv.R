@@ -130,6 +130,11 @@ smooth_terms <- function(model, frame) {
 
 smooth_functions <- c("s", "te", "ti", "t2")
 
+cyclic_arguments <- function(smooth) {
+  if (inherits(smooth, c("cyclic.smooth", "cpspline.smooth"))) return(smooth$term)
+  unlist(lapply(smooth[["margin"]], cyclic_arguments))
+}
+
 describe_smooth <- function(smooths, call, model, frame) {
   if (is_random_term(smooths, frame)) {
     return(describe_random(smooths, frame, smoothing_parameters(model)))
@@ -155,7 +160,7 @@ describe_smooth <- function(smooths, call, model, frame) {
     arguments = numbers, by = utils::head(by, 1), variables = as.list(frame[c(numbers, by)]),
     holds_margins = (length(numbers) == 1 || function_name(call) != "ti") &&
       (!length(by) || (is.factor(frame[[by[1]]]) && !is.ordered(frame[[by[1]]]))),
-    larger = larger_smooths(call, first, frame[numbers]),
+    larger = larger_smooths(call, first, frame[numbers]), cyclic = cyclic_arguments(first),
     evaluate = function(rows, values, levels) {
       data <- moved_rows(frame[uses], rows, values, levels)
       moved <- lapply(smooths, mgcv::PredictMat, data, length(rows))

@@ -47,6 +47,7 @@ smooth_for_core <- function(smooth, keep) {
     code = smooth$code, size = smooth$size, arguments = as.list(smooth[["arguments"]]),
     by = c(smooth[["by"]], "")[1], larger = as.list(smooth[["larger"]]),
     holds_margins = !isFALSE(smooth[["holds_margins"]]), uses = as.list(names(smooth$variables)),
+    cyclic = as.list(smooth[["cyclic"]]),
     evaluate = if (!is.null(smooth[["evaluate"]])) evaluate
   )
 }

@@ -444,6 +444,11 @@ def test_the_line_names_what_moves():
     )
 
 
+def test_the_line_names_the_variable_before_the_scale():
+    impact = Impact((Effect("x", "x", 1, 2, 0.1),), scale="the log odds of a higher category")
+    assert "effect of x on the log odds of a higher category moves from 1 to 2" in impact.sentence
+
+
 def test_callers_that_do_not_read_it_do_not_pay_for_it(monkeypatch):
     monkeypatch.setattr(_effects, "choose_additions", None)
     data = sample()

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.gam.api import BSplines, GLMGam
+from statsmodels.gam.api import BSplines, CyclicCubicSplines, GLMGam
 
 import pywrtest as wr
 from pywrtest.adaptive.basis._beyond_smooths import Waves
@@ -46,6 +46,8 @@ def test_a_wave_that_is_too_fast_for_the_basis_is_found_and_mended():
     assert "too small" in pickle.loads(pickle.dumps(result)).advice
     suggested = wr.suggest_model(fit, n_boot=39, rng=1)
     assert suggested.passes
+    assert "y ~ w + g, with spline(x, df=20) + spline(z, df=5)" in repr(suggested)
+    assert suggested.formula == "y ~ w + g"
     assert [one.df for one in suggested.fit.model.smoother.smoothers] == [20, 5]
     assert [one.df for one in fit.model.smoother.smoothers] == [10, 5]
 
@@ -62,6 +64,14 @@ def test_the_impact_is_of_the_penalised_fit():
     assert effects["x"] == pytest.approx(np.mean(fit.mu * slopes), rel=1e-3)
     assert effects["w"] == pytest.approx(fit.mu.mean() * fit.params["w"], rel=1e-4)
     assert len(result.plot()) == 2
+
+
+def test_a_cyclic_smooth_has_no_average_slope():
+    data = D.assign(y=np.sin(2 * np.pi * D.x) + 8 * (D.w - 0.5) ** 2 + D.noise)
+    smoother = CyclicCubicSplines(D[["x"]], [5], constraints="center")
+    result = quick(GLMGam.from_formula("y ~ w", data, smoother=smoother, alpha=1e-4).fit())
+    assert list(result.impact.variable) == ["w"]
+    assert "Left out: x (the slopes of a cyclic smooth cancel" in result._impact.sentence
 
 
 def test_a_spline_that_would_separate_some_rows_loses_none():

@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import pywrtest as wr
 from pywrtest.inputs._model import with_metadata
+from pywrtest.inputs._remedies import _for_other_growth
 from pywrtest.inputs._validation import build_problem
 from pywrtest.inputs.checks._request import Request
 from pywrtest.models._groups import Groups
@@ -243,3 +244,33 @@ def test_what_cannot_be_tested_is_refused():
         quick(fitted(data, sd=0.5), cluster=data.g.to_numpy() // 2)
     with pytest.raises(ValueError, match='`errors="iid"` needs independent rows'):
         quick("y ~ x", data, cluster="g", errors="iid")
+
+
+@pytest.mark.parametrize("groups", ["g", "g item"])
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gaussian"])
+def test_the_order_of_the_rows_changes_no_draw_of_a_mixed_fit(family, groups):
+    data = sample(200, family=family, sd=0.5).round().assign(item=np.arange(200) % 7)  # Many tie.
+    other = data.sample(frac=1, random_state=0).assign(g=lambda d: -d.g, item=lambda d: -d.item)
+    first, second = (quick(fitted(d, family, 0.5, groups), n_boot=39) for d in (data, other))
+    assert_allclose(first.null_distribution, second.null_distribution, atol=1e-4)
+    assert first.pvalue == second.pvalue
+
+
+@pytest.mark.parametrize(("power", "call"), [(1, "In glmmTMB: family = nbinom2"), (0, "")])
+def test_a_quasi_poisson_fit_is_not_advised_its_own_variance(power, call):
+    data = sample()
+    mean = 30 * np.exp(0.6 * data.x)
+    data["y"] = (mean + 5 * (mean / 30) ** power * np.random.default_rng(1).normal(size=400)).clip(
+        0
+    )
+    assert _for_other_growth(scores_of(fitted(data, "quasipoisson", 0.1))) == call
+
+
+def test_the_labels_of_the_groups_change_no_draw_of_a_random_slope():
+    def draws(data):
+        terms = [(np.column_stack([np.ones(200), data.x]) / 2, Groups.of("g", data.g.to_numpy()))]
+        model = with_metadata(fitted(data, "gaussian"), Dependence.of_random_effects(terms), 200)
+        return quick(model, n_boot=39).null_distribution
+
+    data = sample(200, family="gaussian", sd=0.5)
+    assert_allclose(draws(data), draws(data[::-1].assign(g=-data.g)), atol=1e-4)

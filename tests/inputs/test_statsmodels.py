@@ -104,3 +104,9 @@ def test_a_data_frame_reordered_since_the_fit_is_not_read(frame):
     with pytest.raises(ValueError, match="'other'.*Pass `data`"):
         wr.tcvm_test(fit, covariates=["x", "other"])
     assert wr.tcvm_test(fit, original, covariates=["x", "other"]).statistic == expected
+
+
+def test_a_regularised_fit_is_told_to_drop_its_penalty(frame):
+    model = sm.MNLogit(frame.index.to_numpy() % 3, sm.add_constant(frame.x))
+    with pytest.raises(TypeError, match=r"regularised MNLogit \S+ fit. Fit it with `fit` in"):
+        wr.spec_test(model.fit_regularized(alpha=0.1, disp=0))

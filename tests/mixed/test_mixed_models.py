@@ -115,3 +115,15 @@ def test_crossed_variance_components_of_statsmodels():
         result.variant
     )
     assert "random effects of item are modelled rightly" in result.null_hypothesis
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("slopes", "name"), [(None, "person"), ("~ x", "person"), ("~ 0 + x", "`groups`")]
+)
+def test_the_groups_keep_their_name_when_rows_are_dropped(slopes, name):
+    data = table()
+    data.loc[3, "y"] = np.nan
+    options = {"groups": "person", "re_formula": slopes, "missing": "drop"}
+    fit = sm.MixedLM.from_formula("y ~ x + z", data, **options).fit()
+    assert f"20 clusters of {name};" in quick(fit).variant

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from pywrtest._types import Indices
-from pywrtest.adaptive.blocks._order import CanonicalOrder
 from pywrtest.models._groups import Groups
+from pywrtest.models.interface._order import CanonicalOrder
 from pywrtest.models.interface._problem import Problem
 
 # From here on, blocks have the size and the power of single rows, and are several times as fast.

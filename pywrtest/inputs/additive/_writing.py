@@ -108,8 +108,7 @@ class _Translator:
         return is_mended or self._curve_code(name) in self.result.added
 
     def _is_cyclic(self, name: str) -> bool:
-        own = (smooth.code for smooth, info in self.smooths if info.variables == (name,))
-        return any(re.search(r'bs = "c[cp]"', code) for code in own)
+        return any(smooth.cyclic for smooth, info in self.smooths if info.variables == (name,))
 
     def _take(self, term: tuple[Piece, ...], k: int) -> bool:
         """Write a term as a smooth if that can be done, and say whether it was."""

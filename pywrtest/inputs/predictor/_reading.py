@@ -215,6 +215,14 @@ class _Additive(_Linear):
         super()._prepare()
         self._matrix = self._columns.values
 
+    def _reason_for_none(self, variable: Variable, added: set[str]) -> str:
+        """The average slope around a cycle is about zero, and so is its standard error."""
+        cyclic = {label for smooth in self._penalised.smooths for label in smooth.cyclic}
+        is_cyclic = not cyclic.isdisjoint(self.terms.columns_with(variable.name).names)
+        if is_cyclic and isinstance(variable, Numeric):
+            return "the slopes of a cyclic smooth cancel, so read the plot"
+        return super()._reason_for_none(variable, added)
+
     def _setting(self, move: Move) -> Setting:
         plain = DesignSetting(self._design, self._searched, move)
         return SmoothSetting(self._columns, self._penalised, plain)

@@ -76,7 +76,7 @@ class Ordinal(Categories):
     def effect_scale(self) -> str:  # type: ignore[override]
         is_odds = self.link == "logit" and not self.scale
         scale = "the log odds of a higher category" if is_odds else "the latent response"
-        return f"{scale}, averaged over the thresholds" if self.nominal else scale
+        return f"{scale} (averaged over the thresholds)" if self.nominal else scale
 
     @property
     def other_columns(self) -> Columns | None:

@@ -12,6 +12,7 @@ from pywrtest.models.dispersion._excess import ExcessVariance
 from pywrtest.models.dispersion._mixed_excess import MixedExcess
 from pywrtest.models.dispersion._mixed_sizes import MixedSizes
 from pywrtest.models.dispersion._within import WithinFit
+from pywrtest.models.interface._order import CanonicalOrder
 from pywrtest.models.interface._score_model import ScoreModel
 from pywrtest.models.least_squares._fitted import FittedScores
 from pywrtest.models.least_squares._variance import ResidualSizes
@@ -23,11 +24,11 @@ _CLUSTERS_FOR_BLOCKS = 500
 
 
 def variance_with_dependence(
-    tested: ScoreModel, mean: FittedScores, dependence: Dependence
+    tested: ScoreModel, mean: FittedScores, dependence: Dependence, covariates: Array
 ) -> ScoreModel:
     """Return the test of the variance, given the one that is `tested` in independent rows."""
     if dependence.random:
-        return _mixed(mean, dependence)
+        return _mixed(mean, dependence, covariates)
     clusters = with_dependence(tested, dependence, np.empty((tested.n, 0))).units.clusters
     if clusters and isinstance(tested, ExcessVariance):
         return ClusteredExcess(tested, clusters)
@@ -42,14 +43,16 @@ def needs_own_draws(model: ScoreModel, dependence: Dependence) -> bool:
     return bool(dependence.random) or any(count < _CLUSTERS_FOR_BLOCKS for count in counts)
 
 
-def _mixed(mean: FittedScores, dependence: Dependence) -> ScoreModel:
+def _mixed(mean: FittedScores, dependence: Dependence, covariates: Array) -> ScoreModel:
     assert dependence.random
-    fit, terms = mean.null.fit, dependence.random_terms
-    groups = dependence.smallest or dependence.random[1]
+    smallest = dependence.smallest or dependence.random[1]
+    order = CanonicalOrder(mean, covariates, [smallest, *(by for _, by in dependence.random_terms)])
+    terms = [(columns, order.renumber(by)) for columns, by in dependence.random_terms]
+    fit, groups, rows = mean.null.fit, order.renumber(smallest), order.rows()
     if fit.outcome is None:
         within = WithinFit(np.asarray(fit.basis), np.sqrt(fit.weights), terms, groups)
         mixed = mixed_scores(mean, terms, are_clustered=False)
-        return MixedSizes(mixed, mean.scores, within, _variance_in_words(fit.weights))
+        return MixedSizes(mixed, mean.scores, within, _variance_in_words(fit.weights), rows)
     likelihood = mixed_likelihood(fit, terms)
     modes = likelihood.fit(mean.index @ likelihood.design)
     family, weights, root = likelihood.family, likelihood.weights, np.sqrt(modes.information)
@@ -59,12 +62,12 @@ def _mixed(mean: FittedScores, dependence: Dependence) -> ScoreModel:
     if family.name == "gaussian":
         mixed = ScoreModel(root * modes.working[0], modes.index, 1 / root, design[:, :0])
         return MixedSizes(
-            mixed, root * modes.marginal_residuals, within, _variance_in_words(weights)
+            mixed, root * modes.marginal_residuals, within, _variance_in_words(weights), rows
         )
     # The libraries estimate alpha together with the variances of the random effects.
     family = replace(family, estimates_alpha=family.name == "negative_binomial")
     outcome = Outcome(family, likelihood.response, modes.mean, weights)
-    return MixedExcess(outcome, root * modes.penalised_part, within)
+    return MixedExcess(outcome, root * modes.penalised_part, within, rows)
 
 
 def _variance_in_words(weights: Array) -> str:

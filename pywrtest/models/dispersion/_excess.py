@@ -99,6 +99,11 @@ class FamilyExcess(ScoreModel):
     def describe_constant(self, score: float) -> tuple[str, Change | None]:
         return "overdispersion" if score > 0 else "underdispersion", None
 
+    @property
+    def grows_faster(self) -> bool:
+        """Whether the variance grows faster with the mean than the family's does."""
+        return bool(self.scores @ standardise(np.log(self.outcome.mean)) > 0)
+
     def advise(self, kinds: list[str], change: Change | None) -> str:
         family = self.outcome.family
         if self.extra and "zeros" in kinds:
@@ -110,7 +115,7 @@ class FamilyExcess(ScoreModel):
             other = "add a random slope that is missing" if self.is_mixed else f"use {_ROBUST}"
             return f"the dispersion is not the same in all rows: model it, or {other}"
         slower, faster = _NEIGHBOURS[family.name]
-        if self.scores @ standardise(np.log(self.outcome.mean)) > 0:
+        if self.grows_faster:
             pace, other = "faster", faster
         else:
             pace, other = "more slowly", slower

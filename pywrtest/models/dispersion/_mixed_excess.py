@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pywrtest._linalg import project_out, squared_norms
-from pywrtest._types import Array, Mask
+from pywrtest._types import Array, Indices, Mask
 from pywrtest.models._fit import Outcome
 from pywrtest.models.dispersion._excess import FamilyExcess
 from pywrtest.models.dispersion._mixed_sizes import SUPPOSING, WITHIN
@@ -41,13 +41,19 @@ class MixedExcess(FamilyExcess):
         The response, and its means at the conditional modes.
     effects : ndarray
         The random part of the linear predictor, times the root of the information.
+    order : ndarray of int
+        The order in which the rows get their draws.
     """
 
     is_mixed = True
     supposing = SUPPOSING
 
-    def __init__(self, outcome: Outcome, effects: Array, within: WithinFit) -> None:
+    def __init__(self, outcome: Outcome, effects: Array, within: WithinFit, order: Indices) -> None:
         self.outcome, self._within = outcome, within
+        self._in_order = Outcome(
+            outcome.family, outcome.response[order], outcome.mean[order], outcome.weights[order]
+        )
+        self._places = order.argsort()
         family, mean, h = outcome.family, outcome.mean, within.leverage
         self._is_binomial = family.name == "binomial"
         self._direction = np.sign(family.link.slope(family.link.index(mean)))
@@ -168,7 +174,8 @@ class MixedExcess(FamilyExcess):
         return self._batch(self._data)
 
     def resample(self, generator: np.random.Generator, size: int) -> ScoreBatch:
-        responses = draw_responses(self.outcome, self.dispersion, generator, size)[0]
+        drawn = draw_responses(self._in_order, self.dispersion, generator, size)[0]
+        responses = drawn.take(self._places, axis=1)
         effects = self._within.draw_effects(generator, size) * np.sqrt(self.dispersion)
         return self._batch(self._refit(responses, effects))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pywrtest._linalg import project_out, squared_norms
 from pywrtest._ordering import standardise
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices
 from pywrtest.models.dispersion._within import WithinFit
 from pywrtest.models.interface._changes import Change, Clues
 from pywrtest.models.interface._plotted import PlottedResiduals
@@ -31,17 +31,22 @@ class MixedSizes(ScoreModel):
         The response less any fixed part, times the roots of the weights.
     variance : str
         The variance of the errors, in words that can follow "the variance is".
+    order : ndarray of int
+        The order in which the rows get their draws.
     """
 
     target = "variance"
     bootstrap_name = "residual bootstrap"
     prior_name = "variance"
 
-    def __init__(self, mean: ScoreModel, errors: Array, within: WithinFit, variance: str) -> None:
+    def __init__(
+        self, mean: ScoreModel, errors: Array, within: WithinFit, variance: str, order: Indices
+    ) -> None:
         self._mean, self._within, self._variance = mean, within, variance
         self.leverage = within.leverage
         # The two residuals of a group of two are one number, so each row counts for 1 - h.
         self._root = np.sqrt(1 - within.leverage)
+        self._drawn = order[self._root[order] > 0]
         self._df = float(squared_norms(self._root))
         within.check_enough_is_left(self._df)
         self.basis = self._root[:, None] / np.sqrt(self._df)
@@ -69,8 +74,8 @@ class MixedSizes(ScoreModel):
 
     def draw_errors(self, generator: np.random.Generator, size: int) -> Array:
         """Shuffle the residuals, and add new values of the effects that are left random."""
-        errors, is_left = np.zeros((size, self.n)), self._root > 0
-        errors[:, is_left] = generator.permuted(np.tile(self._pool, (size, 1)), axis=1)
+        errors = np.zeros((size, self.n))
+        errors[:, self._drawn] = generator.permuted(np.tile(self._pool, (size, 1)), axis=1)
         return errors + self._within.draw_effects(generator, size)
 
     @cached_property
@@ -80,7 +85,7 @@ class MixedSizes(ScoreModel):
         A residual mixes the errors of its group, and so is nearer to normal than they are. One
         large error makes all the residuals of a small group large, which the draws must do too.
         """
-        residuals, h = standardise(self._residuals[self._root > 0]), self.leverage[self._root > 0]
+        residuals, h = standardise(self._residuals[self._drawn]), self.leverage[self._drawn]
         kept = np.mean((1 - h) ** 2 + np.minimum(h, 0.5) ** 3 / (1 - np.minimum(h, 0.5)))
         wanted = 3 + (np.mean(residuals**4) - 3) / max(kept, 0.25)
         pools = standardise(residuals * (1 + _STRETCHES[:, None] * residuals**2))

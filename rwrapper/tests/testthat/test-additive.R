@@ -154,3 +154,15 @@ test_that("the remedy for the variance of a gam is one of mgcv's families", {
   expect_match(advice(rnbinom(200, 5, mu = 20)), "In mgcv: family = nb()", fixed = TRUE)
   expect_match(advice(rpois(200, 8) * (d$z > 0.3)), "In mgcv: family = ziP()", fixed = TRUE)
 })
+
+test_that("a cyclic smooth or margin has no average slope", {
+  d <- data.frame(y = c(nottem), month = c(cycle(nottem)), year = floor(c(time(nottem))))
+  formulas <- c(
+    y ~ s(month, bs = "cc", k = 4) + year, y ~ s(month, bs = "cp", k = 4) + year,
+    y ~ te(month, year, bs = c("cc", "cr"), k = 4)
+  )
+  for (formula in formulas) {
+    fit <- mgcv::gam(formula, data = d, knots = list(month = c(0.5, 12.5)))
+    expect_equal(suppressWarnings(quick_spec(fit))$impact$variable, "year")
+  }
+})

@@ -26,6 +26,7 @@ def _read_smooth(parts: dict[str, Any]) -> Smooth:
         larger=tuple(parts["larger"]),
         holds_margins=bool(parts["holds_margins"]),
         uses=tuple(parts["uses"]),
+        cyclic=tuple(parts.get("cyclic", ())),
     )
     function = parts["evaluate"]
     return replace(smooth, evaluate=partial(_evaluate, function)) if function else smooth

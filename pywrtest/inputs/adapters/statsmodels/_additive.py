@@ -54,4 +54,5 @@ def larger_dfs(smoother: Any) -> list[int]:
 def _read_smooth(smoother: Any, name: str) -> Smooth:
     code = spline_code(name, getattr(smoother, "df", smoother.dim_basis))
     larger = tuple(spline_code(name, df) for df in larger_dfs(smoother))
-    return Smooth(code, (name,), smoother.dim_basis, larger=larger)
+    cyclic = (name,) if type(smoother).__name__ == "UnivariateCubicCyclicSplines" else ()
+    return Smooth(code, (name,), smoother.dim_basis, larger=larger, cyclic=cyclic)

@@ -23,7 +23,7 @@ def with_covariance(fit: Any, model: Model) -> Model:
         clusters = _read_groups(fit.model.groups, model, n)
         return with_metadata(model, Dependence(clusters), n, params=fit.params)
     if kind == "MixedLM":
-        groups = _read_groups(fit.model.groups, model, n)[0]
+        groups = _named_as_intercept(_read_groups(fit.model.groups, model, n)[0], fit.model)
         dependence = Dependence.of_random_effects(_random_effects(fit, groups))
         return with_metadata(model, dependence, n, params=fit.fe_params)
 
@@ -75,6 +75,18 @@ def _recover_name(groups: Groups, source: Source) -> Groups:
             if np.array_equal(codes, groups.codes) and column.dtype.kind != "f":
                 return Groups(str(name), groups.codes)
     return groups
+
+
+def _named_as_intercept(groups: Groups, mixed: Any) -> Groups:
+    """Name `groups` as a MixedLM's formula names its random intercept, if they lack a name.
+
+    With ``missing="drop"`` the fit's data do not keep the column of the groups.
+    """
+    has_intercept = mixed.k_re and (mixed.exog_re[:, 0] == 1).all()
+    if "`" not in groups.name or not has_intercept or not hasattr(mixed, "formula"):
+        return groups
+    name = str(mixed.data.exog_re_names[0])
+    return groups if name == "Group" else Groups(name, groups.codes)  # That is its default.
 
 
 def _random_effects(fit: Any, groups: Groups) -> list[tuple[Array, Groups]]:

@@ -148,7 +148,10 @@ def _check_kind(fit: Any) -> None:
     kind = type(getattr(fit, "model", fit)).__name__
     results = type(getattr(fit, "_results", fit)).__name__
     if "Regularized" in results or results.startswith("L1"):
-        kind = f"regularised {kind} ({results})"
+        remedy = "Fit it with `fit` in the place of `fit_regularized`." if kind in CLASSES else ""
+        raise TypeError(
+            f"Cannot test a statsmodels regularised {kind} ({results}) fit. {remedy}".strip()
+        )
     if kind not in CLASSES:
         raise TypeError(
             f"Cannot test a statsmodels {kind} fit. Pass one from "

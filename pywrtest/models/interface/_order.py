@@ -1,9 +1,10 @@
 """An order of the rows, and of groups of rows, that depends only on their values.
 
-Blocks are cut from this order, so sorting the data cannot change a result.
+Blocks are cut from this order, and the test of a mixed model's variance draws in it, so sorting the
+data cannot change their results.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 
@@ -18,16 +19,20 @@ _ROUNDS = 4  # of telling groups apart by the other groups that they cross
 
 
 class CanonicalOrder:
-    """Rows or groups that are still tied at the end look the same to the test, in any order."""
+    """Rows or groups that are still tied at the end look the same to the test, in any order.
 
-    def __init__(self, model: ScoreModel, covariates: Array) -> None:
+    `random` has the groupings of any random effects that are not the clusters of the `model`.
+    """
+
+    def __init__(self, model: ScoreModel, covariates: Array, random: Sequence[Groups] = ()) -> None:
+        self._ways = (*model.units.ways, *random)
         self.model = model
         self.covariates = covariates
 
     def rows(self) -> Indices:
         """Return the rows in order of their values, then of their clusters, then of their time."""
         units = self.model.units
-        clusters = (self.renumber(way).codes for way in units.ways)
+        clusters = (self.renumber(way).codes for way in self._ways)
         times = [] if units.time_order is None else [units.time_order.argsort()]
         return order_by(chain(self._keys(), clusters, times))
 
@@ -63,7 +68,7 @@ class CanonicalOrder:
     def _hashes(self) -> np.ndarray:
         """A hash for each row, of its own values and those of the rows that it is grouped with."""
         effects, units = self.model.effects, self.model.units
-        groupings = [*units.ways, *(effects.groups if effects else ())]
+        groupings = [*self._ways, *(effects.groups if effects else ())]
         hashes = _mixed(ranks_by(self._keys()).astype(np.uint64))
         if units.time_order is not None:  # It takes in the row before it in its series.
             ordered = hashes[units.time_order]
