@@ -101,7 +101,7 @@ def test_the_squares_of_the_other_columns_against_one_at_a_time(density, weighte
         own, pooled = variances @ w**2, variances.mean(axis=1) * (w @ w)
         ratios.append((batch.scores @ w) ** 2 / (own + scorer.shrinkage * (pooled - own)))
     logs = 0.45 * np.array(ratios) + np.log(0.5 / len(ratios) / np.sqrt(10))
-    summary = Summary.from_rows(np.full((3, 2 * len(KINDS) + 2), -99.0))
+    summary = Summary.from_rows(np.full((3, 2 * len(KINDS) + 3), -99.0))
     Screen(*problem.screened, scorer.search).add_evidence(summary, batch)
     found = np.column_stack([part[KINDS.index("curvature")] for part in summary[:2]])
     expected = np.column_stack([special.logsumexp(logs, axis=0), logs.max(axis=0)])
