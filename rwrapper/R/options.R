@@ -13,7 +13,7 @@ run_test <- function(name, arguments) {
     options$rng <- check_seed(options$seed) %or% draw_seed()
     options$seed <- NULL
   }
-  generalized <- !is.null(arguments$family) || !is.null(arguments$link)
+  generalized <- !is.null(arguments$family %or% arguments$link)
   family <- if (generalized) family_parts(arguments$family, arguments$link)
   if (inherits(arguments$model, "wrtest_predictions")) {
     if (generalized) abort("`family` and `link` go with a formula; predictions have their own.")
@@ -26,6 +26,16 @@ run_test <- function(name, arguments) {
   }
   fit <- read_model(arguments$model, arguments$data, family, weights, arguments[["quantile"]])
   if (is_fit) check_data_is_read(arguments$model, arguments$data, options)
+  request <- read_options(options, fit)
+  fit$parts <- c(fit$parts, Filter(length, variables_for_core(fit, options, request$covariates)))
+  fit$parts$row_names <- function(positions) array(row_names_at(fit, positions))
+  fit$parts <- c(fit$parts, writing_parts(fit))
+  if (name == "suggest_model") return(run_search(fit, request, arguments, caller))
+  with_formulas(call_core(name, c(list(model = fit$parts), request)))
+}
+
+# Converts the options. Those that name variables are evaluated in the rows of the `fit`.
+read_options <- function(options, fit) {
   readers <- list(
     covariates = option_columns, basis = read_basis, weight = read_basis,
     variance = function(value, ...) read_variance(value, fit, options$variance_start),
@@ -37,11 +47,7 @@ run_test <- function(name, arguments) {
     value <- options[[option]]
     request[option] <- list(if (!is.null(value)) readers[[option]](value, fit, option))
   }
-  fit$parts <- c(fit$parts, Filter(length, variables_for_core(fit, options, request$covariates)))
-  fit$parts$row_names <- function(positions) array(row_names_at(fit, positions))
-  fit$parts <- c(fit$parts, writing_parts(fit))
-  if (name == "suggest_model") return(run_search(fit, request, arguments, caller))
-  with_formulas(call_core(name, c(list(model = fit$parts), request)))
+  request
 }
 
 is_fitted <- function(model) is.list(model) || isS4(model)

@@ -68,7 +68,7 @@
 #'   identical rows. By default they mean what the fit says, or else what the data make likelier,
 #'   with a warning unless that is `"precision"`. Only [spec_test()] of the mean supports sampling
 #'   weights.
-#' @param quantile Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+#' @param quantile Beside a formula, this makes it a regression of that quantile; 0.5 is the
 #'   median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.
 #' @return A [wrtest-result], with the diagnosis, and what to fit next in `suggestion`. If a few
 #'   outlying rows decide the verdict, `influential_rows` names them.

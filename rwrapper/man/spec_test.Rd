@@ -96,7 +96,7 @@ identical rows. By default they mean what the fit says, or else what the data ma
 with a warning unless that is \code{"precision"}. Only \code{\link[=spec_test]{spec_test()}} of the mean supports sampling
 weights.}
 
-\item{quantile}{Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+\item{quantile}{Beside a formula, this makes it a regression of that quantile; 0.5 is the
 median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.}
 }
 \value{

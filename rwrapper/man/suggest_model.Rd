@@ -91,7 +91,7 @@ weights.}
 \item{min_share}{The least share of the residual variance that a change must explain, out of
 sample, to be worth a step.}
 
-\item{quantile}{Beside a formula, this makes it a regression of that quantile, such as 0.5 for the
+\item{quantile}{Beside a formula, this makes it a regression of that quantile; 0.5 is the
 median. Fits from quantreg, and robust ones from MASS and robustbase, are tested as they are.}
 
 \item{x}{The result of \code{suggest_model()}.}

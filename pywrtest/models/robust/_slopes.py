@@ -8,7 +8,7 @@ estimate that is merely noisy overstates it a little, so a rough and smooth one 
 import numpy as np
 from scipy import special
 
-from pywrtest._linalg import factorize
+from pywrtest._linalg import extend, factorize
 from pywrtest._ordering import standardise
 from pywrtest._types import Array
 
@@ -33,7 +33,8 @@ def linear_spread_feature(sizes: Array, weights: Array, columns: Array) -> Array
     If several quantiles are linear, so is the spread. It may then come near zero in the rows of
     highest leverage, where its logarithm falls faster than the smooth features can follow.
     """
-    basis = factorize(np.column_stack([np.ones(len(sizes)), columns]), overwrite=True).q
+    # The columns of a nonlinear fit hold the constant only as exactly as its derivatives are known.
+    basis = extend(factorize(columns).q, np.ones(len(sizes)))
     sizes, fitted = sizes / np.average(sizes, weights=weights), np.ones(len(sizes))
     for _ in range(3):  # Each fit gives the weights of the next.
         weighted = basis.T * (weights / fitted.clip(0.3) ** 2)

@@ -43,17 +43,19 @@ without_data <- function(call, d) {
   unserialize(serialize(fit, NULL))
 }
 
-needs_survival <- function(...) {
-  needs_python()
-  for (package in c("survival", ...)) testthat::skip_if_not_installed(package)
-}
+needs_survival <- function(...) needs_packages("survival", ...)
 
 expect_same_estimates <- function(fit) {
   ours <- suppressWarnings(quick_spec(fit))$params
   testthat::expect_equal(unname(ours), unname(stats::coef(fit)), tolerance = 1e-6)
 }
 
-needs_robust <- function(...) {
+needs_packages <- function(...) {
   needs_python()
   for (package in c(...)) testthat::skip_if_not_installed(package)
+}
+
+expect_params <- function(fit, theirs, tolerance = 1e-6) {
+  ours <- suppressWarnings(quick_spec(fit))$params
+  testthat::expect_equal(unname(ours), unname(unlist(theirs)), tolerance = tolerance)
 }

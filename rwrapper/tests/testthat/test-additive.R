@@ -1,6 +1,4 @@
 additive_data <- function(n = 200) {
-  needs_python()
-  testthat::skip_if_not_installed("mgcv")
   set.seed(3)
   d <- data.frame(x = runif(n), z = runif(n), w = runif(n), g = gl(2, 1, n), id = gl(20, n / 20))
   d$noise <- stats::rnorm(n, 0, 0.3)
@@ -11,6 +9,7 @@ additive_data <- function(n = 200) {
 suggested <- function(fit) deparse1(quick_spec(fit)$suggestion[[3]])
 
 test_that("the penalty does not move the test, and the fit's own estimates are reported", {
+  needs_packages("mgcv")
   d <- transform(additive_data(), weight = rep(c(0, 1, 2, 1.5), 50), x = replace(x, 2, NA))
   smooth <- mgcv::gam(y ~ s(x) + w + offset(z^2), data = d, weights = weight, sp = 1e4)
   result <- quick_spec(smooth, weight_type = "precision")
@@ -22,6 +21,7 @@ test_that("the penalty does not move the test, and the fit's own estimates are r
 })
 
 test_that("suggestions are written as smooths", {
+  needs_packages("mgcv")
   d <- additive_data()
   fit_to <- function(more) {
     mgcv::gam(y ~ s(x) + s(z, k = 5) + w + g, data = transform(d, y = y + more))
@@ -35,6 +35,7 @@ test_that("suggestions are written as smooths", {
 })
 
 test_that("suggest_model returns a gam that passes", {
+  needs_packages("mgcv")
   d <- transform(additive_data(), y = y + 4 * x * z + 6 * (w - 0.5)^2)
   search <- suggest_model(mgcv::gam(y ~ s(x) + s(z) + w, data = d), n_boot = 39, seed = 1)
   expect_true(search$passes)
@@ -43,6 +44,7 @@ test_that("suggest_model returns a gam that passes", {
 })
 
 test_that("the impact has the average effects of mgcv's own predictions", {
+  needs_packages("mgcv")
   d <- additive_data()
   d$count <- rpois(200, exp(d$y - d$noise + 6 * (d$w - 0.5)^2))
   formula <- count ~ s(x, by = g, k = 5) + ti(x, z, k = 3) + s(log(z), k = 4) + w + g
@@ -59,6 +61,7 @@ test_that("the impact has the average effects of mgcv's own predictions", {
 })
 
 test_that("random effects keep their penalty, as they do in lme", {
+  needs_packages("mgcv")
   d <- transform(additive_data(), y = x + noise + rnorm(20)[id], level = rnorm(20)[id])
   mixed <- quick_spec(nlme::lme(y ~ x + level, d, ~ 1 | id))
   additive <- mgcv::gam(y ~ x + level + s(id, bs = "re"), data = d, method = "REML")
@@ -71,6 +74,7 @@ test_that("random effects keep their penalty, as they do in lme", {
 })
 
 test_that("serial correlation is read from bam and gamm", {
+  needs_packages("mgcv")
   d <- additive_data()
   series <- mgcv::bam(y ~ s(x, k = 6), data = d, rho = 0.3, AR.start = !duplicated(id))
   expect_match(quick_spec(series)$variant, "time order of the rows within each AR.start")
@@ -79,6 +83,7 @@ test_that("serial correlation is read from bam and gamm", {
 })
 
 test_that("mgcv's own families have the variance functions that they imply", {
+  needs_packages("mgcv")
   d <- transform(additive_data(), count = rnbinom(200, 3, mu = exp(y)), share = plogis(y - 1))
   model_of <- function(formula, family) quick_spec(mgcv::gam(formula, family, d, sp = 1))$model
   expect_match(model_of(count ~ s(x, k = 5), mgcv::nb()), "negative binomial")
@@ -89,12 +94,11 @@ test_that("mgcv's own families have the variance functions that they imply", {
 })
 
 penalised_lung <- function() {
-  needs_python()
-  testthat::skip_if_not_installed("survival")
   stats::na.omit(survival::lung[c("time", "status", "age", "sex", "inst", "ph.karno", "wt.loss")])
 }
 
 test_that("a ridge in a survival model has nearly the test of the plain model", {
+  needs_packages("survival")
   d <- penalised_lung()
   for (family in c("cox", "weibull")) {
     formula <- Surv(time, status) ~ sex + ridge(age, wt.loss, theta = 50)
@@ -106,6 +110,7 @@ test_that("a ridge in a survival model has nearly the test of the plain model", 
 })
 
 test_that("a pspline is searched in its variable, and a bend gets another", {
+  needs_packages("survival")
   d <- penalised_lung()
   pspline <- survival::pspline
   set.seed(1)
@@ -120,6 +125,7 @@ test_that("a pspline is searched in its variable, and a bend gets another", {
 })
 
 test_that("estimated frailties are an offset, and their groups are the clusters", {
+  needs_packages("survival")
   d <- penalised_lung()
   frailty <- survival::frailty
   fit <- survival::coxph(survival::Surv(time, status) ~ age + sex + frailty(inst, df = 4), d)
@@ -132,6 +138,7 @@ test_that("estimated frailties are an offset, and their groups are the clusters"
 })
 
 test_that("a cyclic smooth stays cyclic, and given knots do not stop the search", {
+  needs_packages("mgcv")
   d <- transform(additive_data(), wave = sin(6 * pi * x) + noise)
   search <- function(fit) suggest_model(fit, n_boot = 39, seed = 1, max_steps = 1)$fit
   knots <- list(x = 0:4 / 4)
@@ -147,6 +154,7 @@ test_that("a cyclic smooth stays cyclic, and given knots do not stop the search"
 })
 
 test_that("the remedy for the variance of a gam is one of mgcv's families", {
+  needs_packages("mgcv")
   d <- additive_data()
   advice <- function(y) {
     quick_spec(mgcv::gam(y ~ s(x), poisson, data.frame(x = d$x, y)), target = "variance")$advice

@@ -18,7 +18,7 @@ expect_same_root <- function(fit) {
 }
 
 test_that("the estimates are those of rq, and its formula gives the same test", {
-  needs_robust("quantreg", "rms")
+  needs_packages("quantreg", "rms")
   d <- curved()
   fit <- quantreg::rq(y ~ x + z, 0.7, d)
   expect_same_root(fit)
@@ -30,7 +30,7 @@ test_that("the estimates are those of rq, and its formula gives the same test", 
 })
 
 test_that("the estimates are those of rlm and lmrob", {
-  needs_robust("MASS", "robustbase")
+  needs_packages("MASS", "robustbase")
   d <- curved()
   rlm <- function(...) MASS::rlm(y ~ x + z, d, weights = w, acc = 1e-12, maxit = 200, ...)
   expect_same_root(rlm(psi = MASS::psi.hampel, a = 1.5))
@@ -42,7 +42,7 @@ test_that("the estimates are those of rlm and lmrob", {
 })
 
 test_that("the estimates are those of glmrob", {
-  needs_robust("robustbase")
+  needs_packages("robustbase")
   d <- curved()
   fit <- function(formula, family, ...) {
     robustbase::glmrob(formula, family, d, acc = 1e-10, maxit = 200, ...)
@@ -54,7 +54,7 @@ test_that("the estimates are those of glmrob", {
 })
 
 test_that("the search ends with a fit of the same class, and leaves R's generator alone", {
-  needs_robust("quantreg", "robustbase")
+  needs_packages("quantreg", "robustbase")
   d <- curved(0.8)
   fits <- list(
     robustbase::lmrob(y ~ x + z, d), robustbase::ltsReg(y ~ x + z, d),
@@ -72,7 +72,7 @@ test_that("the search ends with a fit of the same class, and leaves R's generato
 })
 
 test_that("a nonlinear fit is tested as its tangent is", {
-  needs_robust("quantreg", "robustbase")
+  needs_packages("quantreg", "robustbase")
   d <- na.omit(curved(0.8))
   d$group <- c(NA, rep(1:37, 4))
   start <- list(a = 1, b = 0.1, c = 1)
@@ -90,14 +90,14 @@ test_that("a nonlinear fit is tested as its tangent is", {
 })
 
 test_that("a dynrq fit is a series", {
-  needs_robust("quantreg", "zoo")
+  needs_packages("quantreg", "zoo")
   assign("merge.zoo", zoo::merge.zoo) # dynrq() expects zoo to be attached.
   deaths <- log10(datasets::UKDriverDeaths)
   expect_match(quick_spec(quantreg::dynrq(deaths ~ L(deaths, 1)))$variant, "time order")
 })
 
 test_that("the relatives that cannot be tested are refused by name", {
-  needs_robust("quantreg")
+  needs_packages("quantreg")
   d <- curved()
   refuses(quick_spec(quantreg::rq(y ~ x, 1:2 / 3, d)), "each `tau`")
   refuses(quick_spec(quantreg::rq(y ~ x, 0.5, d, method = "lasso")), "penalty")

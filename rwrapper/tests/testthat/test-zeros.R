@@ -1,8 +1,3 @@
-needs_zeros <- function(package) {
-  needs_python()
-  testthat::skip_if_not_installed(package)
-}
-
 with_extra_zeros <- function(count = 0, zero = 0) {
   set.seed(1)
   d <- data.frame(x = rnorm(400), z = rnorm(400), g = gl(20, 20), h = gl(4, 1, 400))
@@ -13,13 +8,8 @@ with_extra_zeros <- function(count = 0, zero = 0) {
   d
 }
 
-expect_estimates <- function(fit, theirs, tolerance = 1e-6) {
-  ours <- suppressWarnings(quick_spec(fit))$params
-  testthat::expect_equal(unname(ours), unname(unlist(theirs)), tolerance = tolerance)
-}
-
 test_that("the estimates are those of pscl, for every distribution and link", {
-  needs_zeros("pscl")
+  needs_packages("pscl")
   d <- with_extra_zeros()
   formula <- y ~ x + h + offset(log(w)) | z + offset(w / 9)
   fits <- list(
@@ -30,12 +20,12 @@ test_that("the estimates are those of pscl, for every distribution and link", {
     pscl::hurdle(formula, d, dist = "negbin", zero.dist = "geometric", reltol = 1e-15),
     pscl::hurdle(formula, d, dist = "geometric", zero.dist = "poisson", reltol = 1e-15)
   )
-  for (fit in fits) expect_estimates(fit, coef(fit))
+  for (fit in fits) expect_params(fit, coef(fit))
   refuses(quick_spec(pscl::hurdle(y ~ x, d, model = FALSE)), "model = FALSE")
 })
 
 test_that("a suggestion for pscl mends the part that is wrong", {
-  needs_zeros("pscl")
+  needs_packages("pscl")
   d <- with_extra_zeros(zero = 1)
   fit <- pscl::hurdle(y ~ x | z, d, dist = "negbin")
   result <- quick_spec(fit)
@@ -46,7 +36,7 @@ test_that("a suggestion for pscl mends the part that is wrong", {
 })
 
 test_that("the estimates are those of glmmTMB, with random effects in either part", {
-  needs_zeros("glmmTMB")
+  needs_packages("glmmTMB")
   d <- with_extra_zeros()
   tmb <- glmmTMB::glmmTMB
   fits <- list(
@@ -54,13 +44,13 @@ test_that("the estimates are those of glmmTMB, with random effects in either par
     tmb(y ~ x + z, d, glmmTMB::truncated_nbinom2, ziformula = ~., dispformula = ~z),
     tmb(y ~ x + (1 | g), d[d$y > 0, ], glmmTMB::truncated_poisson)
   )
-  for (fit in fits) expect_estimates(fit, glmmTMB::fixef(fit)[c("cond", "zi")], 1e-4)
+  for (fit in fits) expect_params(fit, glmmTMB::fixef(fit)[c("cond", "zi")], 1e-4)
   expect_match(quick_spec(fits[[1]])$null_hypothesis, "random effects of h are right")
   refuses(quick_spec(tmb(w ~ x, d, ziformula = ~1)), "only if its family is poisson")
 })
 
 test_that("a suggestion for glmmTMB goes into its ziformula", {
-  needs_zeros("glmmTMB")
+  needs_packages("glmmTMB")
   d <- with_extra_zeros(zero = 1)
   fit <- glmmTMB::glmmTMB(y ~ x + (1 | g), d, glmmTMB::nbinom2, zi = ~z)
   result <- quick_spec(fit)
