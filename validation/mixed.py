@@ -30,7 +30,7 @@ from pywrtest.adaptive.influence._search import influence_unchecked
 
 SEED = 2812  # It took no part in tuning.
 N_BOOT = 39
-REPLICATIONS = {"size": 1000, "limits": 200, "blocks": 100, "power": 100, "glmer": 25}
+REPLICATIONS = {"size": 1000, "limits": 200, "blocks": 100, "power": 1000, "glmer": 25}
 
 SIZE = {
     "2 rows, binary, sd 2": cell("pairs", "binomial", sd=2),

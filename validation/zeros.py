@@ -36,7 +36,7 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._groups import Groups
 from pywrtest.models.zeros._laws import COUNT, ZERO, Counts, Law
 
-REPLICATIONS = {"size": 1000, "random": 250, "power": 1000}
+REPLICATIONS = {"size": 1000, "random": 1000, "power": 1000}
 _DEVIATIONS = np.array([0.25, 0.5, 0.8])  # of a random intercept, at which the model is fitted
 
 

@@ -8,7 +8,7 @@ before the heap, and too many just after it. Even rounding and counts make no he
 import numpy as np
 from scipy import special, stats
 
-from pywrtest._types import Array
+from pywrtest._types import Array, Indices, Mask
 
 _CHANCE = 2.5  # A heap exceeds its neighbours by more than so many standard deviations.
 _MIN_ROWS_AT_LIMIT = 5
@@ -17,7 +17,7 @@ _REACH = 3.5  # A heap is taken to draw its rows from within so many median abso
 _EDGES = special.ndtr(np.linspace(-2.4, 2.4, 25))
 
 
-def excess_shares(values: Array, counts: Array) -> Array:
+def excess_shares(values: Array, counts: Indices) -> Array:
     """Return the share of the rows at each of the sorted `values` that are there as a heap.
 
     A smooth distribution has no more than the larger neighbour, except at a peak. There it has no
@@ -65,7 +65,7 @@ def heap_shifts(
 
 
 def noncentrality(
-    shifts: Array, fitted: Array, is_inside: Array, basis: Array, quantile: float
+    shifts: Array, fitted: Array, is_inside: Mask, basis: Array, quantile: float
 ) -> float:
     """Return what the `shifts` add to a chi-squared statistic for the rows below the fit, in bins.
 
