@@ -3,6 +3,7 @@
 import pandas as pd
 
 from pywrtest.inputs._model import Model
+from pywrtest.models.dispersion._excess import has_fixed_alpha
 from pywrtest.models.interface._problem import Problem
 
 
@@ -12,7 +13,10 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
     labels, outcome = set(found.component), model._fit.outcome
     family = outcome.family.name if outcome else "gaussian"
     is_mixed = model._metadata.dependence.random is not None
-    if "too few zeros" in labels:
+    is_fixed = outcome and not is_mixed and has_fixed_alpha(outcome.family)
+    if is_fixed and {"zeros", "constant"} & set(found.kind):
+        call = _for_fixed_alpha(model)
+    elif "too few zeros" in labels:
         call = _for_few_zeros(model, family, is_mixed)
     elif "excess zeros" in labels:
         call = _for_zeros(model, family, is_mixed, "overdispersion" in labels)
@@ -24,6 +28,12 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
             names = dict.fromkeys(problem.covariates.variables)
         call = _for_unequal(model, problem, family, list(names)) if is_mixed else ""
     return f"{advice}. {call}" if call else advice
+
+
+def _for_fixed_alpha(model: Model) -> str:
+    if model._source.language == "R":
+        return "In MASS: glm.nb()"
+    return "In statsmodels: NegativeBinomial, the model and not the family of GLM"
 
 
 def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) -> str:
@@ -44,9 +54,10 @@ def _for_few_zeros(model: Model, family: str, is_mixed: bool) -> str:
     if family == "binomial":
         return ""
     if model._source.language != "R":
-        name = "NegativeBinomialP" if family == "negative_binomial" else "Poisson"
-        name = f"TruncatedLF{name}" if model.response.all() else "HurdleCountModel"
-        return f"In statsmodels: {name}"
+        is_wide = family == "negative_binomial"
+        if model.response.all():
+            return f"In statsmodels: TruncatedLF{'NegativeBinomialP' if is_wide else 'Poisson'}"
+        return "In statsmodels: HurdleCountModel" + '(..., dist="negbin")' * is_wide
     name = "nbinom2" if family == "negative_binomial" else "poisson"
     hurdle = "" if model.response.all() else ", ziformula = ~ 1"
     return f"In glmmTMB: family = truncated_{name}{hurdle}"

@@ -35,7 +35,8 @@
 #'   and a confidence interval for it. In a Cox model it is a share of the unexplained variation in
 #'   who fails at each event.
 #' * `suggestion`: the formula, changed to correct the strongest departure, for [update()]. In a
-#'   test of the variance, it is a value for `variance`.
+#'   test of the variance, it is a value for `variance`. Give one for a pscl fit to `zeroinfl` or
+#'   `hurdle` itself, because `update()` cannot read its bar.
 #' * `alternatives`: a data frame of up to three changes that the data cannot tell apart, of which
 #'   the first is `suggestion`. It has each `formula` as text, and its `gain` in twice the log
 #'   likelihood of new data.

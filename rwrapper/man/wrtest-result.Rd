@@ -74,7 +74,8 @@ the effect size that each of those adds.
 and a confidence interval for it. In a Cox model it is a share of the unexplained variation in
 who fails at each event.
 \item \code{suggestion}: the formula, changed to correct the strongest departure, for \code{\link[=update]{update()}}. In a
-test of the variance, it is a value for \code{variance}.
+test of the variance, it is a value for \code{variance}. Give one for a pscl fit to \code{zeroinfl} or
+\code{hurdle} itself, because \code{update()} cannot read its bar.
 \item \code{alternatives}: a data frame of up to three changes that the data cannot tell apart, of which
 the first is \code{suggestion}. It has each \code{formula} as text, and its \code{gain} in twice the log
 likelihood of new data.

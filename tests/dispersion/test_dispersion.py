@@ -185,6 +185,15 @@ def test_truncated_counts_have_too_few_zeros():
     assert "zero-truncated" in result.advice
 
 
+@pytest.mark.parametrize("alpha", [0.05, 1.0])
+def test_a_fixed_alpha_is_to_be_estimated_before_the_zeros_are_modelled(alpha):
+    data = sample().assign(y=np.random.default_rng(0).negative_binomial(3, 0.5, 400))
+    family = sm.families.NegativeBinomial(alpha=alpha)
+    advice = quick(sm.GLM.from_formula("y ~ x", data, family=family).fit()).advice
+    assert f"fixed at {alpha:g}." in advice and "statsmodels: NegativeBinomial," in advice
+    assert named(quick(sm.NegativeBinomial.from_formula("y ~ x", data).fit(disp=0))) == set()
+
+
 def test_a_quasi_family_says_nothing_of_zeros():
     result = quick("y ~ x", sample(fault="zeros"), family="quasipoisson")
     assert "zeros" not in set(result.components.kind)

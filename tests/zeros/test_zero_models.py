@@ -8,7 +8,11 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP, ZeroInflatedPoisson
-from statsmodels.discrete.truncated_model import HurdleCountModel
+from statsmodels.discrete.truncated_model import (
+    HurdleCountModel,
+    TruncatedLFNegativeBinomialP,
+    TruncatedLFPoisson,
+)
 
 import pywrtest as wr
 from pywrtest.inputs._model import Source
@@ -60,10 +64,47 @@ def test_the_estimates_are_those_of_statsmodels(name):
     assert ours == pytest.approx(np.asarray(fit.params), abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("kind", "theta"), [(TruncatedLFPoisson, 1e9), (TruncatedLFNegativeBinomialP, 3)]
+)
+def test_a_zero_truncated_fit_is_tested_and_mended(kind, theta):
+    d = sample(count=0.2, theta=theta).query("y > 0")
+    fit, mended = (
+        kind.from_formula(formula, d, offset=d.u.to_numpy() / 5).fit(disp=0, method="newton")
+        for formula in ("y ~ x + both", "y ~ x + both + I(x**2)")
+    )
+    result = quick(fit)
+    ours = [*result.params, *np.exp(-result.theta)]
+    assert ours == pytest.approx(np.asarray(fit.params), abs=1e-5)
+    assert result.suggestion == "y ~ x + both + I(x**2)"
+    refit = wr.suggest_model(fit, n_boot=99, rng=1).fit
+    assert np.asarray(refit.params) == pytest.approx(np.asarray(mended.params), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({}, "counts of zero"), ({"truncation": 1}, "truncation=0"), ({"exposure": D.u + 2}, "twice")],
+)
+def test_a_truncated_fit_that_cannot_be_read_is_refused(options, words):
+    fit = TruncatedLFPoisson(D.y, D[["const", "x"]], **options).fit(disp=0)
+    with pytest.raises(ValueError, match=words):
+        quick(fit)
+
+
 def test_a_fit_that_stopped_early_is_refused():
     fit = ZeroInflatedPoisson(D.y, D[["const", "x"]]).fit(disp=0, maxiter=2)
     with pytest.raises(ValueError, match="not the maximum-likelihood fit.*maxiter"):
         quick(fit)
+
+
+def test_the_remedy_for_nearly_poisson_counts_works():
+    d = sample()
+    model = ZeroInflatedNegativeBinomialP.from_formula("y ~ x + both", d)
+    with pytest.raises(ValueError, match="start_params"):
+        quick(model.fit(disp=0, maxiter=2))
+    start = [*ZeroInflatedPoisson.from_formula("y ~ x + both", d).fit(disp=0).params, 0.1]
+    fit = model.fit(start, method="nm", maxiter=5000, disp=0)
+    assert quick(fit).params[:3] == pytest.approx(np.asarray(fit.params)[1:4], abs=1e-3)
 
 
 def test_a_covariance_for_a_series_is_refused():

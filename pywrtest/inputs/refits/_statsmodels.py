@@ -13,7 +13,7 @@ from pywrtest.inputs._parts import part_model
 from pywrtest.inputs.adapters.statsmodels._autoregressions import AUTOREGRESSIONS
 from pywrtest.inputs.adapters.statsmodels._categories import CATEGORICAL, levels_of
 from pywrtest.inputs.adapters.statsmodels._robust import ROBUST
-from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS
+from pywrtest.inputs.adapters.statsmodels._zeros import TRUNCATED, TWO_PARTS
 from pywrtest.inputs.checks._alignment import frame_of
 from pywrtest.inputs.checks._leaks import names_in_code
 from pywrtest.inputs.formula._syntax import split_outside_brackets
@@ -49,6 +49,8 @@ def refit_statsmodels(fit: Any, mended: Mended) -> Any:
         return _refit_hazards(inner, mended)
     if type(inner).__name__ in TWO_PARTS:
         return _refit_two_parts(fit, mended)
+    if type(inner).__name__ in TRUNCATED:
+        return _refit_truncated(fit, mended)
     if type(inner).__name__ in CATEGORICAL:
         return _refit_categories(fit, mended)
     if type(inner).__name__ == "IV2SLS":
@@ -136,6 +138,21 @@ def _refit_two_parts(fit: Any, mended: Mended) -> Any:
     start += [count.start(model.exog), np.exp(-maximum.theta).clip(1e-6)]
     options = {} if mended.first._source.shares_formula else _covariance_options(fit)
     return model.fit(np.concatenate(start), maxiter=1000, disp=False, **options)
+
+
+def _refit_truncated(fit: Any, mended: Mended) -> Any:
+    """Fit a zero-truncated model from our estimates."""
+    inner = fit.model
+    formula, table = _formula_and_table(inner, mended)
+    arguments = {"offset": inner.offset} if hasattr(inner, "offset") else {}
+    if hasattr(inner.model_main, "parameterization"):
+        arguments["p"] = inner.model_main.parameterization
+    namespace = mended.namespace | _namespace_of(inner)
+    model = _from_formula(type(inner), formula, table, namespace, arguments)
+    maximum: Any = mended.model._fit.maximum
+    count = replace(mended, model=part_model(mended.model, "count"))
+    start = np.append(count.start(model.exog), np.exp(-maximum.theta).clip(1e-6))
+    return model.fit(start, maxiter=1000, disp=False, **_covariance_options(fit))
 
 
 def _refit_categories(fit: Any, mended: Mended) -> Any:

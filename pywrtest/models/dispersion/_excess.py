@@ -101,6 +101,12 @@ class FamilyExcess(ScoreModel):
 
     def advise(self, kinds: list[str], change: Change | None) -> str:
         family = self.outcome.family
+        if has_fixed_alpha(family) and {"zeros", "constant"} & set(kinds):
+            return (
+                f"the variance is {self.ratio:.3g} times the family's, whose alpha (1 / theta) is "
+                f"fixed at {family.alpha:.3g}. A wrong alpha also gives a wrong number of zeros, "
+                "so estimate it, and test again"
+            )
         if self.extra and "zeros" in kinds:
             return self.extra.advise(is_dispersed="constant" in kinds)
         if "constant" in kinds:
@@ -217,13 +223,16 @@ class ExcessVariance(FamilyExcess):
         return ScoreBatch(scores, spread, refit.index, zeros)
 
 
+def has_fixed_alpha(family: Family) -> bool:
+    """Say whether the user chose a negative binomial variance, with nothing left to estimate."""
+    return family.name == "negative_binomial" and not (family.estimates_alpha or family.free)
+
+
 def _remedy_for_dispersion(family: Family, ratio: float, is_mixed: bool) -> str:
     """Name a model whose variance can be `ratio` times that of `family`."""
     if family.name not in ("poisson", "binomial"):
-        alpha = "a larger alpha" if ratio > 1 else "a smaller alpha"
-        if family.estimates_alpha:  # Its estimate fits the variance on average.
-            alpha = "a variance of another form"
-        return f"use {alpha}" if is_mixed else f"use {alpha} or {_ROBUST}"
+        other = "a variance of another form"  # The estimate of alpha fits it on average.
+        return f"use {other}" if is_mixed else f"use {other} or {_ROBUST}"
     wider, quasi = "a beta-binomial model", "a quasi-binomial fit"
     if family.name == "poisson":
         wider, quasi = "the negative binomial family", "a quasi-Poisson fit"

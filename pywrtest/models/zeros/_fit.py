@@ -284,7 +284,7 @@ class TwoPartMaximum(MaximumOfParts):
         """Compare the means. At a boundary, predictors that lie far apart give the same fit."""
         with np.errstate(all="ignore"):
             variance = self.likelihood.law.moments(self.derivatives.fixed).variance
-        squares = (index - self.mean) ** 2 / (variance + 1e-4 * np.median(variance) + 1e-300)
+            squares = (index - self.mean) ** 2 / (variance + 1e-4 * np.median(variance) + 1e-300)
         # Random effects make the standard errors larger than those of independent rows.
         return float(np.sqrt(self.derivatives.weights @ squares)) / (
             5 if self.likelihood.random else 1

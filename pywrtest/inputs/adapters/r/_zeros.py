@@ -11,7 +11,10 @@ from pywrtest.models._columns import Columns
 from pywrtest.models._groups import GroupedColumns
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 
-_REMEDY = "Fit it again with more iterations or another optimiser."
+_REMEDY = (
+    "Fit it again with more iterations or another optimiser; in pscl, give `reltol = 1e-14`. If "
+    "the estimates of a zero part are huge, give that part fewer terms."
+)
 _NUMBERS = {"count": COUNT, "zero": ZERO, "theta": COUNT_THETA, "zero_theta": ZERO_THETA}
 
 

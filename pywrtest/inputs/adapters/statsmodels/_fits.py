@@ -20,7 +20,14 @@ from pywrtest.inputs.adapters.statsmodels._estimates import with_estimates
 from pywrtest.inputs.adapters.statsmodels._generalized import GENERALIZED, generalized_options
 from pywrtest.inputs.adapters.statsmodels._hazards import hazards_model
 from pywrtest.inputs.adapters.statsmodels._robust import ROBUST, convert_robust
-from pywrtest.inputs.adapters.statsmodels._zeros import TWO_PARTS, convert_two_parts, count_names
+from pywrtest.inputs.adapters.statsmodels._zeros import (
+    TRUNCATED,
+    TWO_PARTS,
+    check_truncation,
+    convert_truncated,
+    convert_two_parts,
+    count_names,
+)
 from pywrtest.inputs.checks._agreement import find_changed_variable
 from pywrtest.inputs.fitting._columns import fit_columns
 from pywrtest.inputs.fitting._weights import Weights
@@ -40,6 +47,7 @@ CLASSES = (
     *ROBUST,
     *GENERALIZED,
     *TWO_PARTS,
+    *TRUNCATED,
     *CATEGORICAL,
     *AUTOREGRESSIONS,
 )
@@ -52,6 +60,8 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     kind = type(inner).__name__
     if kind in AUTOREGRESSIONS:
         return convert_autoregression(fit, _read_source(inner.data, len(inner.endog)), weight_type)
+    if kind in TRUNCATED:
+        check_truncation(inner)
     exog = np.array(inner.exog, dtype=float)
     spec = getattr(inner.data, "model_spec", None) or getattr(inner.data, "design_info", None)
     # A negative binomial model has one more name than columns, for its alpha.
@@ -77,8 +87,9 @@ def convert_statsmodels(fit: Any, weight_type: str | None = None) -> Conversion:
     if kind == "GLMGam":
         design, source = with_smooths(fit, design, source)
         description = describe(source)
-    if kind in TWO_PARTS:
-        conversion = convert_two_parts(fit, design, source, description)
+    if kind in TWO_PARTS + TRUNCATED:
+        convert = convert_truncated if kind in TRUNCATED else convert_two_parts
+        conversion = convert(fit, design, source, description)
         return replace(conversion, model=_without_changed_data(conversion.model))
     if kind in CATEGORICAL:
         left = formula and formula.split("~")[0].strip()

@@ -1,4 +1,4 @@
-"""Reading the zero-inflated and hurdle models of statsmodels."""
+"""Reading the zero-inflated, hurdle and zero-truncated models of statsmodels."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,9 +20,18 @@ from pywrtest.models._columns import Columns
 from pywrtest.models.zeros._laws import COUNT, COUNT_THETA, ZERO, ZERO_THETA, Counts, Law
 
 TWO_PARTS = ("ZeroInflatedPoisson", "ZeroInflatedNegativeBinomialP", "HurdleCountModel")
+TRUNCATED = ("TruncatedLFPoisson", "TruncatedLFNegativeBinomialP")
 _REMEDY = (
     "By default statsmodels stops after 35 iterations, and near a boundary it may diverge. Fit it "
     'again with `maxiter=1000`, or else with `method="nm", maxiter=5000`.'
+)
+_INFLATED_REMEDY = (
+    f"{_REMEDY} If that fails too, fit a `ZeroInflatedPoisson` first, and give "
+    '`start_params=[*poisson_fit.params, 0.1]` with `method="nm"`.'
+)
+_TRUNCATED_REMEDY = (
+    "The default optimiser of statsmodels often stays at its start in a truncated model. Fit it "
+    'again with `method="newton"`, or else with `method="nm", maxiter=5000`.'
 )
 
 
@@ -56,10 +65,47 @@ def convert_two_parts(fit: Any, design: Columns, source: Source, description: st
     for k, alpha in ((COUNT_THETA, of_count[-1:]), (ZERO_THETA, of_zero[-1:])):
         if k in law.thetas:
             predictors[k] = Predictor(None, -np.log(alpha.clip(1e-8)))
-    description = source.formula or description
-    model = fit_two_parts(inner.endog, law, predictors, source=source, description=description)
-    fitted = mean_at(law, predictors, len(design.values))  # `predict` is wrong for some hurdles.
-    return Conversion(with_covariance(fit, model), fitted, LIKELIHOOD_TOLERANCE, remedy=_REMEDY)
+    remedy = _INFLATED_REMEDY if law.thetas and not law.is_hurdle else _REMEDY
+    return _convert(fit, law, predictors, source, source.formula or description, remedy)
+
+
+def check_truncation(inner: Any) -> None:
+    """Refuse the options of a truncated model that cannot be read from its fit."""
+    if getattr(inner, "exposure", None) is not None:
+        raise ValueError(
+            "statsmodels takes the logarithm of a truncated model's `exposure` twice, so this fit "
+            "is wrong. Fit it again with `offset=np.log(exposure)`."
+        )
+    if inner.truncation != 0:
+        raise ValueError(f"Only `truncation=0` can be tested; this fit has {inner.truncation}.")
+    if len(inner.endog) != len(inner.data.endog):  # It keeps the labels of the dropped rows.
+        raise ValueError(
+            "This zero-truncated model was given counts of zero, which it has left out. Fit it "
+            "again to the rows with positive counts, or fit a `HurdleCountModel` to all the rows."
+        )
+
+
+def convert_truncated(fit: Any, design: Columns, source: Source, description: str) -> Conversion:
+    inner, law = fit.model, Law(_counts(fit.model), None, is_hurdle=True)
+    estimates, alpha = np.split(np.asarray(fit.params, dtype=float), [len(design.names)])
+    predictors = {COUNT: Predictor(design, estimates, getattr(inner, "offset", None))}
+    if law.thetas:
+        predictors[COUNT_THETA] = Predictor(None, -np.log(alpha.clip(1e-8)))
+    return _convert(fit, law, predictors, source, description, _TRUNCATED_REMEDY)
+
+
+def _convert(
+    fit: Any,
+    law: Law,
+    predictors: dict[int, Predictor],
+    source: Source,
+    description: str,
+    remedy: str,
+) -> Conversion:
+    response = fit.model.endog
+    model = fit_two_parts(response, law, predictors, source=source, description=description)
+    fitted = mean_at(law, predictors, len(response))  # `predict` is wrong for some hurdles.
+    return Conversion(with_covariance(fit, model), fitted, LIKELIHOOD_TOLERANCE, remedy=remedy)
 
 
 def _counts(part: Any) -> Counts:
