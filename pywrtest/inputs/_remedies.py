@@ -3,7 +3,6 @@
 import pandas as pd
 
 from pywrtest.inputs._model import Model
-from pywrtest.models.dispersion._excess import has_fixed_alpha
 from pywrtest.models.interface._problem import Problem
 
 
@@ -13,10 +12,9 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
     labels, outcome = set(found.component), model._fit.outcome
     family = outcome.family.name if outcome else "gaussian"
     is_mixed = model._metadata.dependence.random is not None
-    is_fixed = outcome and not is_mixed and has_fixed_alpha(outcome.family)
-    if is_fixed and {"zeros", "constant"} & set(found.kind):
-        call = _for_fixed_alpha(model)
-    elif "too few zeros" in labels:
+    if {"zeros", "constant"} & set(found.kind) and (alpha := _alpha_of_user(model, is_mixed)):
+        return _for_fixed_alpha(model, alpha)
+    if "too few zeros" in labels:
         call = _for_few_zeros(model, family, is_mixed)
     elif "excess zeros" in labels:
         call = _for_zeros(model, family, is_mixed, "overdispersion" in labels)
@@ -26,14 +24,38 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
         names = dict.fromkeys(name for variables in found.variables for name in variables)
         if found.kind.iloc[:1].eq("diffuse").any():
             names = dict.fromkeys(problem.covariates.variables)
-        call = _for_unequal(model, problem, family, list(names)) if is_mixed else ""
+        bent = {name for names in found.variables[found.kind == "curvature"] for name in names}
+        call = _for_unequal(model, problem, family, list(names), bent) if is_mixed else ""
+    penalised = model._source.penalised
+    if call and penalised and penalised.dialect == "mgcv" and not call.startswith("In mgcv"):
+        call += ", with a spline such as splines::ns(x, 5) in the place of each smooth"
     return f"{advice}. {call}" if call else advice
 
 
-def _for_fixed_alpha(model: Model) -> str:
-    if model._source.language == "R":
-        return "In MASS: glm.nb()"
-    return "In statsmodels: NegativeBinomial, the model and not the family of GLM"
+def _alpha_of_user(model: Model, is_mixed: bool) -> float:
+    """Return a negative binomial alpha that nobody has estimated, or else zero.
+
+    Mixed models, glmmTMB and mgcv estimate alpha themselves, although our refit keeps it fixed.
+    """
+    outcome, source = model._fit.outcome, model._source
+    if not outcome or is_mixed or source.library in ("glmmTMB", "gam", "bam"):
+        return 0.0
+    family = outcome.family
+    is_fixed = family.name == "negative_binomial" and not (family.estimates_alpha or family.free)
+    return family.alpha if is_fixed else 0.0
+
+
+def _for_fixed_alpha(model: Model, alpha: float) -> str:
+    call = "In statsmodels: NegativeBinomial, the model and not the family of GLM"
+    return (
+        f"this fit has alpha (1 / theta) fixed at {alpha:.3g}. A wrong alpha gives a wrong "
+        "variance and a wrong number of zeros, so estimate it, and test again. "
+    ) + ("In MASS: glm.nb()" if model._source.language == "R" else call)
+
+
+def _has_mgcv_families(model: Model) -> bool:
+    """`gamm` does not take mgcv's own families."""
+    return model._source.library in ("gam", "bam")
 
 
 def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) -> str:
@@ -43,6 +65,8 @@ def _for_zeros(model: Model, family: str, is_mixed: bool, is_dispersed: bool) ->
         return "" if family == "binomial" else f"In statsmodels: {name}"
     if family == "binomial":
         name = "betabinomial" if is_wide else "binomial"
+    elif _has_mgcv_families(model) and not is_wide:
+        return "In mgcv: family = ziP()"
     elif is_mixed or model._source.library == "glmmTMB":
         name = "nbinom2" if is_wide else "poisson"
     else:
@@ -69,6 +93,8 @@ def _for_dispersion(model: Model, family: str, is_mixed: bool, is_over: bool) ->
         if family != "poisson" or not is_over:
             return ""
         return "In statsmodels: NegativeBinomial" if library == "statsmodels" else ""
+    if family == "poisson" and is_over and _has_mgcv_families(model):
+        return "In mgcv: family = nb()"
     if family == "poisson" and is_over and library != "glmmTMB":
         return "In lme4: glmer.nb()" if is_mixed else "In MASS: glm.nb()"
     wider = {"poisson": "nbinom2", "binomial": "betabinomial", "negative_binomial": "nbinom1"}
@@ -77,25 +103,32 @@ def _for_dispersion(model: Model, family: str, is_mixed: bool, is_over: bool) ->
     return "In glmmTMB: family = compois" if family == "poisson" and is_mixed else ""
 
 
-def _for_unequal(model: Model, problem: Problem, family: str, names: list[str]) -> str:
-    """Model the variance of a mixed model by these variables; if there are none, by the mean."""
+def _for_unequal(
+    model: Model, problem: Problem, family: str, names: list[str], bent: set[str]
+) -> str:
+    """Model the variance of a mixed model by these variables; if there are none, by the mean.
+
+    The variance is curved in those that are `bent`, so they get a square too.
+    """
     if model._source.language != "R":
         return (
             "This library has no model of that variance: try another scale for the response, or "
             "least squares with `cluster` and `variance`"
         )
-    codes, covariates = [problem.info(name).code for name in names], problem.covariates
+    factors = problem.covariates.factors
+    terms = [(problem.info(name).code, name in factors) for name in names]
+    curved = (name for name in names if name in bent and name not in factors)
+    terms += [(f"I({problem.info(name).code}^2)", False) for name in curved]
+    codes = [code for code, _ in terms]
     if family == "gaussian" and not codes:
         return "In nlme: lme(..., weights = varPower())"
     if model._source.library in ("lme", "gls"):
         functions = [
-            f"varIdent(form = ~ 1 | {code})"
-            if name in covariates.factors
-            else f"varExp(form = ~ {code})"
-            for name, code in zip(names, codes, strict=True)
+            f"varIdent(form = ~ 1 | {code})" if is_factor else f"varExp(form = ~ {code})"
+            for code, is_factor in terms
         ]
         joined = ", ".join(functions)
-        return f"In nlme: weights = {joined if len(names) == 1 else f'varComb({joined})'}"
+        return f"In nlme: weights = {joined if len(terms) == 1 else f'varComb({joined})'}"
     wider = {"poisson": "family = nbinom2, ", "binomial": "family = betabinomial, "}.get(family, "")
     if (outcome := model._fit.outcome) and outcome.family.free:
         wider = "family = nbinom1, " if family == "poisson" else wider
