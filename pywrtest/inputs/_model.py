@@ -183,6 +183,8 @@ class FitMetadata:
         The estimate of the intercept of a fit in first differences, if it has one.
     variance_refusal
         If the fit has a variance that is not read in full, the error for a test of the variance.
+    estimated_alpha
+        Whether the library estimated a negative binomial alpha that our refit keeps fixed.
     """
 
     dependence: Dependence = Dependence()
@@ -190,6 +192,7 @@ class FitMetadata:
     refusal: str = ""
     drift: float | None = None
     variance_refusal: str = ""
+    estimated_alpha: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

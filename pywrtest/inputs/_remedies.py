@@ -33,12 +33,9 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
 
 
 def _alpha_of_user(model: Model, is_mixed: bool) -> float:
-    """Return a negative binomial alpha that nobody has estimated, or else zero.
-
-    Mixed models, glmmTMB and mgcv estimate alpha themselves, although our refit keeps it fixed.
-    """
-    outcome, source = model._fit.outcome, model._source
-    if not outcome or is_mixed or source.library in ("glmmTMB", "gam", "bam"):
+    """Return a negative binomial alpha that nobody has estimated, or else zero."""
+    outcome = model._fit.outcome
+    if not outcome or is_mixed or model._metadata.estimated_alpha:
         return 0.0
     family = outcome.family
     is_fixed = family.name == "negative_binomial" and not (family.estimates_alpha or family.free)
@@ -47,10 +44,12 @@ def _alpha_of_user(model: Model, is_mixed: bool) -> float:
 
 def _for_fixed_alpha(model: Model, alpha: float) -> str:
     call = "In statsmodels: NegativeBinomial, the model and not the family of GLM"
+    if model._source.language == "R":
+        call = "In mgcv: family = nb()" if _has_mgcv_families(model) else "In MASS: glm.nb()"
     return (
         f"this fit has alpha (1 / theta) fixed at {alpha:.3g}. A wrong alpha gives a wrong "
-        "variance and a wrong number of zeros, so estimate it, and test again. "
-    ) + ("In MASS: glm.nb()" if model._source.language == "R" else call)
+        f"variance and a wrong number of zeros, so estimate it, and test again. {call}"
+    )
 
 
 def _has_mgcv_families(model: Model) -> bool:

@@ -1,6 +1,7 @@
 """The choice of a `ScoreModel` for a fit. Nothing after this asks what kind of model it has."""
 
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,8 @@ def score_models(
     fit, outcome = model._fit, model._fit.outcome
     if target == "variance":
         if outcome and outcome.family.name != "gaussian":
+            if model._metadata.estimated_alpha:  # Its estimate has taken up a part of any excess.
+                outcome = replace(outcome, family=replace(outcome.family, estimates_alpha=True))
             excess = ExcessVariance(fit, outcome)
             return ScoreModels(excess, excess.pearson)
         null = glm_scores(fit, outcome, True).null if outcome else fit_null(fit, variance)

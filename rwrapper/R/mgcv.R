@@ -81,6 +81,7 @@ read_gam_mean <- function(model, frame) {
   if (name == "Scaled t") family$family <- "gaussian"
   if (name == "negative binomial") family$family <- "Negative Binomial"
   fit$parts$family <- family_parts(family, NULL, FALSE, fit$outcome)
+  fit$parts$estimated_alpha <- !is.null(fit$parts$family$alpha) && isTRUE(model$family$n.theta > 0)
   check_unchanged(max(abs(fit$outcome - as.vector(model$y))[fit$keep]) <= 1e-6 * max(abs(model$y)))
   fit
 }

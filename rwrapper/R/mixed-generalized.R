@@ -68,7 +68,10 @@ with_tmb_variance <- function(fit, model, family) {
   is_modelled <- length(glmmTMB::fixef(model)$disp) > 1
   if (is_modelled) parameter <- as.vector(stats::na.omit(stats::predict(model, type = "disp")))
   fit$parts$family <- list(name = tmb_families[[name]], link = link_of(family))
-  if (name == "nbinom2") fit$parts$family$alpha <- 1 / stats::median(parameter)
+  if (name == "nbinom2") {
+    fit$parts$family$alpha <- 1 / stats::median(parameter)
+    fit$parts$estimated_alpha <- any(names(model$fit$par) %in% c("betad", "betadisp"))
+  }
   if (name == "tweedie") fit$parts$family$power <- unname(glmmTMB::family_params(model))
   trials <- fit[["trials"]] %or% fit[["weights"]] %or% 1
   dispersion <- switch(name,

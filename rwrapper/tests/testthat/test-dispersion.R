@@ -46,3 +46,18 @@ test_that("weights beside mixed counts are not silently taken for exposures", {
   expect_warning(variance_of(fit), "weight as the exposure")
   expect_error(spec_test(fit, weight_type = "frequency"), "Repeat the rows")
 })
+
+test_that("an estimated theta is allowed for in every library, and a fixed one is named", {
+  needs_python()
+  for (package in c("MASS", "mgcv", "glmmTMB")) skip_if_not_installed(package)
+  set.seed(1)
+  d <- data.frame(x = rnorm(500))
+  d$y <- rnbinom(500, mu = exp(1.5 + 0.3 * d$x), size = 3) * rbinom(500, 1, 0.85)
+  expected <- variance_of(MASS::glm.nb(y ~ x, d))$statistic
+  tmb <- glmmTMB::glmmTMB(y ~ x, d, family = glmmTMB::nbinom2)
+  expect_equal(variance_of(tmb)$statistic, expected, tolerance = 1e-3)
+  additive <- mgcv::gam(y ~ x, mgcv::nb(), d, method = "ML")
+  expect_equal(variance_of(additive)$statistic, expected, tolerance = 1e-2)
+  fixed <- mgcv::gam(y ~ x, mgcv::nb(theta = 20), d)
+  expect_match(variance_of(fixed)$advice, "fixed at 0.05.*family = nb")
+})

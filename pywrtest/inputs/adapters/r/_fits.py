@@ -158,6 +158,8 @@ def convert_parts(parts: dict[str, Any], weight_type: str | None = None) -> Conv
     if reason := parts.get("variance_refusal"):
         message = f'`target="variance"` does not support this fit: {reason}. Test the mean.'
         model = replace(model, _metadata=replace(model._metadata, variance_refusal=message))
+    if parts.get("estimated_alpha"):
+        model = replace(model, _metadata=replace(model._metadata, estimated_alpha=True))
     if "bare_formula" in parts:  # R fitted nothing, so the only fit is ours.
         rows = model._source.positions_among(len(response))
         fitted = np.zeros(len(response))
