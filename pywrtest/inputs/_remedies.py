@@ -14,6 +14,8 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
     labels, outcome = set(found.component), model._fit.outcome
     family = outcome.family.name if outcome else "gaussian"
     is_mixed = model._metadata.dependence.random is not None
+    if {"zeros", "constant"} & set(found.kind) and (alpha := _alpha_of_user(model, is_mixed)):
+        return _for_fixed_alpha(model, alpha)
     if "too few zeros" in labels:
         call = _for_few_zeros(model, family, is_mixed)
     elif "excess zeros" in labels:
@@ -30,6 +32,26 @@ def advice_with_call(model: Model, problem: Problem, advice: str, table: pd.Data
     if call and penalised and penalised.dialect == "mgcv" and not call.startswith("In mgcv"):
         call += ", with a spline such as splines::ns(x, 5) in the place of each smooth"
     return f"{advice}. {call}" if call else advice
+
+
+def _alpha_of_user(model: Model, is_mixed: bool) -> float:
+    """Return a negative binomial alpha that nobody has estimated, or else zero."""
+    outcome = model._fit.outcome
+    if not outcome or is_mixed or model._metadata.estimated_alpha:
+        return 0.0
+    family = outcome.family
+    is_fixed = family.name == "negative_binomial" and not (family.estimates_alpha or family.free)
+    return family.alpha if is_fixed else 0.0
+
+
+def _for_fixed_alpha(model: Model, alpha: float) -> str:
+    call = "In statsmodels: NegativeBinomial, the model and not the family of GLM"
+    if model._source.language == "R":
+        call = "In mgcv: family = nb()" if _has_mgcv_families(model) else "In MASS: glm.nb()"
+    return (
+        f"this fit has alpha (1 / theta) fixed at {alpha:.3g}. A wrong alpha gives a wrong "
+        f"variance and a wrong number of zeros, so estimate it, and test again. {call}"
+    )
 
 
 def _has_mgcv_families(model: Model) -> bool:
@@ -57,9 +79,10 @@ def _for_few_zeros(model: Model, family: str, is_mixed: bool) -> str:
     if family == "binomial":
         return ""
     if model._source.language != "R":
-        name = "NegativeBinomialP" if family == "negative_binomial" else "Poisson"
-        name = f"TruncatedLF{name}" if model.response.all() else "HurdleCountModel"
-        return f"In statsmodels: {name}"
+        is_wide = family == "negative_binomial"
+        if model.response.all():
+            return f"In statsmodels: TruncatedLF{'NegativeBinomialP' if is_wide else 'Poisson'}"
+        return "In statsmodels: HurdleCountModel" + '(..., dist="negbin")' * is_wide
     name = "nbinom2" if family == "negative_binomial" else "poisson"
     hurdle = "" if model.response.all() else ", ziformula = ~ 1"
     return f"In glmmTMB: family = truncated_{name}{hurdle}"
