@@ -6,15 +6,14 @@ It resumes where it stopped. It needs rpy2, and the R packages wrtest, mgcv and 
 against a basis that is too small is beside that of mgcv's `k.check`.
 """
 
-import argparse
-import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import pandas as pd
 from additive_designs import SHAPES, bumps, cox, gam, glm_gam, ridge
 from corrections import switched_off
 from scorecard_designs import Kind, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, Row, _rates, _run, _samples
 
 import pywrtest as wr
@@ -77,19 +76,15 @@ def power(simulate: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size or power (default: both)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"additive-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
-                warnings.simplefilter("ignore")
-                with independence_unchecked(), switched_off("none"):  # That skips the diagnosis.
-                    studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line(
+        "additive",
+        __doc__,
+        studies,
+        influence_unchecked,
+        impact_unmeasured,
+        independence_unchecked,
+        partial(switched_off, "none"),
+    )
 
 
 if __name__ == "__main__":

@@ -5,11 +5,10 @@
 The covariates are real. It resumes where it stopped.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from categories_designs import FORMS, FURTHER, KINDS, multinomial, ordinal
 from categories_rivals import brant, link_test, lipsitz
 from corrections import switched_off
 from scorecard_designs import Arguments, Kind, Sampler, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, SEED, Row, _rates, _run, _samples
 
 import pywrtest as wr
@@ -112,21 +111,9 @@ def speed(simulate: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size, power or speed (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"categories-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings(), ExitStack() as stack:
-                warnings.simplefilter("ignore")
-                if name != "speed":  # Only the p-value is read, so the diagnosis is skipped.
-                    stack.enter_context(switched_off("none"))
-                    stack.enter_context(influence_unchecked())
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line(
+        "categories", __doc__, studies, influence_unchecked, partial(switched_off, "none")
+    )
 
 
 if __name__ == "__main__":

@@ -7,9 +7,7 @@ tests the samples for which results/dharma-pvalues.csv holds the p-values of DHA
 resumes where it stopped.
 """
 
-import argparse
 import json
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -19,7 +17,7 @@ from corrections import switched_off
 from dispersion_designs import COMPARED, fitted, mixed_kind, plain_kind
 from scorecard import Cell, draw_sample
 from scorecard_designs import Kind
-from study import HERE, markdown
+from study import HERE, run_from_command_line
 
 import pywrtest as wr
 from pywrtest.adaptive.impact._effects import impact_unmeasured
@@ -162,18 +160,14 @@ def dharma(simulate: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "names": names, "dharma": dharma}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for name in options.names or studies:
-        path = HERE / "results" / f"dispersion-{name}.csv"
-        if not options.report:
-            with influence_unchecked(), impact_unmeasured(), independence_unchecked():
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}, B = {N_BOOT[name]}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line(
+        "dispersion",
+        __doc__,
+        studies,
+        influence_unchecked,
+        impact_unmeasured,
+        independence_unchecked,
+    )
 
 
 if __name__ == "__main__":

@@ -5,9 +5,7 @@
 It resumes where it stopped. The power is beside that of Sargan's test and of RESET for instruments.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -18,7 +16,7 @@ from corrections import switched_off
 from instruments_designs import FORMS, INVALID, KINDS, OTHER_KINDS, instrumented
 from scipy import stats
 from scorecard_designs import Kind, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, Row, _ours, _rates, _run, _samples
 
 import pywrtest as wr
@@ -116,23 +114,14 @@ def speed(simulate: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size, power or speed (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"instruments-{name}.csv"
-        if not options.report:
-            with (
-                warnings.catch_warnings(),
-                influence_unchecked(),
-                impact_unmeasured(),
-                independence_unchecked(),
-            ):
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line(
+        "instruments",
+        __doc__,
+        studies,
+        influence_unchecked,
+        impact_unmeasured,
+        independence_unchecked,
+    )
 
 
 if __name__ == "__main__":

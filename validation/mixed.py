@@ -6,10 +6,8 @@ It resumes where it stopped. The variance parameters are estimated by
 validation/mixed_fitter.py. The study "glmer" gives the same samples to lme4 and the R package.
 """
 
-import argparse
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -21,7 +19,7 @@ from mixed_designs import cell, simulate
 from mixed_fitter import fit_mixed
 from scorecard import Cell, draw_sample
 from scorecard_designs import Kind, Sampler
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, Row, _rates, _run
 
 import pywrtest as wr
@@ -139,18 +137,7 @@ def main() -> None:
         "power": partial(_study, "power", "power", POWER),
         "glmer": lambda _: pd.DataFrame(_beside_glmer()),
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"mixed-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path, index=False)
-        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line("mixed", __doc__, studies, influence_unchecked, impact_unmeasured)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,7 @@ It resumes where it stopped. The power is beside that of Hosmer and Lemeshow's t
 the test of the calibration slope.
 """
 
-import argparse
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from unittest.mock import patch
@@ -19,7 +17,7 @@ from corrections import switched_off
 from predictions_designs import FORMS, KINDS, predictions
 from scipy import special, stats
 from scorecard_designs import Kind, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, Row, _rates, _run, _samples
 
 import pywrtest as wr
@@ -141,18 +139,7 @@ def speed(_: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power, "speed": speed}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size, power or speed (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"predictions-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line("predictions", __doc__, studies)
 
 
 if __name__ == "__main__":

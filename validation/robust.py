@@ -6,10 +6,8 @@ It resumes where it stopped. The power is beside that of the link test, which fi
 to its fitted values and their squares. `link` checks our version of that test against R's.
 """
 
-import argparse
 import subprocess
 import timeit
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from time import process_time
@@ -21,7 +19,7 @@ from corrections import switched_off
 from robust_designs import FORMS, departure, m_estimate, quantile
 from scipy import special, stats
 from scorecard_designs import Arguments, Kind, Sampler, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, Row, _rates, _run, _samples
 
 import pywrtest as wr
@@ -190,18 +188,7 @@ def link(_: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power, "speed": speed, "link": link}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"some of {', '.join(studies)} (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"robust-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n", flush=True)
+    run_from_command_line("robust", __doc__, studies)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
 """What the size and power scripts share: running a named study, and printing it."""
 
 import argparse
+import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -90,3 +92,31 @@ def main(studies: Mapping[str, Study], description: str | None) -> None:
             path.parent.mkdir(exist_ok=True)
             _simulate(name, studies[name], options.jobs).to_csv(path, index=False)
         _report(name, studies[name], pd.read_csv(path))
+
+
+def run_from_command_line(
+    models: str,
+    description: str | None,
+    studies: Mapping[str, Callable[[bool], pd.DataFrame]],
+    *contexts: Callable[[], AbstractContextManager],
+) -> None:
+    """Run the studies that the command names, and save and print the table of each.
+
+    A study is told whether to simulate what its checkpoint lacks. The `contexts` switch off work
+    that it does not read, except in a study of speed.
+    """
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", help=f"some of {', '.join(studies)} (default: all)")
+    parser.add_argument("--report", action="store_true", help="print the saved results only")
+    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
+    options = parser.parse_args()
+    for name in options.names or studies:
+        path = HERE / "results" / f"{models}-{name}.csv"
+        if not options.report:
+            with warnings.catch_warnings(), ExitStack() as stack:
+                warnings.simplefilter("ignore")
+                for context in contexts if name != "speed" else ():
+                    stack.enter_context(context())
+                table = studies[name](not options.partial).round(4)
+            table.to_csv(path, index=not isinstance(table.index, pd.RangeIndex))
+        print(f"## {name}\n\n{markdown(pd.read_csv(path))}\n", flush=True)

@@ -6,11 +6,9 @@ It resumes where it stopped. The power is beside that of survival's `cox.zph` an
 cumulative-residual tests of mets, which needs the R package mets (Debian: r-cran-mets).
 """
 
-import argparse
 import json
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from unittest.mock import patch
@@ -19,7 +17,7 @@ import pandas as pd
 from corrections import switched_off
 from scorecard import Cell, draw_sample
 from scorecard_designs import Kind, kind
-from study import HERE, markdown
+from study import HERE, run_from_command_line
 from survival_designs import FORMS, KINDS, survival
 
 import pywrtest as wr
@@ -148,18 +146,7 @@ def power(simulate: bool) -> pd.DataFrame:
 
 def main() -> None:
     studies = {"size": size, "power": power}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="size or power (default: both)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"survival-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line("survival", __doc__, studies, influence_unchecked, impact_unmeasured)
 
 
 if __name__ == "__main__":

@@ -7,10 +7,8 @@ of each part's linear predictor to that part. `check` compares that test with th
 The models are fitted by our own code, which is many times as fast as the libraries.
 """
 
-import argparse
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -23,7 +21,7 @@ import survival
 from corrections import switched_off
 from scipy import stats
 from scorecard_designs import Kind, kind
-from study import HERE, markdown
+from study import run_from_command_line
 from survival import LEVEL, N_BOOT, Row, _rates, _run, _samples
 from zeros_designs import FORMS, Sample, counts
 
@@ -165,18 +163,7 @@ def check(simulate: bool) -> pd.DataFrame:
 def main() -> None:
     random = partial(size, study="random", kinds=RANDOM)
     studies = {"size": size, "random": random, "power": power, "check": check}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"of {', '.join(studies)} (default: all)")
-    parser.add_argument("--report", action="store_true", help="print the saved results only")
-    parser.add_argument("--partial", action="store_true", help="save what has been run so far")
-    options = parser.parse_args()
-    for name in options.names or studies:
-        path = HERE / "results" / f"zeros-{name}.csv"
-        if not options.report:
-            with warnings.catch_warnings(), influence_unchecked(), impact_unmeasured():
-                warnings.simplefilter("ignore")
-                studies[name](not options.partial).round(4).to_csv(path)
-        print(f"## {name}, B = {N_BOOT}\n\n{markdown(pd.read_csv(path))}\n")
+    run_from_command_line("zeros", __doc__, studies, influence_unchecked, impact_unmeasured)
 
 
 if __name__ == "__main__":
