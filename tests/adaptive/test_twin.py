@@ -15,10 +15,11 @@ import pywrtest as wr
 from pywrtest import _types
 from pywrtest._parallel import Workers
 from pywrtest.adaptive.basis import _along_fit, _shapes
-from pywrtest.adaptive.blocks import _layout, _order, _pilot, _products, _scorers
+from pywrtest.adaptive.blocks import _layout, _pilot, _products, _scorers
 from pywrtest.adaptive.statistic import _calibration, _search
 from pywrtest.adaptive.statistic._search import plan_searches
 from pywrtest.models._groups import Groups
+from pywrtest.models.interface import _order
 from pywrtest.models.least_squares._scores import IdenticalErrors, LeastSquares
 from pywrtest.models.least_squares._variance import ResidualSizes
 

@@ -200,7 +200,7 @@ def test_the_impact_is_in_log_hazard_ratios(pbc):
     assert_allclose(impact.estimate, result.params)
     assert_allclose(impact.mended["albumin"], mended[2])
     assert_allclose(impact.mended["bili"], mended[1] + mended[5] * np.mean(1 / pbc.bili), rtol=1e-4)
-    assert "on the log hazard of bili" in " ".join(repr(result).split())
+    assert "effect of bili on the log hazard" in " ".join(repr(result).split())
 
 
 def test_the_effect_size_does_not_depend_on_the_censoring():
