@@ -98,7 +98,7 @@ test_that("a missing intercept and overdispersion are tested without a search", 
   d <- transform(firm_years(), k = rnbinom(160, 2, 0.3))
   expect_equal(quick_spec(lm(w ~ 0 + z, d))$suggestion, w ~ z, ignore_attr = TRUE)
   result <- quick_spec(glm(k ~ 1, poisson, d), target = "variance")
-  expect_equal(result$components$component[1], "overdispersion")
+  expect_equal(result$components$component[result$components$finding > 0], "overdispersion")
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   expect_silent(plot(result))
