@@ -11,7 +11,7 @@ from pywrtest.inputs._parts_problem import with_parts
 from pywrtest.inputs.additive._search import with_smooths
 from pywrtest.inputs.checks._lags import check_lags
 from pywrtest.inputs.checks._leaks import check_not_spanned
-from pywrtest.inputs.checks._request import Request, check_weight_type
+from pywrtest.inputs.checks._request import Request, check_is_default_test, check_weight_type
 from pywrtest.inputs.checks._testable import check_has_covariates, check_not_saturated
 from pywrtest.inputs.formula._places import with_places
 from pywrtest.inputs.predictor._reading import read_predictor
@@ -28,21 +28,13 @@ from pywrtest.models.sampling._scores import needs_single_rows
 def check_likelihood_request(maximum: Maximum, request: Request) -> None:
     """Refuse, by name, the tests and the options that are for other models."""
     choice("target", request.target, ("mean", "variance"))
-    refusals = {
-        f"`{request.test}`": request.test != "spec_test",
-        '`target="variance"`': request.target == "variance",
-        "`variance`": request.variance is not None or request.variance_start is not None,
-        '`errors="iid"`': request.iid,
-        "`time`, which is for serial correlation,": request.time is not None
-        and request.time is not False
-        and not maximum.likelihood.allows_series,
-    }
-    for name, applies in refusals.items():
-        if applies:
-            remedy = "Use `spec_test`" if request.test != "spec_test" else "Leave it out"
-            raise ValueError(
-                f"{name} does not support a {maximum.likelihood.description}. {remedy}."
-            )
+    subject = f"a {maximum.likelihood.description}"
+    check_is_default_test(request, subject)
+    has_time = request.time is not None and request.time is not False
+    if has_time and not maximum.likelihood.allows_series:
+        raise ValueError(
+            f"`time`, which is for serial correlation, does not support {subject}. Leave it out."
+        )
 
 
 def likelihood_problem(model: Model, request: Request) -> tuple[Problem, Model]:

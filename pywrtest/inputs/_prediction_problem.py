@@ -17,7 +17,7 @@ from pywrtest.inputs._suggestions import apply_change, recalibrate
 from pywrtest.inputs._weight_type import settle_weights
 from pywrtest.inputs.checks._independence import check_independence
 from pywrtest.inputs.checks._leaks import check_not_spanned
-from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.checks._request import Request, check_is_default_test
 from pywrtest.inputs.checks._testable import check_not_saturated, check_testable
 from pywrtest.inputs.checks._training_rows import check_training_rows
 from pywrtest.inputs.fitting._predictions import feature_columns
@@ -43,16 +43,7 @@ from pywrtest.models.sampling._scores import Sampled, needs_single_rows
 def check_prediction_request(request: Request) -> None:
     """Refuse, by name, the tests and the options that are for fitted models."""
     choice("target", request.target, ("mean", "variance"))
-    if request.test != "spec_test":
-        raise ValueError(f"`{request.test}` does not support predictions. Use `spec_test`.")
-    refusals = {
-        '`target="variance"`': request.target == "variance",
-        "`variance`": request.variance is not None or request.variance_start is not None,
-        '`errors="iid"`': request.iid,
-    }
-    for name, applies in refusals.items():
-        if applies:
-            raise ValueError(f"{name} does not support predictions. Leave it out.")
+    check_is_default_test(request, "predictions")
 
 
 def prediction_problem(model: Model, request: Request) -> tuple[Problem, Model]:

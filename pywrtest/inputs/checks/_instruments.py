@@ -3,7 +3,7 @@
 import numpy as np
 
 from pywrtest._linalg import spans
-from pywrtest.inputs.checks._request import Request
+from pywrtest.inputs.checks._request import Request, check_is_default_test
 from pywrtest.models._fit import Fit
 from pywrtest.models.dependence._structure import Dependence
 from pywrtest.models.instruments._strength import first_stage_statistics
@@ -15,16 +15,7 @@ def check_instruments(fit: Fit, request: Request) -> None:
     """Refuse, by name, the tests and the options that suppose exogenous covariates."""
     if fit.first_stage is None:
         return
-    refusals = {
-        f"`{request.test}`": request.test != "spec_test",
-        '`target="variance"`': request.target == "variance",
-        "`variance`": request.variance is not None or request.variance_start is not None,
-        '`errors="iid"`': request.iid,
-    }
-    for name, applies in refusals.items():
-        if applies:
-            remedy = "Use `spec_test`" if request.test != "spec_test" else "Leave it out"
-            raise ValueError(f"{name} does not support a model with instruments. {remedy}.")
+    check_is_default_test(request, "a model with instruments")
     if not (fit.effects or spans(fit.basis, np.sqrt(fit.weights))):
         raise ValueError(
             "A model with instruments cannot be tested without an intercept. Add one, both to its "

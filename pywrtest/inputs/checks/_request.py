@@ -26,6 +26,20 @@ class Request:
     iid: bool = False
 
 
+def check_is_default_test(request: Request, subject: str) -> None:
+    """Refuse, by name, all but `spec_test` of the mean. `subject` says what is being tested."""
+    if request.test != "spec_test":
+        raise ValueError(f"`{request.test}` does not support {subject}. Use `spec_test`.")
+    is_given = {
+        '`target="variance"`': request.target == "variance",
+        "`variance`": request.variance is not None or request.variance_start is not None,
+        '`errors="iid"`': request.iid,
+    }
+    for option, given in is_given.items():
+        if given:
+            raise ValueError(f"{option} does not support {subject}. Leave it out.")
+
+
 def check_supported(fit: Fit, dependence: Dependence, request: Request) -> None:
     """Check that the requested test supports this fit and this dependence.
 
